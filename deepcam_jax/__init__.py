@@ -1,0 +1,68 @@
+"""Deep convolutional analysis dictionary models (DeepCAM) for super-resolution, in JAX.
+
+The names here, in `deepcam_jax.analysis` and in `deepcam_jax.baselines` are the public interface.
+Every other module is internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from deepcam_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from deepcam_jax.evaluation import evaluate
+    from deepcam_jax.learning.finetuning import finetune
+    from deepcam_jax.learning.presets import finetune_preset, preset
+    from deepcam_jax.learning.recipe import FinetuneRecipe, Recipe
+    from deepcam_jax.learning.sweeping import sweep
+    from deepcam_jax.learning.training import learn
+    from deepcam_jax.model.file import save
+    from deepcam_jax.model.forward import apply
+    from deepcam_jax.model.parameters import Model
+    from deepcam_jax.model.shipped import load
+    from deepcam_jax.upscaling import upscale
+
+__version__ = "0.1.0"
+__all__ = [
+    "FinetuneRecipe",
+    "InputError",
+    "Model",
+    "Recipe",
+    "apply",
+    "evaluate",
+    "finetune",
+    "finetune_preset",
+    "learn",
+    "load",
+    "preset",
+    "save",
+    "sweep",
+    "upscale",
+]
+
+# Imported on first use, so that `deepcam --help` does not wait for JAX.
+_HOMES = {
+    "FinetuneRecipe": "learning.recipe",
+    "Model": "model.parameters",
+    "Recipe": "learning.recipe",
+    "apply": "model.forward",
+    "evaluate": "evaluation",
+    "finetune": "learning.finetuning",
+    "finetune_preset": "learning.presets",
+    "learn": "learning.training",
+    "load": "model.shipped",
+    "preset": "learning.presets",
+    "save": "model.file",
+    "sweep": "learning.sweeping",
+    "upscale": "upscaling",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,46 @@
+"""Spreads tiles over the machine.
+
+XLA parallelises poorly inside the small operations of a tile that fits the cache, so on a CPU each
+tile is a call of its own, on a thread of its own. An accelerator takes many tiles in one call.
+"""
+
+import collections
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def core_count() -> int:
+    """The cores to use. Each holds a tile's working memory, so their number is capped."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 8)
+
+
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(core_count(), thread_name_prefix="deepcam")
+
+
+def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`function` of each item, in order, with few in flight. It must not call `thread_map`."""
+    if core_count() == 1 or not on_cpu():
+        yield from map(function, items)
+        return
+    pending: collections.deque[Future[Result]] = collections.deque()
+    for item in items:
+        pending.append(_threads().submit(lambda x: jax.block_until_ready(function(x)), item))
+        if len(pending) >= 2 * core_count():
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()

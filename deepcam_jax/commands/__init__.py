@@ -1,0 +1,100 @@
+"""The `deepcam` program. Each subcommand is a module with its own `FLAGS` and a `run`.
+
+Those modules import the library inside `run`, so that help and flag errors do not wait for JAX.
+"""
+
+import importlib
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from types import ModuleType
+
+from absl import flags
+
+from deepcam_jax import __version__
+from deepcam_jax.errors import InputError, unknown
+
+COMMANDS = ("upscale", "train", "finetune", "evaluate", "inspect", "export", "sweep", "models", "fetch")
+_HELP = ("--help", "-h", "-help", "help")
+
+
+def _module(name: str) -> ModuleType:
+    return importlib.import_module(f"{__name__}.{name}")
+
+
+def _overview() -> str:
+    lines = [f"  {name:10}{str(_module(name).__doc__).splitlines()[0]}" for name in COMMANDS]
+    return "\n".join(["usage: deepcam COMMAND [--help]", "", *lines])
+
+
+def _parse(name: str, words: Sequence[str]) -> list[str]:
+    """Sets the command's flags, and returns its other arguments."""
+
+    def with_underscores(word: str) -> str:
+        flag, equals, value = word.partition("=")
+        return f"--{flag[2:].replace('-', '_')}{equals}{value}" if word.startswith("--") else word
+
+    values = _module(name).FLAGS
+    values.unparse_flags()
+    try:
+        arguments = values([name, *map(with_underscores, words)])[1:]
+    except flags.UnrecognizedFlagError as error:
+        raise unknown("flag", f"--{error.flagname}", (f"--{flag}" for flag in values)) from None
+    except flags.Error as error:
+        raise InputError(f"{error}; see `deepcam {name} --help`") from None
+    if arguments and not getattr(_module(name), "TAKES_ARGUMENTS", False):
+        raise InputError(f"unexpected argument {arguments[0]!r}; see `deepcam {name} --help`")
+    return arguments
+
+
+def _log_to_standard_error() -> None:
+    logger = logging.getLogger("deepcam_jax")
+    logger.handlers, logger.propagate = [logging.StreamHandler()], False
+    logger.setLevel(logging.INFO)
+    warnings.showwarning = lambda message, *args, **kwargs: logger.warning("warning: %s", message)
+    # The codecs log what they then raise, and the reader reports that in one line.
+    for codec in ("imagecodecs", "tifffile", "PIL"):
+        logging.getLogger(codec).setLevel(logging.CRITICAL)
+
+
+def _dispatch(words: Sequence[str]) -> int:
+    if not words or words[0] in _HELP:
+        print(_overview())
+        return 0
+    name, *rest = words
+    if name == "--version":
+        print(__version__)
+        return 0
+    if name not in COMMANDS:
+        raise unknown("command", name, COMMANDS)
+    module = _module(name)
+    if set(rest) & set(_HELP[:3]):
+        print(module.__doc__, module.FLAGS.get_help(include_special_flags=False).partition(":\n")[2], sep="\n")
+        return 0
+    return module.run(_parse(name, rest)) or 0
+
+
+def describe_error(error: Exception) -> str:
+    """One line for an error that is not a bug."""
+    if isinstance(error, MemoryError):
+        return "out of memory; try a smaller image, scale or recipe"
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return " ".join(str(error).splitlines())
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    _log_to_standard_error()
+    try:
+        return _dispatch(sys.argv[1:] if words is None else words)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (InputError, OSError, MemoryError) as error:
+        print(f"deepcam: {describe_error(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("deepcam: interrupted; the same command carries on from here", file=sys.stderr)
+        return 130

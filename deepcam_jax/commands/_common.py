@@ -1,0 +1,87 @@
+"""Flags and set-up that several subcommands share."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any, TypeVar
+
+import platformdirs
+from absl import flags
+
+from deepcam_jax.errors import InputError
+
+Value = TypeVar("Value")
+
+
+def define_model(values: flags.FlagValues) -> None:
+    flags.DEFINE_string(
+        "model",
+        None,
+        "A shipped name, a model file, a run folder, or bicubic. By default, the best shipped "
+        "model for the scale.",
+        values,
+    )
+
+
+def define_learning(values: flags.FlagValues, preset: str) -> None:
+    flags.DEFINE_string("images", None, "A folder of images, or a data set such as T91.", values)
+    flags.DEFINE_string("out", None, "The folder to write. Unfinished work there resumes.", values)
+    flags.DEFINE_string("preset", preset, "The recipe to start from; see docs/recipes.md.", values)
+    flags.DEFINE_integer("scale", None, "The factor to learn, if not the preset's.", flag_values=values)
+    flags.DEFINE_integer("seed", None, "The seed of the random start.", flag_values=values)
+    flags.DEFINE_multi_string("set", [], "key=value, to change a key of the recipe.", values)
+
+
+def required(values: flags.FlagValues, name: str) -> str:
+    if not values[name].value:
+        raise InputError(f"--{name} is required: {values[name].help}")
+    return values[name].value
+
+
+def key_values(flag: str, items: list[str]) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for item in items:
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not (key and equals):
+            raise InputError(f"--{flag} takes key=value, not {item!r}")
+        if key in pairs:
+            raise InputError(f"--{flag} names {key} twice; give it once")
+        pairs[key] = value
+    return pairs
+
+
+def recipe_changes(values: flags.FlagValues, arguments: list[str]) -> dict[str, Any]:
+    """From --scale, --seed and --set. One --set may be followed by several key=value."""
+    if arguments and not values.set:
+        raise InputError(f"unexpected argument {arguments[0]!r}; recipe keys follow --set")
+    shortcuts = [f"{key}={values[key].value}" for key in ("scale", "seed") if values[key].present]
+    return key_values("set", [*shortcuts, *values.set, *arguments])
+
+
+def check_new(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; choose another name, or pass --overwrite")
+
+
+def cache_compilations() -> None:
+    """Keeps compiled code in the user's cache folder, unless they have set up JAX's cache."""
+    import jax
+
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = platformdirs.user_cache_path("deepcam_jax") / "compiled"
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # A cache that is read-only or damaged only costs time.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def report_run(model: Any, folder: str) -> None:
+    print(
+        f"{folder}: x{model.scale}, {model.parameter_count:,} parameters, "
+        f"{model.provenance[-1]['held_out_psnr']:.2f} dB on held-out images"
+    )
+
+
+def printable(text: object) -> str:
+    """Text from a file or a file's name, with nothing that a terminal would act on."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))

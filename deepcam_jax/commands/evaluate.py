@@ -1,0 +1,69 @@
+"""Score a model on true images, by PSNR and SSIM.
+
+usage: deepcam evaluate --images DIR [--model M] [--scale 2] [--protocol standard] [--json]
+"""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from absl import flags
+
+from deepcam_jax.commands import _common
+from deepcam_jax.errors import InputError
+
+FLAGS = flags.FlagValues()
+_common.define_model(FLAGS)
+flags.DEFINE_string("images", None, "A folder of true images, or a data set such as Set5.", FLAGS)
+flags.DEFINE_integer("scale", None, "The factor: the model's own, or else 2.", flag_values=FLAGS)
+flags.DEFINE_string("protocol", "standard", "standard, paper or rgb8; see docs/scoring.md.", FLAGS)
+flags.DEFINE_string("inputs", None, "A folder of low-resolution files to start from.", FLAGS)
+flags.DEFINE_string("save", None, "A folder to keep the outputs in, as PNG.", FLAGS)
+flags.DEFINE_bool("overwrite", False, "Replace earlier outputs in that folder.", FLAGS)
+flags.DEFINE_bool("ensemble", False, "Average the eight flips and turns.", FLAGS)
+flags.DEFINE_bool("json", False, "Print JSON. An infinite PSNR is null.", FLAGS)
+
+
+def _without_infinity(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_infinity(item) for key, item in value.items()}
+    return None if value == math.inf else value
+
+
+def _table(result: dict[str, Any]) -> str:
+    rows = [(_common.printable(name), one) for name, one in result["images"].items()]
+    title = f"x{result['scale']}, {result['protocol']} protocol"
+    width = max(len(title), *(len(name) for name, _ in rows))
+    lines = [f"{n:{width}}  {s['psnr']:7.3f}  {s['ssim']:.4f}" for n, s in [*rows, ("mean", result["mean"])]]
+    return "\n".join([f"{title:{width}}  {'PSNR':>7}  {'SSIM':>6}", *lines])
+
+
+def run(arguments: list[str]) -> None:
+    images = _common.required(FLAGS, "images")
+    _common.cache_compilations()
+    from deepcam_jax import evaluate
+    from deepcam_jax.images import datasets
+    from deepcam_jax.images.picture import Picture
+    from deepcam_jax.images.writing import write_picture
+
+    def output_path(name: str) -> Path:
+        return Path(FLAGS.save, f"{name}.png")
+
+    if FLAGS.save:
+        sources = [datasets.locate(one).resolve() for one in (images, FLAGS.inputs) if one]
+        for path in map(output_path, datasets.named_files(images)):
+            if any(path.resolve().is_relative_to(source) for source in sources):
+                raise InputError(f"{path} would be among the images; choose another --save folder")
+            _common.check_new(path, FLAGS.overwrite)
+
+    result = evaluate(
+        FLAGS.model,
+        images,
+        protocol=FLAGS.protocol,
+        scale=FLAGS.scale,
+        inputs=FLAGS.inputs,
+        ensemble=FLAGS.ensemble,
+        on_output=FLAGS.save and (lambda name, image: write_picture(output_path(name), Picture(image))),
+    )
+    print(json.dumps(_without_infinity(result)) if FLAGS.json else _table(result))

@@ -1,0 +1,27 @@
+"""Train a model end to end, or adapt it to your own images.
+
+usage: deepcam finetune --model M --images DIR --out RUN [--preset adapt] [--set key=value ...]
+"""
+
+from absl import flags
+
+from deepcam_jax.commands import _common
+
+FLAGS = flags.FlagValues()
+TAKES_ARGUMENTS = True
+_common.define_model(FLAGS)
+_common.define_learning(FLAGS, preset="adapt")
+
+
+def run(arguments: list[str]) -> None:
+    images, out = _common.required(FLAGS, "images"), _common.required(FLAGS, "out")
+    changes = _common.recipe_changes(FLAGS, arguments)
+    _common.cache_compilations()
+    from deepcam_jax import InputError, finetune, finetune_preset, load
+
+    recipe = finetune_preset(FLAGS.preset, **changes)
+    resized = changes.keys() & {"widths", "filter_sizes", "synthesis_size"}
+    if recipe.start == "model" and resized:
+        raise InputError(f"the model fixes {min(resized)}; for new sizes, also set start=identity")
+    model = FLAGS.model and load(FLAGS.model, recipe.scale if "scale" in changes else None)
+    _common.report_run(finetune(model, images, recipe, out=out, progress=True), out)

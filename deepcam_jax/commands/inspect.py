@@ -1,0 +1,63 @@
+"""Describe a model, and draw its atoms, thresholds, feature maps and convergence.
+
+usage: deepcam inspect --model M [--out DIR] [--image FILE]
+"""
+
+from pathlib import Path
+from typing import Any
+
+from absl import flags
+
+from deepcam_jax.commands import _common
+
+FLAGS = flags.FlagValues()
+_common.define_model(FLAGS)
+flags.DEFINE_integer("scale", None, "The factor, for the default model.", flag_values=FLAGS)
+flags.DEFINE_string("out", None, "A folder to draw the pictures in.", FLAGS)
+flags.DEFINE_string("image", None, "The picture to probe with. By default, a portrait.", FLAGS)
+flags.DEFINE_bool("overwrite", False, "Replace earlier pictures in that folder.", FLAGS)
+
+
+def _summary(model: Any, features: list[Any]) -> str:
+    sizes, field = model.architecture, model.architecture.receptive_field
+    lines = [
+        f"x{model.scale}, {model.parameter_count:,} parameters, receptive field {field}x{field}",
+        f"{'layer':10}{'filter':>10}{'IPAD':>6}{'CAD':>6}{'active IPAD':>13}{'active CAD':>12}",
+    ]
+    for layer, (maps, ipad) in enumerate(zip(features, sizes.ipad_atoms, strict=True)):
+        shape = "x".join(map(str, sizes.atom_shape(layer)[1:]))
+        shares = [f"{(part != 0).mean():.1%}" if part.size else "-" for part in (maps[:ipad], maps[ipad:])]
+        lines.append(f"{layer + 1:<10}{shape:>10}{ipad:6}{len(maps) - ipad:6}{shares[0]:>13}{shares[1]:>12}")
+    lines.append(f"{'synthesis':10}{'x'.join(map(str, sizes.synthesis_shape[1:])):>10}")
+    lines += [f"made by: {_common.printable(one.get('command'))}" for one in model.provenance]
+    return "\n".join(lines)
+
+
+def run(arguments: list[str]) -> None:
+    _common.cache_compilations()
+    from deepcam_jax import InputError, load
+    from deepcam_jax.learning.run_folder import read_history
+    from deepcam_jax.model.shipped import shipped_names
+    from deepcam_jax.plots import convergence, dictionaries, features, style
+
+    model, probe = load(FLAGS.model, FLAGS.scale), features.probe_luma(FLAGS.image)
+    maps = features.feature_maps(model, probe)
+    print(_summary(model, maps))
+    if not FLAGS.out:
+        return
+    figures = {
+        "atoms": dictionaries.atoms_figure(model),
+        "thresholds": dictionaries.thresholds_figure(model),
+        "features": features.features_figure(model, probe, maps),
+    }
+    is_run = FLAGS.model not in (None, *shipped_names()) and Path(FLAGS.model).is_dir()
+    if history := is_run and read_history(Path(FLAGS.model)):
+        figures["convergence"] = convergence.convergence_figure(history)
+    paths = [Path(FLAGS.out, f"{name}.png") for name in figures]
+    for path in paths:
+        if FLAGS.image and path.resolve() == Path(FLAGS.image).resolve():
+            raise InputError(f"{path} is the input, which is never overwritten; choose another --out")
+        _common.check_new(path, FLAGS.overwrite)
+    for path, figure in zip(paths, figures.values(), strict=True):
+        style.save_figure(figure, path)
+        print(path)

@@ -1,0 +1,32 @@
+"""List the shipped models, with their sizes and scores.
+
+usage: deepcam models [--json]
+"""
+
+import json
+
+from absl import flags
+
+FLAGS = flags.FlagValues()
+flags.DEFINE_bool("json", False, "Print JSON, with the commands that remake each model.", FLAGS)
+
+
+def run(arguments: list[str]) -> None:
+    from deepcam_jax.model.shipped import PRETRAINED, load, shipped_names
+
+    scores, listing = json.loads((PRETRAINED / "scores.json").read_bytes()), {}
+    for name in shipped_names():
+        model = load(name)
+        listing[name] = {
+            "scale": model.scale,
+            "parameters": model.parameter_count,
+            "psnr": scores[name],
+            "commands": [record["command"] for record in model.provenance],
+        }
+    if FLAGS.json:
+        print(json.dumps(listing))
+        return
+    print(f"{'':14}{'parameters':>10}{'Set5':>8}{'Set14':>8}   PSNR, standard protocol")
+    for name, facts in listing.items():
+        psnr = "".join(f"{facts['psnr']['standard'][one]:8.2f}" for one in ("Set5", "Set14"))
+        print(f"{name:14}{facts['parameters']:10,}{psnr}")

@@ -1,0 +1,1 @@
+"""Pixels and files, in NumPy. Knows nothing of models."""

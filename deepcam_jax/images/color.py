@@ -1,0 +1,48 @@
+"""Sample types and luma."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+# MATLAB's rgb2ycbcr: BT.601 with black at 16 and white at 235.
+LUMA_WEIGHTS = np.array([65.481, 128.553, 24.966]) / 255
+LUMA_BLACK = 16 / 255
+LUMA_RANGE = 219 / 255
+
+
+def to_float(pixels: np.ndarray, dtype: DTypeLike = np.float32) -> np.ndarray:
+    """Integers are scaled to [0, 1]; floats keep their values."""
+    if pixels.dtype.kind == "f":
+        return pixels.astype(dtype, copy=False)
+    return np.divide(pixels, np.iinfo(pixels.dtype).max, dtype=dtype)
+
+
+def from_float(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """The inverse of `to_float`. Integers are clipped, and halves round up as MATLAB's do."""
+    if np.dtype(dtype).kind == "f":
+        return values.astype(dtype, copy=False)
+    white = np.iinfo(np.dtype(dtype).name).max
+    scaled = values * white
+    scaled += 0.5
+    return np.clip(scaled, 0, white, out=scaled).astype(dtype)
+
+
+def has_alpha(pixels: np.ndarray) -> bool:
+    return pixels.ndim == 3 and pixels.shape[2] in (2, 4)
+
+
+def without_alpha(pixels: np.ndarray) -> np.ndarray:
+    """[height, width, 1 or 3]."""
+    return pixels[..., :-1] if has_alpha(pixels) else np.atleast_3d(pixels)
+
+
+def luma(values: np.ndarray) -> np.ndarray:
+    """Y of a float image, not rounded. A gray image is its own luma, and alpha is ignored."""
+    values = without_alpha(values)
+    if values.shape[2] == 1:
+        return values[..., 0]
+    return np.einsum("hwc,c->hw", values, LUMA_WEIGHTS.astype(values.dtype)) + LUMA_BLACK
+
+
+def stored_luma(pixels: np.ndarray) -> np.ndarray:
+    """Float64 luma, rounded to the depth of `pixels`, as MATLAB's `rgb2ycbcr` returns it."""
+    return to_float(from_float(luma(to_float(pixels, np.float64)), pixels.dtype), np.float64)

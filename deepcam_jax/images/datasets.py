@@ -1,0 +1,114 @@
+"""Finds images: in a folder, in a data set known by name, or in memory."""
+
+import collections
+import logging
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+import platformdirs
+from numpy.typing import ArrayLike
+
+from deepcam_jax._files import PathLike
+from deepcam_jax.errors import InputError
+from deepcam_jax.images.arrays import checked_image
+from deepcam_jax.images.picture import FORMAT_NAMES, SUFFIXES, sniff_format
+from deepcam_jax.images.reading import read_picture
+
+_LOG = logging.getLogger(__name__)
+DATA_SETS = ("T91", "Set5", "Set14")
+_OTHER_IMAGES = {".avif", ".heic", ".heif", ".jxl", ".jp2", ".exr", ".psd", ".tga", ".ppm", ".pgm"}
+
+Images = PathLike | Mapping[str, ArrayLike] | Iterable[ArrayLike | PathLike]
+
+
+def data_folders() -> list[Path]:
+    """Where data sets are looked for, in order. `deepcam fetch` writes to the first."""
+    chosen = [Path(folder).expanduser() for folder in [os.environ.get("DEEPCAM_DATA")] if folder]
+    checkouts = [root / "third_party_data" for root in (Path.cwd(), Path(__file__).parents[2])]
+    cache = platformdirs.user_cache_path("deepcam_jax") / "data"
+    return [*chosen, *filter(Path.is_dir, checkouts), cache]
+
+
+def locate(name_or_path: PathLike) -> Path:
+    path = Path(name_or_path)
+    if not os.fspath(name_or_path):
+        raise InputError("the name of the images is empty; give a folder or a data set")
+    for candidate in [path, *(folder / path for folder in data_folders())]:
+        if candidate.exists():
+            return candidate
+    if str(path) in DATA_SETS:
+        raise InputError(f"the data set {path} is not here; run `deepcam fetch {path}`")
+    raise InputError(f"there is no folder {path}; give one, or one of {', '.join(DATA_SETS)}")
+
+
+def _is_image(path: Path) -> bool:
+    """Formats that we cannot read count too, so that they are named rather than passed over."""
+    if path.suffix.lower() in SUFFIXES.keys() | _OTHER_IMAGES:
+        return path.is_file() or not path.exists()
+    try:
+        # Camera raw files look like TIFF, and any text may start with "BM".
+        return path.is_file() and sniff_format(path) not in (None, "TIFF", "BMP")
+    except OSError:
+        return False
+
+
+def image_files(folder: Path) -> list[Path]:
+    """The images under a folder, sorted. Hidden files and links to folders are left out."""
+
+    def refuse(error: OSError) -> None:
+        raise error
+
+    found: list[Path] = []
+    for root, folders, names in os.walk(folder, onerror=refuse):
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        found += filter(_is_image, (Path(root, name) for name in names if not name.startswith(".")))
+    if not found:
+        raise InputError(f"{folder} holds no images; the formats are {FORMAT_NAMES}")
+    return sorted(found)
+
+
+def named_files(name_or_path: PathLike) -> dict[str, Path]:
+    """Each file under its path within the folder, with no extension unless two would clash."""
+    folder = locate(name_or_path)
+    if folder.is_file():
+        return {folder.stem: folder}
+    paths = [path.relative_to(folder) for path in image_files(folder)]
+    uses = collections.Counter(path.with_suffix("") for path in paths)
+    return {
+        (path if uses[path.with_suffix("")] > 1 else path.with_suffix("")).as_posix(): folder / path
+        for path in paths
+    }
+
+
+def named_sources(images: Images) -> Iterable[tuple[str, ArrayLike | PathLike]]:
+    if isinstance(images, str | os.PathLike):
+        return named_files(images).items()
+    if isinstance(images, np.ndarray) and images.ndim < 4 and np.atleast_3d(images).shape[2] <= 4:
+        return [("0", images)]
+    if isinstance(images, Mapping):
+        return images.items()
+    return ((str(index), image) for index, image in enumerate(images))
+
+
+def load_image(name: str, source: ArrayLike | PathLike) -> np.ndarray:
+    if isinstance(source, str | os.PathLike):
+        return checked_image(read_picture(source).pixels, str(source))
+    return checked_image(source, f"image {name}")
+
+
+def training_images(images: Images) -> Iterator[np.ndarray]:
+    """Reads one image at a time. A file that cannot be read is named and skipped."""
+    for name, source in named_sources(images):
+        try:
+            yield load_image(name, source)
+        except InputError as error:
+            if not isinstance(source, Path):
+                raise
+            _LOG.warning("skipped: %s", error)
+
+
+def describe(images: Images) -> str:
+    """A name for the images that gives away no more of the user's folders than the last."""
+    return locate(images).resolve().name if isinstance(images, str | os.PathLike) else "IMAGES"

@@ -1,0 +1,79 @@
+"""MATLAB's `imresize`: separable, antialiased when it shrinks, with mirrored edges."""
+
+import functools
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import DTypeLike
+
+
+def _bicubic(distance: np.ndarray) -> np.ndarray:
+    """Keys' kernel with a = -0.5."""
+    x = np.abs(distance)
+    inner = (1.5 * x - 2.5) * x * x + 1
+    outer = ((-0.5 * x + 2.5) * x - 4) * x + 2
+    return np.where(x <= 1, inner, np.where(x <= 2, outer, 0))
+
+
+def _box(distance: np.ndarray) -> np.ndarray:
+    return ((distance >= -0.5) & (distance < 0.5)).astype(float)
+
+
+def _gaussian(distance: np.ndarray) -> np.ndarray:
+    """A standard deviation of 0.4 pixels of the coarser grid."""
+    return np.exp(-0.5 * (distance / 0.4) ** 2) * (np.abs(distance) <= KERNEL_RADIUS)
+
+
+KERNELS = {"bicubic": _bicubic, "box": _box, "gaussian": _gaussian}
+KERNEL_RADIUS = 2  # in pixels of the coarser grid
+
+
+def mirror(indices: np.ndarray, length: int) -> np.ndarray:
+    """Folds indices into [0, length): ... 1 0 | 0 1 ... n-1 | n-1 n-2 ..."""
+    folded = indices % (2 * length)
+    return np.minimum(folded, 2 * length - 1 - folded)
+
+
+@functools.lru_cache(maxsize=32)
+def resize_matrix(
+    old: int, new: int, kernel: str = "bicubic", dtype: DTypeLike = np.float32
+) -> scipy.sparse.csr_array:
+    """The [new, old] matrix that resizes one axis."""
+    stretch = max(old / new, 1.0)
+    centres = (np.arange(new)[:, None] + 0.5) * old / new - 0.5
+    reach = int(np.ceil(KERNEL_RADIUS * stretch))
+    taps = np.floor(centres).astype(int) + np.arange(-reach, reach + 2)
+    weights = KERNELS[kernel]((centres - taps) / stretch)
+    weights /= weights.sum(axis=1, keepdims=True)
+    rows, columns = np.nonzero(weights)
+    entries = (weights[rows, columns], (rows, mirror(taps[rows, columns], old)))
+    return scipy.sparse.csr_array(entries, shape=(new, old)).astype(dtype)
+
+
+def along_axis(matrix: scipy.sparse.csr_array, values: np.ndarray, axis: int) -> np.ndarray:
+    moved = np.moveaxis(values, axis, 0)
+    product = matrix @ moved.reshape(len(moved), -1)
+    return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
+
+
+def resize(values: np.ndarray, size: tuple[int, int], kernel: str = "bicubic") -> np.ndarray:
+    """Resizes the first two axes of a float array to `size`, height first, with no rounding."""
+    for axis, new in enumerate(size):
+        if new != values.shape[axis]:
+            matrix = resize_matrix(values.shape[axis], new, kernel, values.dtype)
+            values = along_axis(matrix, values, axis)
+    return values
+
+
+def crop_to_multiple(pixels: np.ndarray, scale: int) -> np.ndarray:
+    height, width = pixels.shape[:2]
+    return pixels[: height - height % scale, : width - width % scale]
+
+
+def shrink(values: np.ndarray, scale: int, kernel: str = "bicubic") -> np.ndarray:
+    """Divides the height and the width, both multiples of `scale`, by it."""
+    return resize(values, (values.shape[0] // scale, values.shape[1] // scale), kernel)
+
+
+def enlarge(values: np.ndarray, scale: int) -> np.ndarray:
+    return resize(values, (values.shape[0] * scale, values.shape[1] * scale))

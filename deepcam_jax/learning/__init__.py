@@ -1,0 +1,1 @@
+"""How a DeepCAM is made: layer by layer, by fine-tuning, and in sweeps."""

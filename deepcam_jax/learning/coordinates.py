@@ -1,0 +1,70 @@
+"""The coordinates in which gradient descent moves a model."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from deepcam_jax.model.flatness import make_flat
+from deepcam_jax.model.parameters import Layer, Parameters, Tensor
+
+# Directions with less than this share of the mean energy are not stretched any further.
+_ENERGY_FLOOR = 1e-3
+
+
+class Frame(NamedTuple):
+    """Places one array: origin + rates · (offset @ basis), with one rate for each atom."""
+
+    origin: Tensor
+    rates: Tensor
+    basis: Tensor | None = None
+
+    def place(self, offset: jax.Array) -> jax.Array:
+        rows = offset.reshape(len(offset), -1)
+        rows = rows if self.basis is None else rows @ self.basis
+        return self.origin + (self.rates[:, None] * rows).reshape(offset.shape)
+
+
+Frames = tuple[Frame, ...]  # one for each array of a model, in the order of `jax.tree.leaves`
+
+
+def plain_frames(parameters: Parameters, threshold_rate: float) -> Frames:
+    return tuple(
+        Frame(array, np.full(len(array), threshold_rate if array.ndim == 1 else 1, np.float32))
+        for array in jax.tree.leaves(parameters)
+    )
+
+
+def whitening(gram: np.ndarray) -> np.ndarray:
+    """B with B G Bᵀ ≈ I: in its coordinates every step changes the responses by as much."""
+    floor = _ENERGY_FLOOR * np.trace(gram) / len(gram) + 1e-12
+    factor = np.linalg.cholesky(gram + floor * np.eye(len(gram)))
+    return scipy.linalg.solve_triangular(factor, np.eye(len(gram)), lower=True).astype(np.float32)
+
+
+def whitened_layer_frames(
+    layer: Layer, gram: np.ndarray, ipad: int, ipad_rate: float, threshold_rate: float
+) -> Frames:
+    """Steps in proportion to each atom's responses, given the Gram matrix of its input patches."""
+    rows = np.asarray(layer.atoms).reshape(len(layer.atoms), -1)
+    rates = np.sqrt(np.maximum(np.sum(rows @ gram * rows, axis=1), 0)).astype(np.float32)
+    rates[:ipad] *= ipad_rate
+    return Frame(layer.atoms, rates, whitening(gram)), Frame(layer.thresholds, threshold_rate * rates)
+
+
+def whitened_synthesis_frame(synthesis: Tensor, gram: np.ndarray) -> Frame:
+    """Steps in proportion to the errors of super-resolution, which are a few 8-bit levels."""
+    return Frame(synthesis, np.full(len(synthesis), 0.02, np.float32), whitening(gram))
+
+
+def place(
+    offsets: tuple[jax.Array, ...], frames: Frames, flat_ipad: tuple[int, ...] | None = None
+) -> Parameters:
+    """The model at `offsets`. Given the IPAD counts, it is also made flat."""
+    *arrays, synthesis = map(Frame.place, frames, offsets)
+    # Reflected at zero, where `abs` would have no gradient to leave by.
+    thresholds = [jnp.where(values >= 0, values, -values) for values in arrays[1::2]]
+    parameters = Parameters(tuple(map(Layer, arrays[::2], thresholds)), synthesis)
+    return parameters if flat_ipad is None else make_flat(parameters, flat_ipad)

@@ -1,0 +1,115 @@
+"""The normal equations of a convolutional least-squares fit, without forming its patches.
+
+The Gram matrix of all k x k windows has k⁴ blocks, but each is a correlation of the feature maps at
+one of about 2k² lags. Blocks with the same lag differ only by the rows and columns that enter and
+leave as the window slides. Those are summed apart, so the result is exact.
+"""
+
+import itertools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from deepcam_jax.model.convolution import Features, correlate
+
+_HIGHEST = lax.Precision.HIGHEST
+
+
+class LaggedSums(NamedTuple):
+    """Means over some tiles.
+
+    `changes[0, 0]` holds the correlations of the window at the origin. `changes[i, j]` holds their
+    second difference on moving to row i and column j, so that cumulative sums give every window's.
+    """
+
+    changes: Float[Array, "k k k*c lags*c"]
+    cross: Float[Array, "outputs k k c"]
+
+
+class NormalEquations(NamedTuple):
+    """X Xᵀ / N and Y Xᵀ / N in float64."""
+
+    gram: np.ndarray  # [k, k, c, k, k, c]
+    cross: np.ndarray  # [outputs, k, k, c]
+
+    def channels(self, chosen: slice) -> "NormalEquations":
+        return NormalEquations(self.gram[:, :, chosen, :, :, chosen], self.cross[..., chosen])
+
+
+def _strokes(side: int, size: int) -> list[np.ndarray]:
+    """Runs of pixels, as [stroke, (row, column, sign, i, j), pixel], that add to `changes[i, j]`.
+
+    There are two sets, each of strokes of one length: whole rows and columns, and the corners.
+    """
+    whole = range(side)
+    slides = [(i + 1, [(i + side, 1), (i, -1)]) for i in range(size - 1)]
+    lines = [[(row, column, 1, 0, 0) for column in whole] for row in whole]
+    for i, edges in slides:
+        lines += [[(edge, column, sign, i, 0) for column in whole] for edge, sign in edges]
+        lines += [[(row, edge, sign, 0, i) for row in whole] for edge, sign in edges]
+    corners = [
+        [(row, column, up * across, i, j) for row, up in rows for column, across in columns]
+        for (i, rows), (j, columns) in itertools.product(slides, slides)
+    ]
+    return [np.array(strokes, np.int32).swapaxes(1, 2) for strokes in (lines, corners) if strokes]
+
+
+def lagged_sums(features: Features, targets: Features) -> LaggedSums:
+    """For square tiles whose features are k - 1 larger than their targets."""
+    channels, count, extent, _ = features.shape
+    outputs, _, side, _ = targets.shape
+    reach = extent - side
+    padded = jnp.pad(features.transpose(2, 3, 1, 0), ((0, reach), (reach, reach), (0, 0), (0, 0)))
+    pixels, row_stride = padded.reshape(-1, channels), padded.shape[1] * count
+    downs, acrosses = np.arange(reach + 1) * row_stride, np.arange(-reach, reach + 1) * count
+
+    def add_stroke(changes: Array, stroke: Array) -> tuple[Array, None]:
+        rows, columns, signs, i, j = stroke
+        starts = (rows * row_stride + (columns + reach) * count)[:, None] + np.arange(count)
+        below, beside = (
+            pixels.at[starts[..., None] + lags].get(mode="promise_in_bounds")
+            for lags in (downs, acrosses)
+        )
+        below = (below * signs[:, None, None, None]).reshape(starts.size, -1)
+        product = jnp.dot(below.T, beside.reshape(starts.size, -1), precision=_HIGHEST)
+        corner = (i[0], j[0], i[0] * 0, i[0] * 0)
+        total = lax.dynamic_slice(changes, corner, (1, 1, *product.shape)) + product
+        return lax.dynamic_update_slice(changes, total, corner), None
+
+    shape = (reach + 1, reach + 1, len(downs) * channels, len(acrosses) * channels)
+    changes = jnp.zeros(shape, features.dtype)
+    for strokes in _strokes(side, reach + 1):
+        changes, _ = lax.scan(add_stroke, changes, strokes)
+    atoms = jax.ShapeDtypeStruct((outputs, reach + 1, reach + 1, channels), features.dtype)
+    (cross,) = jax.vjp(lambda a: correlate(features, a), jnp.zeros_like(atoms))[1](targets)
+    return LaggedSums(changes / targets[0].size, cross / targets[0].size)
+
+
+def normal_equations(chunks: Iterable[LaggedSums]) -> NormalEquations:
+    """Averages chunks of equal size in float64, on the host, and lays out the Gram matrix."""
+    rest = iter(chunks)
+    changes, cross = (np.array(part, np.float64) for part in next(rest))
+    count = 1
+    for chunk in rest:
+        changes += np.asarray(chunk.changes)
+        cross += np.asarray(chunk.cross)
+        count += 1
+    _, size, _, channels = cross.shape
+    for i in range(1, size):
+        changes[i] += changes[i - 1]
+    for j in range(1, size):
+        changes[:, j] += changes[:, j - 1]
+    lagged = changes.reshape(size, size, size, channels, 2 * size - 1, channels)
+    gram = np.empty((size, size, channels) * 2)
+    for lower, upper in itertools.combinations_with_replacement(range(size), 2):
+        for column in range(size):
+            blocks = lagged[lower, column, upper - lower, :, size - 1 - column :][:, :size] / count
+            gram[upper, column, :, lower] = blocks
+            if upper != lower:
+                gram[lower, :, :, upper, column] = blocks.transpose(1, 2, 0)
+    return NormalEquations(gram, cross / count)

@@ -1,0 +1,77 @@
+"""The fields of a recipe: their ranges, and their spelling as text."""
+
+import dataclasses
+import math
+import numbers
+import re
+import typing
+from typing import Any
+
+from deepcam_jax.errors import InputError, unknown
+
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_NOUNS = {int: "a whole number", float: "a finite number", bool: "true or false"}
+
+
+def setting(
+    default: Any,
+    *,
+    least: float = 0,
+    most: float = math.inf,
+    choices: tuple[str, ...] = (),
+    batched: bool = False,
+) -> Any:
+    """A recipe field. Members of a sweep that differ only in `batched` fields share one `vmap`."""
+    limits = {"least": least, "most": most, "choices": choices, "batched": batched}
+    return dataclasses.field(default=default, metadata=limits)
+
+
+def item_type(field: dataclasses.Field[Any]) -> Any:
+    """The field's type, or the type of its items if it is a tuple."""
+    return (typing.get_args(field.type) or (field.type,))[0]
+
+
+def _number(kind: type, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
+        raise ValueError
+    number = float(value)
+    if not math.isfinite(number) or (kind is int and not number.is_integer()):
+        raise ValueError
+    return kind(value if isinstance(value, numbers.Integral) or str(value).isdigit() else number)
+
+
+def _scalar(field: dataclasses.Field[Any], value: Any) -> Any:
+    kind, limits = item_type(field), field.metadata
+    if kind is str:
+        if str(value).strip() not in limits["choices"]:
+            raise unknown(field.name, value, limits["choices"])
+        return str(value).strip()
+    try:
+        if kind is bool:
+            return _TRUTHS[str(value).strip().lower()]
+        number = _number(kind, value)
+    except (KeyError, ValueError):
+        raise InputError(f"{field.name} takes {_NOUNS[kind]}, not {value!r}") from None
+    if not limits["least"] <= number <= limits["most"]:
+        upper = f" and at most {limits['most']}" if limits["most"] < math.inf else ""
+        raise InputError(f"{field.name} must be at least {limits['least']}{upper}, not {value}")
+    return number
+
+
+def coerce(field: dataclasses.Field[Any], value: Any) -> Any:
+    """`value` in the field's type. Tuples may be written 9,25 or [9,25], and empty ones []."""
+    if typing.get_origin(field.type) is not tuple:
+        return _scalar(field, value)
+    if isinstance(value, str):
+        value = re.findall(r"[^\s,\[\]()]+", value)
+    values = tuple(value) if hasattr(value, "__iter__") else (value,)
+    if field.default and not values:
+        raise InputError(f"{field.name} needs at least one value")
+    return tuple(_scalar(field, item) for item in values)
+
+
+def as_text(value: Any) -> str:
+    """The inverse of `coerce`."""
+    if isinstance(value, tuple | list):
+        return ",".join(map(as_text, value))
+    return str(value).lower()

@@ -1,0 +1,1 @@
+"""What a DeepCAM is: its sizes, parameters, forward pass and files."""

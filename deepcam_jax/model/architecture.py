@@ -1,0 +1,80 @@
+"""The sizes of a DeepCAM, and the paper's rules for them. Layers are counted from 0."""
+
+import dataclasses
+import math
+
+from deepcam_jax.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Architecture:
+    """The shapes of a model.
+
+    Attributes:
+        scale: s, the factor by which the model enlarges.
+        widths: dᵢ, the number of atoms in each layer.
+        filter_sizes: pᵢ, the side of each layer's filters.
+        synthesis_size: p_{L+1}, the side of the synthesis filters.
+        ipad_atoms: d_{Ii}, how many of each layer's atoms preserve information. They come first.
+    """
+
+    scale: int
+    widths: tuple[int, ...]
+    filter_sizes: tuple[int, ...]
+    synthesis_size: int
+    ipad_atoms: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        if not len(self.widths) == len(self.filter_sizes) == len(self.ipad_atoms) > 0:
+            raise InputError("widths, filter_sizes and ipad_atoms each need one value a layer")
+        sizes = (self.scale - 1, *self.widths, *self.filter_sizes, self.synthesis_size)
+        if any(type(size) is not int for size in (*sizes, *self.ipad_atoms)) or min(sizes) < 1:
+            raise InputError("sizes must be whole numbers: the scale 2 or more, the rest 1 or more")
+        for layer, (width, ipad) in enumerate(zip(self.widths, self.ipad_atoms, strict=True)):
+            if not 0 <= ipad <= width:
+                raise InputError(f"layer {layer + 1} has {width} atoms, so not {ipad} IPAD atoms")
+
+    @property
+    def depth(self) -> int:
+        return len(self.widths)
+
+    @property
+    def receptive_field(self) -> int:
+        """The side of the input patch that one output pixel depends on."""
+        return self.super_patch(0)
+
+    @property
+    def parameter_count(self) -> int:
+        shapes = [self.atom_shape(layer) for layer in range(self.depth)] + [self.synthesis_shape]
+        return sum(map(math.prod, shapes)) + sum(self.widths)
+
+    @property
+    def synthesis_shape(self) -> tuple[int, int, int, int]:
+        return (self.scale**2, self.synthesis_size, self.synthesis_size, self.widths[-1])
+
+    def atom_shape(self, layer: int) -> tuple[int, int, int, int]:
+        size = self.filter_sizes[layer]
+        return (self.widths[layer], size, size, (1, *self.widths)[layer])
+
+    def cad_atoms(self, layer: int) -> int:
+        return self.widths[layer] - self.ipad_atoms[layer]
+
+    def super_patch(self, layer: int) -> int:
+        """p_{S,i} = p_{L+1} + Σ_{j≥i} (pⱼ - 1): the part of a layer's input behind one output."""
+        return self.synthesis_size + sum(size - 1 for size in self.filter_sizes[layer:])
+
+    def least_ipad_atoms(self, layer: int) -> int:
+        """d_{Ii} ≥ p_{S,1}² / (p_{S,i} - pᵢ + 1)²: a response for each pixel of the super-patch."""
+        return math.ceil(self.receptive_field**2 / self.super_patch(layer + 1) ** 2)
+
+    def least_cad_atoms(self, layer: int) -> int:
+        """The count at which a super-patch has as many CAD responses as in the layer before."""
+        if layer == 0:
+            return 1
+        responses = self.cad_atoms(layer - 1) * self.super_patch(layer) ** 2
+        return max(1, math.ceil(responses / self.super_patch(layer + 1) ** 2))
+
+
+def margins(field: int) -> tuple[int, int]:
+    """The padding before and after that keeps the size under a filter of side `field`."""
+    return (field - 1) // 2, field // 2

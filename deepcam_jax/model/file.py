@@ -1,0 +1,85 @@
+"""The model file: safetensors, with a JSON header under the metadata key "deepcam"."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from deepcam_jax._files import PathLike, write_bytes
+from deepcam_jax.errors import InputError
+from deepcam_jax.model.architecture import Architecture
+from deepcam_jax.model.parameters import Layer, Model, Parameters, check_model, named_arrays
+
+FORMAT_VERSION = 1
+MODEL_FILE_NAME = "model.safetensors"
+
+
+def write_arrays(path: PathLike, arrays: dict[str, Any], header: dict[str, Any]) -> None:
+    contiguous = {name: np.array(array, order="C") for name, array in arrays.items()}
+    metadata = {"deepcam": json.dumps({"format": FORMAT_VERSION, **header})}
+    write_bytes(path, safetensors.numpy.save(contiguous, metadata))
+
+
+def check_version(header: Any) -> None:
+    version = header.get("format") if isinstance(header, dict) else None
+    if type(version) is not int or version < 1:
+        raise InputError("its header is damaged")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"it is in format {version}, newer than format {FORMAT_VERSION}; upgrade deepcam_jax"
+        )
+
+
+def read_arrays(path: PathLike) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    try:
+        with safetensors.safe_open(str(path), framework="numpy") as file:
+            metadata = file.metadata() or {}
+            if "deepcam" not in metadata:
+                raise InputError("it is a safetensors file, but not one of DeepCAM's")
+            header = json.loads(metadata["deepcam"])
+            check_version(header)
+            return {name: file.get_tensor(name) for name in file.keys()}, header  # noqa: SIM118
+    except (safetensors.SafetensorError, json.JSONDecodeError, TypeError, AttributeError):
+        raise InputError("it is damaged, or is not a safetensors file") from None
+
+
+def save(model: Model, path: PathLike) -> None:
+    """Writes a model file, atomically. A model with NaN or the wrong shapes is refused."""
+    check_model(model)
+    arrays = {name: np.asarray(x, np.float32) for name, x in named_arrays(model.parameters)}
+    architecture = dataclasses.asdict(model.architecture)
+    write_arrays(path, arrays, {"architecture": architecture, "provenance": model.provenance})
+
+
+def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> Model:
+    if any(array.dtype != np.float32 for array in arrays.values()):
+        raise InputError("its arrays are not float32")
+    try:
+        sizes = header["architecture"].items()
+        architecture = Architecture(**{k: tuple(v) if type(v) is list else v for k, v in sizes})
+        provenance = tuple(dict(record) for record in header["provenance"])
+    except (KeyError, TypeError, ValueError, AttributeError):
+        raise InputError("its header is damaged") from None
+    try:
+        layers = tuple(
+            Layer(arrays.pop(f"layers.{i}.atoms"), arrays.pop(f"layers.{i}.thresholds"))
+            for i in range(architecture.depth)
+        )
+        model = Model(architecture, Parameters(layers, arrays.pop("synthesis")), provenance)
+    except KeyError as missing:
+        raise InputError(f"it lacks the array {missing} that its header calls for") from None
+    if arrays:
+        raise InputError(f"it has an array {min(arrays)!r} that its header does not call for")
+    check_model(model)
+    return model
+
+
+def read_model(path: Path) -> Model:
+    try:
+        return _assemble(*read_arrays(path))
+    except InputError as error:
+        raise InputError(f"cannot load the model {path}: {error}") from None

@@ -1,0 +1,73 @@
+"""A model's arrays, and the model that holds them."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from deepcam_jax.errors import InputError
+from deepcam_jax.model.architecture import Architecture
+
+# Models live on the host between compiled steps, so either kind of array may hold a parameter.
+Tensor = Array | np.ndarray
+
+
+class Layer(NamedTuple):
+    """An analysis dictionary Ωᵢ and its soft thresholds λᵢ."""
+
+    atoms: Float[Tensor, "m p p c"]
+    thresholds: Float[Tensor, " m"]
+
+
+class Parameters(NamedTuple):
+    """The layers and the synthesis dictionary D, whose atom i·s + j makes sub-pixel (i, j)."""
+
+    layers: tuple[Layer, ...]
+    synthesis: Float[Tensor, "s*s p p c"]
+
+
+def named_arrays(parameters: Parameters) -> Iterator[tuple[str, Tensor]]:
+    for index, layer in enumerate(parameters.layers):
+        yield f"layers.{index}.atoms", layer.atoms
+        yield f"layers.{index}.thresholds", layer.thresholds
+    yield "synthesis", parameters.synthesis
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """A DeepCAM. `provenance` says how it was made: one JSON-like record for each run."""
+
+    architecture: Architecture
+    parameters: Parameters = dataclasses.field(repr=False)
+    provenance: tuple[Mapping[str, Any], ...] = dataclasses.field(default=(), repr=False)
+
+    @property
+    def scale(self) -> int:
+        return self.architecture.scale
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(array.size for array in jax.tree.leaves(self.parameters))
+
+
+def check_model(model: Model) -> None:
+    """Raises unless the arrays are finite and have the shapes that the architecture gives."""
+    architecture = model.architecture
+    shapes: list[tuple[int, ...]] = []
+    for layer, width in enumerate(architecture.widths):
+        shapes += [architecture.atom_shape(layer), (width,)]
+    shapes.append(architecture.synthesis_shape)
+    if len(model.parameters.layers) != architecture.depth:
+        raise InputError(f"the model's architecture calls for {architecture.depth} layers")
+    for (name, array), shape in zip(named_arrays(model.parameters), shapes, strict=True):
+        values = np.asarray(array)
+        if values.shape != shape:
+            raise InputError(f"{name} has shape {values.shape}, but the architecture says {shape}")
+        if not np.isfinite(values).all():
+            where = np.argwhere(~np.isfinite(values))[0].tolist()
+            raise InputError(f"the model has NaN or infinity in {name} at {where}")
+        if name.endswith("thresholds") and (values < 0).any():
+            raise InputError(f"the model has a negative value in {name}")

@@ -1,0 +1,65 @@
+"""Finds a model from its name, its file or its run folder."""
+
+import difflib
+import math
+from pathlib import Path
+
+import numpy as np
+
+from deepcam_jax._files import PathLike
+from deepcam_jax.errors import InputError
+from deepcam_jax.images.resize import resize_matrix
+from deepcam_jax.model.architecture import Architecture
+from deepcam_jax.model.file import MODEL_FILE_NAME, read_model
+from deepcam_jax.model.parameters import Layer, Model, Parameters
+
+PRETRAINED = Path(__file__).parent.parent / "pretrained"
+_LARGEST_SCALE = 4
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in PRETRAINED.glob("*.safetensors"))
+
+
+def bicubic_model(scale: int) -> Model:
+    """Bicubic interpolation is a DeepCAM: one atom that copies its input, and a 5x5 synthesis."""
+    architecture = Architecture(scale, (1,), (1,), 5, (1,))
+    taps = resize_matrix(5, 5 * scale).toarray()[2 * scale : 3 * scale]
+    synthesis = np.einsum("iy,jx->ijyx", taps, taps).reshape(architecture.synthesis_shape)
+    copy = Layer(np.ones((1, 1, 1, 1), np.float32), np.zeros(1, np.float32))
+    return Model(architecture, Parameters((copy,), synthesis))
+
+
+def load(name_or_path: PathLike | None = None, scale: int | None = None) -> Model:
+    """Loads a shipped model by name, "bicubic", a model file or a run folder.
+
+    With no name it gives the best shipped model for `scale`, which is 2 unless given. With both, a
+    model of another scale is an error.
+    """
+    if name_or_path == "bicubic":
+        return bicubic_model(2 if scale is None else scale)
+    name = f"best-x{2 if scale is None else scale}" if name_or_path is None else name_or_path
+    path = PRETRAINED / f"{name}.safetensors" if name in shipped_names() else Path(name)
+    if name_or_path is None and name not in shipped_names():
+        raise InputError(f"no shipped model is for x{scale}; learn one with `deepcam train`")
+    if path.is_dir():
+        if not (path / MODEL_FILE_NAME).is_file():
+            raise InputError(f"{path} holds no {MODEL_FILE_NAME}; finish the run that makes it")
+        path /= MODEL_FILE_NAME
+    if not path.is_file():
+        names = [*shipped_names(), "bicubic"]
+        nearest = difflib.get_close_matches(str(name), names, n=1) or names
+        raise InputError(f"there is no model {str(name)!r}; give a path, or {', '.join(nearest)}")
+    model = read_model(path)
+    if scale not in (None, model.scale):
+        fitting = [one for one in shipped_names() if one.endswith(f"-x{scale}")]
+        raise InputError(
+            f"{name} is a x{model.scale} model; for x{scale} use {', '.join([*fitting, 'bicubic'])}"
+        )
+    return model
+
+
+def load_for_factor(name_or_path: PathLike | None, factor: float) -> Model:
+    """As `load`, for any factor: of the best models, the first that enlarges at least as much."""
+    scale = min(max(math.ceil(factor - 0.01), 2), _LARGEST_SCALE)
+    return load(name_or_path, scale if name_or_path in (None, "bicubic") else None)

@@ -1,0 +1,62 @@
+"""Bicubic and DeepCAM side by side, zoomed in where the picture has the most detail."""
+
+import numpy as np
+import scipy.ndimage
+from PIL import Image, ImageDraw, ImageFont
+
+from deepcam_jax.images import color, transparency
+from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, resize_matrix
+
+_DETAIL_SIDE, _ZOOM = 160, 3  # output pixels, and how large each is drawn
+_CAPTION_HEIGHT, _GAP, _LEAST_WIDTH = 30, 8, 90
+
+
+def _on_gray(values: np.ndarray) -> np.ndarray:
+    """RGB as it shows over a gray ground."""
+    alpha = values[..., -1:] if color.has_alpha(values) else 1
+    return (color.without_alpha(values) * alpha + 0.6 * (1 - alpha)) * np.ones(3, np.float32)
+
+
+def _busiest_corner(pixels: np.ndarray, side: int) -> np.ndarray:
+    """Where a window of `side` pixels holds the most edges. Large pictures are sampled."""
+    stride = max(side // 8, 1) if max(pixels.shape) > 1024 else 1
+
+    def sampled(down: int, across: int) -> np.ndarray:
+        rows = np.minimum(np.arange(0, pixels.shape[0], stride) + down, pixels.shape[0] - 1)
+        columns = np.minimum(np.arange(0, pixels.shape[1], stride) + across, pixels.shape[1] - 1)
+        return color.luma(_on_gray(color.to_float(pixels[np.ix_(rows, columns)])))
+
+    edges = np.abs(sampled(1, 0) - sampled(0, 0)) + np.abs(sampled(0, 1) - sampled(0, 0))
+    density = scipy.ndimage.uniform_filter(edges, max(side // stride, 1), mode="constant")
+    return np.array(np.unravel_index(density.argmax(), density.shape)) * stride - side // 2
+
+
+def _bicubic_detail(pixels: np.ndarray, size: tuple[int, ...], window: list[slice]) -> np.ndarray:
+    matrices = [resize_matrix(pixels.shape[axis], size[axis])[window[axis]] for axis in (0, 1)]
+    rows, columns = (slice(one.indices.min(), one.indices.max() + 1) for one in matrices)
+    values = color.to_float(pixels[rows, columns]).copy()
+    if color.has_alpha(values):
+        values[..., :-1] = transparency.bleed(values[..., :-1], values[..., -1], 2 * KERNEL_RADIUS)
+    return along_axis(matrices[1][:, columns], along_axis(matrices[0][:, rows], values, 0), 1)
+
+
+def beside_bicubic(original: np.ndarray, enlarged: np.ndarray) -> np.ndarray:
+    """An 8-bit RGB picture of the same detail from both, with captions."""
+    size = enlarged.shape[:2]
+    factors = np.divide(size, original.shape[:2])
+    corner = _busiest_corner(original, max(int(_DETAIL_SIDE / factors.max()), 1)) * factors
+    starts = np.clip(corner.astype(int), 0, np.maximum(np.subtract(size, _DETAIL_SIDE), 0))
+    window = [slice(start, start + _DETAIL_SIDE) for start in starts]
+    details = {
+        "bicubic": _bicubic_detail(original, size, window),
+        "DeepCAM": color.to_float(enlarged[window[0], window[1]]),
+    }
+    height, width = (side * _ZOOM for side in details["DeepCAM"].shape[:2])
+    pitch = max(width, _LEAST_WIDTH) + _GAP
+    sheet = Image.new("RGB", (2 * pitch - _GAP, height + _CAPTION_HEIGHT), "white")
+    for index, (caption, values) in enumerate(details.items()):
+        detail = color.from_float(_on_gray(np.clip(values, 0, 1)), np.uint8)
+        zoomed = Image.fromarray(detail.repeat(_ZOOM, 0).repeat(_ZOOM, 1))
+        sheet.paste(zoomed, (index * pitch, _CAPTION_HEIGHT))
+        ImageDraw.Draw(sheet).text((index * pitch + 2, 4), caption, "black", ImageFont.load_default(18))
+    return np.asarray(sheet)

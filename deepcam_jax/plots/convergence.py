@@ -1,0 +1,36 @@
+"""Pictures of a run's history."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from deepcam_jax.plots import style
+
+
+def convergence_figure(history: Sequence[dict[str, Any]]) -> Figure:
+    def of(stage: str) -> list[dict[str, Any]]:
+        return [record for record in history if record.get("stage") == stage]
+
+    stages = [stage for stage in ("ipad", "cad", "cad_thresholds", "descent") if of(stage)]
+    figure, panels = style.panels(max(len(stages), 1))
+    for axes, stage in zip(panels, stages, strict=False):
+        records = of(stage)
+        if stage == "descent":
+            # The untrained start would flatten the rest of the curve.
+            records = records[1:] or records
+            axes.plot([r["step"] for r in records], [r["held_out_psnr"] for r in records], ".-")
+            axes.set(title="end-to-end training", xlabel="step", ylabel="held-out PSNR (dB)")
+            continue
+        for layer in sorted({record["layer"] for record in records}):
+            own, label = [record for record in records if record["layer"] == layer], f"layer {layer}"
+            if stage == "cad_thresholds":
+                axes.plot(own[0]["rhos"], own[0]["psnr"], "o-", label=label)
+                axes.set(title="CAD threshold search", xlabel="ρ", ylabel="PSNR (dB)")
+            else:
+                values = np.concatenate([record["objective"] for record in own])
+                axes.semilogy(values - values.min() + 1e-3 * (np.ptp(values) or 1), label=label)
+                axes.set(title=stage.upper(), xlabel="iteration", ylabel="objective above its least")
+        axes.legend()
+    return figure

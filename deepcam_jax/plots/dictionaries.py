@@ -1,0 +1,54 @@
+"""Pictures of a model's atoms and thresholds."""
+
+import numpy as np
+import scipy.signal
+from matplotlib.figure import Figure
+
+from deepcam_jax.model.parameters import Model
+from deepcam_jax.plots import style
+
+_COLUMNS = 20
+
+
+def effective_filters(model: Model) -> list[np.ndarray]:
+    """For each layer, the [atoms, side, side] filters on the input that it has with no thresholds."""
+    filters, result = np.ones((1, 1, 1)), []
+    for layer in model.parameters.layers:
+        atoms = np.asarray(layer.atoms, float).transpose(0, 3, 1, 2)
+        filters = scipy.signal.fftconvolve(atoms, filters[None], axes=(2, 3)).sum(axis=1)
+        result.append(filters)
+    return result
+
+
+def atoms_figure(model: Model) -> Figure:
+    layers = effective_filters(model)
+    heights = [-(-len(filters) // _COLUMNS) + 0.5 for filters in layers]
+    figure = Figure(figsize=(0.6 * _COLUMNS, 0.6 * sum(heights) + 0.5), layout="constrained")
+    figure.suptitle("Each atom as a filter on the input: IPAD framed in blue, CAD in orange")
+    rows = figure.subplots(len(layers), 1, height_ratios=heights, squeeze=False)[:, 0]
+    for layer, (axes, filters) in enumerate(zip(rows, layers, strict=True)):
+        side = filters.shape[1]
+        axes.set_title(f"layer {layer + 1}, {side}x{side} pixels", loc="left", fontsize=10)
+        for index, taps in enumerate(filters):
+            row, column = divmod(index, _COLUMNS)
+            limit, box = np.abs(taps).max() or 1, (column, column + 0.88, row + 0.88, row)
+            axes.imshow(taps, cmap="RdBu_r", vmin=-limit, vmax=limit, extent=box, interpolation="nearest")
+            color = style.IPAD_COLOR if index < model.architecture.ipad_atoms[layer] else style.CAD_COLOR
+            axes.plot(np.take(box, [0, 1, 1, 0, 0]), np.take(box, [2, 2, 3, 3, 2]), color=color, lw=1.2)
+        axes.set(xlim=(-0.05, _COLUMNS), ylim=(heights[layer] - 0.5, -0.05))
+        axes.axis("off")
+    return figure
+
+
+def thresholds_figure(model: Model) -> Figure:
+    figure, panels = style.panels(model.architecture.depth)
+    for index, (axes, layer) in enumerate(zip(panels, model.parameters.layers, strict=True)):
+        numbers, ipad = np.arange(1, len(layer.thresholds) + 1), model.architecture.ipad_atoms[index]
+        kinds = [("IPAD", slice(ipad), style.IPAD_COLOR), ("CAD", slice(ipad, None), style.CAD_COLOR)]
+        for label, part, color in kinds:
+            axes.vlines(numbers[part], 0, layer.thresholds[part], color=color, lw=1)
+            axes.plot(numbers[part], layer.thresholds[part], "o", ms=4, color=color, label=label)
+        axes.set(title=f"layer {index + 1}", xlabel="atom", ylabel="threshold λ")
+        axes.xaxis.get_major_locator().set_params(integer=True)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    return figure

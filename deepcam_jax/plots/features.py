@@ -1,0 +1,54 @@
+"""What each layer of a model makes of a picture."""
+
+import jax
+import numpy as np
+from matplotlib import cbook
+from matplotlib.figure import Figure
+
+from deepcam_jax._files import PathLike
+from deepcam_jax.images import color, datasets
+from deepcam_jax.images.resize import resize
+from deepcam_jax.model.architecture import margins
+from deepcam_jax.model.forward import analyse
+from deepcam_jax.model.parameters import Model
+from deepcam_jax.plots import style
+
+_PROBE_SIDE = 256
+_COLUMNS = 7
+
+
+def probe_luma(path: PathLike | None = None) -> np.ndarray:
+    """The centre of a picture, or else Matplotlib's public-domain portrait of Grace Hopper."""
+    source = path or cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)
+    luma = color.luma(color.to_float(datasets.load_image("probe", source)))
+    if path is None:
+        luma = resize(luma, (luma.shape[0] // 2, luma.shape[1] // 2))
+    top, left = (max(side - _PROBE_SIDE, 0) // 2 for side in luma.shape)
+    return luma[top : top + _PROBE_SIDE, left : left + _PROBE_SIDE]
+
+
+def feature_maps(model: Model, luma: np.ndarray) -> list[np.ndarray]:
+    """Xᵢ for each layer, as [atoms, height, width]."""
+    features = np.pad(luma, [margins(model.architecture.receptive_field)] * 2, "symmetric")[None, None]
+    maps = []
+    for layer in model.parameters.layers:
+        features = jax.jit(analyse)((layer,), features)
+        maps.append(np.asarray(features[:, 0]))
+    return maps
+
+
+def features_figure(model: Model, luma: np.ndarray, maps: list[np.ndarray]) -> Figure:
+    """A row for each layer: up to two IPAD maps, and then CAD maps."""
+    figure, axes = style.grid(len(maps), _COLUMNS, width=1.8, height=2.0)
+    for layer, (row, features) in enumerate(zip(axes, maps, strict=True)):
+        ipad = model.architecture.ipad_atoms[layer]
+        shown = [*range(min(ipad, 2)), *range(ipad, len(features))][: _COLUMNS - 1]
+        for panel, atom in zip(row[1:], shown, strict=False):
+            kind, share = "IPAD" if atom < ipad else "CAD", np.mean(features[atom] != 0)
+            style.show_signed(panel, features[atom], f"{kind} {atom + 1}: {share:.0%} active", 99.5)
+            style.outline(panel, atom < ipad)
+        row[1].set_ylabel(f"layer {layer + 1}")
+        for panel in [*row[1 + len(shown) :], *row[: layer > 0]]:
+            panel.axis("off")
+    style.show_image(axes[0, 0], luma, "input")
+    return figure
