@@ -67,7 +67,7 @@ def _enlarger(model: Model | System, ensemble: bool) -> _Enlarger:
 def _target_size(
     shape: tuple[int, ...], scale: float | None, width: int | None, height: int | None
 ) -> tuple[int, int] | None:
-    """The (height, width) asked for, or None if nothing is. One side alone keeps the proportions."""
+    """The (height, width) asked for, if any. One side alone keeps the proportions."""
     if width is None and height is None:
         if scale is not None and not 1 < scale < math.inf:
             raise InputError(f"the scale must be above 1, not {scale}")
@@ -75,10 +75,14 @@ def _target_size(
     elif scale is not None:
         raise InputError("give either a scale, or a width or a height")
     else:
-        given = [new / old for new, old in zip((height, width), shape, strict=False) if new is not None]
+        given = [
+            new / old for new, old in zip((height, width), shape, strict=False) if new is not None
+        ]
         factors = given[0], given[-1]
         if min(factors) < 1 or max(factors) == 1:
-            raise InputError(f"the size asked for is no larger than the image, {shape[1]}x{shape[0]}")
+            raise InputError(
+                f"the size asked for is no larger than the image, {shape[1]}x{shape[0]}"
+            )
     if factors is None:
         return None
     return math.floor(shape[0] * factors[0] + 0.5), math.floor(shape[1] * factors[1] + 0.5)
@@ -116,7 +120,9 @@ def _band(
     luma = color.luma(colors)
     result = to_size(enlarged(luma))[..., None]
     if colors.shape[2] == 3:
-        result = _with_chroma(result, colors, luma, resize_matrix(height, size[0])[rows, first:last])
+        result = _with_chroma(
+            result, colors, luma, resize_matrix(height, size[0])[rows, first:last]
+        )
     if not bleeding:
         return result
     bounds = (
@@ -164,7 +170,9 @@ def enlarge_to(
     for top in range(0, size[0], step):
         band = _band(pixels, enlarger, size, slice(top, min(top + step, size[0])))
         if not np.isfinite([band.min(), band.max()]).all():
-            raise InputError("the output has NaN or infinity; check the image's range and the model")
+            raise InputError(
+                "the output has NaN or infinity; check the image's range and the model"
+            )
         np.atleast_3d(output)[top : top + step] = color.from_float(band, pixels.dtype)
     return output
 

@@ -74,7 +74,7 @@ def convgoal(
     )
     return problem.solve(
         rng.normal(size=(atom_count, taps)).astype(data.dtype),
-        problem.Batch(jax.numpy.asarray(patches)),
+        problem.Batch(patches),
         problem.convolutional_geometry(data, patches, filter_shape, rank, averaging),
         weights,
         squared=squared,

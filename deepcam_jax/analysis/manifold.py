@@ -7,6 +7,7 @@ dimension can differ between problems of one shape.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -28,7 +29,7 @@ def _polar(vectors: Rows) -> tuple[Rows, Float[Array, "m 1"]]:
 class Spheres(NamedTuple):
     """The manifold, as the four functions that a solver needs."""
 
-    projector: Float[Array, "n n"]
+    projector: Float[Array | np.ndarray, "n n"]
 
     def nearest(self, matrix: Rows) -> Rows:
         """The feasible point nearest to any matrix."""

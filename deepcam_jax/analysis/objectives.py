@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -12,7 +13,7 @@ from deepcam_jax.analysis._linalg import einsum, matmul
 from deepcam_jax.analysis.toeplitz import Duals, basis_responses
 
 Atoms = Float[Array, "m n"]
-Samples = Float[Array, "n N"]
+Samples = Float[Array | np.ndarray, "n N"]
 Scalar = Float[Array, ""]
 
 

@@ -34,7 +34,7 @@ class Geometry(NamedTuple):
     """
 
     duals: toeplitz.Duals
-    projector: Float[Array, "n n"]
+    projector: Float[Array | np.ndarray, "n n"]
     averaging: Float[Array, "n n"] | None = None
 
 

@@ -11,7 +11,7 @@ _NULL_ENERGY = 1e-11
 
 
 def principal_directions(samples: np.ndarray) -> tuple[np.ndarray, int]:
-    """An orthonormal basis as rows, by falling energy of the columns of `samples`; and their rank."""
+    """An orthonormal basis as rows, by falling energy of the columns given; and their rank."""
     samples = np.asarray(samples, np.float64)
     energies, directions = np.linalg.eigh(samples @ samples.T)
     return directions.T[::-1], int(np.sum(energies > _NULL_ENERGY * energies[-1]))

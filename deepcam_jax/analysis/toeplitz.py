@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from deepcam_jax.analysis._linalg import einsum
 
 Shape = tuple[int, ...]
-Duals = Float[Array, "K p n"]
+Duals = Float[Array | np.ndarray, "K p n"]
 
 
 def patch_indices(signal_shape: Shape, filter_shape: Shape) -> np.ndarray:
@@ -45,7 +45,7 @@ def basis_responses(atoms: Float[Array, "m n"], duals: Duals) -> Float[Array, "m
     return einsum("kpn,mn->mpk", duals, atoms).reshape(-1, len(duals))
 
 
-def averaging_matrix(duals: Duals | np.ndarray) -> Float[Array, "n n"] | np.ndarray:
+def averaging_matrix(duals: Duals) -> Float[Array, "n n"] | np.ndarray:
     """P = 1/p · Σᵢ RᵢᵀRᵢ: projects T(ω, l) onto the span of W, then averages its diagonals.
 
     The paper prints 1/n, but a diagonal has p entries. P is symmetric, and is not a projection.

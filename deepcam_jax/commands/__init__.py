@@ -16,7 +16,17 @@ from absl import flags
 from deepcam_jax import __version__
 from deepcam_jax.errors import InputError, unknown
 
-COMMANDS = ("upscale", "train", "finetune", "evaluate", "inspect", "export", "sweep", "models", "fetch")
+COMMANDS = (
+    "upscale",
+    "train",
+    "finetune",
+    "evaluate",
+    "inspect",
+    "export",
+    "sweep",
+    "models",
+    "fetch",
+)
 _HELP = ("--help", "-h", "-help", "help")
 
 
@@ -71,7 +81,11 @@ def _dispatch(words: Sequence[str]) -> int:
         raise unknown("command", name, COMMANDS)
     module = _module(name)
     if set(rest) & set(_HELP[:3]):
-        print(module.__doc__, module.FLAGS.get_help(include_special_flags=False).partition(":\n")[2], sep="\n")
+        print(
+            module.__doc__,
+            module.FLAGS.get_help(include_special_flags=False).partition(":\n")[2],
+            sep="\n",
+        )
         return 0
     return module.run(_parse(name, rest)) or 0
 

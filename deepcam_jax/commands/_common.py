@@ -27,7 +27,9 @@ def define_learning(values: flags.FlagValues, preset: str) -> None:
     flags.DEFINE_string("images", None, "A folder of images, or a data set such as T91.", values)
     flags.DEFINE_string("out", None, "The folder to write. Unfinished work there resumes.", values)
     flags.DEFINE_string("preset", preset, "The recipe to start from; see docs/recipes.md.", values)
-    flags.DEFINE_integer("scale", None, "The factor to learn, if not the preset's.", flag_values=values)
+    flags.DEFINE_integer(
+        "scale", None, "The factor to learn, if not the preset's.", flag_values=values
+    )
     flags.DEFINE_integer("seed", None, "The seed of the random start.", flag_values=values)
     flags.DEFINE_multi_string("set", [], "key=value, to change a key of the recipe.", values)
 
@@ -35,7 +37,7 @@ def define_learning(values: flags.FlagValues, preset: str) -> None:
 def required(values: flags.FlagValues, name: str) -> str:
     if not values[name].value:
         raise InputError(f"--{name} is required: {values[name].help}")
-    return values[name].value
+    return str(values[name].value)
 
 
 def key_values(flag: str, items: list[str]) -> dict[str, str]:

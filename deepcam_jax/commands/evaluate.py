@@ -35,7 +35,10 @@ def _table(result: dict[str, Any]) -> str:
     rows = [(_common.printable(name), one) for name, one in result["images"].items()]
     title = f"x{result['scale']}, {result['protocol']} protocol"
     width = max(len(title), *(len(name) for name, _ in rows))
-    lines = [f"{n:{width}}  {s['psnr']:7.3f}  {s['ssim']:.4f}" for n, s in [*rows, ("mean", result["mean"])]]
+    lines = [
+        f"{n:{width}}  {s['psnr']:7.3f}  {s['ssim']:.4f}"
+        for n, s in [*rows, ("mean", result["mean"])]
+    ]
     return "\n".join([f"{title:{width}}  {'PSNR':>7}  {'SSIM':>6}", *lines])
 
 
@@ -64,6 +67,7 @@ def run(arguments: list[str]) -> None:
         scale=FLAGS.scale,
         inputs=FLAGS.inputs,
         ensemble=FLAGS.ensemble,
-        on_output=FLAGS.save and (lambda name, image: write_picture(output_path(name), Picture(image))),
+        on_output=FLAGS.save
+        and (lambda name, image: write_picture(output_path(name), Picture(image))),
     )
     print(json.dumps(_without_infinity(result)) if FLAGS.json else _table(result))

@@ -26,8 +26,12 @@ def _summary(model: Any, features: list[Any]) -> str:
     ]
     for layer, (maps, ipad) in enumerate(zip(features, sizes.ipad_atoms, strict=True)):
         shape = "x".join(map(str, sizes.atom_shape(layer)[1:]))
-        shares = [f"{(part != 0).mean():.1%}" if part.size else "-" for part in (maps[:ipad], maps[ipad:])]
-        lines.append(f"{layer + 1:<10}{shape:>10}{ipad:6}{len(maps) - ipad:6}{shares[0]:>13}{shares[1]:>12}")
+        shares = [
+            f"{(part != 0).mean():.1%}" if part.size else "-" for part in (maps[:ipad], maps[ipad:])
+        ]
+        lines.append(
+            f"{layer + 1:<10}{shape:>10}{ipad:6}{len(maps) - ipad:6}{shares[0]:>13}{shares[1]:>12}"
+        )
     lines.append(f"{'synthesis':10}{'x'.join(map(str, sizes.synthesis_shape[1:])):>10}")
     lines += [f"made by: {_common.printable(one.get('command'))}" for one in model.provenance]
     return "\n".join(lines)
@@ -56,7 +60,9 @@ def run(arguments: list[str]) -> None:
     paths = [Path(FLAGS.out, f"{name}.png") for name in figures]
     for path in paths:
         if FLAGS.image and path.resolve() == Path(FLAGS.image).resolve():
-            raise InputError(f"{path} is the input, which is never overwritten; choose another --out")
+            raise InputError(
+                f"{path} is the input, which is never overwritten; choose another --out"
+            )
         _common.check_new(path, FLAGS.overwrite)
     for path, figure in zip(paths, figures.values(), strict=True):
         style.save_figure(figure, path)

@@ -72,7 +72,10 @@ def _upscale_file(source: Path, target: Path, keep_format: bool) -> None:
         from deepcam_jax.plots.comparison import beside_bicubic
 
         result = picture.Picture(beside_bicubic(original.pixels, pixels))
-    for note in (*original.notes, *writing.write_picture(target, result, format_name, FLAGS.quality)):
+    for note in (
+        *original.notes,
+        *writing.write_picture(target, result, format_name, FLAGS.quality),
+    ):
         _LOG.info("%s: %s", _common.printable(source), note)
 
 

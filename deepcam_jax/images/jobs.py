@@ -18,10 +18,14 @@ def folder_jobs(source: Path, target: Path) -> list[tuple[Path, Path]]:
         raise InputError(f"{source} is a folder, so the output must be one, unlike {target}")
     is_nested = target.resolve().is_relative_to(source.resolve())
     if target.resolve() == source.resolve():
-        raise InputError(f"{target} is the input, which is never overwritten; choose another folder")
+        raise InputError(
+            f"{target} is the input, which is never overwritten; choose another folder"
+        )
 
     def is_earlier_output(path: Path) -> bool:
-        return any((source / part / _MARKER).exists() for part in path.relative_to(source).parents[:-1])
+        return any(
+            (source / part / _MARKER).exists() for part in path.relative_to(source).parents[:-1]
+        )
 
     inputs = [path for path in image_files(source) if not is_earlier_output(path)]
     jobs = [(path, target / path.relative_to(source)) for path in inputs]

@@ -90,7 +90,10 @@ def _exif(image: Image.Image) -> tuple[Any, bytes | None]:
     try:
         exif = image.getexif()
         orientation = exif.get(_Tag.Orientation, 1)
-        for directory in (exif, exif.get_ifd(ExifTags.IFD.Exif) if ExifTags.IFD.Exif in exif else {}):
+        for directory in (
+            exif,
+            exif.get_ifd(ExifTags.IFD.Exif) if ExifTags.IFD.Exif in exif else {},
+        ):
             for tag in _STALE_TAGS:
                 directory.pop(tag, None)
         return orientation, exif.tobytes() if exif else None

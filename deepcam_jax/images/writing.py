@@ -37,17 +37,24 @@ _LONGEST_JPEG_EXIF = 65_533
 def format_for(path: PathLike) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:
-        raise InputError(f"cannot tell a format from the name {path}; end it in {' '.join(SUFFIXES)}")
+        raise InputError(
+            f"cannot tell a format from the name {path}; end it in {' '.join(SUFFIXES)}"
+        )
     return SUFFIXES[suffix]
 
 
 def _is_opaque(pixels: np.ndarray) -> bool:
-    return not color.has_alpha(pixels) or color.to_float(pixels[..., -1].min()) >= 1
+    return not color.has_alpha(pixels) or bool(color.to_float(pixels[..., -1].min()) >= 1)
 
 
-def check_writable(path: PathLike, format_name: str, pixels: np.ndarray, size: tuple[int, ...]) -> None:
+def check_writable(
+    path: PathLike, format_name: str, pixels: np.ndarray, size: tuple[int, ...]
+) -> None:
     """Refuses a format that cannot hold pixels like these at (height, width) `size`."""
-    limits, cure = _LIMITS[format_name], "write a .tif" if pixels.dtype.kind == "f" else "write a .png"
+    limits, cure = (
+        _LIMITS[format_name],
+        "write a .tif" if pixels.dtype.kind == "f" else "write a .png",
+    )
     lost = []
     if pixels.dtype.name not in limits.dtypes:
         lost.append("floating-point samples" if pixels.dtype.kind == "f" else "16-bit samples")
@@ -56,7 +63,9 @@ def check_writable(path: PathLike, format_name: str, pixels: np.ndarray, size: t
     if max(size) > limits.side:
         lost, cure = [*lost, f"a side of over {limits.side:,} pixels"], "write a .tif"
     if lost:
-        raise InputError(f"cannot write {path}: {format_name} cannot hold {' or '.join(lost)}; {cure}")
+        raise InputError(
+            f"cannot write {path}: {format_name} cannot hold {' or '.join(lost)}; {cure}"
+        )
 
 
 def _losses(picture: Picture, format_name: str) -> list[str]:
@@ -114,10 +123,14 @@ def _write_with_pillow(path: Path, picture: Picture, format_name: str, quality: 
     if format_name == "BMP" and color.has_alpha(pixels):
         # Pillow's BMP header does not declare the alpha channel.
         rgba = np.asarray(Image.fromarray(pixels).convert("RGBA"))
-        path.write_bytes(imagecodecs.bmp_encode(rgba, ppm=round((picture.dpi or (96,))[0] / 0.0254)))
+        path.write_bytes(
+            imagecodecs.bmp_encode(rgba, ppm=round((picture.dpi or (96,))[0] / 0.0254))
+        )
         return
     image = _gif_image(pixels) if format_name == "GIF" else Image.fromarray(pixels)
-    image.save(path, format_name, **{key: value for key, value in options.items() if value is not None})
+    image.save(
+        path, format_name, **{key: value for key, value in options.items() if value is not None}
+    )
 
 
 def write_picture(

@@ -70,9 +70,9 @@ class Context(Generic[AnyRecipe]):
             pool = self.pools.held_out if held_out else self.pools.training
             sampler = Sampler(pool, self.recipe.replace(max_contrast=1))
             self._score_tiles[field, held_out] = self.lane.share(
-                lambda: sampler.draw(_SCORE_CHUNKS * _SCORE_TILES, _SCORE_SIDE, field, "score").split(
-                    _SCORE_CHUNKS if on_cpu() else 1
-                )
+                lambda: sampler.draw(
+                    _SCORE_CHUNKS * _SCORE_TILES, _SCORE_SIDE, field, "score"
+                ).split(_SCORE_CHUNKS if on_cpu() else 1)
             )
         chunks = given(self._score_tiles[field, held_out])
         errors = self.lane.map(_mean_squared_error, weights, chunks, predictor=predictor)

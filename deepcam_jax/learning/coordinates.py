@@ -24,7 +24,7 @@ class Frame(NamedTuple):
     def place(self, offset: jax.Array) -> jax.Array:
         rows = offset.reshape(len(offset), -1)
         rows = rows if self.basis is None else rows @ self.basis
-        return self.origin + (self.rates[:, None] * rows).reshape(offset.shape)
+        return (rows * self.rates[:, None]).reshape(offset.shape) + self.origin
 
 
 Frames = tuple[Frame, ...]  # one for each array of a model, in the order of `jax.tree.leaves`
@@ -51,7 +51,9 @@ def whitened_layer_frames(
     rows = np.asarray(layer.atoms).reshape(len(layer.atoms), -1)
     rates = np.sqrt(np.maximum(np.sum(rows @ gram * rows, axis=1), 0)).astype(np.float32)
     rates[:ipad] *= ipad_rate
-    return Frame(layer.atoms, rates, whitening(gram)), Frame(layer.thresholds, threshold_rate * rates)
+    return Frame(layer.atoms, rates, whitening(gram)), Frame(
+        layer.thresholds, threshold_rate * rates
+    )
 
 
 def whitened_synthesis_frame(synthesis: Tensor, gram: np.ndarray) -> Frame:

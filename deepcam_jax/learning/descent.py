@@ -48,7 +48,7 @@ class DescentState(NamedTuple):
 
 
 def learning_rates(schedule: str, peak: float, steps: int) -> np.ndarray:
-    """"linear" warms up, holds and falls to zero; "staircase" falls tenfold at each fifth."""
+    """ "linear" warms up, holds and falls to zero; "staircase" falls tenfold at each fifth."""
     step = np.arange(steps)
     shapes = {
         "constant": np.ones(steps),
@@ -76,6 +76,10 @@ def tile_gradient(model: tuple[Any, Any], tiles: Tiles, *, task: Task) -> Any:
     return jax.grad(loss)(weights)
 
 
+def mean_gradient(gradients: list[Any]) -> Any:
+    return jax.tree.map(lambda *parts: sum(parts) / len(parts), *gradients)
+
+
 @functools.partial(jax.jit, static_argnames="task")
 def _update(
     state: DescentState, frames: Any, gradients: list[Any], rate: jax.Array, *, task: Task
@@ -83,8 +87,7 @@ def _update(
     def place(variables: Any) -> Any:
         return task.place(variables, frames, *task.constants)
 
-    mean = jax.tree.map(lambda *parts: sum(parts) / len(parts), *gradients)
-    (gradient,) = jax.vjp(place, state.variables)[1](mean)
+    (gradient,) = jax.vjp(place, state.variables)[1](mean_gradient(gradients))
     direction, optimizer = _OPTIMIZERS[task.optimizer].update(gradient, state.optimizer)
     variables = jax.tree.map(lambda value, step: value - rate * step, state.variables, direction)
     return DescentState(variables, optimizer, place(variables))

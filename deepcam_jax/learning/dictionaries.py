@@ -41,10 +41,12 @@ def learn_dictionary(
     """Starts from Gaussian atoms, and takes up to `iterations` steps on each batch in turn."""
     recipe = context.recipe
     context.announce(f"layer {layer + 1}: {stage.upper()}")
-    atoms: Any = gaussian_start(recipe.seed, stage, layer, (atom_count, len(task.geometry.projector)))
+    atoms: Any = gaussian_start(
+        recipe.seed, stage, layer, (atom_count, len(task.geometry.projector))
+    )
+    with np.errstate(over="ignore"):  # the solver reports an infinite weight
+        traced = problem.Weights(*np.array(weights, np.float32)), np.float32(recipe.tolerance)
     for batch in task.batches:
-        with np.errstate(over="ignore"):
-            traced = problem.Weights(*np.float32(weights)), np.float32(recipe.tolerance)
         solution = context.lane.call(
             problem.solve,
             atoms,

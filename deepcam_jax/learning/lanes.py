@@ -98,12 +98,16 @@ class _Meeting:
                     self._changed.wait()
                     continue
                 members = sorted(self._requests)
-                answers = serve([self._requests.pop(one) for one in members])
+                try:
+                    answers = serve([self._requests.pop(one) for one in members])
+                except Exception as error:
+                    answers = [error] * len(members)
                 self._answers.update(zip(members, answers, strict=True))
                 self._changed.notify_all()
-            if self.error is not None:
-                raise self.error
-            return self._answers.pop(member)
+            answer = self.error or self._answers.pop(member)
+            if isinstance(answer, BaseException):
+                raise answer
+            return answer
 
     def leave(self, error: BaseException | None) -> None:
         with self._changed:
@@ -136,12 +140,15 @@ class _MemberLane(Lane):
 
 
 def run_together(
-    runs: Sequence[Callable[[Lane], None]], devices: Sequence[Any], size: int
+    runs: Sequence[Callable[[Lane], None]],
+    devices: Sequence[Any],
+    size: int,
+    poll: Callable[[], object],
 ) -> None:
     """Runs members that make the same sequence of calls. Any of them may return early.
 
     `size` is the length of the `vmap`: a multiple of the device count, and at least `len(runs)`.
-    An exception in one member ends them all, and is raised here.
+    `poll` is called every second. An exception there or in a member ends them all, and is raised.
     """
     mesh, meeting = Mesh(np.array(devices), ("members",)), _Meeting(len(runs))
 
@@ -158,9 +165,12 @@ def run_together(
         thread.start()
     try:
         for thread in threads:
-            thread.join()
+            while thread.is_alive():
+                poll()
+                thread.join(1)
     except BaseException as interruption:
         meeting.leave(interruption)
-        raise
+    for thread in threads:
+        thread.join()
     if meeting.error is not None:
         raise meeting.error

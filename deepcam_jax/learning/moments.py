@@ -84,7 +84,7 @@ def lagged_sums(features: Features, targets: Features) -> LaggedSums:
     shape = (reach + 1, reach + 1, len(downs) * channels, len(acrosses) * channels)
     changes = jnp.zeros(shape, features.dtype)
     for strokes in _strokes(side, reach + 1):
-        changes, _ = lax.scan(add_stroke, changes, strokes)
+        changes, _ = lax.scan(add_stroke, changes, jnp.asarray(strokes))
     atoms = jax.ShapeDtypeStruct((outputs, reach + 1, reach + 1, channels), features.dtype)
     (cross,) = jax.vjp(lambda a: correlate(features, a), jnp.zeros_like(atoms))[1](targets)
     return LaggedSums(changes / targets[0].size, cross / targets[0].size)

@@ -48,6 +48,9 @@ def layer_data(context: Context[Recipe], layers: Sequence[Layer]) -> LayerData:
 
     def cut(features: np.ndarray) -> LayerData:
         preserved = features[: (1, *architecture.ipad_atoms)[index]]
+        if recipe.sparsity == "squared" and not recipe.keep_flat:
+            # That form outweighs h on a constant, and the IPAD would learn to lose the level.
+            preserved = preserved - preserved.mean(axis=(2, 3), keepdims=True)
         super_patches = _windows(preserved[:, :2000], super_size, 2).transpose(3, 0, 1, 2)
         maps = (preserved, features, tiles.targets)
         return LayerData(super_patches, *(_columns(one, size, count) for one in maps))

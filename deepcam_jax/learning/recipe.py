@@ -84,11 +84,11 @@ class Recipe(BaseRecipe):
     ipad_iterations: int = setting(100)
     cad_iterations: int = setting(60)
     tolerance: float = setting(1e-6, batched=True)
-    ipad_nu: float = setting(100.0, least=1e-6, batched=True)
+    ipad_nu: float = setting(10.0, least=1e-6, batched=True)
     ipad_kappa: float = setting(100.0, batched=True)
     ipad_upsilon: float = setting(0.01, batched=True)
-    cad_nu: float = setting(100.0, least=1e-6, batched=True)
-    cad_kappa: float = setting(0.1, batched=True)
+    cad_nu: float = setting(10.0, least=1e-6, batched=True)
+    cad_kappa: float = setting(1.0, batched=True)
     cad_upsilon: float = setting(0.01, batched=True)
     cad_mu: float = setting(100.0, batched=True)
     cad_sparsifies: str = setting("targets", choices=("targets", "estimates"))
@@ -105,7 +105,7 @@ class Recipe(BaseRecipe):
     head_size: int = setting(3, least=1)
 
     synthesis_samples: int = setting(1_500_000, least=1)
-    ridge: float = setting(1e-7, batched=True)
+    ridge: float = setting(1e-6, batched=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -126,6 +126,11 @@ class Recipe(BaseRecipe):
         bare = self._sized((0,) * len(self.widths))
         least = (min(bare.least_ipad_atoms(i), width) for i, width in enumerate(self.widths))
         return self._sized(self.ipad_atoms or tuple(least))
+
+    @property
+    def least_image_side(self) -> int:
+        """A super-patch, in pixels of a training image."""
+        return self.architecture.receptive_field * self.scale
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -26,7 +26,7 @@ class _Moments(NamedTuple):
 
 
 class SoapState(NamedTuple):
-    count: Array
+    step: Array
     moments: list[_Moments]
 
 
@@ -94,9 +94,11 @@ def scale_by_soap(
         updates: optax.Updates, state: SoapState, params: optax.Params | None = None
     ) -> tuple[optax.Updates, SoapState]:
         gradients, structure = jax.tree.flatten(updates)
-        count = state.count + 1
+        count = state.step + 1
         moments = [accumulate(*pair) for pair in zip(gradients, state.moments, strict=True)]
-        steps = [direction(m, count).reshape(g.shape) for g, m in zip(gradients, moments, strict=True)]
+        steps = [
+            direction(m, count).reshape(g.shape) for g, m in zip(gradients, moments, strict=True)
+        ]
         moments = lax.cond(
             (count % refresh_every == 0) | (count == refresh_every // 8),
             lambda: [_refresh(one) for one in moments],

@@ -2,7 +2,7 @@
 
 import dataclasses
 import zlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,13 @@ from deepcam_jax.model.forward import unshuffle
 
 
 class Tiles(NamedTuple):
-    """Inputs with a margin of context, and the s² true sub-images of what lies within it."""
+    """Inputs with a margin of context, and the s² true sub-images of what lies within it.
 
-    inputs: np.ndarray  # [1, count, side + field - 1, side + field - 1]
-    targets: np.ndarray  # [s², count, side, side]
+    They are NumPy arrays when drawn, and JAX arrays inside a compiled step.
+    """
+
+    inputs: Any  # [1, count, side + field - 1, side + field - 1]
+    targets: Any  # [s², count, side, side]
 
     def split(self, parts: int) -> list["Tiles"]:
         halves = (np.array_split(array, parts, axis=1) for array in self)

@@ -59,8 +59,9 @@ def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> Model:
     if any(array.dtype != np.float32 for array in arrays.values()):
         raise InputError("its arrays are not float32")
     try:
-        sizes = header["architecture"].items()
-        architecture = Architecture(**{k: tuple(v) if type(v) is list else v for k, v in sizes})
+        sizes = header["architecture"]
+        lists = {key: tuple(value) for key, value in sizes.items() if isinstance(value, list)}
+        architecture = Architecture(**sizes | lists)
         provenance = tuple(dict(record) for record in header["provenance"])
     except (KeyError, TypeError, ValueError, AttributeError):
         raise InputError("its header is damaged") from None

@@ -29,7 +29,9 @@ def _soft_threshold_jvp(
 ) -> tuple[Array, Array]:
     # Written in terms of the output, which the next layer keeps in any case.
     output = soft_threshold(*primals)
-    limit, limit_change = (jnp.expand_dims(x[1], range(1, output.ndim)) for x in (primals, tangents))
+    limit, limit_change = (
+        jnp.expand_dims(x[1], range(1, output.ndim)) for x in (primals, tangents)
+    )
     active = (output != 0) | (limit == 0)
     return output, jnp.where(active, tangents[0], 0) - jnp.sign(output) * limit_change
 

@@ -39,7 +39,9 @@ def _mirror(graph: _Graph, image: str, axis: int, before: int, after: int) -> st
     """`images.resize.mirror` in the graph. ONNX's Pad has no mode that repeats the edge pixel."""
     length = graph.add("Gather", graph.add("Shape", image), axis)
     period = graph.add("Mul", length, 2)
-    folded = graph.add("Mod", graph.add("Range", -before, graph.add("Add", length, after), 1), period)
+    folded = graph.add(
+        "Mod", graph.add("Range", -before, graph.add("Add", length, after), 1), period
+    )
     indices = graph.add("Min", folded, graph.add("Sub", graph.add("Sub", period, 1), folded))
     return graph.add("Gather", image, indices, axis=axis)
 
@@ -64,7 +66,9 @@ def to_onnx(model: Model) -> bytes:
     graph.add("DepthToSpace", sub_images, output="enlarged", blocksize=model.scale)
 
     def image(name: str, *sides: str) -> Any:
-        return onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["batch", 1, *sides])
+        return onnx.helper.make_tensor_value_info(
+            name, onnx.TensorProto.FLOAT, ["batch", 1, *sides]
+        )
 
     ends = [image("luma", "height", "width")], [image("enlarged", "new_height", "new_width")]
     exported = onnx.helper.make_model(

@@ -58,5 +58,7 @@ def beside_bicubic(original: np.ndarray, enlarged: np.ndarray) -> np.ndarray:
         detail = color.from_float(_on_gray(np.clip(values, 0, 1)), np.uint8)
         zoomed = Image.fromarray(detail.repeat(_ZOOM, 0).repeat(_ZOOM, 1))
         sheet.paste(zoomed, (index * pitch, _CAPTION_HEIGHT))
-        ImageDraw.Draw(sheet).text((index * pitch + 2, 4), caption, "black", ImageFont.load_default(18))
+        ImageDraw.Draw(sheet).text(
+            (index * pitch + 2, 4), caption, "black", ImageFont.load_default(18)
+        )
     return np.asarray(sheet)

@@ -24,13 +24,18 @@ def convergence_figure(history: Sequence[dict[str, Any]]) -> Figure:
             axes.set(title="end-to-end training", xlabel="step", ylabel="held-out PSNR (dB)")
             continue
         for layer in sorted({record["layer"] for record in records}):
-            own, label = [record for record in records if record["layer"] == layer], f"layer {layer}"
+            own, label = (
+                [record for record in records if record["layer"] == layer],
+                f"layer {layer}",
+            )
             if stage == "cad_thresholds":
                 axes.plot(own[0]["rhos"], own[0]["psnr"], "o-", label=label)
                 axes.set(title="CAD threshold search", xlabel="ρ", ylabel="PSNR (dB)")
             else:
                 values = np.concatenate([record["objective"] for record in own])
                 axes.semilogy(values - values.min() + 1e-3 * (np.ptp(values) or 1), label=label)
-                axes.set(title=stage.upper(), xlabel="iteration", ylabel="objective above its least")
+                axes.set(
+                    title=stage.upper(), xlabel="iteration", ylabel="objective above its least"
+                )
         axes.legend()
     return figure

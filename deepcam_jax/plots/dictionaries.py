@@ -11,7 +11,7 @@ _COLUMNS = 20
 
 
 def effective_filters(model: Model) -> list[np.ndarray]:
-    """For each layer, the [atoms, side, side] filters on the input that it has with no thresholds."""
+    """Each layer as [atoms, side, side] filters on the input, with the thresholds left out."""
     filters, result = np.ones((1, 1, 1)), []
     for layer in model.parameters.layers:
         atoms = np.asarray(layer.atoms, float).transpose(0, 3, 1, 2)
@@ -32,9 +32,17 @@ def atoms_figure(model: Model) -> Figure:
         for index, taps in enumerate(filters):
             row, column = divmod(index, _COLUMNS)
             limit, box = np.abs(taps).max() or 1, (column, column + 0.88, row + 0.88, row)
-            axes.imshow(taps, cmap="RdBu_r", vmin=-limit, vmax=limit, extent=box, interpolation="nearest")
-            color = style.IPAD_COLOR if index < model.architecture.ipad_atoms[layer] else style.CAD_COLOR
-            axes.plot(np.take(box, [0, 1, 1, 0, 0]), np.take(box, [2, 2, 3, 3, 2]), color=color, lw=1.2)
+            axes.imshow(
+                taps, cmap="RdBu_r", vmin=-limit, vmax=limit, extent=box, interpolation="nearest"
+            )
+            color = (
+                style.IPAD_COLOR
+                if index < model.architecture.ipad_atoms[layer]
+                else style.CAD_COLOR
+            )
+            axes.plot(
+                np.take(box, [0, 1, 1, 0, 0]), np.take(box, [2, 2, 3, 3, 2]), color=color, lw=1.2
+            )
         axes.set(xlim=(-0.05, _COLUMNS), ylim=(heights[layer] - 0.5, -0.05))
         axes.axis("off")
     return figure
@@ -43,8 +51,14 @@ def atoms_figure(model: Model) -> Figure:
 def thresholds_figure(model: Model) -> Figure:
     figure, panels = style.panels(model.architecture.depth)
     for index, (axes, layer) in enumerate(zip(panels, model.parameters.layers, strict=True)):
-        numbers, ipad = np.arange(1, len(layer.thresholds) + 1), model.architecture.ipad_atoms[index]
-        kinds = [("IPAD", slice(ipad), style.IPAD_COLOR), ("CAD", slice(ipad, None), style.CAD_COLOR)]
+        numbers, ipad = (
+            np.arange(1, len(layer.thresholds) + 1),
+            model.architecture.ipad_atoms[index],
+        )
+        kinds = [
+            ("IPAD", slice(ipad), style.IPAD_COLOR),
+            ("CAD", slice(ipad, None), style.CAD_COLOR),
+        ]
         for label, part, color in kinds:
             axes.vlines(numbers[part], 0, layer.thresholds[part], color=color, lw=1)
             axes.plot(numbers[part], layer.thresholds[part], "o", ms=4, color=color, label=label)

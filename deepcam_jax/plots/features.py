@@ -29,7 +29,9 @@ def probe_luma(path: PathLike | None = None) -> np.ndarray:
 
 def feature_maps(model: Model, luma: np.ndarray) -> list[np.ndarray]:
     """Xᵢ for each layer, as [atoms, height, width]."""
-    features = np.pad(luma, [margins(model.architecture.receptive_field)] * 2, "symmetric")[None, None]
+    features = np.pad(luma, [margins(model.architecture.receptive_field)] * 2, "symmetric")[
+        None, None
+    ]
     maps = []
     for layer in model.parameters.layers:
         features = jax.jit(analyse)((layer,), features)

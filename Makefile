@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PAPER := depth_table comparison ablation thresholds ppt3_crop loss_surfaces toeplitz_pictures
+
+.PHONY: demo test paper benchmark wheel
+
+demo: $(VENV)/.with-demo
+	$(BIN)/python experiments/demo.py
+
+test: $(VENV)/.with-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+paper: $(VENV)/.with-demo
+	set -e; for name in $(PAPER); do $(BIN)/python experiments/$$name.py; done
+	$(BIN)/python experiments/tables.py
+
+benchmark: $(VENV)/.with-benchmark
+	$(BIN)/python experiments/benchmark.py
+	$(BIN)/python experiments/tables.py
+
+wheel: $(VENV)/.with-test
+	$(BIN)/python -m build --wheel
+
+# The environment, with one extra installed.
+$(VENV)/.with-%: setup.cfg pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@

@@ -1,0 +1,60 @@
+"""The systems that the paper compares with, behind two calls: `learn` and `Baseline.upscale`.
+
+`deepcam_jax.upscale` and `deepcam_jax.evaluate` take a `Baseline` in the place of a model. CNN-BP
+is a DeepCAM, so it is not here: see the fine-tuning presets `cnn-bp40` and `cnn-bp80`.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from deepcam_jax.baselines import _anchored, _deepam, _sparse_coding, _srcnn
+from deepcam_jax.errors import unknown
+from deepcam_jax.images import datasets
+
+__all__ = ["NAMES", "Baseline", "learn"]
+
+
+class _Method(NamedTuple):
+    learn: Callable[..., dict[str, np.ndarray]]
+    upscale: Callable[[Mapping[str, np.ndarray], np.ndarray, int], np.ndarray]
+    uncounted: str = "none"  # the prefix of the arrays that the paper's table leaves out
+
+
+_METHODS = {
+    "sc": _Method(_sparse_coding.learn, _sparse_coding.upscale, "pca"),
+    "anr": _Method(_anchored.learn_anr, _anchored.upscale),
+    "a+": _Method(_anchored.learn_a_plus, _anchored.upscale),
+    "srcnn": _Method(_srcnn.learn, _srcnn.upscale, "biases.2"),
+    "deepam": _Method(_deepam.learn, _deepam.upscale, "thresholds"),
+}
+NAMES = tuple(_METHODS)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Baseline:
+    name: str
+    scale: int
+    arrays: Mapping[str, np.ndarray] = dataclasses.field(repr=False)
+
+    @property
+    def parameter_count(self) -> int:
+        """Counted from the arrays, by the convention of the paper's table."""
+        uncounted = _METHODS[self.name].uncounted
+        return sum(x.size for name, x in self.arrays.items() if not name.startswith(uncounted))
+
+    def upscale(self, luma: np.ndarray) -> np.ndarray:
+        """Enlarges a 2-D float array in [0, 1]."""
+        return _METHODS[self.name].upscale(self.arrays, np.asarray(luma, np.float32), self.scale)
+
+
+def learn(
+    name: str, images: datasets.Images, *, scale: int = 2, seed: int = 0, **sizes: Any
+) -> Baseline:
+    """Learns one of `NAMES`. `sizes` change its published settings; see `docs/python.md`."""
+    if name not in _METHODS:
+        raise unknown("baseline", name, NAMES)
+    arrays = _METHODS[name].learn(list(datasets.training_images(images)), scale, seed, **sizes)
+    return Baseline(name, scale, {key: np.asarray(x, np.float32) for key, x in arrays.items()})

@@ -1,0 +1,86 @@
+"""SRCNN: Dong, Loy, He and Tang (2014). Three convolutions on the bicubic enlargement."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from deepcam_jax.learning import backprop, descent
+from deepcam_jax.learning.context import Context
+from deepcam_jax.learning.pool import build_pools
+from deepcam_jax.learning.recipe import FinetuneRecipe
+from deepcam_jax.learning.run_folder import RunFolder
+from deepcam_jax.learning.starts import uniform_atoms
+from deepcam_jax.model.convolution import Features, correlate
+from deepcam_jax.model.forward import predict, shuffle, unshuffle
+from deepcam_jax.model.parameters import Parameters
+from deepcam_jax.model.shipped import bicubic_model
+from deepcam_jax.model.tiling import in_tiles
+
+_SHAPES = ((64, 9, 9, 1), (32, 1, 1, 64), (1, 5, 5, 32))
+_RADIUS = 6  # in output pixels
+_Network = tuple[Mapping[str, Any], Parameters]  # the weights, and the bicubic model before them
+
+
+def _margin(scale: int) -> int:
+    return 2 + math.ceil(_RADIUS / scale)
+
+
+def _enlarge(network: _Network, inputs: Features) -> jax.Array:
+    weights, bicubic = network
+    features = shuffle(predict(bicubic, inputs))[None] - 0.5
+    spare = -_RADIUS % math.isqrt(len(bicubic.synthesis))
+    features = features[..., spare : features.shape[2] - spare, spare : features.shape[3] - spare]
+    for layer in range(len(_SHAPES)):
+        features = correlate(
+            jax.nn.relu(features) if layer else features, weights[f"filters.{layer}"]
+        )
+        features += weights[f"biases.{layer}"][:, None, None, None]
+    return features[0] + 0.5
+
+
+def _place(weights: Mapping[str, Any], bicubic: Parameters) -> _Network:
+    return weights, bicubic
+
+
+def _predict(model: tuple[None, _Network], inputs: Features) -> Features:
+    return unshuffle(_enlarge(model[1], inputs), math.isqrt(len(model[1][1].synthesis)))
+
+
+def learn(
+    images: Sequence[np.ndarray], scale: int, seed: int, steps: int = 8_000
+) -> dict[str, np.ndarray]:
+    """With this project's optimiser, since the original's stochastic gradient descent took days."""
+    recipe = FinetuneRecipe(
+        scale=scale,
+        seed=seed,
+        steps=steps,
+        batch_tiles=8,
+        tile_size=16,
+        learning_rate=1e-3,
+        flips=False,
+        zooms=(1.0,),
+        keep_flat=False,
+    )
+    rng, start = np.random.default_rng(seed), {}
+    for layer, shape in enumerate(_SHAPES):
+        start[f"filters.{layer}"] = uniform_atoms(rng, shape)
+        start[f"biases.{layer}"] = np.zeros(shape[0], np.float32)
+    field = 2 * _margin(scale) + 1
+    context = Context(recipe, build_pools(images, recipe, field * scale))
+    task, bicubic = descent.Task(_place, _predict, loss="squared"), bicubic_model(scale).parameters
+    return backprop.train(context, task, start, bicubic, field, RunFolder(None, "", recipe))[0]
+
+
+@jax.jit
+def _enlarge_tile(network: _Network, tile: jax.Array) -> jax.Array:
+    return _enlarge(network, tile[None, None])[0]
+
+
+def upscale(arrays: Mapping[str, np.ndarray], luma: np.ndarray, scale: int) -> np.ndarray:
+    network, margin = (dict(arrays), bicubic_model(scale).parameters), _margin(scale)
+    return in_tiles(
+        _enlarge_tile, network, np.pad(luma, margin, "symmetric"), 2 * margin + 1, scale
+    )

@@ -1,0 +1,41 @@
+"""Measures speed and memory beside the peers. Needs the `benchmark` extra, and a quiet machine."""
+
+import functools
+import json
+from collections.abc import Callable
+from typing import Any
+
+import harness
+import jax
+from absl import flags, logging
+from benchmarks import network, processes, solver, timing
+
+_IN_PROCESS: dict[str, Callable[[], Any]] = {
+    "machine": timing.machine,
+    "upscaling": network.upscaling,
+    "scaling": network.scaling,
+    "training_step": network.training_step,
+    "convgoal": solver.convgoal,
+    "log_determinant": solver.log_determinant,
+}
+_PARTS = _IN_PROCESS | {
+    part.__name__: functools.partial(processes.in_scratch, part)
+    for part in (processes.learning, processes.memory, processes.sweep, processes.curves)
+}
+_CHOSEN = flags.DEFINE_multi_enum(
+    "part", None, list(_PARTS), "Measure only these. Others are kept."
+)
+
+
+def main() -> None:
+    jax.config.update("jax_enable_compilation_cache", False)  # so that first calls show compilation
+    path = harness.results_folder() / "benchmark.json"
+    results = json.loads(path.read_bytes()) if path.exists() else {}
+    for name in _CHOSEN.value or (_IN_PROCESS if harness.SMOKE.value else _PARTS):
+        results[name] = _PARTS[name]()
+        logging.info("%s: %s", name, json.dumps(harness.rounded(results[name])))
+        harness.write_result("benchmark", results)
+
+
+if __name__ == "__main__":
+    harness.run(main)

@@ -1,0 +1,71 @@
+"""The same network in PyTorch. Run as a program, it trains one from a random start."""
+
+import math
+import sys
+import time
+from typing import Any
+
+import numpy as np
+import torch
+
+from deepcam_jax import Recipe
+from deepcam_jax.learning.context import Context
+from deepcam_jax.learning.starts import random_start
+from deepcam_jax.learning.training import load_pools
+from deepcam_jax.model.parameters import Layer, Parameters
+
+
+def as_tensor(maps: Any) -> Any:
+    """From [channels, batch, height, width], to channels last."""
+    return torch.tensor(np.swapaxes(maps, 0, 1)).contiguous(memory_format=torch.channels_last)
+
+
+def tensors(parameters: Parameters) -> list[Any]:
+    """Filters and thresholds in turn, and then the synthesis."""
+    arrays = [*(array for layer in parameters.layers for array in layer), parameters.synthesis]
+    return [
+        torch.tensor(x).permute(0, 3, 1, 2) if x.ndim == 4 else torch.tensor(x).reshape(1, -1, 1, 1)
+        for x in map(np.asarray, arrays)
+    ]
+
+
+def arrays(weights: list[Any]) -> Parameters:
+    """The inverse of `tensors`."""
+    *analysis, synthesis = (x.detach().permute(0, 2, 3, 1).numpy() for x in weights)
+    return Parameters(tuple(map(Layer, analysis[::2], map(np.ravel, analysis[1::2]))), synthesis)
+
+
+def predict(weights: list[Any], features: Any) -> Any:
+    for filters, thresholds in zip(weights[:-1:2], weights[1::2], strict=True):
+        responses = torch.nn.functional.conv2d(features, filters)
+        # PyTorch differentiates this much faster than a clamp between tensors.
+        features = torch.relu(responses - thresholds) - torch.relu(-thresholds - responses)
+    return torch.nn.functional.conv2d(features, weights[-1])
+
+
+def loss(weights: list[Any], inputs: Any, targets: Any) -> Any:
+    """The root loss that fine-tuning uses, which trains faster than the squared one."""
+    return (((predict(weights, inputs) - targets) ** 2).mean(dim=(1, 2, 3)) + 1e-6).sqrt().mean()
+
+
+def train(context: Context[Recipe], budget: float) -> float:
+    """Adam from 2e-3 on a cosine schedule, for `budget` seconds. Returns the held-out PSNR."""
+    sizes = context.recipe.architecture
+    weights = [one.requires_grad_() for one in tensors(random_start(sizes, 0))]
+    optimizer = torch.optim.Adam(weights, fused=True)
+    start, step = time.perf_counter(), 0
+    while (share := (time.perf_counter() - start) / budget) < 1:
+        optimizer.param_groups[0]["lr"] = 1e-3 * (1 + math.cos(math.pi * share))
+        optimizer.zero_grad()
+        tiles = context.training.draw(8, 32, sizes.receptive_field, "torch", step)
+        loss(weights, *map(as_tensor, tiles)).backward()
+        optimizer.step()
+        with torch.no_grad():
+            for thresholds in weights[1::2]:
+                thresholds.clamp_(min=0)
+        step += 1
+    return context.psnr(arrays(weights), sizes.receptive_field)
+
+
+if __name__ == "__main__":
+    print(train(Context(Recipe(), load_pools(sys.argv[1], Recipe())), float(sys.argv[2])))

@@ -1,0 +1,215 @@
+"""Fills the docs with the results, between `<!-- table: NAME -->` and `<!-- end -->`."""
+
+import collections
+import csv
+import json
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from absl import app
+
+import deepcam_jax
+from deepcam_jax._files import write_bytes
+from deepcam_jax.model.shipped import PRETRAINED
+
+HERE = Path(__file__).resolve().parent
+PAGES = [HERE.parent / "README.md", *sorted((HERE.parent / "docs").glob("*.md"))]
+_SETS = ("Set5", "Set14")
+_TITLES = {
+    "bicubic": "bicubic",
+    "sc": "SC",
+    "anr": "ANR",
+    "a+": "A+",
+    "srcnn": "SRCNN",
+    "deepam": "DeepAM",
+    "cnn-bp80": "CNN-BP80",
+    "cnn-bp40": "CNN-BP40",
+    "deepcam": "DeepCAM",
+    "deepcam-bp": "DeepCAM_bp",
+}
+_Rows = Iterable[Sequence[object]]
+
+
+def published() -> dict[str, dict[str, dict[str, float]]]:
+    """The paper's figures, by system, then set, then image. Parameter counts have no set."""
+    figures: Any = collections.defaultdict(lambda: collections.defaultdict(dict))
+    for row in csv.DictReader((HERE / "published.csv").read_text().splitlines()):
+        figures[row["system"]][row["set"]][row["image"]] = float(row["published"])
+    return figures
+
+
+def _result(name: str) -> Any:
+    return json.loads((HERE / "results" / f"{name}.json").read_bytes())
+
+
+def _beside(ours: float, theirs: float) -> str:
+    return f"{ours:.2f} ({theirs:.2f}, {round(ours - theirs, 2) + 0:+.2f})"
+
+
+def _pair(scores: dict[str, float]) -> str:
+    return " / ".join(f"{scores[name]:.2f}" for name in _SETS)
+
+
+def _systems() -> _Rows:
+    ours, seconds, paper = _result("comparison"), _result("comparison_seconds"), published()
+    yield "system", *_SETS, "parameters (published)", "learning (s)", "upscaling (s)"
+    for key, title in _TITLES.items():
+        scores = [_beside(ours["mean"][name][key], paper[key][name]["mean"]) for name in _SETS]
+        count, learning = ours["parameters"].get(key), seconds[key]["learn"]
+        counts = f"{count:,} ({paper[key]['']['parameters']:,.0f})" if count else ""
+        times = f"{learning:.0f}" if learning else "", f"{seconds[key]['upscale']:.1f}"
+        yield title, *scores, counts, *times
+
+
+def _by_image(name: str) -> _Rows:
+    paper = published()
+    yield name, *_TITLES.values()
+    for image, scores in _result("comparison")[name].items():
+        yield image, *(_beside(scores[key], paper[key][name][image]) for key in _TITLES)
+
+
+def _depth() -> _Rows:
+    ours, paper = _result("depth"), published()
+    yield "Set5", *(f"[{widths}]" for widths in ours)
+    for image in ours["64"]:
+        yield image, *(_beside(ours[key][image], paper[key]["Set5"][image]) for key in ours)
+
+
+def _ablation() -> _Rows:
+    yield "recipe", "mean", "seed 0", "seed 1", "seed 2"
+    for name, seeds in _result("ablation").items():
+        mean = {one: float(np.mean([seed[one] for seed in seeds])) for one in _SETS}
+        yield name, f"**{_pair(mean)}**", *map(_pair, seeds)
+
+
+def _thresholds() -> _Rows:
+    yield "layer", "largest IPAD λ", "least CAD λ", "median CAD λ", "CAD responses active"
+    for number, layer in enumerate(_result("thresholds"), 1):
+        *values, active = layer.values()
+        yield number, *(f"{value:.4f}" for value in values), f"{active:.0%}"
+
+
+def _sharpness() -> _Rows:
+    yield "model", "PSNR at the minimum", "sharpness (dB lost)"
+    for key, one in _result("loss_surfaces").items():
+        yield _TITLES[key], f"{one['psnr']:.2f}", f"{one['psnr_lost']:.2f}"
+
+
+def _models() -> _Rows:
+    yield "model", "parameters", "`standard`", "`standard`, with `--ensemble`", "`paper`"
+    for name, scores in json.loads((PRETRAINED / "scores.json").read_bytes()).items():
+        pairs = (_pair(scores[key]) for key in ("standard", "ensemble", "paper"))
+        yield f"`{name}`", f"{deepcam_jax.load(name).parameter_count:,}", *pairs
+
+
+def _jpeg() -> _Rows:
+    yield "JPEG quality", "bicubic", "`best-x2`", "`photo-x2`"
+    for quality, scores in _result("jpeg").items():
+        yield quality, *(f"{score:.2f}" for score in scores.values())
+
+
+def _race(times: dict[str, dict[str, float]], work: str = "") -> _Rows:
+    for name, one in times.items():
+        ratio = one["seconds"] / times["deepcam"]["seconds"]
+        yield (
+            *[work] * bool(work),
+            name,
+            f"{one['first']:.2f}",
+            f"{one['seconds']:.3f}",
+            f"{ratio:.1f}",
+        )
+
+
+def _speed() -> _Rows:
+    results = _result("benchmark")
+    yield "work", "contender", "first call (s)", "median (s)", "times ours"
+    yield from _race(results["upscaling"]["times"], "upscale")
+    yield from _race(results["training_step"]["times"], "20 gradients")
+    for stage, one in results["convgoal"].items():
+        yield from _race(one["times"], f"ConvGOAL+, {stage.upper()}")
+
+
+def _log_determinant() -> _Rows:
+    result = _result("benchmark")["log_determinant"]
+    yield "super-patch", "through Q (ms)", "dense (ms)", "ratio"
+    for side, times in result["sides"].items():
+        ours, dense = (1000 * one["seconds"] / result["calls"] for one in times.values())
+        yield f"{side}x{side}x3", f"{ours:.2f}", f"{dense:.2f}", f"{dense / ours:.1f}"
+
+
+def _limits() -> _Rows:
+    results = _result("benchmark")
+    limit, upscaling = results["machine"]["gflops"], results["upscaling"]
+    rate = upscaling["gflop"] / upscaling["times"]["deepcam"]["seconds"]
+    small, large = (one["seconds"] for one in results["scaling"].values())
+    yield "measure", "value"
+    yield "the limit: a large float32 matrix product", f"{limit:.0f} GFLOP/s"
+    yield "upscaling with `paper-x2`", f"{rate:.0f} GFLOP/s, {rate / limit:.0%} of the limit"
+    yield "upscaling ten times the pixels", f"{large / small:.1f} times as long"
+    for work, peak in results["memory"].items():
+        yield f"peak memory, {work}", f"{peak:.2f} GiB"
+
+
+def _learning() -> _Rows:
+    result = _result("benchmark")["learning"]
+    yield "process", "seconds", "held-out PSNR", "PyTorch needs"
+    for key, cache in (("cold", "empty"), ("warm", "filled")):
+        ratio = f"{result['torch_seconds'] / result[key]:.1f} times as long"
+        yield (
+            f"`paper`, compilation cache {cache}",
+            f"{result[key]:.0f}",
+            f"{result['psnr']:.2f}",
+            ratio,
+        )
+    for budget, psnr in result["torch"]:
+        yield "PyTorch", budget, f"{psnr:.2f}", ""
+
+
+def _curves() -> _Rows:
+    yield "method", "seconds: held-out PSNR"
+    for name, points in _result("benchmark")["curves"].items():
+        yield name, "; ".join(f"{seconds:.0f}: {psnr:.2f}" for seconds, psnr in points)
+
+
+def _sweep() -> _Rows:
+    result = _result("benchmark")["sweep"]
+    yield "16 members of `quick`", "seconds", "times the sweep"
+    for key, title in (
+        ("sweep", "one `deepcam sweep`"),
+        ("first", "the same, the first time, when it compiles"),
+        ("commands", "16 `deepcam train` commands in turn"),
+        ("loop", "a warm loop over `learn` in one process"),
+    ):
+        yield title, f"{result[key]:.1f}", f"{result[key] / result['sweep']:.1f}"
+
+
+_TABLES: dict[str, Callable[[], _Rows]] = {
+    table.__name__[1:]: table
+    for table in (
+        *(_systems, _depth, _ablation, _thresholds, _sharpness, _models, _jpeg),
+        *(_speed, _log_determinant, _limits, _learning, _curves, _sweep),
+    )
+} | {"set5": lambda: _by_image("Set5"), "set14": lambda: _by_image("Set14")}
+
+
+def filled(page: str) -> str:
+    def table(match: re.Match[str]) -> str:
+        header, *rows = _TABLES[match[1]]()
+        lines = (" | ".join(map(str, row)) for row in (header, ["---"] * len(header), *rows))
+        return (
+            f"<!-- table: {match[1]} -->\n" + "".join(f"| {x} |\n" for x in lines) + "<!-- end -->"
+        )
+
+    return re.sub(r"<!-- table: (\w+) -->.*?<!-- end -->", table, page, flags=re.S)
+
+
+def main(arguments: list[str]) -> None:
+    for path in PAGES:
+        write_bytes(path, filled(path.read_text("utf-8")).encode())
+
+
+if __name__ == "__main__":
+    app.run(main)

@@ -1,0 +1,30 @@
+"""The thresholds of each layer of [9, 25, 64], and its first layer's feature maps."""
+
+import harness
+import numpy as np
+
+from deepcam_jax.plots import dictionaries, features
+
+
+def main() -> None:
+    # Keeping flat areas flat would fix the IPAD's thresholds at zero, and so beg the question.
+    model = harness.learned("depth3-searched", "depth3", keep_flat=False)
+    luma = features.probe_luma()
+    maps = features.feature_maps(model, luma)
+    harness.write_figure("thresholds", dictionaries.thresholds_figure(model))
+    harness.write_figure("feature_maps", features.features_figure(model, luma, maps[:1]))
+    layers = zip(model.parameters.layers, model.architecture.ipad_atoms, maps, strict=True)
+    result = [
+        {
+            "largest_ipad": np.max(layer.thresholds[:ipad]),
+            "least_cad": np.min(layer.thresholds[ipad:]),
+            "median_cad": np.median(layer.thresholds[ipad:]),
+            "active_cad": np.mean(responses[ipad:] != 0),
+        }
+        for layer, ipad, responses in layers
+    ]
+    harness.write_result("thresholds", result)
+
+
+if __name__ == "__main__":
+    harness.run(main)

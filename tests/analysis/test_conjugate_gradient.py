@@ -1,0 +1,118 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from deepcam_jax import InputError
+from deepcam_jax.analysis import Status, convgoal, problem
+from deepcam_jax.analysis.conjugate_gradient import minimize, steepest_beta
+from deepcam_jax.analysis.manifold import Spheres
+
+pytestmark = pytest.mark.usefixtures("float64")
+RNG = np.random.default_rng(0)
+SQUARE, START = RNG.normal(size=(12, 12)), RNG.normal(size=(3, 12))
+MATRIX, MEAN_FREE = SQUARE + SQUARE.T, np.eye(12) - 1 / 12
+
+
+def rayleigh(rows):
+    return jnp.sum(rows @ MATRIX * rows)
+
+
+@pytest.mark.parametrize("projector", [np.eye(12), MEAN_FREE], ids=["sphere", "subspace"])
+def test_finds_the_least_eigenvalue_downhill_and_feasibly(projector):
+    solution = minimize(rayleigh, START, Spheres(projector), max_iterations=300)
+    assert solution.status == Status.CONVERGED
+    assert solution.value == pytest.approx(
+        3 * np.linalg.eigvalsh(projector @ MATRIX @ projector)[0]
+    )
+    assert (np.diff(solution.history) <= 0).all()
+    np.testing.assert_allclose(np.linalg.norm(solution.point, axis=1), 1)
+    np.testing.assert_allclose(solution.point @ projector, solution.point, atol=1e-12)
+
+
+def test_conjugate_directions_beat_steepest_descent():
+    def iterations(**options):
+        ill_conditioned = lambda x: jnp.sum(x**2 * np.logspace(0, 3, 12))  # noqa: E731
+        return minimize(
+            ill_conditioned, START[:1], Spheres(np.eye(12)), max_iterations=3000, **options
+        ).iterations
+
+    assert iterations() < iterations(beta_rule=steepest_beta)
+
+
+def test_a_start_at_the_optimum_converges_at_once():
+    solution = minimize(rayleigh, np.linalg.eigh(MATRIX)[1].T[:1], Spheres(np.eye(12)))
+    assert (solution.status, solution.iterations) == (Status.CONVERGED, 0)
+
+
+def test_a_zero_step_converges():
+    solution = minimize(rayleigh, START, Spheres(np.eye(12)), precondition=lambda rows: 0 * rows)
+    assert solution.status == Status.CONVERGED
+    assert np.isfinite(solution.point).all()
+
+
+def test_a_line_search_that_fails_says_so_and_keeps_the_point():
+    start = np.eye(12)[:1]
+    solution = minimize(
+        lambda x: jnp.where(x[0, 1] == 0, rayleigh(x), jnp.nan), start, Spheres(np.eye(12))
+    )
+    assert solution.status == Status.LINE_SEARCH_FAILED
+    np.testing.assert_array_equal(solution.point, start)
+
+
+def test_an_objective_that_is_not_finite_is_reported():
+    assert (
+        minimize(lambda x: jnp.nan * x.sum(), START, Spheres(np.eye(12))).status
+        == Status.NOT_FINITE
+    )
+
+
+def test_transport_keeps_vectors_tangent_and_their_lengths():
+    spheres = Spheres(MEAN_FREE)
+    point = spheres.nearest(START)
+    direction, vectors = (spheres.project(point, rows) for rows in (SQUARE[:3], SQUARE[3:6]))
+    moved = spheres.transport(point, direction, 0.3, vectors)
+    np.testing.assert_allclose(
+        spheres.project(spheres.retract(point, direction, 0.3), moved), moved
+    )
+    np.testing.assert_allclose(np.linalg.norm(moved, axis=1), np.linalg.norm(vectors, axis=1))
+
+
+def test_vmap_over_weights_equals_separate_runs():
+    samples = np.random.default_rng(1).normal(size=(3, 12, 50))
+    geometry = problem.Geometry(np.eye(12)[:3, None], MEAN_FREE)
+    weights = np.array([[10, 1, 0.1, 1], [30, 5, 0.0, 3.0]])
+
+    def solve(row):
+        return problem.solve(
+            START, problem.Batch(*samples), geometry, problem.Weights(*row), max_iterations=8
+        )
+
+    together = jax.vmap(solve)(weights)
+    np.testing.assert_allclose(together.point, [solve(row).point for row in weights], atol=1e-8)
+
+
+def test_convgoal_finds_the_difference_filter_of_piecewise_constant_signals():
+    rng = np.random.default_rng(0)
+    signals = np.cumsum(rng.normal(size=(500, 16)) * (rng.random((500, 16)) < 0.1), axis=1)
+    solution = convgoal(signals, 1, 2, rank_weight=0.01)
+    assert abs(solution.point[0] @ np.array([1, -1])) == pytest.approx(np.sqrt(2), abs=1e-3)
+
+
+def test_convgoal_keeps_out_of_the_null_space_of_the_data():
+    channel = np.random.default_rng(0).normal(size=(200, 5, 5, 1))
+    atoms = convgoal(np.concatenate([channel, channel], 3), 3, (2, 2, 2), max_iterations=5).point
+    np.testing.assert_allclose(atoms[:, ::2], atoms[:, 1::2], atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("signals", "shape", "cause"),
+    [
+        (np.ones((5, 4)), 5, "does not fit"),
+        (np.ones((5, 4)), (2, 2), "does not fit"),
+        (np.zeros((5, 4)), 2, "zero"),
+    ],
+)
+def test_convgoal_refuses_bad_input(signals, shape, cause):
+    with pytest.raises(InputError, match=cause):
+        convgoal(signals, 2, shape)

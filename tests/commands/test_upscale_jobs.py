@@ -1,0 +1,103 @@
+"""Folders, reruns and large pictures."""
+
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+from support import DEEPCAM, finish, kill_when, start, unseen
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "in/sub").mkdir(parents=True)
+    for name in ("a.png", "a.jpg", "sub/b.WEBP"):
+        Image.fromarray(unseen()[:20, :30]).save(tmp_path / "in" / name)
+    for name in ("Thumbs.db", ".DS_Store", "._a.png", "notes.txt"):
+        (tmp_path / "in" / name).write_bytes(b"junk")
+    return tmp_path / "in"
+
+
+def contents(folder):
+    files = (path for path in folder.rglob("[!.]*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def test_the_tree_is_mirrored_and_the_broken_file_is_named(folder, tmp_path, deepcam):
+    (folder / "0 broken.png").write_bytes(b"\x89PNG\r\n\x1a\n")
+    outcome = deepcam("upscale", folder, tmp_path / "out")
+    outcome.assert_refused("0 broken.png")
+    assert outcome.out == "3 done, 0 skipped, 1 failed\n"
+    formats = {
+        name: Image.open(tmp_path / "out" / name).format for name in contents(tmp_path / "out")
+    }
+    assert formats == {"a.png": "PNG", "a.jpg": "JPEG", "sub/b.WEBP": "WEBP"}
+    assert deepcam("upscale", folder, tmp_path / "out").out == "0 done, 3 skipped, 1 failed\n"
+    assert deepcam("upscale", folder, tmp_path / "out", "--overwrite").out.startswith("3 done")
+
+
+def test_originals_are_never_overwritten(folder, tmp_path, deepcam):
+    before = contents(folder)
+    (tmp_path / "link").symlink_to(folder)
+    for source, target in [
+        (folder, folder),
+        (folder, tmp_path / "link"),
+        (folder, folder / "sub"),
+        (folder / "a.png", folder / "sub/../a.png"),
+        (folder / "a.png", folder),
+    ]:
+        deepcam("upscale", source, target, "--overwrite").assert_refused("choose another")
+    deepcam("upscale", folder / "a.png", folder / "a.jpg").assert_refused("--overwrite")
+    assert contents(folder) == before
+
+
+def test_outputs_inside_the_input_are_not_taken_as_inputs(folder, deepcam):
+    assert deepcam("upscale", folder, folder / "big").out.startswith("3 done")
+    assert deepcam("upscale", folder, folder / "big").out.startswith("0 done, 3 skipped")
+    assert deepcam("upscale", folder, folder / "bigger").out.startswith("3 done")
+
+
+def test_a_killed_job_leaves_whole_files_and_carries_on(folder, tmp_path, deepcam):
+    for index in range(20):
+        Image.fromarray(unseen()).save(folder / f"c{index}.png")
+    out = tmp_path / "out"
+    kill_when(start(*DEEPCAM, "upscale", folder, out), (out / "c0.png").exists)
+    done = contents(out)
+    assert (
+        deepcam("upscale", folder, out).out
+        == f"{23 - len(done)} done, {len(done)} skipped, 0 failed\n"
+    )
+    deepcam("upscale", folder, tmp_path / "unbroken")
+    assert contents(out) == contents(tmp_path / "unbroken")
+
+
+def test_a_x2_model_asked_for_x3_gives_the_right_size(folder, tmp_path, deepcam):
+    outcome = deepcam(
+        "upscale", folder / "a.png", tmp_path / "b.png", "--model=paper-x2", "--scale=3"
+    )
+    assert Image.open(tmp_path / "b.png").size == (90, 60)
+    assert "bicubic" in outcome.err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+def test_24_megapixels_are_doubled_in_under_2_gib(tmp_path, tiny_run):
+    Image.fromarray(np.tile(unseen(), (25, 38, 1))).save(tmp_path / "a.jpg")
+    script = """
+from deepcam_jax.commands import main
+assert main() == 0
+print(open("/proc/self/status").read())
+"""
+    outcome = finish(
+        start(
+            sys.executable,
+            "-c",
+            script,
+            "upscale",
+            tmp_path / "a.jpg",
+            tmp_path / "b.jpg",
+            "--model",
+            tiny_run,
+        )
+    )
+    assert outcome.status == 0, outcome.err
+    assert int(outcome.out.split("VmHWM:")[1].split()[0]) < 2 * 2**20

@@ -1,0 +1,99 @@
+import contextlib
+import os
+import tempfile
+from pathlib import Path
+
+# Set before JAX is imported. Tests and their subprocesses share one cache, and not the user's.
+if "DEEPCAM_TEST_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="deepcam-tests-")
+    os.environ["DEEPCAM_TEST_CACHE"] = _cache.name
+os.environ["XDG_CACHE_HOME"] = os.environ["DEEPCAM_TEST_CACHE"]
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["DEEPCAM_TEST_CACHE"]
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+os.environ["JAX_PLATFORMS"] = "cpu"
+if os.environ.get("DEEPCAM_DATA"):
+    os.environ["DEEPCAM_DATA"] = str(Path(os.environ["DEEPCAM_DATA"]).resolve())
+
+import hypothesis
+import jax
+import pytest
+from PIL import Image
+from support import TINY, Outcome, photographs
+
+import deepcam_jax
+from deepcam_jax.commands import main
+from deepcam_jax.images import datasets
+
+hypothesis.settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """Finds a folder of outside test data, or skips the test."""
+
+    def find(name):
+        try:
+            return datasets.locate(name)
+        except deepcam_jax.InputError:
+            pytest.skip(f"{name} is not under $DEEPCAM_DATA")
+
+    return find
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(scope="session")
+def photo_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("photographs")
+    for index, image in enumerate(photographs()):
+        Image.fromarray(image).save(folder / f"{index}.png")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tiny_run(tmp_path_factory, photo_folder):
+    folder = tmp_path_factory.mktemp("tiny") / "run"
+    deepcam_jax.learn(photo_folder, TINY, out=folder)
+    return folder
+
+
+@pytest.fixture
+def deepcam(capfd):
+    """Runs the program in this process."""
+
+    def run(*words):
+        status = main([str(word) for word in words])
+        return Outcome(status, *capfd.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def compilations():
+    @contextlib.contextmanager
+    def counting():
+        events = []
+
+        def listen(name, seconds, **details):
+            if name.endswith("backend_compile_duration"):
+                events.append(details)
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield events
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return counting

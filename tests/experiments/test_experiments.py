@@ -1,0 +1,60 @@
+import importlib
+import json
+
+import check_gradients
+import pytest
+import tables
+from absl import flags
+from absl.testing import flagsaver
+from support import ROOT
+
+# Each binary, and something that it writes.
+OUTPUTS = {
+    "depth_table": "results/depth.json",
+    "comparison": "results/comparison.json",
+    "ablation": "results/ablation.json",
+    "thresholds": "figures/feature_maps.png",
+    "ppt3_crop": "figures/ppt3_crop.png",
+    "loss_surfaces": "figures/loss_surfaces.png",
+    "toeplitz_pictures": "figures/block_toeplitz.png",
+    "sensitivity": "results/sensitivity.json",
+    "shipped_models": "results/jpeg.json",
+    "demo": "demo.png",
+}
+BINARIES = {name: importlib.import_module(name) for name in OUTPUTS}
+
+
+@pytest.fixture(scope="module")
+def smoke_folder(tmp_path_factory):
+    cache = tmp_path_factory.mktemp("experiments")
+    with flagsaver.flagsaver():
+        flags.FLAGS(["test", "--smoke", f"--cache={cache}", f"--picture={cache}/smoke/demo.png"])
+        yield cache / "smoke"
+
+
+@pytest.mark.parametrize("name", OUTPUTS)
+def test_smoke(smoke_folder, name):
+    BINARIES[name].main()
+    assert (smoke_folder / OUTPUTS[name]).stat().st_size > 100
+
+
+def test_the_gradient_check_passes(smoke_folder, capsys):
+    assert check_gradients.main([]) == 0
+    assert capsys.readouterr().out.count("sparsity") == 8
+
+
+def test_the_comparison_covers_every_published_figure():
+    ours = json.loads((ROOT / "experiments/results/comparison.json").read_text())
+    for system, figures in tables.published().items():
+        if system in ours["depth_Set5"]:
+            assert ours["depth_Set5"][system].keys() == figures["Set5"].keys()
+            continue
+        for name in ("Set5", "Set14"):
+            assert {image for image in ours[name] if system in ours[name][image]} == figures[
+                name
+            ].keys() - {"mean"}
+
+
+@pytest.mark.parametrize("path", tables.PAGES, ids=lambda path: path.name)
+def test_the_docs_show_the_committed_results(path):
+    assert tables.filled(path.read_text("utf-8")) == path.read_text("utf-8")

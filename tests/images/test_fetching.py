@@ -1,0 +1,59 @@
+import functools
+import hashlib
+import http.server
+import threading
+
+import pytest
+
+from deepcam_jax.images import fetching
+
+FILES = {"a.bmp": b"first", "b.bmp": b"second"}
+
+
+class QuietHandler(http.server.SimpleHTTPRequestHandler):
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture
+def mirror(tmp_path):
+    """A loopback server's URL, and the folder that it serves as Set5."""
+    served = tmp_path / "served" / "Test" / "Set5"
+    served.mkdir(parents=True)
+    handler = functools.partial(QuietHandler, directory=tmp_path / "served")
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        yield f"http://127.0.0.1:{server.server_port}", served
+        server.shutdown()
+
+
+def test_the_real_set_passes_its_checksums(data, mirror, deepcam, tmp_path):
+    url, served = mirror
+    for path in data("Set5").iterdir():
+        (served / path.name).write_bytes(path.read_bytes())
+    assert deepcam("fetch", "Set5", "--mirror", url, "--out", tmp_path / "got").status == 0
+    assert len(list((tmp_path / "got" / "Set5").iterdir())) == 5
+
+
+def test_a_set_appears_only_when_whole_and_then_needs_no_server(
+    mirror, deepcam, tmp_path, monkeypatch
+):
+    url, served = mirror
+    digests = {name: hashlib.sha256(content).hexdigest() for name, content in FILES.items()}
+    monkeypatch.setattr(fetching, "checksums", lambda name: digests)
+    fetch = functools.partial(deepcam, "fetch", "Set5", "--mirror", url, "--out", tmp_path / "got")
+    (served / "a.bmp").write_bytes(FILES["a.bmp"])
+    fetch().assert_refused("b.bmp", "404")
+    (served / "a.bmp").unlink()
+    (served / "b.bmp").write_bytes(b"tampered")
+    fetch().assert_refused("b.bmp", "checksum")
+    assert not (tmp_path / "got" / "Set5").exists()
+    (served / "b.bmp").write_bytes(FILES["b.bmp"])
+    assert fetch().status == 0
+    (served / "b.bmp").unlink()
+    assert fetch().status == 0
+    assert {path.name: path.read_bytes() for path in (tmp_path / "got" / "Set5").iterdir()} == FILES
+
+
+def test_a_misspelt_name_is_refused(mirror, deepcam):
+    deepcam("fetch", "Set15", "--mirror", mirror[0]).assert_refused("Set15", "did you mean")

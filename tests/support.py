@@ -1,0 +1,91 @@
+"""Small inputs and checks that several test modules use."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from skimage import data
+
+from deepcam_jax import Model, Recipe
+from deepcam_jax.learning.settings import as_text
+from deepcam_jax.model.architecture import Architecture
+from deepcam_jax.model.parameters import Layer, Parameters
+
+ROOT = Path(__file__).parent.parent
+DEEPCAM = [sys.executable, "-m", "deepcam_jax"]
+TINY_KEYS = {
+    "widths": (4, 8),
+    "synthesis_size": 3,
+    "batch_patches": 1000,
+    "ipad_iterations": 5,
+    "cad_iterations": 5,
+    "cad_rhos": (1.0, 2.0),
+    "search_samples": 1,
+    "synthesis_samples": 1,
+}
+TINY = Recipe(**TINY_KEYS)
+TINY_FLAGS = [f"--set={key}={as_text(value)}" for key, value in TINY_KEYS.items()]
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    def assert_refused(self, *words):
+        assert self.status != 0
+        assert len(self.err.strip().splitlines()) == 1, self.err
+        for word in words:
+            assert str(word) in self.err
+
+
+def photographs():
+    return [
+        data.camera()[50:250, 150:350],
+        data.chelsea()[:180, 100:320],
+        data.coffee()[:200, 200:400],
+    ]
+
+
+def unseen():
+    return data.astronaut()[20:180, 140:300]
+
+
+def random_model(scale=2, widths=(3, 5), sizes=(3, 3), synthesis=3, seed=0):
+    architecture = Architecture(scale, widths, sizes, synthesis, (1,) * len(widths))
+    rng = np.random.default_rng(seed)
+
+    def atoms(shape):
+        return (rng.normal(size=shape) / np.sqrt(np.prod(shape[1:]))).astype(np.float32)
+
+    layers = tuple(
+        Layer(atoms(architecture.atom_shape(i)), rng.uniform(0, 0.1, width).astype(np.float32))
+        for i, width in enumerate(widths)
+    )
+    return Model(architecture, Parameters(layers, atoms(architecture.synthesis_shape)))
+
+
+def assert_same_weights(left, right):
+    jax.tree.map(np.testing.assert_array_equal, left.parameters, right.parameters)
+
+
+def start(*words, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([str(word) for word in words], **pipes, **options)
+
+
+def finish(process):
+    out, err = process.communicate(timeout=400)
+    return Outcome(process.returncode, out, err)
+
+
+def kill_when(process, condition):
+    while not condition():
+        assert process.poll() is None, process.communicate()[1]
+        time.sleep(0.005)
+    process.kill()
+    process.communicate()
