@@ -10,10 +10,7 @@ VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
     "random-psi": ("paper", {"cad_iterations": 0}),
     "no-joint-sparsity": ("paper", {"cad_mu": 0}),
     "no-log-determinant": ("paper", {"ipad_kappa": 0, "cad_kappa": 0}),
-    "printed-sparsity": (
-        "paper",
-        {"sparsity": "printed", "ipad_nu": 10, "cad_nu": 10, "cad_kappa": 0.1},
-    ),
+    "printed-sparsity": ("paper", {"sparsity": "printed"}),
     "no-augmentation": ("paper", {"flips": False, "zooms": (1.0,)}),
     "greedy": ("greedy", {}),
 }

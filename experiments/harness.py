@@ -30,7 +30,7 @@ _SMOKE_LAYERWISE = {
     "synthesis_size": 3,
     "batches": 1,
     "batch_patches": 1_000,
-    "ipad_iterations": 5,
+    "ipad_iterations": 60,
     "cad_iterations": 5,
     "cad_rhos": (1.0,),
     "search_samples": 1,

@@ -8,7 +8,7 @@ from deepcam_jax.plots import style
 # Each grid holds the paper's value, which is given first, and the preset's.
 _GRIDS = {
     "cad_nu": (10, 1, 30, 100, 1000),
-    "cad_kappa": (0.1, 0.01, 1, 4, 100),
+    "cad_kappa": (0.1, 0.01, 1, 10, 100),
     "cad_upsilon": (0.01, 0.0001, 1, 100),
     "cad_mu": (100, 1, 10, 1000, 10000),
     "ipad_nu": (10, 1, 100, 1000),
@@ -18,7 +18,7 @@ _GRIDS = {
 
 
 def main() -> None:
-    base = harness.recipe("paper", cad_rhos=2, synthesis_samples=500_000)
+    base = harness.recipe("paper", cad_rhos=1.5, synthesis_samples=500_000)
     grids = {"cad_mu": (100, 1)} if harness.SMOKE.value else _GRIDS
     figure, panels = style.panels(len(grids), most_columns=4)
     result = {}

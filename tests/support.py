@@ -21,7 +21,7 @@ TINY_KEYS = {
     "widths": (4, 8),
     "synthesis_size": 3,
     "batch_patches": 1000,
-    "ipad_iterations": 5,
+    "ipad_iterations": 60,
     "cad_iterations": 5,
     "cad_rhos": (1.0, 2.0),
     "search_samples": 1,

@@ -1,7 +1,7 @@
 """Geometric conjugate gradient with Armijo backtracking.
 
-One pass of the loop tries one point, and then either advances or backtracks. With no inner loop,
-a lane of a `vmap` that backtracks does not hold up the others.
+One pass of the loop tries one point, and then either advances or tries. With no inner loop,
+a lane of a `vmap` that tries does not hold up the others.
 """
 
 import enum
@@ -18,7 +18,8 @@ from deepcam_jax.analysis.manifold import Rows, Spheres
 
 _Scalar = Float[Array, ""]
 _SUFFICIENT_DECREASE = 1e-4
-_MAX_BACKTRACKS = 20
+_SLOPE_LEFT = 0.2
+_MAX_TRIES = 20
 _FIRST_TURN, _LARGEST_TURN = 0.1, 1.0  # radians, of the row that moves fastest
 
 BetaRule = Callable[[Rows, Rows, Rows, Rows], _Scalar]
@@ -50,7 +51,7 @@ class _State(NamedTuple):
     gradient: Rows
     direction: Rows
     step: _Scalar
-    backtracks: Array
+    tries: Array
     iterations: Array
     status: Array
 
@@ -76,6 +77,11 @@ def hybrid_beta(gradient: Rows, preconditioned: Rows, change: Rows, direction: R
 def steepest_beta(gradient: Rows, preconditioned: Rows, change: Rows, direction: Rows) -> _Scalar:
     """β = 0, which is steepest descent."""
     return jnp.zeros((), gradient.dtype)
+
+
+def _choose(condition: Array, first: _State, second: _State) -> _State:
+    chosen = jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
+    return chosen._replace(status=chosen.status.astype(jnp.int32))
 
 
 def _step_for_turn(angle: float, direction: Rows) -> _Scalar:
@@ -112,7 +118,8 @@ def minimize(
         is_stationary = _dot(gradient, gradient) <= jnp.square(tolerance) * _dot(full, full)
         is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         status = jnp.where(is_stationary, Status.CONVERGED, Status.RUNNING)
-        return value, gradient, scaled, jnp.where(is_finite, status, Status.NOT_FINITE)
+        status = jnp.where(is_finite, status, Status.NOT_FINITE)
+        return value.astype(point.dtype), gradient, scaled, status
 
     def advance(state: _State, point: Rows, trial: tuple[_Scalar, Rows, Rows, Array]) -> _State:
         value, gradient, scaled, status = trial
@@ -127,40 +134,51 @@ def minimize(
         curvature = _ratio(_dot(old_direction, change), state.step * _dot(*[old_direction] * 2))
         step = _ratio(-_dot(direction, gradient), curvature * _dot(direction, direction))
         step = jnp.where(step > 0, jnp.minimum(step, 8 * state.step), 2 * state.step)
+        step = jnp.where(state.iterations < 0, _step_for_turn(_FIRST_TURN, direction), step)
         step = jnp.minimum(step, _step_for_turn(_LARGEST_TURN, direction))
-        backtracks, iterations = 0 * state.backtracks, state.iterations + 1
-        return _State(point, value, gradient, direction, step, backtracks, iterations, status)
+        tries, iterations = 0 * state.tries, state.iterations + 1
+        return _State(point, value, gradient, direction, step, tries, iterations, status)
 
     def backtrack(state: _State, value: _Scalar, decrease: _Scalar) -> _State:
         to_parabola_minimum = _ratio(decrease, 2 * (value - state.value + decrease))
         step = state.step * jnp.clip(jnp.nan_to_num(to_parabola_minimum), 0.1, 0.5)
         rounding = 4 * jnp.finfo(value.dtype).eps * jnp.abs(state.value)
         is_lost_in_rounding = (decrease <= rounding) & jnp.isfinite(value)
-        has_failed = state.backtracks + 1 >= _MAX_BACKTRACKS
+        has_failed = state.tries + 1 >= _MAX_TRIES
         status = jnp.where(has_failed, Status.LINE_SEARCH_FAILED, Status.RUNNING)
         status = jnp.where(is_lost_in_rounding, Status.CONVERGED, status)
-        return state._replace(step=step, backtracks=state.backtracks + 1, status=status)
+        return state._replace(step=step, tries=state.tries + 1, status=status)
 
     def try_point(carry: tuple[_State, Array]) -> tuple[_State, Array]:
         state, history = carry
         point = manifold.retract(state.point, state.direction, state.step)
-        trial = value, _, _, status = evaluate(point)
+        trial = value, gradient, _, status = evaluate(point)
         decrease = -state.step * _dot(state.gradient, state.direction)
-        is_accepted = state.value - value > _SUFFICIENT_DECREASE * decrease
-        state = jax.tree.map(
-            lambda ahead, back: jnp.where(is_accepted & (status != Status.NOT_FINITE), ahead, back),
-            advance(state, point, trial),
+        is_lower = state.value - value > _SUFFICIENT_DECREASE * decrease
+        is_lower &= status != Status.NOT_FINITE
+        # Directions stay conjugate only near the line's minimum, so a first try far from it is
+        # corrected once, by the secant rule.
+        heading = manifold.transport(state.point, state.direction, state.step, state.direction)
+        slope_left = _ratio(-state.step * _dot(gradient, heading), decrease)
+        is_far = (jnp.abs(slope_left) > _SLOPE_LEFT) & (state.tries == 0)
+        corrected = state.step / jnp.clip(1 - slope_left, 0.1, 10)
+        retry = _choose(
+            is_lower,
+            state._replace(step=corrected, tries=state.tries + 1),
             backtrack(state, value, decrease),
         )
+        is_accepted = (is_lower & ~is_far) | (state.iterations < 0)
+        state = _choose(is_accepted, advance(state, point, trial), retry)
         return state, jnp.where(jnp.arange(len(history)) >= state.iterations, state.value, history)
 
     def goes_on(carry: tuple[_State, Array]) -> Array:
         return (carry[0].status == Status.RUNNING) & (carry[0].iterations < max_iterations)
 
-    point, zero = manifold.nearest(start), jnp.zeros((), jnp.int32)
-    value, gradient, scaled, status = evaluate(point)
-    step = _step_for_turn(_FIRST_TURN, scaled)
-    first = _State(point, value, gradient, -scaled, step, zero, zero, status)
-    last, history = lax.while_loop(goes_on, try_point, (first, jnp.full(max_iterations + 1, value)))
+    # The first pass is a step of zero from an infinite value, so the objective compiles only once.
+    point = manifold.nearest(start)
+    still, zero, count = jnp.zeros_like(point), jnp.zeros((), point.dtype), jnp.zeros((), jnp.int32)
+    first = _State(point, zero + jnp.inf, still, still, zero, count, count - 1, count)
+    history = jnp.zeros(max_iterations + 1, point.dtype)
+    last, history = lax.while_loop(goes_on, try_point, (first, history))
     status = jnp.where(last.status == Status.RUNNING, Status.MAX_ITERATIONS, last.status)
     return Solution(last.point, last.value, status, last.iterations, history)

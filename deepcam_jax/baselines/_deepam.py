@@ -75,9 +75,9 @@ def learn(
     scale: int,
     seed: int,
     atoms: int = 256,
-    batches: int = 15,
+    batches: int = 5,
     batch_patches: int = 40_000,
-    iterations: int = 100,
+    iterations: int = 60,
 ) -> dict[str, np.ndarray]:
     # The authors divide each logarithm by log(1 + ν) before squaring; here κ is multiplied instead.
     normaliser = math.log1p(100 * _SIDE**2) ** 2

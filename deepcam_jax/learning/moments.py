@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from deepcam_jax.model.convolution import Features, correlate
+from deepcam_jax.model.convolution import Features
 
 _HIGHEST = lax.Precision.HIGHEST
 
@@ -59,10 +59,24 @@ def _strokes(side: int, size: int) -> list[np.ndarray]:
     return [np.array(strokes, np.int32).swapaxes(1, 2) for strokes in (lines, corners) if strokes]
 
 
+def _cross_sums(features: Features, targets: Features) -> Array:
+    """Y Xᵀ, by shifting the targets, which have far fewer channels than the features."""
+    reach = features.shape[2] - targets.shape[2]
+    padded = jnp.pad(targets, ((0, 0), (0, 0), (reach, reach), (reach, reach)))
+
+    def shifted(corner: Array) -> Features:
+        start = (0 * corner[0], 0 * corner[0], *corner)
+        return lax.dynamic_slice(padded, start, (len(targets), *features.shape[1:]))
+
+    copies = jax.vmap(shifted)(reach - jnp.array(list(np.ndindex(reach + 1, reach + 1))))
+    sums = jnp.einsum("tobyx,cbyx->otc", copies, features, precision=_HIGHEST)
+    return sums.reshape(len(targets), reach + 1, reach + 1, len(features))
+
+
 def lagged_sums(features: Features, targets: Features) -> LaggedSums:
     """For square tiles whose features are k - 1 larger than their targets."""
     channels, count, extent, _ = features.shape
-    outputs, _, side, _ = targets.shape
+    side = targets.shape[2]
     reach = extent - side
     padded = jnp.pad(features.transpose(2, 3, 1, 0), ((0, reach), (reach, reach), (0, 0), (0, 0)))
     pixels, row_stride = padded.reshape(-1, channels), padded.shape[1] * count
@@ -85,8 +99,7 @@ def lagged_sums(features: Features, targets: Features) -> LaggedSums:
     changes = jnp.zeros(shape, features.dtype)
     for strokes in _strokes(side, reach + 1):
         changes, _ = lax.scan(add_stroke, changes, jnp.asarray(strokes))
-    atoms = jax.ShapeDtypeStruct((outputs, reach + 1, reach + 1, channels), features.dtype)
-    (cross,) = jax.vjp(lambda a: correlate(features, a), jnp.zeros_like(atoms))[1](targets)
+    cross = _cross_sums(features, targets)
     return LaggedSums(changes / targets[0].size, cross / targets[0].size)
 
 

@@ -90,14 +90,14 @@ class Recipe(BaseRecipe):
     cad_nu: float = setting(10.0, least=1e-6, batched=True)
     cad_kappa: float = setting(1.0, batched=True)
     cad_upsilon: float = setting(0.01, batched=True)
-    cad_mu: float = setting(100.0, batched=True)
+    cad_mu: float = setting(10.0, batched=True)
     cad_sparsifies: str = setting("targets", choices=("targets", "estimates"))
     cad_ridge: float = setting(3e-6, batched=True)
 
     ipad_rhos: tuple[float, ...] = setting((0.0, 1e-5, 1e-4, 1e-3))
-    cad_rhos: tuple[float, ...] = setting((1.0, 2.0, 3.0))
+    cad_rhos: tuple[float, ...] = setting((1.0, 1.5, 2.0))
     search_on: str = setting("held_out", choices=("held_out", "training"))
-    search_samples: int = setting(70_000, least=1)
+    search_samples: int = setting(50_000, least=1)
 
     fit_steps: int = setting(0)
     fit_tiles: int = setting(4, least=1)
@@ -113,8 +113,10 @@ class Recipe(BaseRecipe):
         for layer, ipad in enumerate(architecture.ipad_atoms):
             least = architecture.least_ipad_atoms(layer)
             if ipad < least or architecture.cad_atoms(layer) < 1:
-                needed = max(ipad, least)
-                key, count = ("ipad_atoms", least) if ipad < least else ("widths", needed + 1)
+                needed, is_chosen_too_small = max(ipad, least), self.ipad_atoms and ipad < least
+                key, count = (
+                    ("ipad_atoms", least) if is_chosen_too_small else ("widths", needed + 1)
+                )
                 raise InputError(
                     f"layer {layer + 1} needs {needed} IPAD atoms to preserve its input, and a CAD "
                     f"atom; make its entry in {key} at least {count}"

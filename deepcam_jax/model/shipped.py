@@ -48,7 +48,7 @@ def load(name_or_path: PathLike | None = None, scale: int | None = None) -> Mode
         path /= MODEL_FILE_NAME
     if not path.is_file():
         names = [*shipped_names(), "bicubic"]
-        nearest = difflib.get_close_matches(str(name), names, n=1) or names
+        nearest = difflib.get_close_matches(str(name), names) or names
         raise InputError(f"there is no model {str(name)!r}; give a path, or {', '.join(nearest)}")
     model = read_model(path)
     if scale not in (None, model.scale):

@@ -37,7 +37,7 @@ def test_conjugate_directions_beat_steepest_descent():
             ill_conditioned, START[:1], Spheres(np.eye(12)), max_iterations=3000, **options
         ).iterations
 
-    assert iterations() < iterations(beta_rule=steepest_beta)
+    assert 3 * iterations() < iterations(beta_rule=steepest_beta)
 
 
 def test_a_start_at_the_optimum_converges_at_once():
