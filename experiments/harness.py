@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Callable, Mapping
+from logging import getLogger
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -51,6 +52,7 @@ def run(main: Callable[[], None]) -> None:
         if arguments[1:]:
             raise app.UsageError(f"unexpected argument {arguments[1]!r}")
         cache_compilations()
+        getLogger("jax").setLevel("WARNING")
         try:
             main()
         except deepcam_jax.InputError as error:

@@ -7,6 +7,7 @@ import importlib
 import logging
 import os
 import sys
+import textwrap
 import warnings
 from collections.abc import Sequence
 from types import ModuleType
@@ -37,6 +38,18 @@ def _module(name: str) -> ModuleType:
 def _overview() -> str:
     lines = [f"  {name:10}{str(_module(name).__doc__).splitlines()[0]}" for name in COMMANDS]
     return "\n".join(["usage: deepcam COMMAND [--help]", "", *lines])
+
+
+def _help(module: ModuleType) -> str:
+    lines = []
+    for flag in map(module.FLAGS.__getitem__, module.FLAGS):
+        text = flag.help.partition(";\n")[0] + (f" [{flag.default}]" if flag.default else "")
+        lines.append(
+            textwrap.fill(
+                text, 100, initial_indent=f"  --{flag.name:13}", subsequent_indent=" " * 17
+            )
+        )
+    return "\n".join([str(module.__doc__), *lines])
 
 
 def _parse(name: str, words: Sequence[str]) -> list[str]:
@@ -81,11 +94,7 @@ def _dispatch(words: Sequence[str]) -> int:
         raise unknown("command", name, COMMANDS)
     module = _module(name)
     if set(rest) & set(_HELP[:3]):
-        print(
-            module.__doc__,
-            module.FLAGS.get_help(include_special_flags=False).partition(":\n")[2],
-            sep="\n",
-        )
+        print(_help(module))
         return 0
     return module.run(_parse(name, rest)) or 0
 

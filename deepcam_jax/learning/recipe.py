@@ -76,6 +76,7 @@ class Recipe(BaseRecipe):
     """
 
     ipad_atoms: tuple[int, ...] = setting((), least=1)
+    spare_ipad_atoms: int = setting(0)
 
     sparsity: str = setting("squared", choices=("squared", "printed"))
     averaging: bool = setting(True)
@@ -113,7 +114,10 @@ class Recipe(BaseRecipe):
         for layer, ipad in enumerate(architecture.ipad_atoms):
             least = architecture.least_ipad_atoms(layer)
             if ipad < least or architecture.cad_atoms(layer) < 1:
-                needed, is_chosen_too_small = max(ipad, least), self.ipad_atoms and ipad < least
+                needed, is_chosen_too_small = (
+                    max(ipad, least + self.spare_ipad_atoms * (not self.ipad_atoms)),
+                    self.ipad_atoms and ipad < least,
+                )
                 key, count = (
                     ("ipad_atoms", least) if is_chosen_too_small else ("widths", needed + 1)
                 )
@@ -124,10 +128,10 @@ class Recipe(BaseRecipe):
 
     @property
     def architecture(self) -> Architecture:
-        """The sizes, with the least IPAD that the paper's rule allows unless one is given."""
+        """The sizes, with the IPAD that the paper's rule asks for, unless one is given."""
         bare = self._sized((0,) * len(self.widths))
-        least = (min(bare.least_ipad_atoms(i), width) for i, width in enumerate(self.widths))
-        return self._sized(self.ipad_atoms or tuple(least))
+        counts = (bare.least_ipad_atoms(i) + self.spare_ipad_atoms for i in range(bare.depth))
+        return self._sized(self.ipad_atoms or tuple(map(min, counts, self.widths)))
 
     @property
     def least_image_side(self) -> int:
