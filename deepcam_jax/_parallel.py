@@ -9,9 +9,11 @@ import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import jax
+import threadpoolctl
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -25,6 +27,11 @@ def core_count() -> int:
     """The cores to use. Each holds a tile's working memory, so their number is capped."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, 8)
+
+
+def serial_blas() -> AbstractContextManager[object]:
+    """Within this, BLAS uses one thread. Its idle ones spin, and would starve XLA's."""
+    return threadpoolctl.threadpool_limits(1, user_api="blas")
 
 
 @functools.cache

@@ -10,6 +10,8 @@ import jax
 from absl import flags, logging
 from benchmarks import network, processes, solver, timing
 
+from deepcam_jax._parallel import serial_blas
+
 _IN_PROCESS: dict[str, Callable[[], Any]] = {
     "machine": timing.machine,
     "upscaling": network.upscaling,
@@ -32,7 +34,8 @@ def main() -> None:
     path = harness.results_folder() / "benchmark.json"
     results = json.loads(path.read_bytes()) if path.exists() else {}
     for name in _CHOSEN.value or (_IN_PROCESS if harness.SMOKE.value else _PARTS):
-        results[name] = _PARTS[name]()
+        with serial_blas():
+            results[name] = _PARTS[name]()
         logging.info("%s: %s", name, json.dumps(harness.rounded(results[name])))
         harness.write_result("benchmark", results)
 

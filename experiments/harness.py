@@ -43,7 +43,7 @@ _SMOKE_BASELINES: dict[str, dict[str, Any]] = {
     "anr": _SMOKE_DICTIONARY,
     "a+": _SMOKE_DICTIONARY | {"neighbours": 256, "regression_samples": 10_000},
     "srcnn": {"steps": 2},
-    "deepam": {"atoms": 48, "batches": 1, "batch_patches": 4_000, "iterations": 5},
+    "deepam": {"samples": 8000, "atoms": 48, "batches": 1, "batch_patches": 4_000, "iterations": 5},
 }
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from deepcam_jax._parallel import serial_blas
 from deepcam_jax.baselines import _anchored, _deepam, _sparse_coding, _srcnn
 from deepcam_jax.errors import unknown
 from deepcam_jax.images import datasets
@@ -56,5 +57,6 @@ def learn(
     """Learns one of `NAMES`. `sizes` change its published settings; see `docs/python.md`."""
     if name not in _METHODS:
         raise unknown("baseline", name, NAMES)
-    arrays = _METHODS[name].learn(list(datasets.training_images(images)), scale, seed, **sizes)
+    with serial_blas():
+        arrays = _METHODS[name].learn(list(datasets.training_images(images)), scale, seed, **sizes)
     return Baseline(name, scale, {key: np.asarray(x, np.float32) for key, x in arrays.items()})

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -75,9 +76,11 @@ def learn(
     scale: int,
     seed: int,
     atoms: int = 256,
-    batches: int = 5,
-    batch_patches: int = 40_000,
-    iterations: int = 60,
+    batches: int = 25,
+    batch_patches: int = 10_000,
+    iterations: int = 40,
+    samples: int = 300_000,
+    **keys: Any,
 ) -> dict[str, np.ndarray]:
     # The authors divide each logarithm by log(1 + ν) before squaring; here κ is multiplied instead.
     normaliser = math.log1p(100 * _SIDE**2) ** 2
@@ -93,11 +96,14 @@ def learn(
         cad_nu=100,
         cad_kappa=0.1 * normaliser,
         cad_upsilon=0,
-    )
+        cad_mu=20,
+    ).replace(**keys)
     pools = build_pools(images, recipe, _SIDE * scale)
     context = Context(recipe, pools)
-    patches, targets = _sample(pools.training, recipe, batches * batch_patches)
-    held_out, held_out_targets = _sample(pools.held_out, recipe, batch_patches)
+    patches, targets = _sample(
+        pools.training, recipe, max(samples, used := batches * batch_patches)
+    )
+    held_out, held_out_targets = _sample(pools.held_out, recipe, samples // 8)
     centres, held_out_centres = _centres(targets, scale), _centres(held_out_targets, scale)
 
     def held_out_error(layers: _Layers) -> float:
@@ -106,8 +112,8 @@ def learn(
 
     layers: _Layers = []
     for layer in range(_DEPTH):
-        features = np.asarray(_analyse(layers, patches))
-        cad = learn_cad(context, layer, atoms - _RANK, features, targets)
+        features = np.asarray(_analyse(layers, patches[:, :used]))
+        cad = learn_cad(context, layer, atoms - _RANK, features, targets[:, :used])
         dictionary = np.vstack([_ipad(context, layer, features), cad])
         scales = laplacian_scales(dictionary, features) * (np.arange(atoms) >= _RANK)
         layers = min(([*layers, (dictionary, rho * scales)] for rho in _RHOS), key=held_out_error)

@@ -13,6 +13,7 @@ import numpy as np
 from tqdm import tqdm
 
 from deepcam_jax._files import PathLike
+from deepcam_jax._parallel import serial_blas
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import datasets
 from deepcam_jax.learning import sweep_folder
@@ -134,6 +135,7 @@ def sweep(
     pools_for, images_name = _pool_loader(images), datasets.describe(images)
 
     with (
+        serial_blas(),
         Heartbeat(folder, timeout) as heartbeat,
         tqdm(
             total=len(members), unit="member", disable=not progress or rank > 0, leave=False

@@ -12,7 +12,7 @@ SMALL = {
     "anr": DICTIONARY,
     "a+": DICTIONARY | {"neighbours": 512, "regression_samples": 30_000},
     "srcnn": {"steps": 600},
-    "deepam": {"atoms": 48, "batches": 1, "batch_patches": 8000, "iterations": 5},
+    "deepam": {"samples": 8000, "atoms": 48, "batches": 1, "batch_patches": 8000, "iterations": 5},
 }
 
 
