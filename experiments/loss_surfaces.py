@@ -70,6 +70,7 @@ def main() -> None:
         contours = panel.contourf(steps, steps, surface, levels)
         title = f"{title}: sharpness {result[name]['psnr_lost']:.2f} dB"
         panel.set(xlabel="first direction", ylabel="second direction", aspect="equal")
+        panel.locator_params(nbins=3)
         panel.set_title(title, fontsize=10)
     figure.colorbar(
         contours, ax=axes, label="PSNR on training tiles (dB)", format="%.0f", shrink=0.8

@@ -17,8 +17,8 @@ def main() -> None:
         model = harness.system(name)
         psnr = deepcam_jax.evaluate(model, [truth], protocol="paper")["mean"]["psnr"]
         panels[f"{title}: {psnr:.2f} dB on the whole"] = deepcam_jax.upscale(small, model)
-    top, left = int(0.82 * truth.shape[0]), int(0.05 * truth.shape[1])
-    figure, axes = style.grid(2, 2, width=5.5, height=3.2)
+    top, left = int(0.88 * truth.shape[0]), int(0.05 * truth.shape[1])
+    figure, axes = style.grid(2, 2, width=5.5, height=2.6)
     for panel, (title, luma) in zip(axes.flat, panels.items(), strict=True):
         panel.imshow(luma, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
         panel.set(
@@ -26,7 +26,7 @@ def main() -> None:
             xlabel="column",
             ylabel="row",
             xlim=(left, left + 200),
-            ylim=(top + 100, top),
+            ylim=(top + 70, top),
         )
     harness.write_figure("ppt3_crop", figure, committed=False)
 

@@ -20,7 +20,7 @@ from deepcam_jax.learning.dictionaries import DictionaryProblem, gaussian_start
 from deepcam_jax.learning.patches import layer_data
 from deepcam_jax.learning.training import load_pools
 
-_CALLS = 100
+_CALLS = 30
 _BETA_RULES = ("HestenesStiefel", "PolakRibiere", "HagerZhang")
 
 
@@ -137,7 +137,7 @@ def log_determinant() -> dict[str, Any]:
     atoms = jnp.asarray(rng.normal(size=(5, 27)), jnp.float32)
     through_q = jax.jit(jax.value_and_grad(objectives.log_determinant))
     dense = jax.jit(jax.value_and_grad(_dense_log_determinant), static_argnums=2)
-    for side in (7,) if harness.SMOKE.value else (7, 11, 19, 35):
+    for side in (7,) if harness.SMOKE.value else (7, 11, 19, 27):
         shapes = (side, side, 3), (3, 3, 3)
         basis = jnp.asarray(np.linalg.qr(rng.normal(size=(3 * side**2, 64)))[0].T, jnp.float32)
         contenders = {
