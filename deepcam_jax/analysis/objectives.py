@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from deepcam_jax.analysis._linalg import einsum, matmul
+from deepcam_jax.analysis._linalg import einsum, matmul, unbatched_on_cpu
 from deepcam_jax.analysis.toeplitz import Duals, basis_responses
 
 Atoms = Float[Array, "m n"]
@@ -23,19 +23,24 @@ def _factor(gram: Float[Array, "K K"]) -> Float[Array, "K K"]:
     return jnp.linalg.cholesky(gram + jitter * jnp.eye(len(gram), dtype=gram.dtype))
 
 
+@unbatched_on_cpu
+def _log_volume_and_pseudo_inverse(matrix: Float[Array, "q K"]) -> tuple[Scalar, Array]:
+    factor = _factor(matmul(matrix.T, matrix))
+    pseudo_inverse = jax.scipy.linalg.cho_solve((factor, True), matrix.T)
+    return 2 * jnp.sum(jnp.log(jnp.diag(factor))), pseudo_inverse
+
+
 @jax.custom_jvp
 def _log_volume(matrix: Float[Array, "q K"]) -> Scalar:
     """log det(MᵀM)."""
-    return 2 * jnp.sum(jnp.log(jnp.diag(_factor(matmul(matrix.T, matrix)))))
+    return _log_volume_and_pseudo_inverse(matrix)[0]
 
 
 @_log_volume.defjvp
 def _log_volume_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Scalar, Scalar]:
     # Several times cheaper than differentiating through the factorisation.
-    (matrix,), (change,) = primals, tangents
-    factor = _factor(matmul(matrix.T, matrix))
-    pseudo_inverse = jax.scipy.linalg.cho_solve((factor, True), matrix.T)
-    return 2 * jnp.sum(jnp.log(jnp.diag(factor))), 2 * jnp.sum(pseudo_inverse.T * change)
+    value, pseudo_inverse = _log_volume_and_pseudo_inverse(*primals)
+    return value, 2 * jnp.sum(pseudo_inverse.T * tangents[0])
 
 
 def log_determinant(atoms: Atoms, duals: Duals) -> Scalar:

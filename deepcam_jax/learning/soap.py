@@ -8,7 +8,10 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
+from deepcam_jax.analysis._linalg import unbatched_on_cpu
+
 _LONGEST_ROTATED_SIDE = 1024
+_eigenvectors = unbatched_on_cpu(lambda matrix: jnp.linalg.eigh(matrix)[1])
 
 
 class _Side(NamedTuple):
@@ -55,7 +58,7 @@ def _refresh(moments: _Moments) -> _Moments:
     for side in (moments.rows, moments.columns):
         if side is not None:
             size = jnp.maximum(jnp.trace(side.covariance), jnp.finfo(square.dtype).tiny)
-            basis = jnp.linalg.eigh(side.covariance / size)[1]
+            basis = _eigenvectors(side.covariance / size)
             square = jnp.square(basis.T @ side.basis) @ square
             side = side._replace(basis=basis)
         square = square.T

@@ -75,7 +75,7 @@ def curves(scratch: Path) -> dict[str, Any]:
             "greedy, then fine-tuning": [],
         }
         for start, (spent, _), steps in zip(
-            ("short", "greedy"), points["greedy"], (2_500, 22_000), strict=True
+            ("short", "greedy"), points["greedy"], (2_500, 28_000), strict=True
         ):
             words = ("finetune", "--model", scratch / start, "--set", f"steps={steps}")
             seconds, psnr = learn(scratch / f"{start}-tuned", *words)

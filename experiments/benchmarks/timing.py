@@ -48,7 +48,9 @@ def race(
 def run_process(words: Sequence[object], **options: Any) -> tuple[float, str]:
     """The wall time of a whole process, and what it printed."""
     start = time.perf_counter()
-    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, **options)
+    done = subprocess.run(
+        list(map(str, words)), capture_output=True, text=True, timeout=3600, **options
+    )
     if done.returncode:
         raise RuntimeError(f"{words} failed:\n{done.stderr}")
     return time.perf_counter() - start, done.stdout

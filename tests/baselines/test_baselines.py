@@ -11,7 +11,7 @@ SMALL = {
     "sc": DICTIONARY,
     "anr": DICTIONARY,
     "a+": DICTIONARY | {"neighbours": 512, "regression_samples": 30_000},
-    "srcnn": {"steps": 600},
+    "srcnn": {"steps": 1200},
     "deepam": {"samples": 8000, "atoms": 48, "batches": 1, "batch_patches": 8000, "iterations": 5},
 }
 

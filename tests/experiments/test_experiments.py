@@ -2,10 +2,12 @@ import importlib
 import json
 
 import check_gradients
+import numpy as np
 import pytest
 import tables
 from absl import flags
 from absl.testing import flagsaver
+from PIL import Image
 from support import ROOT
 
 # Each binary, and something that it writes.
@@ -35,7 +37,11 @@ def smoke_folder(tmp_path_factory):
 @pytest.mark.parametrize("name", OUTPUTS)
 def test_smoke(smoke_folder, name):
     BINARIES[name].main()
-    assert (smoke_folder / OUTPUTS[name]).stat().st_size > 100
+    output = smoke_folder / OUTPUTS[name]
+    if output.suffix == ".json":
+        assert json.loads(output.read_text(), parse_constant=pytest.fail)
+    else:
+        assert np.asarray(Image.open(output)).std() > 10
 
 
 def test_the_gradient_check_passes(smoke_folder, capsys):

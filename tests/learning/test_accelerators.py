@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import random_model
 
-from deepcam_jax.analysis import problem
+from deepcam_jax.analysis import objectives, problem
 from deepcam_jax.learning import coordinates, descent
 from deepcam_jax.learning.backprop import predict_whole
 from deepcam_jax.learning.synthesis import feature_sums
@@ -39,6 +39,14 @@ def test_the_batched_solver_is_one_loop_at_full_precision(platform):
         solve, platform, ones((2, 3, 9)), batch, geometry, problem.Weights(*ones((4, 2)))
     )
     assert text.count("stablehlo.while") == 1
+
+
+def test_on_a_cpu_lapack_is_never_batched_because_that_can_deadlock():
+    terms = jax.vmap(jax.value_and_grad(objectives.log_determinant), (0, None))
+    text = jax.jit(terms).lower(np.ones((7, 3, 9), "f"), np.ones((6, 4, 9), "f")).as_text()
+    calls = re.findall(r"custom_call @lapack.*", text)
+    assert calls
+    assert not any("tensor<7x" in call for call in calls)
 
 
 @each_platform
