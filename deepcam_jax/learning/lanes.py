@@ -1,4 +1,4 @@
-"""How one run reaches the devices: alone, or in a `vmap` with the other members of a sweep.
+"""How one run reaches the devices: alone, or in one batch with the other members of a sweep.
 
 Learning alternates between compiled steps and float64 algebra on the host, so it cannot be mapped
 as a whole. It is written for one run instead, and makes each compiled call through a `Lane`. In a
@@ -41,11 +41,37 @@ class Lane:
         return thread_map(lambda make: function(own, make(), **static), shared)
 
 
+def _lanes_at_once(mesh: Mesh) -> bool:
+    """A CPU core has no idle width for a `vmap` to fill, and rounds differently under one."""
+    return mesh.devices.flat[0].platform != "cpu"
+
+
+def _in_turn(function: Callable[..., Any], axes: tuple[int | None, ...]) -> Callable[..., Any]:
+    """`jax.vmap` as a compiled loop."""
+
+    def mapped(*arguments: Any) -> Any:
+        def one(own: list[Any]) -> Any:
+            return function(
+                *(x if axis == 0 else y for x, y, axis in zip(own, arguments, axes, strict=True))
+            )
+
+        return jax.lax.map(
+            one, [x if axis == 0 else None for x, axis in zip(arguments, axes, strict=True)]
+        )
+
+    return mapped
+
+
 @functools.cache
 def _batched(
-    function: Callable[..., Any], axes: tuple[int | None, ...], static: Hashable, mesh: Mesh
+    function: Callable[..., Any],
+    axes: tuple[int | None, ...],
+    static: Any,
+    mesh: Mesh,
+    at_once: bool,
 ) -> Callable[..., Any]:
-    mapped = jax.vmap(functools.partial(function, **dict(static)), axes)  # type: ignore[call-overload]
+    bound = functools.partial(function, **dict(static))
+    mapped = jax.vmap(bound, axes) if at_once else _in_turn(bound, axes)
     specs = tuple(PartitionSpec() if axis is None else PartitionSpec("members") for axis in axes)
     # With `shard_map`, a loop on one device never waits for the loops on the others.
     sharded = jax.shard_map(
@@ -76,7 +102,8 @@ def call_together(
         for column, shared in zip(columns, is_shared, strict=True)
     ]
     axes = tuple(None if shared else 0 for shared in is_shared)
-    results = jax.device_get(_batched(function, axes, tuple(static.items()), mesh)(*arguments))
+    batched = _batched(function, axes, tuple(static.items()), mesh, _lanes_at_once(mesh))
+    results = jax.device_get(batched(*arguments))
     return [jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in range(len(calls))]
 
 

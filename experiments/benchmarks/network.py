@@ -72,12 +72,12 @@ def upscaling() -> dict[str, Any]:
 def scaling() -> dict[str, Any]:
     """Upscaling at one and at ten times the pixels."""
     model, rng = deepcam_jax.load("paper-x2"), np.random.default_rng(0)
-    shapes = ((54, 96), (171, 303)) if harness.SMOKE.value else ((540, 960), (1708, 3036))
+    shapes = ((54, 96), (171, 303)) if harness.SMOKE.value else ((540, 960), (1080, 4800))
     lumas = {f"{w}x{h}": rng.random((h, w), np.float32) for h, w in shapes}
     contenders = {
         name: functools.partial(deepcam_jax.upscale, x, model) for name, x in lumas.items()
     }
-    return timing.race(contenders, repeats=5)
+    return timing.race(contenders)
 
 
 def training_step() -> dict[str, Any]:

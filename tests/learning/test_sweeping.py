@@ -8,6 +8,7 @@ from support import DEEPCAM, TINY, TINY_FLAGS, finish, kill_when, start
 
 import deepcam_jax
 from deepcam_jax import InputError, sweep
+from deepcam_jax.learning import lanes
 from deepcam_jax.learning.members import list_members, member_bytes
 from deepcam_jax.learning.sweeping import batch_size
 
@@ -103,7 +104,8 @@ def test_two_processes_notice_a_kill_and_resume_to_the_same_results(
     assert finished == {path: path.stat().st_mtime_ns for path in finished}
 
 
-def test_shapes_form_groups_and_fitted_cads_are_batched_too(photo_folder, tmp_path):
+def test_the_accelerators_vmap_with_two_groups_and_fitted_cads(photo_folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(lanes, "_lanes_at_once", lambda mesh: True)
     base = TINY.replace(widths=5, cad_rhos=1)
     results = sweep(photo_folder, base, out=tmp_path, grid={"fit_steps": [0, 30], "seed": [0, 1]})
     for result in results:
