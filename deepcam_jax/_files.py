@@ -1,14 +1,29 @@
-"""Writes that leave either the old file or the whole new one."""
+"""Keeps files safe: writes are whole or absent, and a file is known under any of its names."""
 
 import contextlib
 import json
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
 PathLike = str | os.PathLike[str]
+
+
+def identity(path: Path) -> Hashable:
+    """Equal for two names of one file or folder: links, mounts, or `Photos` and `photos`."""
+    with contextlib.suppress(OSError):
+        status = path.stat()
+        if status.st_ino:  # some network drives number no files
+            return status.st_dev, status.st_ino
+    return os.path.normcase(os.path.realpath(path))
+
+
+def is_within(path: Path, folder: Path) -> bool:
+    """Whether `path`, which need not exist, is `folder` or lies in it, under any name."""
+    real = Path(os.path.realpath(path))
+    return identity(folder) in map(identity, (real, *real.parents))
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ from typing import Any
 
 from absl import flags
 
+from deepcam_jax._files import identity, is_within
 from deepcam_jax.commands import _common
 from deepcam_jax.errors import InputError
 
@@ -54,9 +55,10 @@ def run(arguments: list[str]) -> None:
         return Path(FLAGS.save, f"{name}.png")
 
     if FLAGS.save:
-        sources = [datasets.locate(one).resolve() for one in (images, FLAGS.inputs) if one]
+        sources = [datasets.locate(one) for one in (images, FLAGS.inputs) if one]
+        originals = {identity(one) for s in sources for one in datasets.named_files(s).values()}
         for path in map(output_path, datasets.named_files(images)):
-            if any(path.resolve().is_relative_to(source) for source in sources):
+            if identity(path) in originals or any(is_within(path, source) for source in sources):
                 raise InputError(f"{path} would be among the images; choose another --save folder")
             _common.check_new(path, FLAGS.overwrite)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from absl import flags
 
+from deepcam_jax._files import identity
 from deepcam_jax.commands import _common
 
 FLAGS = flags.FlagValues()
@@ -59,7 +60,7 @@ def run(arguments: list[str]) -> None:
         figures["convergence"] = convergence.convergence_figure(history)
     paths = [Path(FLAGS.out, f"{name}.png") for name in figures]
     for path in paths:
-        if FLAGS.image and path.resolve() == Path(FLAGS.image).resolve():
+        if FLAGS.image and identity(path) == identity(Path(FLAGS.image)):
             raise InputError(
                 f"{path} is the input, which is never overwritten; choose another --out"
             )

@@ -13,6 +13,7 @@ from pathlib import Path
 from absl import flags
 from tqdm import tqdm
 
+from deepcam_jax._files import identity
 from deepcam_jax.commands import _common, describe_error
 from deepcam_jax.errors import InputError
 
@@ -112,7 +113,7 @@ def run(arguments: list[str]) -> int:
         return _upscale_folder(source, target)
     is_into_folder = target.is_dir() or arguments[1].endswith(("/", "\\"))
     target = target / source.name if is_into_folder else target
-    if target.exists() and target.samefile(source):
+    if identity(target) == identity(source):
         raise InputError(f"{target} is the input, which is never overwritten; choose another name")
     _common.check_new(target, FLAGS.overwrite)
     _upscale_file(source, target, keep_format=is_into_folder)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from deepcam_jax._files import identity, is_within
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.datasets import image_files
 
@@ -16,8 +17,8 @@ def folder_jobs(source: Path, target: Path) -> list[tuple[Path, Path]]:
     """
     if target.is_file():
         raise InputError(f"{source} is a folder, so the output must be one, unlike {target}")
-    is_nested = target.resolve().is_relative_to(source.resolve())
-    if target.resolve() == source.resolve():
+    is_nested = is_within(target, source)
+    if identity(target) == identity(source):
         raise InputError(
             f"{target} is the input, which is never overwritten; choose another folder"
         )
@@ -29,10 +30,10 @@ def folder_jobs(source: Path, target: Path) -> list[tuple[Path, Path]]:
 
     inputs = [path for path in image_files(source) if not is_earlier_output(path)]
     jobs = [(path, target / path.relative_to(source)) for path in inputs]
-    originals = {path.resolve() for path in inputs}
-    clashes = [output for _, output in jobs if output.resolve() in originals]
+    originals = set(map(identity, inputs))
+    clashes = [output for _, output in jobs if identity(output) in originals]
     if is_nested:
-        clashes += [path for path in originals if path.is_relative_to(target.resolve())]
+        clashes += [path for path in inputs if is_within(path, target)]
     if clashes:
         raise InputError(f"{target} holds originals, such as {clashes[0]}; choose another folder")
     if is_nested:

@@ -1,5 +1,6 @@
 """Folders, reruns and large pictures."""
 
+import subprocess
 import sys
 
 import numpy as np
@@ -49,6 +50,45 @@ def test_originals_are_never_overwritten(folder, tmp_path, deepcam):
         deepcam("upscale", source, target, "--overwrite").assert_refused("choose another")
     deepcam("upscale", folder / "a.png", folder / "a.jpg").assert_refused("--overwrite")
     assert contents(folder) == before
+
+
+@pytest.fixture
+def alias(folder, tmp_path):
+    """The folder under a second name that no link explains, as `photos` is for `Photos`."""
+    (tmp_path / "alias").mkdir()
+    try:
+        subprocess.run(["mount", "--bind", folder, tmp_path / "alias"], check=True)
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip("making a bind mount needs root on Linux")
+    yield tmp_path / "alias"
+    subprocess.run(["umount", tmp_path / "alias"], check=True)
+
+
+def test_one_folder_under_two_names_keeps_its_originals(folder, alias, deepcam):
+    (folder / "atoms.png").write_bytes((folder / "a.png").read_bytes())
+    before = contents(folder)
+    for words in [
+        ("upscale", folder, alias),
+        ("upscale", folder, alias / "sub"),
+        ("upscale", folder / "a.png", alias),
+        ("evaluate", "--images", folder, "--save", alias),
+        ("evaluate", "--images", folder / "a.png", "--save", alias),
+        ("inspect", "--model=bicubic", "--image", folder / "atoms.png", "--out", alias),
+    ]:
+        deepcam(*words, "--overwrite").assert_refused("choose another")
+    assert contents(folder) == before
+    assert deepcam("upscale", folder, alias / "big").out.startswith("4 done")
+    assert deepcam("upscale", folder, alias / "big").out.startswith("0 done, 4 skipped")
+
+
+def test_an_original_that_is_linked_into_the_output_folder_is_kept(folder, tmp_path, deepcam):
+    (tmp_path / "out").mkdir()
+    original = (folder / "a.png").rename(tmp_path / "out/a.png")
+    (folder / "a.png").symlink_to(original)
+    before = original.read_bytes()
+    for words in [("upscale", folder), ("evaluate", "--images", folder / "a.png", "--save")]:
+        deepcam(*words, tmp_path / "out", "--overwrite").assert_refused("choose another")
+    assert original.read_bytes() == before
 
 
 def test_outputs_inside_the_input_are_not_taken_as_inputs(folder, deepcam):
