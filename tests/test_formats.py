@@ -43,3 +43,20 @@ def test_an_unfinished_run_resumes(tmp_path, name):
         after[-1]["held_out_psnr"]
         > deepcam_jax.load(FORMAT_1 / "finished").provenance[0]["held_out_psnr"] - 0.1
     )
+
+
+def test_an_unfinished_sweep_resumes(tmp_path):
+    """Of its four members, one had finished, one had failed, one had a layer and one nothing."""
+    folder = shutil.copytree(FORMAT_1 / "killed-sweep", tmp_path / "sweep")
+    base = Recipe.from_dict(json.loads((folder / "sweep.json").read_text())["recipe"])
+    before = {name: read_history(folder / name) for name in ("cad_mu=10.0", "cad_mu=30.0")}
+    for mus in ([10, 1e39, 30, 100], [10, 1e39, 30, 100, 300]):
+        *done, failed = deepcam_jax.sweep(
+            FORMAT_1 / "camera.png", base, out=folder, grid={"cad_mu": mus}
+        )
+        assert (failed.name, failed.held_out_psnr) == ("cad_mu=1e+39", None)
+        assert {deepcam_jax.load(one.folder).architecture.ipad_atoms for one in done} == {(3,)}
+        scores = [read_history(one.folder)[-1]["held_out_psnr"] for one in done]
+        assert [one.held_out_psnr for one in done] == pytest.approx(scores)
+    for name, history in before.items():
+        assert read_history(folder / name)[: len(history)] == history
