@@ -6,8 +6,8 @@ from skimage import data
 
 import deepcam_jax
 from deepcam_jax.evaluation import low_resolution
-from deepcam_jax.images.picture import Picture
-from deepcam_jax.images.writing import write_picture
+from deepcam_jax.formats.picture import Picture
+from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.plots.comparison import beside_bicubic
 
 _PICTURE = flags.DEFINE_string("picture", "demo/before_and_after.png", "The picture to write.")

@@ -22,7 +22,7 @@ from support import TINY, Outcome, photographs
 
 import deepcam_jax
 from deepcam_jax.commands import main
-from deepcam_jax.images import datasets
+from deepcam_jax.samples import datasets
 
 hypothesis.settings.register_profile(
     "quick",

@@ -13,9 +13,10 @@ import deepcam_jax
 TIERS = [
     {"errors", "_files", "_parallel"},
     {"analysis", "images"},
-    {"model"},
+    {"model", "formats"},
     {"upscaling"},
-    {"learning", "baselines", "evaluation", "plots"},
+    {"samples"},
+    {"learning", "baselines", "evaluation", "plots", "export"},
     {"commands", "__main__", "__init__"},
 ]
 TIER = {name: index for index, names in enumerate(TIERS) for name in names}
@@ -35,7 +36,7 @@ def test_imports_point_one_way():
 def test_help_and_images_need_no_jax_and_importing_changes_no_setting():
     script = """
 import sys
-import deepcam_jax.images.datasets, deepcam_jax.images.writing
+import deepcam_jax.samples.datasets, deepcam_jax.formats.writing
 from deepcam_jax.commands import COMMANDS, main
 assert [main([name, "--help"]) for name in COMMANDS] == [0] * len(COMMANDS) and main([]) == 0
 assert "jax" not in sys.modules

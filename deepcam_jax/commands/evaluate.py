@@ -47,9 +47,9 @@ def run(arguments: list[str]) -> None:
     images = _common.required(FLAGS, "images")
     _common.cache_compilations()
     from deepcam_jax import evaluate
-    from deepcam_jax.images import datasets
-    from deepcam_jax.images.picture import Picture
-    from deepcam_jax.images.writing import write_picture
+    from deepcam_jax.formats.picture import Picture
+    from deepcam_jax.formats.writing import write_picture
+    from deepcam_jax.samples import datasets
 
     def output_path(name: str) -> Path:
         return Path(FLAGS.save, f"{name}.png")

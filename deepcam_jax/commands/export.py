@@ -26,7 +26,7 @@ def run(arguments: list[str]) -> None:
     _common.check_new(out, FLAGS.overwrite)
     from deepcam_jax import load
     from deepcam_jax._files import write_bytes
-    from deepcam_jax.model.onnx_export import to_onnx
+    from deepcam_jax.export.onnx_graph import to_onnx
 
     write_bytes(out, to_onnx(load(FLAGS.model, FLAGS.scale)))
     print(out)

@@ -16,7 +16,7 @@ flags.DEFINE_string(
 
 
 def run(names: list[str]) -> None:
-    from deepcam_jax.images import datasets, fetching
+    from deepcam_jax.samples import datasets, fetching
 
     for name in names:
         fetching.checksums(name)  # refuses a misspelt name before any download

@@ -48,7 +48,7 @@ def _say_once(message: str) -> None:
 
 def _upscale_file(source: Path, target: Path, keep_format: bool) -> None:
     from deepcam_jax import upscaling
-    from deepcam_jax.images import picture, reading, writing
+    from deepcam_jax.formats import picture, reading, writing
     from deepcam_jax.images.arrays import checked_image
 
     limit = FLAGS.max_pixels or picture.MAX_PIXELS
@@ -81,7 +81,7 @@ def _upscale_file(source: Path, target: Path, keep_format: bool) -> None:
 
 
 def _upscale_folder(source: Path, target: Path) -> int:
-    from deepcam_jax.images.jobs import folder_jobs
+    from deepcam_jax.formats.jobs import folder_jobs
 
     counts = {"done": 0, "skipped": 0, "failed": 0}
     for path, output in tqdm(folder_jobs(source, target), unit="file", leave=False, disable=None):

@@ -1,1 +1,1 @@
-"""Pixels and files, in NumPy. Knows nothing of models."""
+"""Pixels, in NumPy. Knows nothing of files or models."""

@@ -15,7 +15,6 @@ from tqdm import tqdm
 from deepcam_jax._files import PathLike
 from deepcam_jax._parallel import serial_blas
 from deepcam_jax.errors import InputError
-from deepcam_jax.images import datasets
 from deepcam_jax.learning import sweep_folder
 from deepcam_jax.learning.context import Context, DivergedError
 from deepcam_jax.learning.hosts import Heartbeat
@@ -30,6 +29,7 @@ from deepcam_jax.learning.training import run_layerwise
 from deepcam_jax.model.shipped import load
 from deepcam_jax.plots.style import save_figure
 from deepcam_jax.plots.sweeps import sweep_figure
+from deepcam_jax.samples import datasets
 
 _GIB = 2**30
 _POOL_KEYS = ("sampling_seed", "held_out_share", "pool_pixels", "zooms")

@@ -6,12 +6,13 @@ from matplotlib import cbook
 from matplotlib.figure import Figure
 
 from deepcam_jax._files import PathLike
-from deepcam_jax.images import color, datasets
+from deepcam_jax.images import color
 from deepcam_jax.images.resize import resize
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.forward import analyse
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.plots import style
+from deepcam_jax.samples import datasets
 
 _PROBE_SIDE = 256
 _COLUMNS = 7

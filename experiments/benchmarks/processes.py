@@ -16,11 +16,11 @@ import numpy as np
 
 import deepcam_jax
 from benchmarks import timing
-from deepcam_jax.images import datasets
-from deepcam_jax.images.picture import Picture
+from deepcam_jax.formats.picture import Picture
+from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.images.resize import resize
-from deepcam_jax.images.writing import write_picture
 from deepcam_jax.plots import style
+from deepcam_jax.samples import datasets
 
 _DEEPCAM = (sys.executable, "-m", "deepcam_jax")
 _TORCH = (sys.executable, Path(__file__).with_name("torch_peer.py"), "T91")

@@ -6,11 +6,11 @@ import scipy.signal
 from support import random_model
 
 import deepcam_jax
+from deepcam_jax.export.onnx_graph import to_onnx
 from deepcam_jax.images.resize import enlarge
 from deepcam_jax.model import convolution, forward
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.flatness import make_flat
-from deepcam_jax.model.onnx_export import to_onnx
 
 RNG = np.random.default_rng(0)
 LUMA = RNG.random((13, 10), np.float32)

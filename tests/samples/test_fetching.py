@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from deepcam_jax.images import fetching
+from deepcam_jax.samples import fetching
 
 FILES = {"a.bmp": b"first", "b.bmp": b"second"}
 

@@ -23,8 +23,9 @@ from PIL import (
 
 from deepcam_jax._files import PathLike
 from deepcam_jax.errors import InputError
-from deepcam_jax.images import color, png
-from deepcam_jax.images.picture import FORMAT_NAMES, MAX_PIXELS, Picture, sniff_format
+from deepcam_jax.formats import png
+from deepcam_jax.formats.picture import FORMAT_NAMES, MAX_PIXELS, Picture, sniff_format
+from deepcam_jax.images import color
 
 # Not `Image.open`, whose pixel limit is a global setting, and lower than ours.
 _OPENERS: dict[str, Callable[[Any], Image.Image]] = {

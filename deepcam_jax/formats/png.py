@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import imagecodecs
 import numpy as np
 
-from deepcam_jax.images.picture import Picture
+from deepcam_jax.formats.picture import Picture
 
 _COLOR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
 _SIGNATURE_LENGTH, _HEADER_END = 8, 33

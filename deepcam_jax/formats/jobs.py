@@ -4,7 +4,7 @@ from pathlib import Path
 
 from deepcam_jax._files import identity, is_within
 from deepcam_jax.errors import InputError
-from deepcam_jax.images.datasets import image_files
+from deepcam_jax.formats.listing import image_files
 
 _MARKER = ".deepcam-outputs"
 

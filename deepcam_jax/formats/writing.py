@@ -11,8 +11,9 @@ from PIL import Image
 
 from deepcam_jax._files import PathLike, atomic
 from deepcam_jax.errors import InputError
-from deepcam_jax.images import color, png
-from deepcam_jax.images.picture import SUFFIXES, Picture
+from deepcam_jax.formats import png
+from deepcam_jax.formats.picture import SUFFIXES, Picture
+from deepcam_jax.images import color
 
 
 class _Limits(NamedTuple):

@@ -12,10 +12,10 @@ from PIL import Image, ImageOps
 from support import unseen
 
 from deepcam_jax import InputError
+from deepcam_jax.formats.picture import Picture
+from deepcam_jax.formats.reading import read_picture
+from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.images import color
-from deepcam_jax.images.picture import Picture
-from deepcam_jax.images.reading import read_picture
-from deepcam_jax.images.writing import write_picture
 
 RGB = unseen()[:20, :30]
 

@@ -12,13 +12,12 @@ from numpy.typing import ArrayLike
 
 from deepcam_jax._files import PathLike
 from deepcam_jax.errors import InputError
+from deepcam_jax.formats.listing import image_files
+from deepcam_jax.formats.reading import read_picture
 from deepcam_jax.images.arrays import checked_image
-from deepcam_jax.images.picture import FORMAT_NAMES, SUFFIXES, sniff_format
-from deepcam_jax.images.reading import read_picture
 
 _LOG = logging.getLogger(__name__)
 DATA_SETS = ("T91", "Set5", "Set14")
-_OTHER_IMAGES = {".avif", ".heic", ".heif", ".jxl", ".jp2", ".exr", ".psd", ".tga", ".ppm", ".pgm"}
 
 Images = PathLike | Mapping[str, ArrayLike] | Iterable[ArrayLike | PathLike]
 
@@ -41,32 +40,6 @@ def locate(name_or_path: PathLike) -> Path:
     if str(path) in DATA_SETS:
         raise InputError(f"the data set {path} is not here; run `deepcam fetch {path}`")
     raise InputError(f"there is no folder {path}; give one, or one of {', '.join(DATA_SETS)}")
-
-
-def _is_image(path: Path) -> bool:
-    """Formats that we cannot read count too, so that they are named rather than passed over."""
-    if path.suffix.lower() in SUFFIXES.keys() | _OTHER_IMAGES:
-        return path.is_file() or not path.exists()
-    try:
-        # Camera raw files look like TIFF, and any text may start with "BM".
-        return path.is_file() and sniff_format(path) not in (None, "TIFF", "BMP")
-    except OSError:
-        return False
-
-
-def image_files(folder: Path) -> list[Path]:
-    """The images under a folder, sorted. Hidden files and links to folders are left out."""
-
-    def refuse(error: OSError) -> None:
-        raise error
-
-    found: list[Path] = []
-    for root, folders, names in os.walk(folder, onerror=refuse):
-        folders[:] = [name for name in folders if not name.startswith(".")]
-        found += filter(_is_image, (Path(root, name) for name in names if not name.startswith(".")))
-    if not found:
-        raise InputError(f"{folder} holds no images; the formats are {FORMAT_NAMES}")
-    return sorted(found)
 
 
 def named_files(name_or_path: PathLike) -> dict[str, Path]:

@@ -1,0 +1,1 @@
+"""From pictures to tiles: data sets, pools, sampling, and the statistics of tiles."""
