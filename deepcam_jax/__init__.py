@@ -11,15 +11,15 @@ from deepcam_jax.errors import InputError
 
 if TYPE_CHECKING:
     from deepcam_jax.evaluation import evaluate
-    from deepcam_jax.learning.finetuning import finetune
-    from deepcam_jax.learning.presets import finetune_preset, preset
-    from deepcam_jax.learning.recipe import FinetuneRecipe, Recipe
-    from deepcam_jax.learning.sweeping import sweep
-    from deepcam_jax.learning.training import learn
     from deepcam_jax.model.file import save
     from deepcam_jax.model.forward import apply
     from deepcam_jax.model.parameters import Model
     from deepcam_jax.model.shipped import load
+    from deepcam_jax.recipes.presets import finetune_preset, preset
+    from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
+    from deepcam_jax.runs.finetuning import finetune
+    from deepcam_jax.runs.sweeping import sweep
+    from deepcam_jax.runs.training import learn
     from deepcam_jax.upscaling import upscale
 
 __version__ = "0.1.0"
@@ -42,18 +42,18 @@ __all__ = [
 
 # Imported on first use, so that `deepcam --help` does not wait for JAX.
 _HOMES = {
-    "FinetuneRecipe": "learning.recipe",
+    "FinetuneRecipe": "recipes.recipe",
     "Model": "model.parameters",
-    "Recipe": "learning.recipe",
+    "Recipe": "recipes.recipe",
     "apply": "model.forward",
     "evaluate": "evaluation",
-    "finetune": "learning.finetuning",
-    "finetune_preset": "learning.presets",
-    "learn": "learning.training",
+    "finetune": "runs.finetuning",
+    "finetune_preset": "recipes.presets",
+    "learn": "runs.training",
     "load": "model.shipped",
-    "preset": "learning.presets",
+    "preset": "recipes.presets",
     "save": "model.file",
-    "sweep": "learning.sweeping",
+    "sweep": "runs.sweeping",
     "upscale": "upscaling",
 }
 

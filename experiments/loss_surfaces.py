@@ -8,11 +8,11 @@ import numpy as np
 
 from deepcam_jax._parallel import thread_map
 from deepcam_jax.images.metrics import decibels
-from deepcam_jax.learning.tiles import Sampler, Tiles
-from deepcam_jax.learning.training import load_pools
 from deepcam_jax.model.forward import predict
 from deepcam_jax.model.parameters import Parameters
 from deepcam_jax.plots import style
+from deepcam_jax.runs.training import load_pools
+from deepcam_jax.samples.tiles import Sampler, Tiles
 
 _TITLES = {
     "cnn-bp80": "CNN-BP80",

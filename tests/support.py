@@ -11,9 +11,9 @@ import numpy as np
 from skimage import data
 
 from deepcam_jax import Model, Recipe
-from deepcam_jax.learning.settings import as_text
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.parameters import Layer, Parameters
+from deepcam_jax.recipes.settings import as_text
 
 ROOT = Path(__file__).parent.parent
 DEEPCAM = [sys.executable, "-m", "deepcam_jax"]

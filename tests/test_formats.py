@@ -9,7 +9,7 @@ from support import ROOT
 
 import deepcam_jax
 from deepcam_jax import FinetuneRecipe, Recipe
-from deepcam_jax.learning.run_folder import read_history
+from deepcam_jax.runs.run_folder import read_history
 
 FORMAT_1 = ROOT / "tests" / "formats" / "1"
 

@@ -15,8 +15,8 @@ TIERS = [
     {"analysis", "images"},
     {"model", "formats"},
     {"upscaling"},
-    {"samples"},
-    {"learning", "baselines", "evaluation", "plots", "export"},
+    {"recipes"},
+    {"samples", "descent", "layerwise", "runs", "baselines", "evaluation", "plots", "export"},
     {"commands", "__main__", "__init__"},
 ]
 TIER = {name: index for index, names in enumerate(TIERS) for name in names}

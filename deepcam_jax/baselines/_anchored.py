@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from deepcam_jax.baselines import _patches, _sparse_coding
-from deepcam_jax.learning.synthesis import solve_ridge
+from deepcam_jax.layerwise.synthesis import solve_ridge
 
 _A_PLUS_ZOOMS = tuple(0.98**power for power in range(12))
 

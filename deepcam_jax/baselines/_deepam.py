@@ -10,16 +10,16 @@ import numpy as np
 
 from deepcam_jax.analysis import problem
 from deepcam_jax.baselines import _patches
-from deepcam_jax.learning.cad import learn_cad
-from deepcam_jax.learning.context import Context
-from deepcam_jax.learning.dictionaries import DictionaryProblem, learn_dictionary, split_batches
-from deepcam_jax.learning.ipad import ipad_weights
-from deepcam_jax.learning.pool import Pool, build_pools
-from deepcam_jax.learning.recipe import Recipe
-from deepcam_jax.learning.synthesis import solve_ridge
-from deepcam_jax.learning.thresholds import laplacian_scales
-from deepcam_jax.learning.tiles import Sampler
+from deepcam_jax.layerwise.cad import learn_cad
+from deepcam_jax.layerwise.dictionaries import DictionaryProblem, learn_dictionary, split_batches
+from deepcam_jax.layerwise.ipad import ipad_weights
+from deepcam_jax.layerwise.synthesis import solve_ridge
+from deepcam_jax.layerwise.thresholds import laplacian_scales
 from deepcam_jax.model.forward import shuffle, soft_threshold
+from deepcam_jax.recipes.recipe import Recipe
+from deepcam_jax.samples.context import Context
+from deepcam_jax.samples.pool import Pool, build_pools
+from deepcam_jax.samples.tiles import Sampler
 
 _SIDE, _KEPT_SIDE = 6, 4  # of a patch and of the centre that is predicted, in input pixels
 _RANK = _SIDE**2 - 1

@@ -8,8 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from deepcam_jax.images import color
 from deepcam_jax.images.resize import crop_to_multiple, enlarge, shrink
-from deepcam_jax.learning.pool import build_pools
-from deepcam_jax.learning.recipe import BaseRecipe
+from deepcam_jax.recipes.recipe import BaseRecipe
+from deepcam_jax.samples.pool import build_pools
 
 PATCH_SIDE = 3  # in input pixels
 _CHUNK = 4096

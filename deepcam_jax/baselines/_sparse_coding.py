@@ -10,7 +10,7 @@ import scipy.sparse
 from jaxtyping import Array, Float, Int
 
 from deepcam_jax.baselines import _patches
-from deepcam_jax.learning.synthesis import solve_ridge
+from deepcam_jax.layerwise.synthesis import solve_ridge
 
 _NONZEROS = 3
 _PCA_ENERGY = 0.999

@@ -7,17 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from deepcam_jax.learning import backprop, descent
-from deepcam_jax.learning.context import Context
-from deepcam_jax.learning.pool import build_pools
-from deepcam_jax.learning.recipe import FinetuneRecipe
-from deepcam_jax.learning.run_folder import RunFolder
-from deepcam_jax.learning.starts import uniform_atoms
+from deepcam_jax.descent import end_to_end as backprop
+from deepcam_jax.descent import loop as descent
+from deepcam_jax.descent.starts import uniform_atoms
 from deepcam_jax.model.convolution import Features, correlate
 from deepcam_jax.model.forward import predict, shuffle, unshuffle
 from deepcam_jax.model.parameters import Parameters
 from deepcam_jax.model.shipped import bicubic_model
 from deepcam_jax.model.tiling import in_tiles
+from deepcam_jax.recipes.recipe import FinetuneRecipe
+from deepcam_jax.runs.run_folder import RunFolder
+from deepcam_jax.samples.context import Context
+from deepcam_jax.samples.pool import build_pools
 
 _SHAPES = ((64, 9, 9, 1), (32, 1, 1, 64), (1, 5, 5, 32))
 _RADIUS = 6  # in output pixels

@@ -41,9 +41,9 @@ def _summary(model: Any, features: list[Any]) -> str:
 def run(arguments: list[str]) -> None:
     _common.cache_compilations()
     from deepcam_jax import InputError, load
-    from deepcam_jax.learning.run_folder import read_history
     from deepcam_jax.model.shipped import shipped_names
     from deepcam_jax.plots import convergence, dictionaries, features, style
+    from deepcam_jax.runs.run_folder import read_history
 
     model, probe = load(FLAGS.model, FLAGS.scale), features.probe_luma(FLAGS.image)
     maps = features.feature_maps(model, probe)

@@ -42,7 +42,7 @@ def _set_up_devices() -> None:
     import jax
 
     from deepcam_jax._parallel import core_count
-    from deepcam_jax.learning import hosts
+    from deepcam_jax.runs import hosts
 
     is_chosen = "host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if FLAGS.cpu_devices or not (is_chosen or "JAX_NUM_CPU_DEVICES" in os.environ):
@@ -69,7 +69,7 @@ def run(arguments: list[str]) -> int:
     import jax
 
     from deepcam_jax import preset, sweep
-    from deepcam_jax.learning.sweep_folder import table
+    from deepcam_jax.runs.sweep_folder import table
 
     results = sweep(
         images,

@@ -12,13 +12,14 @@ import torch
 
 import deepcam_jax
 from benchmarks import timing, torch_peer
+from deepcam_jax.descent import coordinates
+from deepcam_jax.descent import loop as descent
+from deepcam_jax.descent.end_to_end import predict_whole
 from deepcam_jax.export.onnx_graph import to_onnx
-from deepcam_jax.learning import coordinates, descent
-from deepcam_jax.learning.backprop import predict_whole
-from deepcam_jax.learning.context import given
-from deepcam_jax.learning.lanes import Lane
-from deepcam_jax.learning.tiles import Tiles
 from deepcam_jax.model.parameters import Parameters
+from deepcam_jax.runs.lanes import Lane
+from deepcam_jax.samples.context import given
+from deepcam_jax.samples.tiles import Tiles
 
 _MARGIN = 5  # of paper-x2
 _STEPS = 20

@@ -14,11 +14,11 @@ import pymanopt
 import deepcam_jax
 from benchmarks import timing
 from deepcam_jax.analysis import objectives, problem, toeplitz
-from deepcam_jax.learning import cad, ipad
-from deepcam_jax.learning.context import Context
-from deepcam_jax.learning.dictionaries import DictionaryProblem, gaussian_start
-from deepcam_jax.learning.patches import layer_data
-from deepcam_jax.learning.training import load_pools
+from deepcam_jax.layerwise import cad, ipad
+from deepcam_jax.layerwise.dictionaries import DictionaryProblem, gaussian_start
+from deepcam_jax.layerwise.patches import layer_data
+from deepcam_jax.runs.training import load_pools
+from deepcam_jax.samples.context import Context
 
 _CALLS = 30
 _BETA_RULES = ("HestenesStiefel", "PolakRibiere", "HagerZhang")

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from deepcam_jax import Recipe
-from deepcam_jax.learning.context import Context
-from deepcam_jax.learning.starts import random_start
-from deepcam_jax.learning.training import load_pools
+from deepcam_jax.descent.starts import random_start
 from deepcam_jax.model.parameters import Layer, Parameters
+from deepcam_jax.runs.training import load_pools
+from deepcam_jax.samples.context import Context
 
 
 def as_tensor(maps: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Gradient descent: one loop, its optimisers and coordinates, and end-to-end training."""

@@ -1,0 +1,118 @@
+"""The one gradient-descent loop: for fine-tuning, for fitted CADs and for the baselines."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from deepcam_jax._parallel import on_cpu
+from deepcam_jax.descent.soap import scale_by_soap
+from deepcam_jax.runs.lanes import Lane
+from deepcam_jax.samples.context import Predictor, given
+from deepcam_jax.samples.tiles import Tiles
+
+_OPTIMIZERS = {"soap": scale_by_soap(), "adam": optax.scale_by_adam()}
+_WARM_UP_STEPS = 60
+_TILES_A_DRAW = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What is trained. It is a static argument, so equal tasks share their compiled steps.
+
+    Attributes:
+        place: `place(variables, frames, *constants)` gives the weights.
+        predictor: `predictor((fixed, weights), inputs)` gives the outputs.
+        constants: hashable arguments of `place`.
+        optimizer: "soap" or "adam".
+        loss: "squared", or "root": the root of each tile's mean squared error, which like mean PSNR
+            does not let the busiest tiles outvote the rest.
+    """
+
+    place: Callable[..., Any]
+    predictor: Predictor
+    constants: tuple[Any, ...] = ()
+    optimizer: str = "soap"
+    loss: str = "root"
+
+
+class DescentState(NamedTuple):
+    variables: Any
+    optimizer: optax.OptState
+    weights: Any
+
+
+def learning_rates(schedule: str, peak: float, steps: int) -> np.ndarray:
+    """ "linear" warms up, holds and falls to zero; "staircase" falls tenfold at each fifth."""
+    step = np.arange(steps)
+    shapes = {
+        "constant": np.ones(steps),
+        "staircase": 0.1 ** (5 * step // steps),
+        "linear": np.minimum(np.minimum((step + 1) / _WARM_UP_STEPS, 1), (1 - step / steps) / 0.7),
+    }
+    return (peak * shapes[schedule]).astype(np.float32)
+
+
+@functools.partial(jax.jit, static_argnames="task")
+def start_descent(variables: Any, frames: Any, *, task: Task) -> DescentState:
+    weights = task.place(variables, frames, *task.constants)
+    return DescentState(variables, _OPTIMIZERS[task.optimizer].init(variables), weights)
+
+
+@functools.partial(jax.jit, static_argnames="task")
+def tile_gradient(model: tuple[Any, Any], tiles: Tiles, *, task: Task) -> Any:
+    fixed, weights = model
+
+    def loss(weights: Any) -> jax.Array:
+        squares = (task.predictor((fixed, weights), tiles.inputs) - tiles.targets) ** 2
+        errors = jnp.mean(squares, axis=(0, 2, 3))
+        return jnp.mean(jnp.sqrt(errors + 1e-6) if task.loss == "root" else errors)
+
+    return jax.grad(loss)(weights)
+
+
+def mean_gradient(gradients: list[Any]) -> Any:
+    return jax.tree.map(lambda *parts: sum(parts) / len(parts), *gradients)
+
+
+@functools.partial(jax.jit, static_argnames="task")
+def _update(
+    state: DescentState, frames: Any, gradients: list[Any], rate: jax.Array, *, task: Task
+) -> DescentState:
+    def place(variables: Any) -> Any:
+        return task.place(variables, frames, *task.constants)
+
+    (gradient,) = jax.vjp(place, state.variables)[1](mean_gradient(gradients))
+    direction, optimizer = _OPTIMIZERS[task.optimizer].update(gradient, state.optimizer)
+    variables = jax.tree.map(lambda value, step: value - rate * step, state.variables, direction)
+    return DescentState(variables, optimizer, place(variables))
+
+
+def step(
+    lane: Lane, task: Task, state: DescentState, frames: Any, fixed: Any, batch: Any, rate: Any
+) -> DescentState:
+    """One step on a batch, given as a list of equal parts."""
+    gradients = list(lane.map(tile_gradient, (fixed, state.weights), given(batch), task=task))
+    return lane.call(_update, state, frames, gradients, rate, task=task)
+
+
+def batches(
+    lane: Lane, draw: Callable[[int, int], Tiles], batch_tiles: int, first: int, last: int
+) -> Iterator[list[Tiles]]:
+    """The batches of steps `first` to `last`, drawn in blocks by `draw(count, block)`."""
+    steps_a_block = max(_TILES_A_DRAW // batch_tiles, 1)
+    parts = batch_tiles if on_cpu() else 1
+
+    def draw_block(block: int) -> list[Tiles]:
+        return draw(steps_a_block * batch_tiles, block).split(steps_a_block * parts)
+
+    for index in range(first, last):
+        block, place = divmod(index, steps_a_block)
+        if place == 0 or index == first:
+            drawn = lane.share(functools.partial(draw_block, block))
+        yield drawn[place * parts : (place + 1) * parts]

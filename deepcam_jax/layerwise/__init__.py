@@ -1,0 +1,1 @@
+"""Algorithm 2, in `algorithm`, and a module for each of its stages."""

@@ -1,0 +1,1 @@
+"""What decides a run: keys, presets, their spelling as text, and provenance."""

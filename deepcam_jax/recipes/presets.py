@@ -1,0 +1,115 @@
+"""Named recipes. `docs/recipes.md` says what each is for."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from deepcam_jax.errors import unknown
+from deepcam_jax.recipes.recipe import BaseRecipe, FinetuneRecipe, Recipe
+
+AnyRecipe = TypeVar("AnyRecipe", bound=BaseRecipe)
+
+_UNAUGMENTED: dict[str, Any] = {"flips": False, "zooms": (1.0,)}
+
+PRESETS = {
+    "paper": Recipe(),
+    "depth1": Recipe(widths=(64,), synthesis_size=3),
+    # The rule's two IPAD atoms reach rank 41 of 49, which so small a field cannot spare.
+    "depth2": Recipe(widths=(16, 64), synthesis_size=3, ipad_atoms=(3, 6)),
+    "depth3": Recipe(widths=(9, 25, 64), synthesis_size=3),
+    "quick": Recipe(
+        widths=(9, 32),
+        spare_ipad_atoms=1,
+        synthesis_size=3,
+        batch_patches=8_000,
+        synthesis_samples=300_000,
+    ),
+    "greedy": Recipe(
+        spare_ipad_atoms=1, cad_iterations=20, cad_rhos=(1.5,), fit_steps=5_000, fit_rate=2e-3
+    ),
+    "printed": Recipe(
+        **_UNAUGMENTED,
+        keep_flat=False,
+        sparsity="printed",
+        batches=10,
+        cad_iterations=100,
+        cad_kappa=0.1,
+        cad_mu=100,
+        cad_sparsifies="estimates",
+        cad_ridge=0,
+        ipad_rhos=tuple(digit / 10**power for power in (5, 4, 3) for digit in range(1, 10)),
+        cad_rhos=tuple(digit / 10**power for power in (1, 0) for digit in range(1, 10)),
+        search_on="training",
+        ridge=0,
+    ),
+}
+
+# The paper counts in epochs. This many tiles of 72x72 pixels fit side by side in T91.
+_EPOCH = 771
+_PAPER_BP = FinetuneRecipe(
+    **_UNAUGMENTED,
+    steps=20 * _EPOCH,
+    batch_tiles=1,
+    tile_size=36,
+    optimizer="adam",
+    learning_rate=1e-4,
+    schedule="constant",
+    loss="squared",
+    whiten=False,
+    check_every=_EPOCH,
+)
+_CNN_BP = _PAPER_BP.replace(
+    start="random",
+    keep_flat=False,
+    learning_rate=1e-3,
+    schedule="staircase",
+    check_every=10 * _EPOCH,
+)
+_BEST = FinetuneRecipe(
+    start="identity",
+    widths=(16, *[22] * 7, 80),
+    filter_sizes=(*[3] * 8, 1),
+    synthesis_size=3,
+    zooms=(1.0, 0.9, 0.8, 0.7, 0.6, 0.5),
+    max_contrast=1.4,
+    steps=36_000,
+    batch_tiles=6,
+    learning_rate=2e-3,
+    threshold_rate=0.1,
+    whiten=False,
+    check_every=1_000,
+)
+
+FINETUNE_PRESETS = {
+    "adapt": FinetuneRecipe(),
+    "best-x2": _BEST,
+    "best-x3": _BEST.replace(scale=3, widths=(16, *[22] * 7, 48), steps=22_000, tile_size=26),
+    "best-x4": _BEST.replace(scale=4, widths=(16, *[22] * 7, 32), steps=22_000, tile_size=24),
+    "photo": _BEST.replace(
+        start="model",
+        steps=7_000,
+        learning_rate=1.5e-3,
+        kernels=("bicubic", "bicubic", "box", "gaussian"),
+        noise=2,
+        jpeg_quality=(55, 95),
+        clean_share=0.1,
+    ),
+    "paper-bp": _PAPER_BP,
+    "cnn-bp40": _CNN_BP.replace(steps=5 * 40 * _EPOCH),
+    "cnn-bp80": _CNN_BP.replace(steps=5 * 80 * _EPOCH),
+}
+
+
+def _look_up(presets: Mapping[str, AnyRecipe], name: str, changes: dict[str, Any]) -> AnyRecipe:
+    if name not in presets:
+        raise unknown("preset", name, presets)
+    return presets[name].replace(**changes)
+
+
+def preset(name: str = "paper", /, **changes: Any) -> Recipe:
+    """A layer-wise recipe by name, with any keys changed: `preset("quick", scale=3)`."""
+    return _look_up(PRESETS, name, changes)
+
+
+def finetune_preset(name: str = "adapt", /, **changes: Any) -> FinetuneRecipe:
+    """A fine-tuning recipe by name, with any keys changed."""
+    return _look_up(FINETUNE_PRESETS, name, changes)

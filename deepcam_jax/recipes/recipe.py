@@ -1,0 +1,164 @@
+"""Recipes: every setting that decides what is learned. `docs/recipes.md` explains each key."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+from deepcam_jax.errors import InputError, unknown
+from deepcam_jax.images.degradations import Degradation
+from deepcam_jax.images.resize import KERNELS
+from deepcam_jax.model.architecture import Architecture
+from deepcam_jax.recipes.settings import coerce, setting
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class BaseRecipe:
+    """The keys that layer-wise learning and fine-tuning share: the sizes and the data."""
+
+    scale: int = setting(2, least=2)
+    widths: tuple[int, ...] = setting((9, 25, 100), least=1)
+    filter_sizes: tuple[int, ...] = setting((3,), least=1)
+    synthesis_size: int = setting(5, least=1)
+    keep_flat: bool = setting(True)
+    seed: int = setting(0, batched=True)
+
+    sampling_seed: int = setting(0)
+    held_out_share: float = setting(0.06, least=0.001, most=0.5)
+    pool_pixels: int = setting(24_000_000, least=10_000)
+    flips: bool = setting(True)
+    zooms: tuple[float, ...] = setting((1.0, 0.85, 0.7, 0.55), least=0.05, most=1)
+    max_contrast: float = setting(1.0, least=1)
+    kernels: tuple[str, ...] = setting(("bicubic",), choices=tuple(KERNELS))
+    noise: float = setting(0.0, most=255)
+    jpeg_quality: tuple[int, ...] = setting((), least=1, most=100)
+    clean_share: float = setting(0.0, most=1)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, coerce(field, getattr(self, field.name)))
+        qualities = self.jpeg_quality
+        if qualities and (len(qualities) != 2 or qualities[0] > qualities[1]):
+            raise InputError("jpeg_quality takes the lowest and the highest, such as 60,95")
+        if len(self.filter_sizes) not in (1, len(self.widths)):
+            raise InputError(f"filter_sizes takes one value, or {len(self.widths)}: one a layer")
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some keys changed. Values may be text, as on the command line."""
+        keys = [field.name for field in dataclasses.fields(self)]
+        for key in changes:
+            if key not in keys:
+                raise unknown("recipe key", key, keys)
+        return dataclasses.replace(self, **changes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """As JSON would give it back."""
+        pairs = dataclasses.asdict(self).items()
+        return {key: list(value) if isinstance(value, tuple) else value for key, value in pairs}
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
+        return cls().replace(**values)
+
+    @property
+    def degradation(self) -> Degradation:
+        return Degradation(self.kernels, self.noise, self.jpeg_quality, self.clean_share)
+
+    def _sized(self, ipad_atoms: tuple[int, ...]) -> Architecture:
+        sizes = self.filter_sizes * (len(self.widths) // len(self.filter_sizes))
+        return Architecture(self.scale, self.widths, sizes, self.synthesis_size, ipad_atoms)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Recipe(BaseRecipe):
+    """How to learn a model layer by layer. The defaults are the preset `paper`.
+
+    As in the paper's table, ν is given for each tap of a filter, and κ and υ for each atom.
+    """
+
+    ipad_atoms: tuple[int, ...] = setting((), least=1)
+    spare_ipad_atoms: int = setting(0)
+
+    sparsity: str = setting("squared", choices=("squared", "printed"))
+    averaging: bool = setting(True)
+    batches: int = setting(1, least=1)
+    batch_patches: int = setting(16_000, least=100)
+    ipad_iterations: int = setting(100)
+    cad_iterations: int = setting(60)
+    tolerance: float = setting(1e-6, batched=True)
+    ipad_nu: float = setting(10.0, least=1e-6, batched=True)
+    ipad_kappa: float = setting(100.0, batched=True)
+    ipad_upsilon: float = setting(0.01, batched=True)
+    cad_nu: float = setting(10.0, least=1e-6, batched=True)
+    cad_kappa: float = setting(1.0, batched=True)
+    cad_upsilon: float = setting(0.01, batched=True)
+    cad_mu: float = setting(10.0, batched=True)
+    cad_sparsifies: str = setting("targets", choices=("targets", "estimates"))
+    cad_ridge: float = setting(3e-6, batched=True)
+
+    ipad_rhos: tuple[float, ...] = setting((0.0, 1e-5, 1e-4, 1e-3))
+    cad_rhos: tuple[float, ...] = setting((1.0, 1.5, 2.0))
+    search_on: str = setting("held_out", choices=("held_out", "training"))
+    search_samples: int = setting(50_000, least=1)
+
+    fit_steps: int = setting(0)
+    fit_tiles: int = setting(4, least=1)
+    fit_rate: float = setting(5e-3, batched=True)
+    head_size: int = setting(3, least=1)
+
+    synthesis_samples: int = setting(1_500_000, least=1)
+    ridge: float = setting(1e-6, batched=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        architecture = self.architecture
+        for layer, ipad in enumerate(architecture.ipad_atoms):
+            least = architecture.least_ipad_atoms(layer)
+            if ipad < least or architecture.cad_atoms(layer) < 1:
+                needed, is_chosen_too_small = (
+                    max(ipad, least + self.spare_ipad_atoms * (not self.ipad_atoms)),
+                    self.ipad_atoms and ipad < least,
+                )
+                key, count = (
+                    ("ipad_atoms", least) if is_chosen_too_small else ("widths", needed + 1)
+                )
+                raise InputError(
+                    f"layer {layer + 1} needs {needed} IPAD atoms to preserve its input, and a CAD "
+                    f"atom; make its entry in {key} at least {count}"
+                )
+
+    @property
+    def architecture(self) -> Architecture:
+        """The sizes, with the IPAD that the paper's rule asks for, unless one is given."""
+        bare = self._sized((0,) * len(self.widths))
+        counts = (bare.least_ipad_atoms(i) + self.spare_ipad_atoms for i in range(bare.depth))
+        return self._sized(self.ipad_atoms or tuple(map(min, counts, self.widths)))
+
+    @property
+    def least_image_side(self) -> int:
+        """A super-patch, in pixels of a training image."""
+        return self.architecture.receptive_field * self.scale
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FinetuneRecipe(BaseRecipe):
+    """How to train a model end to end. The defaults are the preset `adapt`.
+
+    The sizes apply only where `start` is not "model".
+    """
+
+    start: str = setting("model", choices=("model", "identity", "random"))
+    steps: int = setting(4_000, least=1)
+    batch_tiles: int = setting(4, least=1)
+    tile_size: int = setting(32, least=1)
+    optimizer: str = setting("soap", choices=("soap", "adam"))
+    learning_rate: float = setting(1e-3)
+    threshold_rate: float = setting(1.0)
+    schedule: str = setting("linear", choices=("linear", "constant", "staircase"))
+    loss: str = setting("root", choices=("root", "squared"))
+    whiten: bool = setting(True)
+    check_every: int = setting(500, least=1)
+
+    @property
+    def architecture(self) -> Architecture:
+        """The sizes of a new model. An identity start has one IPAD channel, which is its input."""
+        return self._sized((int(self.start == "identity"),) * len(self.widths))

@@ -1,0 +1,1 @@
+"""What is stored, shown and resumed: run folders, sweeps and their hosts."""

@@ -1,0 +1,158 @@
+"""A run folder: `config.json`, `history.jsonl`, a checkpoint while it runs, and the model."""
+
+import contextlib
+import importlib.metadata
+import json
+import platform
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import filelock
+import numpy as np
+
+import deepcam_jax
+from deepcam_jax._files import PathLike, write_bytes, write_json
+from deepcam_jax.errors import InputError
+from deepcam_jax.model import file
+from deepcam_jax.model.parameters import Model
+from deepcam_jax.recipes.recipe import BaseRecipe
+
+_CONFIG, _HISTORY, _CHECKPOINT = "config.json", "history.jsonl", "checkpoint.safetensors"
+History = Sequence[dict[str, Any]]
+
+
+class Checkpoint(NamedTuple):
+    arrays: list[np.ndarray]
+    history: list[dict[str, Any]]
+
+
+def _versions() -> dict[str, str]:
+    libraries = ("jax", "jaxlib", "optax", "numpy", "scipy")
+    versions = {name: importlib.metadata.version(name) for name in libraries}
+    return {"deepcam_jax": deepcam_jax.__version__, "python": platform.python_version(), **versions}
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    try:
+        config = json.loads(path.read_bytes())
+        file.check_version(config)
+    except ValueError as error:
+        cause = error if isinstance(error, InputError) else "it is damaged"
+        raise InputError(f"cannot use {path}: {cause}") from None
+    return config
+
+
+def read_history(folder: Path) -> list[dict[str, Any]]:
+    path = folder / _HISTORY
+    try:
+        return [json.loads(line) for line in path.read_bytes().splitlines() if line.strip()]
+    except FileNotFoundError:
+        return []
+    except ValueError:
+        raise InputError(f"cannot use {path}: it is damaged") from None
+
+
+def holds(folder: Path, first_file: str) -> bool:
+    """Whether a folder has the file that is written first. Anything else in use is refused."""
+    is_in_use = folder.is_file() or any(not path.name.startswith(".") for path in folder.glob("*"))
+    if is_in_use and not (folder / first_file).is_file():
+        raise InputError(f"{folder} is in use, and has no {first_file}; choose a new folder")
+    return is_in_use
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Keeps a second process out. The operating system lets go if this one is killed."""
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = filelock.FileLock(folder / ".lock", blocking=False).acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"another process is at work in {folder}; wait, or choose another"
+        ) from None
+    with lock:
+        yield
+
+
+class RunFolder:
+    """With a path of None it keeps nothing, so that callers need no second code path."""
+
+    def __init__(self, path: PathLike | None, kind: str, recipe: BaseRecipe) -> None:
+        """Refuses at once a folder that holds something else, or a run of another recipe."""
+        self._path, self._kind, self._recipe = None if path is None else Path(path), kind, recipe
+        self.has_begun()
+
+    def has_begun(self, **inputs: str) -> bool:
+        """Whether the folder holds this run. It is an error if it holds another."""
+        if self._path is None:
+            return False
+        if not holds(self._path, _CONFIG):
+            return False
+        config = read_config(self._path / _CONFIG)
+        if config.get("kind") != self._kind or not isinstance(config.get("recipe"), dict):
+            raise InputError(f"{self._path} was not made by `deepcam {self._kind}`; choose another")
+        # Through the class, so that keys newer than the run take their defaults.
+        old, new = type(self._recipe).from_dict(config["recipe"]).to_dict(), self._recipe.to_dict()
+        changes = [f"{key}={old[key]}, not {new[key]}" for key in new if old[key] != new[key]]
+        changes += [
+            f"other {key}" for key in inputs if config.get("inputs", {}).get(key) != inputs[key]
+        ]
+        if changes:
+            raise InputError(
+                f"{self._path} was made with {'; '.join(changes)}; choose another folder"
+            )
+        return True
+
+    @contextlib.contextmanager
+    def opened(self, **inputs: str) -> Iterator[None]:
+        """Begins or resumes the run. `inputs` are fingerprints of what it learns from."""
+        if self._path is None:
+            yield
+            return
+        with _locked(self._path):
+            if not self.has_begun(**inputs):
+                config = {
+                    "format": file.FORMAT_VERSION,
+                    "kind": self._kind,
+                    "seed": self._recipe.seed,
+                }
+                config |= {
+                    "recipe": self._recipe.to_dict(),
+                    "inputs": inputs,
+                    "versions": _versions(),
+                }
+                write_json(self._path / _CONFIG, config)
+            yield
+
+    def finished_model(self) -> Model | None:
+        if self._path is None or not (self._path / file.MODEL_FILE_NAME).is_file():
+            return None
+        return file.read_model(self._path / file.MODEL_FILE_NAME)
+
+    def checkpoint(self) -> Checkpoint:
+        """The last one saved, or an empty one."""
+        if self._path is None or not (self._path / _CHECKPOINT).is_file():
+            return Checkpoint([], [])
+        try:
+            arrays, header = file.read_arrays(self._path / _CHECKPOINT)
+            return Checkpoint([arrays[str(i)] for i in range(len(arrays))], header["history"])
+        except (InputError, KeyError):
+            raise InputError(
+                f"{self._path / _CHECKPOINT} is damaged; delete it to start over"
+            ) from None
+
+    def _write_history(self, folder: Path, history: History) -> None:
+        write_bytes(folder / _HISTORY, "".join(f"{json.dumps(one)}\n" for one in history).encode())
+
+    def save_checkpoint(self, arrays: Sequence[Any], history: History) -> None:
+        if self._path is not None:
+            named = {str(index): array for index, array in enumerate(arrays)}
+            file.write_arrays(self._path / _CHECKPOINT, named, {"history": history})
+            self._write_history(self._path, history)
+
+    def finish(self, model: Model, history: History) -> None:
+        if self._path is not None:
+            self._write_history(self._path, history)
+            file.save(model, self._path / file.MODEL_FILE_NAME)
+            (self._path / _CHECKPOINT).unlink(missing_ok=True)

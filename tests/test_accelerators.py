@@ -1,0 +1,58 @@
+"""No GPU or TPU is needed: each compiled step is lowered for one, and its text is read."""
+
+import functools
+import re
+
+import jax
+import numpy as np
+import pytest
+from support import random_model
+
+from deepcam_jax.analysis import objectives, problem
+from deepcam_jax.descent import coordinates
+from deepcam_jax.descent import loop as descent
+from deepcam_jax.descent.end_to_end import predict_whole
+from deepcam_jax.layerwise.synthesis import feature_sums
+from deepcam_jax.samples.tiles import Tiles
+
+each_platform = pytest.mark.parametrize("platform", ["cuda", "tpu"])
+TILES = Tiles(np.ones((1, 2, 14, 14), "f"), np.ones((4, 2, 8, 8), "f"))
+
+
+def lowered(function, platform, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=[platform])(*arguments).mlir_module()
+    assert not re.search(
+        r"callback|stablehlo\.(send|recv|infeed|outfeed)|xf64>", re.sub(r"#loc.*", "", text)
+    )
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert products
+    assert all(line.count("HIGHEST") == 2 for line in products)
+    return text
+
+
+@each_platform
+def test_the_batched_solver_is_one_loop_at_full_precision(platform):
+    ones = functools.partial(np.ones, dtype="f")
+    batch = problem.Batch(*ones((3, 9, 50)))
+    geometry = problem.Geometry(ones((6, 4, 9)), ones((9, 9)), ones((9, 9)))
+    solve = jax.vmap(functools.partial(problem.solve, squared=True), (0, None, None, 0))
+    text = lowered(
+        solve, platform, ones((2, 3, 9)), batch, geometry, problem.Weights(*ones((4, 2)))
+    )
+    assert text.count("stablehlo.while") == 1
+
+
+def test_on_a_cpu_lapack_is_never_batched_because_that_can_deadlock():
+    terms = jax.vmap(jax.value_and_grad(objectives.log_determinant), (0, None))
+    text = jax.jit(terms).lower(np.ones((7, 3, 9), "f"), np.ones((6, 4, 9), "f")).as_text()
+    calls = re.findall(r"custom_call @lapack.*", text)
+    assert calls
+    assert not any("tensor<7x" in call for call in calls)
+
+
+@each_platform
+def test_statistics_and_gradients_use_native_convolution(platform):
+    parameters, task = random_model().parameters, descent.Task(coordinates.place, predict_whole)
+    gradient = functools.partial(descent.tile_gradient, task=task)
+    assert "stablehlo.convolution" in lowered(feature_sums, platform, parameters.layers, TILES)
+    assert "stablehlo.convolution" in lowered(gradient, platform, (None, parameters), TILES)
