@@ -1,7 +1,12 @@
 """Geometric conjugate gradient with Armijo backtracking.
 
-One pass of the loop tries one point, and then either advances or tries. With no inner loop,
-a lane of a `vmap` that tries does not hold up the others.
+A `step` evaluates the objective at one trial point. It moves there if the point is good enough, and
+otherwise picks a better step length for the next trial. The line search has no loop of its own, so
+under `vmap` a problem that backtracks does not hold up the others. `minimize` is this loop:
+
+    state = init(start, manifold)
+    while state.status == Status.RUNNING:
+        state, info = step(objective, state, manifold)
 """
 
 import enum
@@ -12,9 +17,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from deepcam_jax.analysis.manifold import Rows, Spheres
+from deepcam_jax.errors import InputError
 
 _Scalar = Float[Array, ""]
 _SUFFICIENT_DECREASE = 1e-4
@@ -45,14 +51,43 @@ class Solution(NamedTuple):
     history: Float[Array, " max_iterations+1"]
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
+    """Where the solver stands, and what it will try next.
+
+    Attributes:
+        point: the last point accepted.
+        value: the objective there. It is infinite until the first step.
+        gradient: the tangent gradient there.
+        direction: the direction of the search.
+        step_size: how far along it the next trial lies.
+        tries: the trials rejected on this line.
+        iterations: the moves made, or -1 until the first step has evaluated the start.
+        status: a `Status`. Steps should stop once it is not `RUNNING`.
+    """
+
     point: Rows
     value: _Scalar
     gradient: Rows
     direction: Rows
-    step: _Scalar
-    tries: Array
-    iterations: Array
+    step_size: _Scalar
+    tries: Int[Array, ""]
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+class Info(NamedTuple):
+    """What one step tried: the objective at its trial point, and whether it moved there."""
+
+    value: _Scalar
+    step_size: _Scalar
+    is_accepted: Bool[Array, ""]
+
+
+class _Trial(NamedTuple):
+    point: Rows
+    value: _Scalar
+    gradient: Rows
+    preconditioned: Rows
     status: Array
 
 
@@ -79,13 +114,97 @@ def steepest_beta(gradient: Rows, preconditioned: Rows, change: Rows, direction:
     return jnp.zeros((), gradient.dtype)
 
 
-def _choose(condition: Array, first: _State, second: _State) -> _State:
+def _choose(condition: Array, first: State, second: State) -> State:
     chosen = jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
     return chosen._replace(status=chosen.status.astype(jnp.int32))
 
 
-def _step_for_turn(angle: float, direction: Rows) -> _Scalar:
+def _size_for_turn(angle: float, direction: Rows) -> _Scalar:
     return _ratio(angle, jnp.sqrt(jnp.max(jnp.sum(direction**2, axis=1))))
+
+
+def _advance(state: State, trial: _Trial, manifold: Spheres, beta_rule: BetaRule) -> State:
+    """Moves to the trial point, and chooses the next line."""
+    point, value, gradient, scaled, status = trial
+    old_direction, old_gradient = (
+        manifold.transport(state.point, state.direction, state.step_size, vectors)
+        for vectors in (state.direction, state.gradient)
+    )
+    change = gradient - old_gradient
+    beta = jnp.asarray(beta_rule(gradient, scaled, change, old_direction), point.dtype)
+    if beta.ndim:
+        raise InputError(f"beta_rule must return a scalar, not an array of shape {beta.shape}")
+    direction = beta * old_direction - scaled
+    # A rule's 0/0 lands here too, so it costs one step of steepest descent and no more.
+    is_downhill = (_dot(direction, gradient) < 0) & jnp.isfinite(beta)
+    direction = jnp.where(is_downhill, direction, -scaled)
+    # The next step is exact if the curvature along the new direction is that of the last.
+    curvature = _ratio(_dot(old_direction, change), state.step_size * _dot(*[old_direction] * 2))
+    size = _ratio(-_dot(direction, gradient), curvature * _dot(direction, direction))
+    size = jnp.where(size > 0, jnp.minimum(size, 8 * state.step_size), 2 * state.step_size)
+    size = jnp.where(state.iterations < 0, _size_for_turn(_FIRST_TURN, direction), size)
+    size = jnp.minimum(size, _size_for_turn(_LARGEST_TURN, direction))
+    tries, iterations = 0 * state.tries, state.iterations + 1
+    return State(point, value, gradient, direction, size, tries, iterations, status)
+
+
+def _backtrack(state: State, value: _Scalar, decrease: _Scalar) -> State:
+    """Shortens a step that reached `value`, where the slope promised `decrease`."""
+    to_parabola_minimum = _ratio(decrease, 2 * (value - state.value + decrease))
+    size = state.step_size * jnp.clip(jnp.nan_to_num(to_parabola_minimum), 0.1, 0.5)
+    rounding = 4 * jnp.finfo(value.dtype).eps * jnp.abs(state.value)
+    is_lost_in_rounding = (decrease <= rounding) & jnp.isfinite(value)
+    has_failed = state.tries + 1 >= _MAX_TRIES
+    status = jnp.where(has_failed, Status.LINE_SEARCH_FAILED, Status.RUNNING)
+    status = jnp.where(is_lost_in_rounding, Status.CONVERGED, status)
+    return state._replace(step_size=size, tries=state.tries + 1, status=status)
+
+
+def init(start: Rows, manifold: Spheres) -> State:
+    """The state at the feasible point nearest to `start`.
+
+    The first step has length zero and evaluates that point, so a loop compiles the objective once.
+    """
+    point = manifold.nearest(start)
+    still, zero, count = jnp.zeros_like(point), jnp.zeros((), point.dtype), jnp.zeros((), jnp.int32)
+    return State(point, zero + jnp.inf, still, still, zero, count, count - 1, count)
+
+
+def step(
+    objective: Callable[[Rows], _Scalar],
+    state: State,
+    manifold: Spheres,
+    *,
+    tolerance: ArrayLike = 1e-6,
+    beta_rule: BetaRule = hybrid_beta,
+    precondition: Callable[[Rows], Rows] | None = None,
+) -> tuple[State, Info]:
+    """Tries one point. The arguments are those of `minimize`."""
+    point = manifold.retract(state.point, state.direction, state.step_size)
+    value, full = jax.value_and_grad(objective)(point)
+    value, gradient = value.astype(point.dtype), manifold.project(point, full)
+    scaled = manifold.project(point, precondition(gradient)) if precondition else gradient
+    is_stationary = _dot(gradient, gradient) <= jnp.square(tolerance) * _dot(full, full)
+    is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+    status = jnp.where(is_stationary, Status.CONVERGED, Status.RUNNING)
+    trial = _Trial(point, value, gradient, scaled, jnp.where(is_finite, status, Status.NOT_FINITE))
+
+    decrease = -state.step_size * _dot(state.gradient, state.direction)
+    is_lower = (state.value - value > _SUFFICIENT_DECREASE * decrease) & is_finite
+    # Directions stay conjugate only near the line's minimum, so a first try far from it is
+    # corrected once, by the secant rule.
+    heading = manifold.transport(state.point, state.direction, state.step_size, state.direction)
+    slope_left = _ratio(-state.step_size * _dot(gradient, heading), decrease)
+    is_far = (jnp.abs(slope_left) > _SLOPE_LEFT) & (state.tries == 0)
+    corrected = state.step_size / jnp.clip(1 - slope_left, 0.1, 10)
+    retry = _choose(
+        is_lower,
+        state._replace(step_size=corrected, tries=state.tries + 1),
+        _backtrack(state, value, decrease),
+    )
+    is_accepted = (is_lower & ~is_far) | (state.iterations < 0)
+    following = _choose(is_accepted, _advance(state, trial, manifold, beta_rule), retry)
+    return following, Info(value, state.step_size, is_accepted)
 
 
 def minimize(
@@ -111,74 +230,23 @@ def minimize(
         precondition: a positive semidefinite map of the gradient. A tangent projection follows it.
     """
 
-    def evaluate(point: Rows) -> tuple[_Scalar, Rows, Rows, Array]:
-        value, full = jax.value_and_grad(objective)(point)
-        gradient = manifold.project(point, full)
-        scaled = manifold.project(point, precondition(gradient)) if precondition else gradient
-        is_stationary = _dot(gradient, gradient) <= jnp.square(tolerance) * _dot(full, full)
-        is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        status = jnp.where(is_stationary, Status.CONVERGED, Status.RUNNING)
-        status = jnp.where(is_finite, status, Status.NOT_FINITE)
-        return value.astype(point.dtype), gradient, scaled, status
-
-    def advance(state: _State, point: Rows, trial: tuple[_Scalar, Rows, Rows, Array]) -> _State:
-        value, gradient, scaled, status = trial
-        old_direction, old_gradient = (
-            manifold.transport(state.point, state.direction, state.step, vectors)
-            for vectors in (state.direction, state.gradient)
-        )
-        change = gradient - old_gradient
-        direction = beta_rule(gradient, scaled, change, old_direction) * old_direction - scaled
-        direction = jnp.where(_dot(direction, gradient) < 0, direction, -scaled)
-        # The next step is exact if the curvature along the new direction is that of the last.
-        curvature = _ratio(_dot(old_direction, change), state.step * _dot(*[old_direction] * 2))
-        step = _ratio(-_dot(direction, gradient), curvature * _dot(direction, direction))
-        step = jnp.where(step > 0, jnp.minimum(step, 8 * state.step), 2 * state.step)
-        step = jnp.where(state.iterations < 0, _step_for_turn(_FIRST_TURN, direction), step)
-        step = jnp.minimum(step, _step_for_turn(_LARGEST_TURN, direction))
-        tries, iterations = 0 * state.tries, state.iterations + 1
-        return _State(point, value, gradient, direction, step, tries, iterations, status)
-
-    def backtrack(state: _State, value: _Scalar, decrease: _Scalar) -> _State:
-        to_parabola_minimum = _ratio(decrease, 2 * (value - state.value + decrease))
-        step = state.step * jnp.clip(jnp.nan_to_num(to_parabola_minimum), 0.1, 0.5)
-        rounding = 4 * jnp.finfo(value.dtype).eps * jnp.abs(state.value)
-        is_lost_in_rounding = (decrease <= rounding) & jnp.isfinite(value)
-        has_failed = state.tries + 1 >= _MAX_TRIES
-        status = jnp.where(has_failed, Status.LINE_SEARCH_FAILED, Status.RUNNING)
-        status = jnp.where(is_lost_in_rounding, Status.CONVERGED, status)
-        return state._replace(step=step, tries=state.tries + 1, status=status)
-
-    def try_point(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+    def take_step(carry: tuple[State, Array]) -> tuple[State, Array]:
         state, history = carry
-        point = manifold.retract(state.point, state.direction, state.step)
-        trial = value, gradient, _, status = evaluate(point)
-        decrease = -state.step * _dot(state.gradient, state.direction)
-        is_lower = state.value - value > _SUFFICIENT_DECREASE * decrease
-        is_lower &= status != Status.NOT_FINITE
-        # Directions stay conjugate only near the line's minimum, so a first try far from it is
-        # corrected once, by the secant rule.
-        heading = manifold.transport(state.point, state.direction, state.step, state.direction)
-        slope_left = _ratio(-state.step * _dot(gradient, heading), decrease)
-        is_far = (jnp.abs(slope_left) > _SLOPE_LEFT) & (state.tries == 0)
-        corrected = state.step / jnp.clip(1 - slope_left, 0.1, 10)
-        retry = _choose(
-            is_lower,
-            state._replace(step=corrected, tries=state.tries + 1),
-            backtrack(state, value, decrease),
+        state, _ = step(
+            objective,
+            state,
+            manifold,
+            tolerance=tolerance,
+            beta_rule=beta_rule,
+            precondition=precondition,
         )
-        is_accepted = (is_lower & ~is_far) | (state.iterations < 0)
-        state = _choose(is_accepted, advance(state, point, trial), retry)
         return state, jnp.where(jnp.arange(len(history)) >= state.iterations, state.value, history)
 
-    def goes_on(carry: tuple[_State, Array]) -> Array:
+    def goes_on(carry: tuple[State, Array]) -> Array:
         return (carry[0].status == Status.RUNNING) & (carry[0].iterations < max_iterations)
 
-    # The first pass is a step of zero from an infinite value, so the objective compiles only once.
-    point = manifold.nearest(start)
-    still, zero, count = jnp.zeros_like(point), jnp.zeros((), point.dtype), jnp.zeros((), jnp.int32)
-    first = _State(point, zero + jnp.inf, still, still, zero, count, count - 1, count)
-    history = jnp.zeros(max_iterations + 1, point.dtype)
-    last, history = lax.while_loop(goes_on, try_point, (first, history))
+    first = init(start, manifold)
+    history = jnp.zeros(max_iterations + 1, first.point.dtype)
+    last, history = lax.while_loop(goes_on, take_step, (first, history))
     status = jnp.where(last.status == Status.RUNNING, Status.MAX_ITERATIONS, last.status)
     return Solution(last.point, last.value, status, last.iterations, history)

@@ -5,7 +5,7 @@ import pytest
 
 from deepcam_jax import InputError
 from deepcam_jax.analysis import Status, convgoal, problem
-from deepcam_jax.analysis.conjugate_gradient import minimize, steepest_beta
+from deepcam_jax.analysis.conjugate_gradient import init, minimize, steepest_beta, step
 from deepcam_jax.analysis.manifold import Spheres
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -38,6 +38,33 @@ def test_conjugate_directions_beat_steepest_descent():
         ).iterations
 
     assert 3 * iterations() < iterations(beta_rule=steepest_beta)
+
+
+def test_a_loop_over_step_is_minimize():
+    spheres, accepted = Spheres(MEAN_FREE), []
+    state, take_step = init(START, spheres), jax.jit(lambda state: step(rayleigh, state, spheres))
+    while state.iterations < 10:
+        before, (state, info) = state.point, take_step(state)
+        if info.is_accepted:
+            accepted.append(info.value)
+        else:
+            np.testing.assert_array_equal(state.point, before)
+    solution = minimize(rayleigh, START, spheres, max_iterations=10)
+    np.testing.assert_allclose(accepted, solution.history)
+    np.testing.assert_allclose(state.point, solution.point, atol=1e-9)
+
+
+def test_a_beta_that_divides_by_zero_falls_back_on_steepest_descent():
+    def infinite(gradient, preconditioned, change, direction):
+        return jnp.vdot(gradient, gradient) / 0
+
+    histories = [
+        minimize(rayleigh, START, Spheres(MEAN_FREE), max_iterations=5, beta_rule=rule).history
+        for rule in (infinite, steepest_beta)
+    ]
+    np.testing.assert_allclose(*histories)
+    with pytest.raises(InputError, match="scalar"):
+        minimize(rayleigh, START, Spheres(MEAN_FREE), beta_rule=lambda *rows: rows[0])
 
 
 def test_a_start_at_the_optimum_converges_at_once():
