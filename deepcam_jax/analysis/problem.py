@@ -1,18 +1,24 @@
 """The ConvGOAL+ problem: its data, its objective, and the compiled solver."""
 
 import functools
+import operator
+import types
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from deepcam_jax.analysis import objectives, subspaces, toeplitz
 from deepcam_jax.analysis._linalg import matmul
-from deepcam_jax.analysis.conjugate_gradient import Solution, minimize
+from deepcam_jax.analysis._static import static_function
+from deepcam_jax.analysis.conjugate_gradient import BetaRule, Solution, hybrid_beta, minimize
 from deepcam_jax.analysis.manifold import Spheres
 from deepcam_jax.analysis.objectives import Atoms, Samples, Scalar
+from deepcam_jax.errors import InputError, unknown
 
 
 class Weights(NamedTuple):
@@ -22,6 +28,15 @@ class Weights(NamedTuple):
     rank_weight: ArrayLike
     barrier_weight: ArrayLike
     joint_weight: ArrayLike = 0.0
+
+    @property
+    def squared(self) -> bool:
+        """Whether the sparsity terms take their squared form. `objective` sets it."""
+        return isinstance(self, _SquaredWeights)
+
+
+class _SquaredWeights(Weights):
+    """A type of its own, because a field would be traced, and the form must be static."""
 
 
 class Geometry(NamedTuple):
@@ -69,25 +84,124 @@ def convolutional_geometry(
     return Geometry(*jax.tree.map(lambda array: array.astype(patches.dtype), arrays))
 
 
-def objective(
-    atoms: Atoms, batch: Batch, geometry: Geometry, weights: Weights, squared: bool = False
-) -> Scalar:
-    """f = g + κ h + υ l, and + μ p if the batch has estimates and residuals."""
-    value = (
-        objectives.sparsity(atoms, batch.samples, weights.sharpness, squared)
-        + weights.rank_weight * objectives.log_determinant(atoms, geometry.duals)
-        + weights.barrier_weight * objectives.log_barrier(atoms)
-    )
+def _sparsity(atoms: Atoms, batch: Batch, geometry: Geometry, weights: Weights) -> Scalar:
+    return objectives.sparsity(atoms, batch.samples, weights.sharpness, weights.squared)
+
+
+def _log_determinant(atoms: Atoms, batch: Batch, geometry: Geometry, weights: Weights) -> Scalar:
+    return objectives.log_determinant(atoms, geometry.duals) * weights.rank_weight
+
+
+def _log_barrier(atoms: Atoms, batch: Batch, geometry: Geometry, weights: Weights) -> Scalar:
+    return objectives.log_barrier(atoms) * weights.barrier_weight
+
+
+def _joint_sparsity(atoms: Atoms, batch: Batch, geometry: Geometry, weights: Weights) -> Scalar:
     if batch.estimates is None or batch.residuals is None:
-        return value
-    return value + weights.joint_weight * objectives.joint_sparsity(
-        atoms, batch.estimates, batch.residuals, weights.sharpness, squared
+        return jnp.zeros((), atoms.dtype)
+    value = objectives.joint_sparsity(
+        atoms, batch.estimates, batch.residuals, weights.sharpness, weights.squared
+    )
+    return value * weights.joint_weight
+
+
+Term = Callable[[Atoms, Batch, Geometry, Weights], Scalar]
+TermChanges = Mapping[str, Term | None]
+StaticChanges = tuple[tuple[str, Term | None], ...]
+
+TERMS: Mapping[str, Term] = types.MappingProxyType(
+    {
+        "sparsity": _sparsity,
+        "log_determinant": _log_determinant,
+        "log_barrier": _log_barrier,
+        "joint_sparsity": _joint_sparsity,
+    }
+)
+
+
+def chosen_terms(changes: TermChanges | None) -> dict[str, Term]:
+    """`TERMS`, changed: a known name replaces a term, a new name adds one, and None drops one."""
+    if not isinstance(changes, Mapping | None):
+        raise InputError("terms takes a mapping from names to functions: {'sparsity': mine}")
+    for name, term in (changes or {}).items():
+        if not isinstance(name, str) or "." in name:
+            raise InputError(
+                f"{name!r} cannot name a term; use a word, which in `learn` and `sweep` may follow "
+                "'ipad.' or 'cad.'"
+            )
+        if term is None and name not in TERMS:
+            raise unknown("term", name, TERMS)
+        if not (term is None or callable(term)):
+            raise InputError(
+                f"the term {name!r} must be None or a function of (atoms, batch, geometry, weights)"
+            )
+    terms = {name: term for name, term in {**TERMS, **(changes or {})}.items() if term is not None}
+    if not terms:
+        raise InputError("every term is dropped, which leaves nothing to minimise; keep one")
+    return terms
+
+
+def static_changes(changes: TermChanges | None) -> StaticChanges:
+    """Checked changes in a form that `jit` can hash, less those that change nothing."""
+    terms = dict.fromkeys(TERMS) | chosen_terms(changes)
+    return tuple(
+        (name, None if term is None else static_function(term, name))
+        for name, term in terms.items()
+        if term is not TERMS.get(name)
     )
 
 
-@functools.partial(jax.jit, static_argnames=("squared", "max_iterations"))
-def solve(
+def objective(
+    atoms: Atoms,
+    batch: Batch,
+    geometry: Geometry,
+    weights: Weights,
+    squared: bool = False,
+    terms: TermChanges | None = None,
+) -> Scalar:
+    """The sum of `chosen_terms(terms)`.
+
+    By default f = g + κ h + υ l, and + μ p if the batch has estimates and residuals.
+    """
+    weights = _SquaredWeights(*weights) if squared else weights
+
+    def value(name: str, term: Term) -> Scalar:
+        result = term(atoms, batch, geometry, weights)
+        if result is None or jnp.shape(result):
+            found = "None" if result is None else f"shape {jnp.shape(result)}"
+            raise InputError(f"the term {name!r} must return a scalar, not {found}")
+        return jnp.asarray(result)
+
+    return functools.reduce(operator.add, (value(*one) for one in chosen_terms(terms).items()))
+
+
+@functools.partial(jax.jit, static_argnames=("squared", "max_iterations", "terms", "beta_rule"))
+def _solve(
     start: Atoms,
+    batch: Batch,
+    geometry: Geometry,
+    weights: Weights,
+    tolerance: ArrayLike,
+    *,
+    squared: bool,
+    max_iterations: int,
+    terms: StaticChanges,
+    beta_rule: BetaRule,
+) -> Solution:
+    averaging = geometry.averaging
+    return minimize(
+        lambda atoms: objective(atoms, batch, geometry, weights, squared, dict(terms)),
+        start,
+        Spheres(geometry.projector),
+        max_iterations=max_iterations,
+        tolerance=tolerance,
+        beta_rule=beta_rule,
+        precondition=None if averaging is None else lambda rows: matmul(rows, averaging),
+    )
+
+
+def solve(
+    start: Atoms | np.ndarray,
     batch: Batch,
     geometry: Geometry,
     weights: Weights,
@@ -95,14 +209,22 @@ def solve(
     *,
     squared: bool = False,
     max_iterations: int = 100,
+    terms: TermChanges | None = None,
+    beta_rule: BetaRule = hybrid_beta,
 ) -> Solution:
-    """The loop of Algorithm 1, on one batch."""
-    averaging = geometry.averaging
-    return minimize(
-        lambda atoms: objective(atoms, batch, geometry, weights, squared),
+    """The loop of Algorithm 1, on one batch.
+
+    It compiles once for each choice of the keywords. Your own terms and rules are traced at every
+    call, unless you put the call under `jit`.
+    """
+    return _solve(
         start,
-        Spheres(geometry.projector),
+        batch,
+        geometry,
+        weights,
+        tolerance,
+        squared=squared,
         max_iterations=max_iterations,
-        tolerance=tolerance,
-        precondition=None if averaging is None else lambda rows: matmul(rows, averaging),
+        terms=static_changes(terms),
+        beta_rule=static_function(beta_rule, "beta_rule"),
     )
