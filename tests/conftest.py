@@ -1,4 +1,5 @@
 import contextlib
+import logging
 import os
 import tempfile
 from pathlib import Path
@@ -70,8 +71,11 @@ def tiny_run(tmp_path_factory, photo_folder):
 
 
 @pytest.fixture
-def deepcam(capfd):
-    """Runs the program in this process."""
+def deepcam(capfd, monkeypatch):
+    """Runs the program in this process, whose logging is then put back as it was."""
+    logger = logging.getLogger("deepcam_jax")
+    for name in ("handlers", "propagate"):
+        monkeypatch.setattr(logger, name, getattr(logger, name))
 
     def run(*words):
         status = main([str(word) for word in words])

@@ -1,20 +1,64 @@
 """ConvGOAL+ (Algorithm 1), from signals to filters."""
 
+import logging
 import math
+from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepcam_jax.analysis import problem, subspaces, toeplitz
-from deepcam_jax.analysis.conjugate_gradient import Solution
+from deepcam_jax.analysis import _sampling, problem, subspaces
+from deepcam_jax.analysis.conjugate_gradient import BetaRule, Solution, Status, hybrid_beta
+from deepcam_jax.analysis.toeplitz import Shape, as_shape
 from deepcam_jax.errors import InputError
+
+_LOG = logging.getLogger(__name__)
+_SUPER_PATCH_VALUES = 2**23
+_EQUAL_COSINE = 0.999
+
+
+def _samples(
+    stacks: _sampling.Stacks,
+    filter_shape: Shape,
+    super_shape: Shape,
+    max_patches: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """X_S as [count, *super_shape] and X as columns, in units of the patches' root mean square."""
+    patches = _sampling.windows(stacks, filter_shape, max_patches, rng)
+    size = math.prod(super_shape)
+    count = max(_SUPER_PATCH_VALUES // size, 2 * size)
+    super_patches = _sampling.windows(stacks, super_shape, count, rng.spawn(1)[0])
+    peak = max(patches.max(), -patches.min())
+    if not (peak and super_patches.any()):
+        raise InputError("every patch drawn is zero; cut the signals down to where they are not")
+    unit = peak * np.sqrt(np.mean(np.square(patches / peak)))  # squares alone could overflow
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *{s.dtype for s in stacks}))
+    return (super_patches / unit).astype(dtype), (patches / unit).astype(dtype).reshape(
+        len(patches), -1
+    ).T
+
+
+def _with_true_status(solution: Solution) -> Solution:
+    atoms = np.asarray(solution.point)
+    is_equal = np.abs(np.triu(atoms @ atoms.T, k=1)) > _EQUAL_COSINE
+    if solution.status == Status.NOT_FINITE:
+        _LOG.warning("the objective is not finite, so the filters are only the random start")
+    elif is_equal.any():
+        _LOG.warning(
+            "filters %d and %d are equal; ask for fewer, or raise rank_weight or barrier_weight",
+            *np.argwhere(is_equal)[0],
+        )
+        return solution._replace(status=jnp.full_like(solution.status, Status.EQUAL_FILTERS))
+    return solution
 
 
 def convgoal(
-    signals: ArrayLike,
+    signals: ArrayLike | Sequence[ArrayLike],
     atom_count: int,
-    filter_shape: int | tuple[int, ...],
+    filter_shape: int | Shape,
     *,
     sharpness: float | None = None,
     rank_weight: float | None = None,
@@ -23,60 +67,65 @@ def convgoal(
     averaging: bool = True,
     max_iterations: int = 100,
     max_patches: int = 100_000,
+    super_patch_shape: int | Shape | None = None,
+    terms: problem.TermChanges | None = None,
+    beta_rule: BetaRule = hybrid_beta,
     seed: int = 0,
 ) -> Solution:
     """Learns filters whose responses to `signals` are sparse and lose no information.
 
+    The signals are sampled, so memory does not grow with them, and are scaled to a root mean square
+    of one, so their magnitude does not matter.
+
     Args:
-        signals: the super-patches, as [count, *signal_shape], with values of about unit size.
+        signals: one whole signal, a stack of them as [count, *signal_shape], or a list of them.
         atom_count: m, the number of filters.
         filter_shape: one side for each axis of a signal. Along an axis of channels, give them all.
         sharpness: ν. The default is the paper's, 10 n for filters of n taps.
-        rank_weight: κ. The default is the paper's for IPAD, 100 m. Lower gives sparser responses.
+        rank_weight: κ. The default is the paper's for IPAD, 100 m, which puts information first.
+            For sparse responses, try 0.01.
         barrier_weight: υ. The default is the paper's, 0.01 m.
         squared: use the squared form of the sparsity term.
         averaging: apply the paper's P to each gradient.
         max_iterations: the most steps of conjugate gradient.
         max_patches: the most small patches to sparsify; they are drawn from the signals.
-        seed: for that draw and for the Gaussian start.
+        super_patch_shape: the window on which no information may be lost. By default it is up to
+            four filters a side, or a whole signal where there are many small ones.
+        terms: changes to `problem.TERMS`; see `problem.chosen_terms`.
+        beta_rule: as for `conjugate_gradient.minimize`.
+        seed: for the draws and for the Gaussian start.
 
     Returns:
         The solution, whose `point` holds one flattened filter in each row.
     """
-    data = np.asarray(signals)
-    data = data.astype(jax.dtypes.canonicalize_dtype(np.result_type(data, np.float32)))
-    shape, filter_shape = data.shape[1:], tuple(np.atleast_1d(filter_shape).tolist())
-    if len(shape) != len(filter_shape) or not all(
-        1 <= side <= length for side, length in zip(filter_shape, shape, strict=True)
-    ):
-        raise InputError(
-            f"a filter of shape {filter_shape} does not fit signals of shape {shape}; "
-            "pass [count, *signal_shape], and one filter side for each axis of a signal"
-        )
-    if not np.isfinite(data).all() or not data.any():
-        raise InputError("the signals must be finite and not all zero")
     if min(atom_count, max_patches) < 1:
         raise InputError("atom_count and max_patches must be 1 or more")
+    filter_shape = as_shape(filter_shape)
+    stacks = _sampling.as_stacks(signals, filter_shape)
+    shape = as_shape(super_patch_shape or _sampling.super_patch_for(stacks, filter_shape))
+    if not (
+        _sampling.fits(filter_shape, shape)
+        and _sampling.fits(shape, _sampling.smallest_shape(stacks))
+    ):
+        raise InputError(f"a super-patch of shape {shape} must hold a filter and fit every signal")
 
-    rng, flat = np.random.default_rng(seed), data.reshape(len(data), -1)
-    indices = toeplitz.patch_indices(shape, filter_shape)
-    total = len(flat) * len(indices)
-    signal, position = np.divmod(rng.choice(total, min(total, max_patches), False), len(indices))
-    patches = flat[signal[:, None], indices[position]].T
-
-    directions, rank = subspaces.principal_directions(flat.T)
+    rng, taps = np.random.default_rng(seed), math.prod(filter_shape)
+    super_patches, patches = _samples(stacks, filter_shape, shape, max_patches, rng)
+    directions, rank = subspaces.principal_directions(super_patches.reshape(-1, math.prod(shape)).T)
     rank = subspaces.reachable_rank(directions[:rank], atom_count, shape, filter_shape)
-    taps = math.prod(filter_shape)
     weights = problem.Weights(
         float(10 * taps if sharpness is None else sharpness),
         float(100 * atom_count if rank_weight is None else rank_weight),
         float(0.01 * atom_count if barrier_weight is None else barrier_weight),
     )
-    return problem.solve(
-        rng.normal(size=(atom_count, taps)).astype(data.dtype),
+    solution = problem.solve(
+        rng.normal(size=(atom_count, taps)).astype(patches.dtype),
         problem.Batch(patches),
-        problem.convolutional_geometry(data, patches, filter_shape, rank, averaging),
+        problem.convolutional_geometry(super_patches, patches, filter_shape, rank, averaging),
         weights,
         squared=squared,
         max_iterations=max_iterations,
+        terms=terms,
+        beta_rule=beta_rule,
     )
+    return _with_true_status(solution)

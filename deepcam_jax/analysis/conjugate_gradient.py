@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     MAX_ITERATIONS = 2
     LINE_SEARCH_FAILED = 3
     NOT_FINITE = 4
+    EQUAL_FILTERS = 5  # from `convgoal`: two filters ended the same, up to sign
 
 
 class Solution(NamedTuple):

@@ -16,6 +16,10 @@ Shape = tuple[int, ...]
 Duals = Float[Array | np.ndarray, "K p n"]
 
 
+def as_shape(sides: int | Shape) -> Shape:
+    return tuple(np.atleast_1d(sides).tolist())
+
+
 def patch_indices(signal_shape: Shape, filter_shape: Shape) -> np.ndarray:
     """[p, n]: where in the flat signal each tap of the filter lies, at each of its p positions."""
     positions = np.arange(math.prod(signal_shape)).reshape(signal_shape)

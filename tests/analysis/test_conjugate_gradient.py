@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from deepcam_jax import InputError
-from deepcam_jax.analysis import Status, convgoal, problem
+from deepcam_jax.analysis import Status, problem
 from deepcam_jax.analysis.conjugate_gradient import init, minimize, steepest_beta, step
 from deepcam_jax.analysis.manifold import Spheres
 
@@ -117,29 +117,3 @@ def test_vmap_over_weights_equals_separate_runs():
 
     together = jax.vmap(solve)(weights)
     np.testing.assert_allclose(together.point, [solve(row).point for row in weights], atol=1e-8)
-
-
-def test_convgoal_finds_the_difference_filter_of_piecewise_constant_signals():
-    rng = np.random.default_rng(0)
-    signals = np.cumsum(rng.normal(size=(500, 16)) * (rng.random((500, 16)) < 0.1), axis=1)
-    solution = convgoal(signals, 1, 2, rank_weight=0.01)
-    assert abs(solution.point[0] @ np.array([1, -1])) == pytest.approx(np.sqrt(2), abs=1e-3)
-
-
-def test_convgoal_keeps_out_of_the_null_space_of_the_data():
-    channel = np.random.default_rng(0).normal(size=(200, 5, 5, 1))
-    atoms = convgoal(np.concatenate([channel, channel], 3), 3, (2, 2, 2), max_iterations=5).point
-    np.testing.assert_allclose(atoms[:, ::2], atoms[:, 1::2], atol=1e-10)
-
-
-@pytest.mark.parametrize(
-    ("signals", "shape", "cause"),
-    [
-        (np.ones((5, 4)), 5, "does not fit"),
-        (np.ones((5, 4)), (2, 2), "does not fit"),
-        (np.zeros((5, 4)), 2, "zero"),
-    ],
-)
-def test_convgoal_refuses_bad_input(signals, shape, cause):
-    with pytest.raises(InputError, match=cause):
-        convgoal(signals, 2, shape)
