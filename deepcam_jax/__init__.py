@@ -11,6 +11,7 @@ from deepcam_jax.errors import InputError
 
 if TYPE_CHECKING:
     from deepcam_jax.evaluation import evaluate
+    from deepcam_jax.feature_maps import features
     from deepcam_jax.model.file import save
     from deepcam_jax.model.forward import apply
     from deepcam_jax.model.parameters import Model
@@ -30,6 +31,7 @@ __all__ = [
     "Recipe",
     "apply",
     "evaluate",
+    "features",
     "finetune",
     "finetune_preset",
     "learn",
@@ -47,6 +49,7 @@ _HOMES = {
     "Recipe": "recipes.recipe",
     "apply": "model.forward",
     "evaluate": "evaluation",
+    "features": "feature_maps",
     "finetune": "runs.finetuning",
     "finetune_preset": "recipes.presets",
     "learn": "runs.training",

@@ -3,6 +3,7 @@
 import harness
 import numpy as np
 
+import deepcam_jax
 from deepcam_jax.plots import dictionaries, features
 
 
@@ -10,7 +11,7 @@ def main() -> None:
     # Keeping flat areas flat would fix the IPAD's thresholds at zero, and so beg the question.
     model = harness.learned("depth3-searched", "depth3", keep_flat=False)
     luma = features.probe_luma()
-    maps = features.feature_maps(model, luma)
+    maps = deepcam_jax.features(model, luma)
     harness.write_figure("thresholds", dictionaries.thresholds_figure(model))
     harness.write_figure("feature_maps", features.features_figure(model, luma, maps[:1]))
     layers = zip(model.parameters.layers, model.architecture.ipad_atoms, maps, strict=True)
@@ -19,7 +20,7 @@ def main() -> None:
             "largest_ipad": np.max(layer.thresholds[:ipad]),
             "least_cad": np.min(layer.thresholds[ipad:]),
             "median_cad": np.median(layer.thresholds[ipad:]),
-            "active_cad": np.mean(responses[ipad:] != 0),
+            "active_cad": np.mean(responses[..., ipad:] != 0),
         }
         for layer, ipad, responses in layers
     ]

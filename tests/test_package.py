@@ -14,7 +14,7 @@ TIERS = [
     {"errors", "_files", "_parallel"},
     {"analysis", "images"},
     {"model", "formats"},
-    {"upscaling"},
+    {"upscaling", "feature_maps"},
     {"recipes"},
     {"samples", "descent", "layerwise", "runs", "baselines", "evaluation", "plots", "export"},
     {"commands", "__main__", "__init__"},

@@ -26,13 +26,12 @@ def _summary(model: Any, features: list[Any]) -> str:
         f"{'layer':10}{'filter':>10}{'IPAD':>6}{'CAD':>6}{'active IPAD':>13}{'active CAD':>12}",
     ]
     for layer, (maps, ipad) in enumerate(zip(features, sizes.ipad_atoms, strict=True)):
-        shape = "x".join(map(str, sizes.atom_shape(layer)[1:]))
+        shape, cad = "x".join(map(str, sizes.atom_shape(layer)[1:])), sizes.cad_atoms(layer)
         shares = [
-            f"{(part != 0).mean():.1%}" if part.size else "-" for part in (maps[:ipad], maps[ipad:])
+            f"{(part != 0).mean():.1%}" if part.size else "-"
+            for part in (maps[..., :ipad], maps[..., ipad:])
         ]
-        lines.append(
-            f"{layer + 1:<10}{shape:>10}{ipad:6}{len(maps) - ipad:6}{shares[0]:>13}{shares[1]:>12}"
-        )
+        lines.append(f"{layer + 1:<10}{shape:>10}{ipad:6}{cad:6}{shares[0]:>13}{shares[1]:>12}")
     lines.append(f"{'synthesis':10}{'x'.join(map(str, sizes.synthesis_shape[1:])):>10}")
     lines += [f"made by: {_common.printable(one.get('command'))}" for one in model.provenance]
     return "\n".join(lines)
@@ -40,13 +39,13 @@ def _summary(model: Any, features: list[Any]) -> str:
 
 def run(arguments: list[str]) -> None:
     _common.cache_compilations()
-    from deepcam_jax import InputError, load
+    from deepcam_jax import InputError, feature_maps, load
     from deepcam_jax.model.shipped import shipped_names
     from deepcam_jax.plots import convergence, dictionaries, features, style
     from deepcam_jax.runs.run_folder import read_history
 
     model, probe = load(FLAGS.model, FLAGS.scale), features.probe_luma(FLAGS.image)
-    maps = features.feature_maps(model, probe)
+    maps = feature_maps.features(model, probe)
     print(_summary(model, maps))
     if not FLAGS.out:
         return

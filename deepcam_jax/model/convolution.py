@@ -60,6 +60,10 @@ def correlate_natively(features: Features, atoms: Atoms) -> Features:
 @jax.jit
 def correlate(features: Features, atoms: Atoms) -> Features:
     """The response of each atom at each position where it fits."""
+    dtype = jnp.result_type(features, atoms)
     return lax.platform_dependent(
-        features, atoms, cpu=correlate_by_products, default=correlate_natively
+        features.astype(dtype),
+        atoms.astype(dtype),
+        cpu=correlate_by_products,
+        default=correlate_natively,
     )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.convolution import Features, correlate
-from deepcam_jax.model.parameters import Layer, Parameters
+from deepcam_jax.model.parameters import Layer, Model, Parameters
 
 AnyArray = TypeVar("AnyArray", np.ndarray, jax.Array)
 
@@ -69,9 +69,13 @@ def reach(layers: Sequence[Layer]) -> int:
 
 
 def apply(
-    parameters: Parameters, luma: Float[Array, "batch height width"]
+    parameters: Parameters | Model, luma: Float[Array, "batch height width"]
 ) -> Float[Array, "batch s*height s*width"]:
-    """Enlarges a batch of luma images, mirrored at their edges. Pure: for `jit` and `grad`."""
+    """Enlarges a batch of luma images, mirrored at their edges. Pure: for `jit` and `grad`.
+
+    It computes in float64 if JAX has that enabled, and the model or the images are of that type.
+    """
+    parameters = parameters.parameters if isinstance(parameters, Model) else parameters
     margin = margins(reach(parameters.layers) + parameters.synthesis.shape[1])
     padded = jnp.pad(luma, ((0, 0), margin, margin), mode="symmetric")
     return shuffle(predict(parameters, padded[None]))

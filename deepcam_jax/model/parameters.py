@@ -1,8 +1,8 @@
 """A model's arrays, and the model that holds them."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -36,9 +36,21 @@ def named_arrays(parameters: Parameters) -> Iterator[tuple[str, Tensor]]:
     yield "synthesis", parameters.synthesis
 
 
+@dataclasses.dataclass(frozen=True)
+class _Description:
+    """The static part of a model. Records cannot be hashed, so they are only compared."""
+
+    architecture: Architecture
+    provenance: tuple[Mapping[str, Any], ...] = dataclasses.field(hash=False)
+
+
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """A DeepCAM. `provenance` says how it was made: one JSON-like record for each run."""
+    """A DeepCAM, as a pytree whose leaves are those of `parameters`.
+
+    `provenance` says how it was made: one JSON-like record for each run.
+    """
 
     architecture: Architecture
     parameters: Parameters = dataclasses.field(repr=False)
@@ -51,6 +63,14 @@ class Model:
     @property
     def parameter_count(self) -> int:
         return sum(array.size for array in jax.tree.leaves(self.parameters))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Parameters]], _Description]:
+        children = [(jax.tree_util.GetAttrKey("parameters"), self.parameters)]
+        return children, _Description(self.architecture, self.provenance)
+
+    @classmethod
+    def tree_unflatten(cls, description: _Description, children: Sequence[Parameters]) -> Self:
+        return cls(description.architecture, children[0], description.provenance)
 
 
 def check_model(model: Model) -> None:

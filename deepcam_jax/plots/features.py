@@ -1,6 +1,5 @@
 """What each layer of a model makes of a picture."""
 
-import jax
 import numpy as np
 from matplotlib import cbook
 from matplotlib.figure import Figure
@@ -8,8 +7,6 @@ from matplotlib.figure import Figure
 from deepcam_jax._files import PathLike
 from deepcam_jax.images import color
 from deepcam_jax.images.resize import resize
-from deepcam_jax.model.architecture import margins
-from deepcam_jax.model.forward import analyse
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.plots import style
 from deepcam_jax.samples import datasets
@@ -28,27 +25,16 @@ def probe_luma(path: PathLike | None = None) -> np.ndarray:
     return luma[top : top + _PROBE_SIDE, left : left + _PROBE_SIDE]
 
 
-def feature_maps(model: Model, luma: np.ndarray) -> list[np.ndarray]:
-    """Xᵢ for each layer, as [atoms, height, width]."""
-    features = np.pad(luma, [margins(model.architecture.receptive_field)] * 2, "symmetric")[
-        None, None
-    ]
-    maps = []
-    for layer in model.parameters.layers:
-        features = jax.jit(analyse)((layer,), features)
-        maps.append(np.asarray(features[:, 0]))
-    return maps
-
-
 def features_figure(model: Model, luma: np.ndarray, maps: list[np.ndarray]) -> Figure:
     """A row for each layer: up to two IPAD maps, and then CAD maps."""
     figure, axes = style.grid(len(maps), _COLUMNS, width=1.8, height=2.0)
     for layer, (row, features) in enumerate(zip(axes, maps, strict=True)):
         ipad = model.architecture.ipad_atoms[layer]
-        shown = [*range(min(ipad, 2)), *range(ipad, len(features))][: _COLUMNS - 1]
+        shown = [*range(min(ipad, 2)), *range(ipad, features.shape[2])][: _COLUMNS - 1]
         for panel, atom in zip(row[1:], shown, strict=False):
-            kind, share = "IPAD" if atom < ipad else "CAD", np.mean(features[atom] != 0)
-            style.show_signed(panel, features[atom], f"{kind} {atom + 1}: {share:.0%} active", 99.5)
+            kind, responses = "IPAD" if atom < ipad else "CAD", features[..., atom]
+            title = f"{kind} {atom + 1}: {np.mean(responses != 0):.0%} active"
+            style.show_signed(panel, responses, title, 99.5)
             style.outline(panel, atom < ipad)
         row[1].set_ylabel(f"layer {layer + 1}")
         for panel in [*row[1 + len(shown) :], *row[: layer > 0]]:

@@ -1,7 +1,10 @@
+import dataclasses
+
 import jax
 import numpy as np
 import onnxruntime
 import pytest
+import scipy.ndimage
 import scipy.signal
 from support import random_model
 
@@ -64,6 +67,40 @@ def test_the_model_equals_a_plain_scipy_version():
         jax.jit(deepcam_jax.apply)(model.parameters, LUMA[None])[0], expected, atol=1e-5
     )
     np.testing.assert_allclose(deepcam_jax.upscale(LUMA, model), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("sizes", [(3, 3), (2, 4)])
+def test_features_are_each_layers_maps_centred_on_the_input(sizes):
+    model = random_model(sizes=sizes)
+    first, second = deepcam_jax.features(model, LUMA)
+    assert (first.shape, second.shape) == ((13, 10, 3), (13, 10, 5))
+    atoms, thresholds = model.parameters.layers[0]
+    centre = sizes[0] % 2 - 1
+    responses = np.dstack([scipy.ndimage.correlate(LUMA, x[..., 0], origin=centre) for x in atoms])
+    expected = np.sign(responses) * np.maximum(np.abs(responses) - thresholds, 0)
+    np.testing.assert_allclose(first, expected, atol=1e-5)
+    sub_image = scipy.signal.correlate(second, model.parameters.synthesis[0], "valid")[..., 0]
+    np.testing.assert_allclose(
+        sub_image, deepcam_jax.upscale(LUMA, model)[2:-2:2, 2:-2:2], atol=1e-5
+    )
+
+
+def test_a_model_is_a_pytree_that_keeps_its_provenance():
+    model = deepcam_jax.Model(random_model().architecture, random_model().parameters, ({"a": [1]},))
+    gradient = jax.jit(jax.grad(lambda one: deepcam_jax.apply(one, LUMA[None]).mean()))(model)
+    moved = jax.tree.map(lambda value, slope: value - 1e-3 * slope, model, gradient)
+    assert (moved.architecture, moved.provenance) == (model.architecture, model.provenance)
+    assert deepcam_jax.upscale(LUMA, moved).mean() < deepcam_jax.upscale(LUMA, model).mean()
+    same = jax.jit(lambda one: one)
+    for provenance in (({"a": [1]},), ({"a": [2]},)):
+        assert same(dataclasses.replace(model, provenance=provenance)).provenance == provenance
+
+
+def test_apply_works_in_float64(float64):
+    """A linear model answers a change far under float32's rounding."""
+    model, luma = deepcam_jax.load("bicubic"), LUMA[None].astype(np.float64)
+    change = deepcam_jax.apply(model, luma + 1e-10) - deepcam_jax.apply(model, luma)
+    np.testing.assert_allclose(change, 1e-10, rtol=1e-4)
 
 
 def test_the_derivative_of_the_soft_threshold():
