@@ -12,7 +12,7 @@ from deepcam_jax.analysis import objectives, problem
 from deepcam_jax.descent import coordinates
 from deepcam_jax.descent import loop as descent
 from deepcam_jax.descent.end_to_end import predict_whole
-from deepcam_jax.layerwise.synthesis import feature_sums
+from deepcam_jax.samples.equations import feature_sums
 from deepcam_jax.samples.tiles import Tiles
 
 each_platform = pytest.mark.parametrize("platform", ["cuda", "tpu"])

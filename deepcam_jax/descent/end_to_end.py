@@ -9,7 +9,6 @@ import numpy as np
 
 from deepcam_jax.descent import coordinates
 from deepcam_jax.descent import loop as descent
-from deepcam_jax.layerwise.synthesis import gather_equations
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.convolution import Features
 from deepcam_jax.model.forward import predict
@@ -17,6 +16,7 @@ from deepcam_jax.model.parameters import Parameters
 from deepcam_jax.recipes.recipe import FinetuneRecipe
 from deepcam_jax.runs.run_folder import RunFolder
 from deepcam_jax.samples.context import Context, DivergedError
+from deepcam_jax.samples.equations import gather_equations
 
 _WHITENING_SAMPLES = 70_000
 _IPAD_RATE = 0.1  # IPAD responses go straight to the output, so they take smaller steps

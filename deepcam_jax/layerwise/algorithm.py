@@ -8,12 +8,13 @@ from deepcam_jax.layerwise.cad import learn_cad
 from deepcam_jax.layerwise.fitting import fit_to_residual
 from deepcam_jax.layerwise.ipad import learn_ipad
 from deepcam_jax.layerwise.patches import layer_data
-from deepcam_jax.layerwise.synthesis import gather_equations, least_squares
+from deepcam_jax.layerwise.synthesis import least_squares
 from deepcam_jax.layerwise.thresholds import with_thresholds
 from deepcam_jax.model.flatness import channel_gains, with_gain
 from deepcam_jax.model.parameters import Layer, Parameters
 from deepcam_jax.recipes.recipe import Recipe
 from deepcam_jax.samples.context import Context, check_finite
+from deepcam_jax.samples.equations import gather_equations
 
 
 def learn_layer(context: Context[Recipe], layers: Sequence[Layer]) -> Layer:

@@ -15,7 +15,7 @@ import numpy as np
 
 from deepcam_jax.descent import coordinates
 from deepcam_jax.descent import loop as descent
-from deepcam_jax.layerwise.synthesis import gather_equations, least_squares
+from deepcam_jax.layerwise.synthesis import least_squares
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.convolution import Features, correlate
 from deepcam_jax.model.flatness import channel_gains, with_gain
@@ -23,6 +23,7 @@ from deepcam_jax.model.forward import analyse, predict, reach
 from deepcam_jax.model.parameters import Layer, Parameters
 from deepcam_jax.recipes.recipe import Recipe
 from deepcam_jax.samples.context import Context, check_finite
+from deepcam_jax.samples.equations import gather_equations
 from deepcam_jax.samples.tiles import Tiles
 
 _TILE_SIDE = 24

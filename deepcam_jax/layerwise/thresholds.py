@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from deepcam_jax.layerwise.synthesis import gather_equations, least_squares
+from deepcam_jax.layerwise.synthesis import least_squares
 from deepcam_jax.model.parameters import Layer, Parameters
 from deepcam_jax.recipes.recipe import Recipe
 from deepcam_jax.samples.context import Context, check_finite
+from deepcam_jax.samples.equations import gather_equations
 from deepcam_jax.samples.moments import NormalEquations
 
 

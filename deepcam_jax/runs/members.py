@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepcam_jax.errors import InputError, unknown
-from deepcam_jax.layerwise.synthesis import CHUNK_SIDE, CHUNK_TILES
 from deepcam_jax.recipes.recipe import Recipe
 from deepcam_jax.recipes.settings import as_text, coerce
+from deepcam_jax.samples.equations import CHUNK_SIDE, CHUNK_TILES
 
 _FIELDS = {field.name: field for field in dataclasses.fields(Recipe)}
 _LONGEST_NAME = 120
