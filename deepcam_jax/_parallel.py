@@ -7,7 +7,8 @@ tile is a call of its own, on a thread of its own. An accelerator takes many til
 import collections
 import functools
 import os
-from collections.abc import Callable, Iterable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from typing import TypeVar
@@ -17,6 +18,8 @@ import threadpoolctl
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_THREAD_NAME = "deepcam-core"
 
 
 def on_cpu() -> bool:
@@ -36,12 +39,13 @@ def serial_blas() -> AbstractContextManager[object]:
 
 @functools.cache
 def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(core_count(), thread_name_prefix="deepcam")
+    return ThreadPoolExecutor(core_count(), thread_name_prefix=_THREAD_NAME)
 
 
-def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`function` of each item, in order, with few in flight. It must not call `thread_map`."""
-    if core_count() == 1 or not on_cpu():
+def host_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """`function` of each item, in order, on all cores and with few results in flight."""
+    is_nested = threading.current_thread().name.startswith(_THREAD_NAME)
+    if is_nested or min(core_count(), len(items)) <= 1:
         yield from map(function, items)
         return
     pending: collections.deque[Future[Result]] = collections.deque()
@@ -51,3 +55,8 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Ite
             yield pending.popleft().result()
     while pending:
         yield pending.popleft().result()
+
+
+def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """As `host_map`, for compiled calls. An accelerator queues them, and needs no threads."""
+    return host_map(function, list(items)) if on_cpu() else map(function, items)

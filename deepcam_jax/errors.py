@@ -1,4 +1,4 @@
-"""The error that a user can mend."""
+"""The errors that a user can mend."""
 
 import difflib
 from collections.abc import Iterable
@@ -6,6 +6,10 @@ from collections.abc import Iterable
 
 class InputError(ValueError):
     """A bad file, array, flag or recipe. The message is one line: the cause, then the cure."""
+
+
+class DivergedError(InputError):
+    """Learning gave NaN or infinity."""
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

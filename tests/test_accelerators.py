@@ -9,9 +9,9 @@ import pytest
 from support import random_model
 
 from deepcam_jax.analysis import objectives, problem
-from deepcam_jax.descent import coordinates
-from deepcam_jax.descent import loop as descent
+from deepcam_jax.descent import coordinates, loop
 from deepcam_jax.descent.end_to_end import predict_whole
+from deepcam_jax.descent.soap import scale_by_soap
 from deepcam_jax.samples.equations import feature_sums
 from deepcam_jax.samples.tiles import Tiles
 
@@ -52,7 +52,13 @@ def test_on_a_cpu_lapack_is_never_batched_because_that_can_deadlock():
 
 @each_platform
 def test_statistics_and_gradients_use_native_convolution(platform):
-    parameters, task = random_model().parameters, descent.Task(coordinates.place, predict_whole)
-    gradient = functools.partial(descent.tile_gradient, task=task)
+    parameters, task = random_model().parameters, loop.Task(coordinates.place, predict_whole)
+    gradient = functools.partial(loop.tile_gradient, task=task)
     assert "stablehlo.convolution" in lowered(feature_sums, platform, parameters.layers, TILES)
     assert "stablehlo.convolution" in lowered(gradient, platform, (None, parameters), TILES)
+
+
+def test_under_vmap_soap_finds_eigenvectors_only_when_they_are_due():
+    soap, gradients = scale_by_soap(), np.ones((2, 3, 4), "f")
+    steps = jax.make_jaxpr(jax.vmap(soap.update))(gradients, jax.vmap(soap.init)(gradients)).eqns
+    assert [step.primitive.name for step in steps if "eigh" in str(step)] == ["cond"]

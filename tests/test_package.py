@@ -11,12 +11,14 @@ from support import ROOT, TINY_FLAGS, finish, start
 import deepcam_jax
 
 TIERS = [
-    {"errors", "_files", "_parallel"},
+    {"errors", "_files", "_parallel", "_members", "_progress"},
     {"analysis", "images"},
     {"model", "formats"},
-    {"upscaling", "feature_maps"},
-    {"recipes"},
-    {"samples", "descent", "layerwise", "runs", "baselines", "evaluation", "plots", "export"},
+    {"recipes", "upscaling", "feature_maps"},
+    {"samples"},
+    {"descent"},
+    {"layerwise"},
+    {"runs", "baselines", "evaluation", "plots", "export"},
     {"commands", "__main__", "__init__"},
 ]
 TIER = {name: index for index, names in enumerate(TIERS) for name in names}

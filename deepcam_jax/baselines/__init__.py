@@ -12,7 +12,7 @@ import numpy as np
 
 from deepcam_jax._parallel import serial_blas
 from deepcam_jax.baselines import _anchored, _deepam, _sparse_coding, _srcnn
-from deepcam_jax.errors import unknown
+from deepcam_jax.errors import DivergedError, unknown
 from deepcam_jax.samples import datasets
 
 __all__ = ["NAMES", "Baseline", "learn"]
@@ -59,4 +59,6 @@ def learn(
         raise unknown("baseline", name, NAMES)
     with serial_blas():
         arrays = _METHODS[name].learn(list(datasets.training_images(images)), scale, seed, **sizes)
+    if not all(np.isfinite(array).all() for array in arrays.values()):
+        raise DivergedError(f"learning {name} gave NaN or infinity; try its default settings")
     return Baseline(name, scale, {key: np.asarray(x, np.float32) for key, x in arrays.items()})

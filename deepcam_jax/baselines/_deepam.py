@@ -8,16 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from deepcam_jax._members import shared
+from deepcam_jax._progress import raise_failures
 from deepcam_jax.analysis import problem
 from deepcam_jax.baselines import _patches
-from deepcam_jax.layerwise.cad import learn_cad
+from deepcam_jax.layerwise.cad import learn_cad_rows
 from deepcam_jax.layerwise.dictionaries import DictionaryProblem, learn_dictionary, split_batches
 from deepcam_jax.layerwise.ipad import ipad_weights
+from deepcam_jax.layerwise.method import Solver
 from deepcam_jax.layerwise.synthesis import solve_ridge
 from deepcam_jax.layerwise.thresholds import laplacian_scales
 from deepcam_jax.model.forward import shuffle, soft_threshold
+from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
-from deepcam_jax.samples.context import Context
 from deepcam_jax.samples.pool import Pool, build_pools
 from deepcam_jax.samples.tiles import Sampler
 
@@ -61,14 +64,25 @@ def _synthesis(layers: _Layers, columns: np.ndarray, targets: np.ndarray) -> np.
     return solve_ridge(features @ features.T, features @ targets.T, 1e-8 * len(targets.T)).T
 
 
-def _ipad(context: Context[Recipe], layer: int, features: np.ndarray) -> np.ndarray:
+def _ipad(recipe: Recipe, layer: int, features: np.ndarray) -> np.ndarray:
     """The convolutional problem, with a signal as long as the filter. It reads the last IPAD."""
-    recipe, inputs = context.recipe, features[: _RANK if layer else None]
+    recipes, inputs = Recipes([recipe]), features[: _RANK if layer else None]
     geometry = problem.convolutional_geometry(inputs.T, inputs, (len(inputs),), _RANK, False)
-    task = DictionaryProblem(split_batches(recipe.batches, inputs), geometry)
-    weights = ipad_weights(recipe, _RANK, len(inputs))
-    atoms = learn_dictionary(context, "ipad", layer, task, weights, _RANK, recipe.ipad_iterations)
+    task = shared(DictionaryProblem(split_batches(recipe.batches, inputs), geometry))
+    weights = ipad_weights(recipes, _RANK, len(inputs))
+    (atoms,), records = learn_dictionary("ipad", layer, _RANK, task, weights, recipes, Solver())
+    raise_failures(records)
     return np.pad(atoms, ((0, 0), (0, len(features) - len(inputs))))
+
+
+def _cad(
+    recipe: Recipe, layer: int, count: int, features: np.ndarray, targets: np.ndarray
+) -> np.ndarray:
+    (atoms,), records = learn_cad_rows(
+        layer, count, features[None], targets[None], Recipes([recipe]), Solver()
+    )
+    raise_failures(records)
+    return atoms
 
 
 def learn(
@@ -99,7 +113,6 @@ def learn(
         cad_mu=20,
     ).replace(**keys)
     pools = build_pools(images, recipe, _SIDE * scale)
-    context = Context(recipe, pools)
     patches, targets = _sample(
         pools.training, recipe, max(samples, used := batches * batch_patches)
     )
@@ -113,8 +126,8 @@ def learn(
     layers: _Layers = []
     for layer in range(_DEPTH):
         features = np.asarray(_analyse(layers, patches[:, :used]))
-        cad = learn_cad(context, layer, atoms - _RANK, features, targets[:, :used])
-        dictionary = np.vstack([_ipad(context, layer, features), cad])
+        cad = _cad(recipe, layer, atoms - _RANK, features, targets[:, :used])
+        dictionary = np.vstack([_ipad(recipe, layer, features), cad])
         scales = laplacian_scales(dictionary, features) * (np.arange(atoms) >= _RANK)
         layers = min(([*layers, (dictionary, rho * scales)] for rho in _RHOS), key=held_out_error)
     arrays = {"synthesis": _synthesis(layers, patches, centres)}

@@ -7,18 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from deepcam_jax.descent import end_to_end as backprop
-from deepcam_jax.descent import loop as descent
+from deepcam_jax._members import shared
+from deepcam_jax._progress import lone_result
+from deepcam_jax.descent import end_to_end, loop
 from deepcam_jax.descent.starts import uniform_atoms
 from deepcam_jax.model.convolution import Features, correlate
 from deepcam_jax.model.forward import predict, shuffle, unshuffle
 from deepcam_jax.model.parameters import Parameters
 from deepcam_jax.model.shipped import bicubic_model
 from deepcam_jax.model.tiling import in_tiles
+from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import FinetuneRecipe
-from deepcam_jax.runs.run_folder import RunFolder
-from deepcam_jax.samples.context import Context
 from deepcam_jax.samples.pool import build_pools
+from deepcam_jax.samples.tiles import Samples
 
 _SHAPES = ((64, 9, 9, 1), (32, 1, 1, 64), (1, 5, 5, 32))
 _RADIUS = 6  # in output pixels
@@ -70,9 +71,12 @@ def learn(
         start[f"filters.{layer}"] = uniform_atoms(rng, shape)
         start[f"biases.{layer}"] = np.zeros(shape[0], np.float32)
     field = 2 * _margin(scale) + 1
-    context = Context(recipe, build_pools(images, recipe, field * scale))
-    task, bicubic = descent.Task(_place, _predict, loss="squared"), bicubic_model(scale).parameters
-    return backprop.train(context, task, start, bicubic, field, RunFolder(None, "", recipe))[0]
+    samples = Samples.of(build_pools(images, recipe, field * scale), recipe)
+    task, bicubic = loop.Task(_place, _predict, loss="squared"), bicubic_model(scale).parameters
+    reports = end_to_end.train(
+        task, shared(start), shared(bicubic), field, samples, Recipes([recipe])
+    )
+    return lone_result(reports)[0]
 
 
 @jax.jit

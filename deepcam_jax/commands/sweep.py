@@ -5,7 +5,6 @@ usage: deepcam sweep --images DIR --out DIR --grid key=v1,v2 [--range key=low,hi
 A key that takes a list needs brackets in a grid: --grid 'widths=[9,32],[16,64]'.
 """
 
-import os
 import re
 
 from absl import flags
@@ -23,7 +22,7 @@ flags.DEFINE_float("memory_gib", None, "The memory budget of each process.", fla
 flags.DEFINE_integer(
     "cpu_devices",
     None,
-    "How many devices a CPU counts as. By default, one a core.",
+    "How many devices a CPU counts as. One uses every core.",
     1,
     flag_values=FLAGS,
 )
@@ -41,12 +40,10 @@ def _lists(flag: str) -> dict[str, list[str]]:
 def _set_up_devices() -> None:
     import jax
 
-    from deepcam_jax._parallel import core_count
     from deepcam_jax.runs import hosts
 
-    is_chosen = "host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if FLAGS.cpu_devices or not (is_chosen or "JAX_NUM_CPU_DEVICES" in os.environ):
-        jax.config.update("jax_num_cpu_devices", FLAGS.cpu_devices or core_count())
+    if FLAGS.cpu_devices:
+        jax.config.update("jax_num_cpu_devices", FLAGS.cpu_devices)
     given = (FLAGS.coordinator, FLAGS.processes, FLAGS.process_id)
     if given == (None, None, None):
         if hosts.on_cluster():

@@ -40,25 +40,34 @@ def plain_frames(parameters: Parameters, threshold_rate: float) -> Frames:
 def whitening(gram: np.ndarray) -> np.ndarray:
     """B with B G Bᵀ ≈ I: in its coordinates every step changes the responses by as much."""
     floor = _ENERGY_FLOOR * np.trace(gram) / len(gram) + 1e-12
-    factor = np.linalg.cholesky(gram + floor * np.eye(len(gram)))
-    return scipy.linalg.solve_triangular(factor, np.eye(len(gram)), lower=True).astype(np.float32)
+    try:
+        factor = np.linalg.cholesky(gram + floor * np.eye(len(gram)))
+    except np.linalg.LinAlgError:
+        return np.full(gram.shape, np.nan, np.float32)
+    basis = scipy.linalg.solve_triangular(factor, np.eye(len(gram)), lower=True, check_finite=False)
+    return basis.astype(np.float32)
 
 
 def whitened_layer_frames(
-    layer: Layer, gram: np.ndarray, ipad: int, ipad_rate: float, threshold_rate: float
+    ipad: int, ipad_rate: float, layer: Layer, gram: np.ndarray, threshold_rate: float
 ) -> Frames:
     """Steps in proportion to each atom's responses, given the Gram matrix of its input patches."""
     rows = np.asarray(layer.atoms).reshape(len(layer.atoms), -1)
+    gram = gram.reshape(rows.shape[1], -1)
     rates = np.sqrt(np.maximum(np.sum(rows @ gram * rows, axis=1), 0)).astype(np.float32)
     rates[:ipad] *= ipad_rate
-    return Frame(layer.atoms, rates, whitening(gram)), Frame(
-        layer.thresholds, threshold_rate * rates
-    )
+    thresholds = Frame(layer.thresholds, np.float32(threshold_rate) * rates)
+    return Frame(layer.atoms, rates, whitening(gram)), thresholds
 
 
 def whitened_synthesis_frame(synthesis: Tensor, gram: np.ndarray) -> Frame:
     """Steps in proportion to the errors of super-resolution, which are a few 8-bit levels."""
-    return Frame(synthesis, np.full(len(synthesis), 0.02, np.float32), whitening(gram))
+    basis = whitening(gram.reshape(synthesis[0].size, -1))
+    return Frame(synthesis, np.full(len(synthesis), 0.02, np.float32), basis)
+
+
+def zero_offsets(frames: Frames) -> tuple[np.ndarray, ...]:
+    return tuple(np.zeros_like(frame.origin) for frame in frames)
 
 
 def place(

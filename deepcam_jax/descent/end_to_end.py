@@ -1,110 +1,131 @@
 """End-to-end training that checks on held-out images and keeps the best weights."""
 
-import math
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from deepcam_jax.descent import coordinates
-from deepcam_jax.descent import loop as descent
+from deepcam_jax._members import each_member
+from deepcam_jax._progress import Progress, Records, if_finite
+from deepcam_jax.descent import coordinates, loop
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.convolution import Features
 from deepcam_jax.model.forward import predict
 from deepcam_jax.model.parameters import Parameters
+from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import FinetuneRecipe
-from deepcam_jax.runs.run_folder import RunFolder
-from deepcam_jax.samples.context import Context, DivergedError
 from deepcam_jax.samples.equations import gather_equations
+from deepcam_jax.samples.scoring import psnrs, score_tiles
+from deepcam_jax.samples.tiles import Sampler, Samples, Tiles
 
 _WHITENING_SAMPLES = 70_000
 _IPAD_RATE = 0.1  # IPAD responses go straight to the output, so they take smaller steps
+
+
+class Resumed(NamedTuple):
+    """Where training was left: the leaves of its last `Progress.state`, and its best scores."""
+
+    arrays: Sequence[np.ndarray]
+    step: int
+    best_scores: np.ndarray
 
 
 def predict_whole(model: tuple[None, Parameters], inputs: Features) -> Features:
     return predict(model[1], inputs)
 
 
-def _whitened_frames(
-    context: Context[FinetuneRecipe], start: Parameters, architecture: Architecture
-) -> coordinates.Frames:
-    def gram(index: int, size: int) -> np.ndarray:
-        equations = gather_equations(context, start.layers[:index], size, _WHITENING_SAMPLES)
-        return equations.gram.reshape(equations.cross[0].size, -1)
-
-    frames: coordinates.Frames = ()
-    for index, layer in enumerate(start.layers):
-        inputs, ipad = gram(index, layer.atoms.shape[1]), architecture.ipad_atoms[index]
-        frames += coordinates.whitened_layer_frames(
-            layer, inputs, ipad, _IPAD_RATE, context.recipe.threshold_rate
+def _records(step: int, scores: np.ndarray) -> Records:
+    cure = "lower learning_rate" if step else "start from another model"
+    return [
+        if_finite(
+            {"stage": "descent", "step": step, "held_out_psnr": score},
+            score,
+            f"training, by step {step},",
+            cure,
         )
-    inputs = gram(architecture.depth, architecture.synthesis_size)
-    return (*frames, coordinates.whitened_synthesis_frame(start.synthesis, inputs))
+        for score in scores.tolist()
+    ]
 
 
 def train(
-    context: Context[FinetuneRecipe],
-    task: descent.Task,
+    task: loop.Task,
     variables: Any,
     frames: Any,
     field: int,
-    folder: RunFolder,
-    on_step: Callable[[int], object] = lambda step: None,
-) -> Any:
-    """The weights that scored best, the starting ones included. Resumes from `folder`."""
-    recipe, lane, history = context.recipe, context.lane, context.history
-    frames = jax.device_put(frames)
-    state = descent.start_descent(variables, frames, task=task)
-    best = state.weights
+    samples: Samples,
+    recipes: Recipes[FinetuneRecipe],
+    resumed: Resumed | None = None,
+) -> Iterator[Progress]:
+    """Reports every step. The result is the weights that scored best, the first ones included."""
+    recipe, frames = recipes.shared, jax.device_put(frames)
+    held_out = score_tiles(samples.held_out, field)
 
-    def check(step: int) -> bool:
-        """Records the score, and says whether it is the best so far."""
-        score = context.psnr((None, state.weights), field, task.predictor)
-        if math.isnan(score):
-            raise DivergedError(f"training gave NaN by step {step}; lower learning_rate")
-        is_best = all(score > earlier["held_out_psnr"] for earlier in history)
-        context.record("descent", step=step, held_out_psnr=score)
-        return is_best
+    def score(weights: Any) -> np.ndarray:
+        return psnrs((None, weights), held_out, task.predictor)
 
-    saved = folder.checkpoint()
-    if saved.history:
-        state, best = jax.tree.unflatten(jax.tree.structure((state, best)), saved.arrays)
-        history.extend(saved.history)
+    def draw(count: int, block: int) -> Tiles:
+        cut = functools.partial(samples.training.draw, count, recipe.tile_size, field, "descent")
+        return each_member(lambda seed: cut(seed, block), recipes.column("seed"))
+
+    state = loop.init(task, variables, frames)
+    if resumed:
+        state, best = jax.tree.unflatten(jax.tree.structure((state, state.weights)), resumed.arrays)
+        first, best_scores = resumed.step, resumed.best_scores
     else:
-        check(0)
+        first, best, best_scores = 0, state.weights, score(state.weights)
+        yield Progress([_records(0, best_scores)])
 
-    def draw(count: int, block: int) -> Any:
-        return context.training.draw(count, recipe.tile_size, field, "descent", recipe.seed, block)
-
-    first = history[-1]["step"]
-    rates = descent.learning_rates(recipe.schedule, recipe.learning_rate, recipe.steps)
-    batches = descent.batches(lane, draw, recipe.batch_tiles, first, recipe.steps)
+    rates = loop.learning_rates(recipe.schedule, recipes.column("learning_rate"), recipe.steps)
+    batches = loop.batches(draw, recipe.batch_tiles, first, recipe.steps)
     for step, batch in enumerate(batches, first + 1):
-        state = descent.step(lane, task, state, frames, None, batch, rates[step - 1])
-        if step % recipe.check_every == 0 or step == recipe.steps:
-            best = state.weights if check(step) else best
-            folder.save_checkpoint(jax.tree.leaves((state, best)), history)
-        on_step(step)
-    return jax.device_get(best)
+        state = loop.step(task, state, frames, None, batch, rates[step - 1])
+        if step % recipe.check_every and step < recipe.steps:
+            yield Progress(step=step)
+            continue
+        scores = score(state.weights)
+        best = each_member(_choose, scores > best_scores, state.weights, best)
+        best_scores = np.maximum(scores, best_scores)
+        yield Progress([_records(step, scores)], state=(state, best), step=step)
+    yield Progress(result=best, step=recipe.steps)
+
+
+def _choose(is_better: bool, new: Any, old: Any) -> Any:
+    return new if is_better else old
+
+
+def _whitened_frames(
+    start: Parameters, architecture: Architecture, sampler: Sampler, threshold_rates: np.ndarray
+) -> coordinates.Frames:
+    def input_gram(index: int, size: int) -> np.ndarray:
+        return gather_equations(start.layers[:index], sampler.draw, size, _WHITENING_SAMPLES).gram
+
+    frames: coordinates.Frames = ()
+    for index, (layer, size) in enumerate(
+        zip(start.layers, architecture.filter_sizes, strict=True)
+    ):
+        ipad = architecture.ipad_atoms[index]
+        whiten = functools.partial(coordinates.whitened_layer_frames, ipad, _IPAD_RATE)
+        frames += each_member(whiten, layer, input_gram(index, size), threshold_rates)
+    gram = input_gram(architecture.depth, architecture.synthesis_size)
+    return (*frames, each_member(coordinates.whitened_synthesis_frame, start.synthesis, gram))
 
 
 def backpropagate(
-    context: Context[FinetuneRecipe],
     start: Parameters,
     architecture: Architecture,
-    folder: RunFolder,
-    on_step: Callable[[int], object],
-) -> Parameters:
-    """Trains every parameter of a DeepCAM."""
-    recipe = context.recipe
+    samples: Samples,
+    recipes: Recipes[FinetuneRecipe],
+    resumed: Resumed | None = None,
+) -> Iterator[Progress]:
+    """Trains every parameter of each member's DeepCAM."""
+    recipe, threshold_rates = recipes.shared, recipes.column("threshold_rate")
     if recipe.whiten:
-        frames = _whitened_frames(context, start, architecture)
+        frames = _whitened_frames(start, architecture, samples.training, threshold_rates)
     else:
-        frames = coordinates.plain_frames(start, recipe.threshold_rate)
+        frames = each_member(coordinates.plain_frames, start, threshold_rates)
     flat_ipad = architecture.ipad_atoms if recipe.keep_flat else None
-    task = descent.Task(
-        coordinates.place, predict_whole, (flat_ipad,), recipe.optimizer, recipe.loss
-    )
-    offsets = tuple(np.zeros_like(frame.origin) for frame in frames)
-    return train(context, task, offsets, frames, architecture.receptive_field, folder, on_step)
+    task = loop.Task(coordinates.place, predict_whole, (flat_ipad,), recipe.optimizer, recipe.loss)
+    offsets, field = coordinates.zero_offsets(frames), architecture.receptive_field
+    return train(task, offsets, frames, field, samples, recipes, resumed)

@@ -1,7 +1,6 @@
 """The one gradient-descent loop: for fine-tuning, for fitted CADs and for the baselines."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -9,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from numpy.typing import ArrayLike
 
+from deepcam_jax._members import over_chunks, over_members
 from deepcam_jax._parallel import on_cpu
 from deepcam_jax.descent.soap import scale_by_soap
-from deepcam_jax.runs.lanes import Lane
-from deepcam_jax.samples.context import Predictor, given
+from deepcam_jax.samples.scoring import Predictor
 from deepcam_jax.samples.tiles import Tiles
 
 _OPTIMIZERS = {"soap": scale_by_soap(), "adam": optax.scale_by_adam()}
@@ -47,24 +47,23 @@ class DescentState(NamedTuple):
     weights: Any
 
 
-def learning_rates(schedule: str, peak: float, steps: int) -> np.ndarray:
-    """ "linear" warms up, holds and falls to zero; "staircase" falls tenfold at each fifth."""
+def learning_rates(schedule: str, peaks: ArrayLike, steps: int) -> np.ndarray:
+    """[steps, members]. "linear" warms up, holds and falls; "staircase" drops at each fifth."""
     step = np.arange(steps)
     shapes = {
         "constant": np.ones(steps),
         "staircase": 0.1 ** (5 * step // steps),
         "linear": np.minimum(np.minimum((step + 1) / _WARM_UP_STEPS, 1), (1 - step / steps) / 0.7),
     }
-    return (peak * shapes[schedule]).astype(np.float32)
+    with np.errstate(over="ignore"):  # the next check reports an infinite rate
+        return np.multiply.outer(shapes[schedule], peaks).astype(np.float32)
 
 
-@functools.partial(jax.jit, static_argnames="task")
-def start_descent(variables: Any, frames: Any, *, task: Task) -> DescentState:
+def _start(variables: Any, frames: Any, *, task: Task) -> DescentState:
     weights = task.place(variables, frames, *task.constants)
     return DescentState(variables, _OPTIMIZERS[task.optimizer].init(variables), weights)
 
 
-@functools.partial(jax.jit, static_argnames="task")
 def tile_gradient(model: tuple[Any, Any], tiles: Tiles, *, task: Task) -> Any:
     fixed, weights = model
 
@@ -80,7 +79,6 @@ def mean_gradient(gradients: list[Any]) -> Any:
     return jax.tree.map(lambda *parts: sum(parts) / len(parts), *gradients)
 
 
-@functools.partial(jax.jit, static_argnames="task")
 def _update(
     state: DescentState, frames: Any, gradients: list[Any], rate: jax.Array, *, task: Task
 ) -> DescentState:
@@ -93,26 +91,28 @@ def _update(
     return DescentState(variables, optimizer, place(variables))
 
 
+def init(task: Task, variables: Any, frames: Any) -> DescentState:
+    """Here and in `step`, every array has a leading axis of members."""
+    return over_members(_start, variables, frames, task=task)
+
+
 def step(
-    lane: Lane, task: Task, state: DescentState, frames: Any, fixed: Any, batch: Any, rate: Any
+    task: Task, state: DescentState, frames: Any, fixed: Any, batch: list[Tiles], rates: np.ndarray
 ) -> DescentState:
     """One step on a batch, given as a list of equal parts."""
-    gradients = list(lane.map(tile_gradient, (fixed, state.weights), given(batch), task=task))
-    return lane.call(_update, state, frames, gradients, rate, task=task)
+    model = (fixed, state.weights)
+    gradients = over_chunks(tile_gradient, model, batch.__getitem__, len(batch), task=task)
+    return over_members(_update, state, frames, list(gradients), rates, task=task)
 
 
 def batches(
-    lane: Lane, draw: Callable[[int, int], Tiles], batch_tiles: int, first: int, last: int
+    draw: Callable[[int, int], Tiles], batch_tiles: int, first: int, last: int
 ) -> Iterator[list[Tiles]]:
     """The batches of steps `first` to `last`, drawn in blocks by `draw(count, block)`."""
     steps_a_block = max(_TILES_A_DRAW // batch_tiles, 1)
     parts = batch_tiles if on_cpu() else 1
-
-    def draw_block(block: int) -> list[Tiles]:
-        return draw(steps_a_block * batch_tiles, block).split(steps_a_block * parts)
-
     for index in range(first, last):
         block, place = divmod(index, steps_a_block)
         if place == 0 or index == first:
-            drawn = lane.share(functools.partial(draw_block, block))
+            drawn = draw(steps_a_block * batch_tiles, block).split(steps_a_block * parts)
         yield drawn[place * parts : (place + 1) * parts]

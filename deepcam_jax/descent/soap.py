@@ -14,6 +14,15 @@ _LONGEST_ROTATED_SIDE = 1024
 _eigenvectors = unbatched_on_cpu(lambda matrix: jnp.linalg.eigh(matrix)[1])
 
 
+@jax.custom_batching.custom_vmap
+def _unbatched(condition: Array) -> Array:
+    """For a condition that all lanes of a `vmap` share. Without this, `cond` runs both branches."""
+    return condition
+
+
+_unbatched.def_vmap(lambda lanes, is_batched, conditions: (conditions.any(), False))
+
+
 class _Side(NamedTuple):
     covariance: Float[Array, "n n"]
     basis: Float[Array, "n n"]
@@ -102,10 +111,9 @@ def scale_by_soap(
         steps = [
             direction(m, count).reshape(g.shape) for g, m in zip(gradients, moments, strict=True)
         ]
+        is_due = (count % refresh_every == 0) | (count == refresh_every // 8)
         moments = lax.cond(
-            (count % refresh_every == 0) | (count == refresh_every // 8),
-            lambda: [_refresh(one) for one in moments],
-            lambda: moments,
+            _unbatched(is_due), lambda: list(map(_refresh, moments)), lambda: moments
         )
         return jax.tree.unflatten(structure, steps), SoapState(count, moments)
 

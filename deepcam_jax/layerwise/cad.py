@@ -1,22 +1,36 @@
 """The clustering analysis dictionary (CAD) of a layer: Ω_C = Ψ Dᵢ."""
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 
+from deepcam_jax._members import each_member
+from deepcam_jax._progress import Records
 from deepcam_jax.analysis import problem, subspaces
-from deepcam_jax.layerwise.dictionaries import DictionaryProblem, learn_dictionary, split_batches
+from deepcam_jax.layerwise.dictionaries import (
+    DictionaryProblem,
+    learn_dictionary,
+    split_batches,
+    weight_columns,
+)
+from deepcam_jax.layerwise.method import Solver
+from deepcam_jax.layerwise.patches import LayerData
 from deepcam_jax.layerwise.synthesis import solve_ridge
+from deepcam_jax.model.flatness import channel_gains, with_gain
+from deepcam_jax.model.parameters import Layer
+from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
-from deepcam_jax.samples.context import Context
 
 
 def cad_problem(
-    recipe: Recipe, count: int, patches: np.ndarray, targets: np.ndarray
+    recipe: Recipe, count: int, patches: np.ndarray, targets: np.ndarray, ridge: float
 ) -> tuple[DictionaryProblem, np.ndarray]:
     """The problem for Ψ, which lives among the true patches; and Dᵢ, which estimates them."""
     inputs, outputs = patches.astype(np.float64), targets.astype(np.float64)
     samples, length = inputs.shape[1], len(outputs)
     gram, cross = inputs @ inputs.T / samples, inputs @ outputs.T / samples
-    synthesis = solve_ridge(gram, cross, recipe.cad_ridge).T
+    synthesis = solve_ridge(gram, cross, ridge).T
     estimates = synthesis @ inputs
     sparsified = outputs if recipe.cad_sparsifies == "targets" else estimates
     batches = split_batches(recipe.batches, sparsified, estimates, outputs - estimates)
@@ -27,20 +41,45 @@ def cad_problem(
     return DictionaryProblem(batches, problem.Geometry(basis, mean_free)), synthesis
 
 
-def cad_weights(recipe: Recipe, count: int, taps: int) -> problem.Weights:
-    return problem.Weights(
-        recipe.cad_nu * taps, recipe.cad_kappa * count, recipe.cad_upsilon * count, recipe.cad_mu
-    )
+def cad_weights(recipes: Recipes[Recipe], count: int, taps: int) -> problem.Weights:
+    nu, kappa, upsilon, mu = map(recipes.column, ("cad_nu", "cad_kappa", "cad_upsilon", "cad_mu"))
+    return weight_columns(nu * taps, kappa * count, upsilon * count, mu)
 
 
-def learn_cad(
-    context: Context[Recipe], layer: int, count: int, patches: np.ndarray, targets: np.ndarray
-) -> np.ndarray:
-    """Ω_C as unit rows, from patches and their true patches as columns."""
-    recipe = context.recipe
-    task, synthesis = cad_problem(recipe, count, patches, targets)
-    weights = cad_weights(recipe, count, len(patches))
-    analysis = learn_dictionary(context, "cad", layer, task, weights, count, recipe.cad_iterations)
+def _unit_rows(analysis: np.ndarray, synthesis: np.ndarray) -> np.ndarray:
     atoms = analysis @ synthesis
     lengths = np.linalg.norm(atoms, axis=1, keepdims=True)
     return (atoms / np.where(lengths > 0, lengths, 1)).astype(np.float32)
+
+
+def learn_cad_rows(
+    layer: int,
+    count: int,
+    patches: np.ndarray,
+    targets: np.ndarray,
+    recipes: Recipes[Recipe],
+    solver: Solver,
+) -> tuple[np.ndarray, list[Records]]:
+    """Ω_C as unit rows, from each member's patches and their true patches as columns."""
+    pose = functools.partial(cad_problem, recipes.shared, count)
+    task, synthesis = each_member(pose, patches, targets, recipes.column("cad_ridge"))
+    weights = cad_weights(recipes, count, patches.shape[1])
+    analysis, records = learn_dictionary("cad", layer, count, task, weights, recipes, solver)
+    return each_member(_unit_rows, analysis, synthesis), records
+
+
+def learn_cad(
+    layers: Sequence[Layer], data: LayerData, recipes: Recipes[Recipe], solver: Solver
+) -> tuple[np.ndarray, list[Records]]:
+    """Ω_C, as [members, atoms, p, p, channels], for the layer that comes after `layers`."""
+    index, architecture = len(layers), recipes.shared.architecture
+    count = architecture.cad_atoms(index)
+    rows, records = learn_cad_rows(index, count, data.patches, data.targets, recipes, solver)
+    atoms = rows.reshape(len(rows), count, *architecture.atom_shape(index)[1:])
+
+    def blind_to_constants(atoms: np.ndarray, layers: Sequence[Layer]) -> np.ndarray:
+        return with_gain(atoms, channel_gains(layers, architecture.ipad_atoms), 0)
+
+    if recipes.shared.keep_flat:
+        atoms = each_member(blind_to_constants, atoms, layers)
+    return atoms, records

@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepcam_jax.analysis import Status, problem
+from deepcam_jax._members import each_member, members, over_members
+from deepcam_jax._progress import Record, Records
+from deepcam_jax.analysis import Solution, Status, problem
+from deepcam_jax.layerwise.method import Solver
+from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
-from deepcam_jax.samples.context import Context, DivergedError
 from deepcam_jax.samples.tiles import named_rng
 
 
@@ -29,39 +32,55 @@ def gaussian_start(seed: int, stage: str, layer: int, shape: tuple[int, int]) ->
     return named_rng(seed, stage, layer).normal(size=shape).astype(np.float32)
 
 
+def weight_columns(*values: np.ndarray | float) -> problem.Weights:
+    with np.errstate(over="ignore"):  # the solver reports an infinite weight
+        return problem.Weights(*(np.array(value, np.float32, ndmin=1) for value in values))
+
+
+def _solve(*arrays: Any, solver: Solver, **options: Any) -> Solution:
+    return problem.solve(*arrays, terms=dict(solver.terms), beta_rule=solver.beta_rule, **options)
+
+
+def _record(stage: str, layer: int, solution: Solution, solver: Solver) -> Record:
+    status = Status(int(solution.status))
+    if status == Status.NOT_FINITE:
+        cure = f"bring the recipe's {stage}_ weights nearer their defaults"
+        if solver.terms:
+            cure = f"check that your terms and their gradients are finite, or {cure}"
+        return {
+            "failure": f"the {stage.upper()} objective of layer {layer + 1} is not finite; {cure}"
+        }
+    values = solution.history[: solution.iterations + 1].tolist()
+    return {"stage": stage, "layer": layer + 1, "status": status.name.lower(), "objective": values}
+
+
 def learn_dictionary(
-    context: Context[Recipe],
     stage: str,
     layer: int,
+    atom_count: int,
     task: DictionaryProblem,
     weights: problem.Weights,
-    atom_count: int,
-    iterations: int,
-) -> np.ndarray:
-    """Starts from Gaussian atoms, and takes up to `iterations` steps on each batch in turn."""
-    recipe = context.recipe
-    context.announce(f"layer {layer + 1}: {stage.upper()}")
-    atoms: Any = gaussian_start(
-        recipe.seed, stage, layer, (atom_count, len(task.geometry.projector))
+    recipes: Recipes[Recipe],
+    solver: Solver,
+) -> tuple[np.ndarray, list[Records]]:
+    """Starts from Gaussian atoms, and solves on each batch in turn. `stage` is "ipad" or "cad"."""
+    recipe, shape = recipes.shared, (atom_count, task.geometry.projector.shape[-1])
+    atoms: Any = each_member(
+        lambda seed: gaussian_start(seed, stage, layer, shape), recipes.column("seed")
     )
-    with np.errstate(over="ignore"):  # the solver reports an infinite weight
-        traced = problem.Weights(*np.array(weights, np.float32)), np.float32(recipe.tolerance)
+    records = []
     for batch in task.batches:
-        solution = context.lane.call(
-            problem.solve,
+        solution = over_members(
+            _solve,
             atoms,
             batch,
             task.geometry,
-            *traced,
+            weights,
+            recipes.column("tolerance").astype(np.float32),
+            solver=solver,
             squared=recipe.sparsity == "squared",
-            max_iterations=iterations,
+            max_iterations=getattr(recipe, f"{stage}_iterations"),
         )
-        atoms, status = solution.point, Status(int(solution.status))
-        if status == Status.NOT_FINITE:
-            raise DivergedError(
-                f"the {stage.upper()} objective of layer {layer + 1} is not finite; "
-                f"bring the recipe's {stage}_ weights nearer their defaults"
-            )
-        values = np.asarray(solution.history)[: int(solution.iterations) + 1].tolist()
-        context.record(stage, layer=layer + 1, status=status.name.lower(), objective=values)
-    return np.asarray(atoms)
+        atoms = solution.point
+        records.append([_record(stage, layer, one, solver) for one in members(solution)])
+    return np.asarray(atoms), records

@@ -1,18 +1,17 @@
 """The training data of one layer: its super-patches, small patches and true patches."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from deepcam_jax._members import each_member, over_members, shared
 from deepcam_jax.model.forward import analyse, reach
 from deepcam_jax.model.parameters import Layer
 from deepcam_jax.recipes.recipe import Recipe
-from deepcam_jax.samples.context import Context
-
-_analyse = jax.jit(analyse)
+from deepcam_jax.samples.tiles import Sampler
 
 
 class LayerData(NamedTuple):
@@ -35,26 +34,24 @@ def _columns(maps: np.ndarray, size: int, count: int) -> np.ndarray:
     return np.ascontiguousarray(windows.reshape(-1, windows.shape[-1])[:, :count])
 
 
-def layer_data(context: Context[Recipe], layers: Sequence[Layer]) -> LayerData:
-    """Samples the input of the layer that comes after `layers`."""
-    recipe, lane, index = context.recipe, context.lane, len(layers)
-    architecture = recipe.architecture
+def layer_data(layers: Sequence[Layer], sampler: Sampler, recipe: Recipe) -> LayerData:
+    """Samples each member's input to the layer that comes after `layers`."""
+    index, architecture = len(layers), recipe.architecture
     size, super_size = architecture.filter_sizes[index], architecture.super_patch(index)
     count, side = recipe.batches * recipe.batch_patches, max(4 * size, super_size + 2)
     tile_count = max(-(-count // (side // size) ** 2), 256)
-    tiles = lane.share(
-        lambda: context.training.draw(tile_count, side, reach(layers) + 1, "patches", index)
-    )
+    inputs, targets = shared(sampler.draw(tile_count, side, reach(layers) + 1, "patches", index))
 
-    def cut(features: np.ndarray) -> LayerData:
+    def cut(features: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if not np.isfinite(features).all():  # it has diverged, and LAPACK would raise for all
+            features = np.zeros_like(features)
         preserved = features[: (1, *architecture.ipad_atoms)[index]]
         if recipe.sparsity == "squared" and not recipe.keep_flat:
             # That form outweighs h on a constant, and the IPAD would learn to lose the level.
             preserved = preserved - preserved.mean(axis=(2, 3), keepdims=True)
         super_patches = _windows(preserved[:, :2000], super_size, 2).transpose(3, 0, 1, 2)
-        maps = (preserved, features, tiles.targets)
-        return LayerData(super_patches, *(_columns(one, size, count) for one in maps))
+        return super_patches, columns(preserved), columns(features)
 
-    if not layers:
-        return lane.share(lambda: cut(tiles.inputs))
-    return cut(np.asarray(lane.call(_analyse, tuple(layers), tiles.inputs)))
+    columns = functools.partial(_columns, size=size, count=count)
+    features = over_members(analyse, tuple(layers), inputs) if layers else inputs
+    return LayerData(*each_member(cut, features), each_member(columns, targets))

@@ -1,21 +1,31 @@
 """The synthesis dictionary: D = Y Xᵀ (X Xᵀ)⁻¹, from normal equations gathered in chunks."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.linalg
 
-from deepcam_jax.samples.context import DivergedError
+from deepcam_jax._members import each_member, members
+from deepcam_jax._progress import Records, if_finite
+from deepcam_jax.model.flatness import channel_gains
+from deepcam_jax.model.parameters import Layer, Parameters
+from deepcam_jax.recipes.batch import Recipes
+from deepcam_jax.recipes.recipe import Recipe
+from deepcam_jax.samples.equations import gather_equations
 from deepcam_jax.samples.moments import NormalEquations
+from deepcam_jax.samples.scoring import psnrs, score_tiles
+from deepcam_jax.samples.tiles import Samples
 
 
 def solve_ridge(gram: np.ndarray, right_sides: np.ndarray, ridge: float) -> np.ndarray:
-    """(G + ridge · I)⁻¹ B in float64. A trace of ridge always covers the float32 sums in G."""
+    """(G + ridge · I)⁻¹ B in float64, or NaN. A trace of ridge covers the float32 sums in G."""
     system = np.array(gram, np.float64)
     system.flat[:: len(system) + 1] += ridge + 1e-6 * np.diag(gram) + 1e-30
     try:
         factor = scipy.linalg.cho_factor(system.T, overwrite_a=True)
     except (np.linalg.LinAlgError, ValueError):
-        raise DivergedError("a least-squares problem is singular; raise its ridge") from None
-    return scipy.linalg.cho_solve(factor, right_sides)
+        return np.full(right_sides.shape, np.nan)
+    return scipy.linalg.cho_solve(factor, right_sides, check_finite=False)
 
 
 def least_squares(
@@ -31,3 +41,31 @@ def least_squares(
     if constant.any():
         atoms += np.outer(gain - atoms @ constant, correction) / (correction @ constant)
     return atoms.reshape(shape).astype(np.float32)
+
+
+def learn_synthesis(
+    layers: Sequence[Layer], samples: Samples, recipes: Recipes[Recipe]
+) -> tuple[Parameters, list[Records]]:
+    """The whole model of each member, and its held-out score."""
+    recipe, architecture = recipes.shared, recipes.shared.architecture
+
+    def solve(layers: Sequence[Layer], equations: NormalEquations, ridge: float) -> np.ndarray:
+        gains = channel_gains(layers, architecture.ipad_atoms) if recipe.keep_flat else None
+        return least_squares(equations, ridge, gains)
+
+    equations = gather_equations(
+        layers, samples.training.draw, recipe.synthesis_size, recipe.synthesis_samples
+    )
+    synthesis = each_member(solve, layers, equations, recipes.column("ridge"))
+    parameters = Parameters(tuple(layers), synthesis)
+    scores = psnrs(parameters, score_tiles(samples.held_out, architecture.receptive_field))
+    records = [
+        if_finite(
+            {"stage": "synthesis", "held_out_psnr": float(score)},
+            (own, score),
+            "the synthesis",
+            "raise the ridge",
+        )
+        for own, score in members((parameters, scores))
+    ]
+    return parameters, [records]

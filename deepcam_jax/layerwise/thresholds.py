@@ -1,15 +1,20 @@
 """The soft thresholds of a layer: λ_I = ρ_I / σ and λ_C = ρ_C σ, with each ρ found by search."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from deepcam_jax._members import each_member
+from deepcam_jax._progress import Record, Records, if_finite
 from deepcam_jax.layerwise.synthesis import least_squares
-from deepcam_jax.model.parameters import Layer, Parameters
+from deepcam_jax.model.parameters import Layer, Parameters, Tensor
+from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
-from deepcam_jax.samples.context import Context, check_finite
 from deepcam_jax.samples.equations import gather_equations
 from deepcam_jax.samples.moments import NormalEquations
+from deepcam_jax.samples.scoring import psnrs, score_tiles
+from deepcam_jax.samples.tiles import Samples
 
 
 def laplacian_scales(atoms: np.ndarray, patches: np.ndarray) -> np.ndarray:
@@ -17,7 +22,7 @@ def laplacian_scales(atoms: np.ndarray, patches: np.ndarray) -> np.ndarray:
     return np.maximum(np.abs(atoms.reshape(len(atoms), -1) @ patches).mean(axis=1), 1e-12)
 
 
-def _fit_in_turn(equations: NormalEquations, ipad: int, ridge: float) -> np.ndarray:
+def _fit_in_turn(ipad: int, equations: NormalEquations, ridge: float) -> np.ndarray:
     """Fits the IPAD channels to the targets, and then any others to what is left."""
     first = least_squares(equations.channels(slice(ipad)), ridge)
     if ipad == equations.cross.shape[3]:
@@ -29,53 +34,63 @@ def _fit_in_turn(equations: NormalEquations, ipad: int, ridge: float) -> np.ndar
 
 
 def _search(
-    context: Context[Recipe],
     stage: str,
-    layers: Sequence[Layer],
     rhos: Sequence[float],
-    candidate: Callable[[float], Layer],
-) -> float:
-    """The ρ with which a linear map of the layer's output on a super-patch errs least."""
+    candidate: Callable[[np.ndarray], Layer],
+    layers: Sequence[Layer],
+    samples: Samples,
+    recipes: Recipes[Recipe],
+) -> tuple[np.ndarray, list[Records]]:
+    """Each member's ρ: that with which a linear map of the layer's output errs least."""
+    choices = np.array(rhos, np.float32)
     if len(rhos) == 1:
-        return rhos[0]
-    recipe, index = context.recipe, len(layers)
-    architecture = recipe.architecture
-    context.announce(f"layer {index + 1}: thresholds")
-    scores = []
-    for rho in rhos:
-        stack = (*layers, candidate(rho))
-        window = architecture.super_patch(index + 1)
-        equations = gather_equations(context, stack, window, recipe.search_samples)
-        fitted = _fit_in_turn(equations, architecture.ipad_atoms[index], recipe.ridge)
-        scores.append(
-            context.psnr(
-                Parameters(stack, fitted),
-                architecture.receptive_field,
-                held_out=recipe.search_on == "held_out",
-            )
+        return choices, []
+    recipe, architecture, index = recipes.shared, recipes.shared.architecture, len(layers)
+    tiles = score_tiles(getattr(samples, recipe.search_on), architecture.receptive_field)
+    fit = functools.partial(_fit_in_turn, architecture.ipad_atoms[index])
+
+    def score(rho: np.ndarray) -> np.ndarray:
+        stack, window = (*layers, candidate(rho)), architecture.super_patch(index + 1)
+        equations = gather_equations(stack, samples.training.draw, window, recipe.search_samples)
+        return psnrs(Parameters(stack, each_member(fit, equations, recipes.column("ridge"))), tiles)
+
+    def record(scores: list[float]) -> Record:
+        facts = {"rhos": list(rhos), "psnr": scores, "chosen": rhos[int(np.argmax(scores))]}
+        search = f"the threshold search of layer {index + 1}"
+        return if_finite(
+            {"stage": stage, "layer": index + 1, **facts}, scores, search, "raise the ridge"
         )
-    check_finite(scores, f"the threshold search of layer {index + 1}", "raise the ridge")
-    best = rhos[int(np.argmax(scores))]
-    context.record(stage, layer=index + 1, rhos=list(rhos), psnr=scores, chosen=best)
-    return best
+
+    scores = np.stack([score(rho) for rho in choices[:, None]], axis=1)
+    return choices[scores.argmax(axis=1)], [list(map(record, scores.tolist()))]
 
 
-def with_thresholds(
-    context: Context[Recipe], layers: Sequence[Layer], atoms: np.ndarray, patches: np.ndarray
-) -> Layer:
+def _joined(ipad: Tensor, cad: Tensor) -> np.ndarray:
+    return each_member(lambda *parts: np.concatenate(parts), ipad, cad)
+
+
+def learn_thresholds(
+    layers: Sequence[Layer],
+    ipad: np.ndarray,
+    cad: np.ndarray,
+    patches: np.ndarray,
+    samples: Samples,
+    recipes: Recipes[Recipe],
+) -> tuple[Layer, list[Records]]:
     """The next layer, from its atoms. A threshold on the IPAD would not keep flat areas flat."""
-    recipe = context.recipe
-    ipad = recipe.architecture.ipad_atoms[len(layers)]
-    ipad_scales, cad_scales = np.split(laplacian_scales(atoms, patches), [ipad])
-    ipad_rho = _search(
-        context,
-        "ipad_thresholds",
-        layers,
-        (0.0,) if recipe.keep_flat else recipe.ipad_rhos,
-        lambda rho: Layer(atoms[:ipad], rho / ipad_scales),
-    )
+    recipe = recipes.shared
+    atoms = _joined(ipad, cad)
+    scales = each_member(laplacian_scales, atoms, patches)
+    ipad_scales, cad_scales = np.split(scales, [ipad.shape[1]], axis=1)
 
-    def whole(cad_rho: float) -> Layer:
-        return Layer(atoms, np.concatenate([ipad_rho / ipad_scales, cad_rho * cad_scales]))
+    def ipad_alone(rho: np.ndarray) -> Layer:
+        return Layer(ipad, rho[:, None] / ipad_scales)
 
-    return whole(_search(context, "cad_thresholds", layers, recipe.cad_rhos, whole))
+    ipad_rhos = (0.0,) if recipe.keep_flat else recipe.ipad_rhos
+    ipad_rho, first = _search("ipad_thresholds", ipad_rhos, ipad_alone, layers, samples, recipes)
+
+    def whole(rho: np.ndarray) -> Layer:
+        return Layer(atoms, _joined(ipad_alone(ipad_rho).thresholds, rho[:, None] * cad_scales))
+
+    cad_rho, second = _search("cad_thresholds", recipe.cad_rhos, whole, layers, samples, recipes)
+    return whole(cad_rho), first + second

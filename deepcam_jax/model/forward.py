@@ -65,7 +65,7 @@ def unshuffle(images: AnyArray, scale: int) -> AnyArray:
 
 def reach(layers: Sequence[Layer]) -> int:
     """How many rows and columns `analyse` loses."""
-    return sum(layer.atoms.shape[1] - 1 for layer in layers)
+    return sum(layer.atoms.shape[-2] - 1 for layer in layers)
 
 
 def apply(

@@ -162,3 +162,8 @@ class FinetuneRecipe(BaseRecipe):
     def architecture(self) -> Architecture:
         """The sizes of a new model. An identity start has one IPAD channel, which is its input."""
         return self._sized((int(self.start == "identity"),) * len(self.widths))
+
+    @property
+    def least_image_side(self) -> int:
+        """A super-patch, but no more than the paper's: tiles are mirrored beyond an image."""
+        return min(self.architecture.receptive_field, 11) * self.scale

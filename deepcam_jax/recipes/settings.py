@@ -21,7 +21,7 @@ def setting(
     choices: tuple[str, ...] = (),
     batched: bool = False,
 ) -> Any:
-    """A recipe field. Members of a sweep that differ only in `batched` fields share one `vmap`."""
+    """A recipe field. Members of a sweep that differ only in `batched` fields share a batch."""
     limits = {"least": least, "most": most, "choices": choices, "batched": batched}
     return dataclasses.field(default=default, metadata=limits)
 

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,11 +81,6 @@ def list_members(
         settings = {key: getattr(recipe, key) for key in sorted(changes)}
         members[_name(settings)] = Member(_name(settings), settings, recipe)
     return list(members.values())
-
-
-def shape_key(recipe: Recipe) -> Hashable:
-    """Equal for recipes that make the same compiled calls on the same tiles."""
-    return tuple(getattr(recipe, key) for key, f in _FIELDS.items() if not f.metadata["batched"])
 
 
 def member_bytes(recipe: Recipe) -> int:

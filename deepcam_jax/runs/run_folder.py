@@ -16,7 +16,6 @@ from deepcam_jax._files import PathLike, write_bytes, write_json
 from deepcam_jax.errors import InputError
 from deepcam_jax.model import file
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.recipes.recipe import BaseRecipe
 
 _CONFIG, _HISTORY, _CHECKPOINT = "config.json", "history.jsonl", "checkpoint.safetensors"
 History = Sequence[dict[str, Any]]
@@ -78,9 +77,10 @@ def _locked(folder: Path) -> Iterator[None]:
 class RunFolder:
     """With a path of None it keeps nothing, so that callers need no second code path."""
 
-    def __init__(self, path: PathLike | None, kind: str, recipe: BaseRecipe) -> None:
+    def __init__(self, path: PathLike | None, kind: str, recipe: Any) -> None:
         """Refuses at once a folder that holds something else, or a run of another recipe."""
-        self._path, self._kind, self._recipe = None if path is None else Path(path), kind, recipe
+        self._path, self._kind = None if path is None else Path(path), kind
+        self.recipe = recipe
         self.has_begun()
 
     def has_begun(self, **inputs: str) -> bool:
@@ -93,7 +93,7 @@ class RunFolder:
         if config.get("kind") != self._kind or not isinstance(config.get("recipe"), dict):
             raise InputError(f"{self._path} was not made by `deepcam {self._kind}`; choose another")
         # Through the class, so that keys newer than the run take their defaults.
-        old, new = type(self._recipe).from_dict(config["recipe"]).to_dict(), self._recipe.to_dict()
+        old, new = type(self.recipe).from_dict(config["recipe"]).to_dict(), self.recipe.to_dict()
         changes = [f"{key}={old[key]}, not {new[key]}" for key in new if old[key] != new[key]]
         changes += [
             f"other {key}" for key in inputs if config.get("inputs", {}).get(key) != inputs[key]
@@ -115,10 +115,10 @@ class RunFolder:
                 config = {
                     "format": file.FORMAT_VERSION,
                     "kind": self._kind,
-                    "seed": self._recipe.seed,
+                    "seed": self.recipe.seed,
                 }
                 config |= {
-                    "recipe": self._recipe.to_dict(),
+                    "recipe": self.recipe.to_dict(),
                     "inputs": inputs,
                     "versions": _versions(),
                 }

@@ -1,6 +1,7 @@
 """Many layer-wise runs at once: batched by `vmap`, sharded over devices, shared among hosts."""
 
 import collections
+import contextlib
 import functools
 import math
 import time
@@ -9,27 +10,31 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from tqdm import tqdm
 
 from deepcam_jax._files import PathLike
+from deepcam_jax._members import is_one_cpu, shared
 from deepcam_jax._parallel import serial_blas
+from deepcam_jax._progress import Progress
 from deepcam_jax.errors import InputError
+from deepcam_jax.layerwise.method import Method
 from deepcam_jax.model.shipped import load
 from deepcam_jax.plots.style import save_figure
 from deepcam_jax.plots.sweeps import sweep_figure
+from deepcam_jax.recipes.batch import shape_key
 from deepcam_jax.recipes.presets import preset
 from deepcam_jax.recipes.recipe import BaseRecipe, Recipe
 from deepcam_jax.runs import sweep_folder
+from deepcam_jax.runs.driver import Learner, Run, run_batch
 from deepcam_jax.runs.hosts import Heartbeat
-from deepcam_jax.runs.lanes import Lane, run_together
-from deepcam_jax.runs.members import Member, list_members, member_bytes, shape_key
+from deepcam_jax.runs.members import Member, list_members, member_bytes
 from deepcam_jax.runs.run_folder import RunFolder
 from deepcam_jax.runs.sweep_folder import Result
-from deepcam_jax.runs.training import run_layerwise
+from deepcam_jax.runs.training import Training
 from deepcam_jax.samples import datasets
-from deepcam_jax.samples.context import Context, DivergedError
 from deepcam_jax.samples.pool import Pools, build_pools
+from deepcam_jax.samples.scoring import psnrs, score_tiles
+from deepcam_jax.samples.tiles import Sampler
 
 _GIB = 2**30
 _POOL_KEYS = ("sampling_seed", "held_out_share", "pool_pixels", "zooms")
@@ -68,13 +73,19 @@ def _groups(members: Sequence[Member], folder: Path) -> list[list[Member]]:
     return list(groups.values())
 
 
-def _run_member(member: Member, run: Path, pools: Pools, images_name: str, lane: Lane) -> None:
-    try:
-        run_layerwise(
-            member.recipe, pools, images_name, RunFolder(run, "train", member.recipe), lane
-        )
-    except (DivergedError, np.linalg.LinAlgError) as error:
-        sweep_folder.mark_failed(run, str(error))
+def _run_batch(
+    learner: Learner, batch: Sequence[Member], folder: Path, pools: Pools, name: str, length: int
+) -> Iterator[Progress]:
+    with contextlib.ExitStack() as opened:
+        runs = []
+        for member in batch:
+            run_folder = learner.folder(folder / member.name, member.recipe)
+            opened.enter_context(run_folder.opened(images=pools.fingerprint))
+            runs.append(Run(run_folder, name, None))
+        yield from run_batch(learner, runs, pools, 1 if is_one_cpu() else length)
+        for member, run in zip(batch, runs, strict=True):
+            if run.failure:
+                sweep_folder.mark_failed(folder / member.name, run.failure)
 
 
 def _result(
@@ -89,8 +100,9 @@ def _result(
         common = member.recipe.replace(
             zooms=base.zooms, flips=base.flips, pool_pixels=base.pool_pixels
         )
-        context = Context(common, pools_for(common))
-        score = context.psnr(model.parameters, model.architecture.receptive_field)
+        sampler = Sampler(pools_for(common).held_out, common)
+        tiles = score_tiles(sampler, model.architecture.receptive_field)
+        score = float(psnrs(shared(model.parameters), tiles)[0])
     return Result(member.name, member.settings, run, score, None)
 
 
@@ -156,11 +168,9 @@ def sweep(
             pools = pools_for(group[0].recipe)
             size = batch_size(group[0].recipe, len(group), devices, memory_gib)
             for start in range(0, len(group), size):
-                batch = [
-                    functools.partial(_run_member, member, folder / member.name, pools, images_name)
-                    for member in group[start : start + size]
-                ]
-                run_together(batch, devices, size, poll=is_complete)
+                batch = group[start : start + size]
+                for _ in _run_batch(Training(Method()), batch, folder, pools, images_name, size):
+                    is_complete()
         while not is_complete():
             time.sleep(min(1, timeout / 10))
 

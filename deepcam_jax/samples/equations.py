@@ -1,23 +1,19 @@
 """Gathers the normal equations of some layers' output, a chunk of tiles at a time."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
-import jax
 from jax import lax
 
+from deepcam_jax._members import over_chunks, shared
 from deepcam_jax.model.forward import analyse, reach
 from deepcam_jax.model.parameters import Layer
-from deepcam_jax.samples.context import Context, check_finite
 from deepcam_jax.samples.moments import LaggedSums, NormalEquations, lagged_sums, normal_equations
 from deepcam_jax.samples.tiles import Tiles
 
 CHUNK_TILES, CHUNK_SIDE = 16, 56
 
 
-@jax.jit
 def feature_sums(layers: tuple[Layer, ...], tiles: Tiles) -> LaggedSums:
     # One tile at a time, so that each stays in the cache through all the layers.
     features = lax.map(lambda tile: analyse(layers, tile[None, None])[:, 0], tiles.inputs[0])
@@ -25,16 +21,15 @@ def feature_sums(layers: tuple[Layer, ...], tiles: Tiles) -> LaggedSums:
 
 
 def gather_equations(
-    context: Context[Any],
-    layers: Sequence[Layer],
-    size: int,
-    samples: int,
-    draw: Callable[..., Tiles] | None = None,
+    layers: Sequence[Layer], draw: Callable[..., Tiles], size: int, samples: int
 ) -> NormalEquations:
-    """Relates the size x size windows of the layers' output to the sub-pixels at their centres."""
-    draw = functools.partial(draw or context.training.draw, CHUNK_TILES, CHUNK_SIDE)
+    """Relates the size x size windows of each member's output to the sub-pixels at their centres.
+
+    `draw` is `Sampler.draw`, or a function like it.
+    """
+
+    def chunk(index: int) -> Tiles:
+        return shared(draw(CHUNK_TILES, CHUNK_SIDE, reach(layers) + size, "equations", index))
+
     count = math.ceil(samples / (CHUNK_TILES * CHUNK_SIDE**2))
-    chunks = [functools.partial(draw, reach(layers) + size, "equations", i) for i in range(count)]
-    equations = normal_equations(context.lane.map(feature_sums, tuple(layers), chunks))
-    check_finite(equations.cross, "the forward pass", "try the recipe's default weights")
-    return equations
+    return normal_equations(over_chunks(feature_sums, tuple(layers), chunk, count))

@@ -5,6 +5,7 @@ one of about 2k² lags. Blocks with the same lag differ only by the rows and col
 leave as the window slides. Those are summed apart, so the result is exact.
 """
 
+import functools
 import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -15,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from deepcam_jax._members import each_member
 from deepcam_jax.model.convolution import Features
 
 _HIGHEST = lax.Precision.HIGHEST
@@ -104,14 +106,20 @@ def lagged_sums(features: Features, targets: Features) -> LaggedSums:
 
 
 def normal_equations(chunks: Iterable[LaggedSums]) -> NormalEquations:
-    """Averages chunks of equal size in float64, on the host, and lays out the Gram matrix."""
+    """Averages each member's chunks, which are of equal size, in float64 on the host."""
     rest = iter(chunks)
     changes, cross = (np.array(part, np.float64) for part in next(rest))
     count = 1
-    for chunk in rest:
-        changes += np.asarray(chunk.changes)
-        cross += np.asarray(chunk.cross)
-        count += 1
+    with np.errstate(invalid="ignore"):  # from a member that has diverged
+        for chunk in rest:
+            changes += np.asarray(chunk.changes)
+            cross += np.asarray(chunk.cross)
+            count += 1
+    return each_member(functools.partial(_laid_out, count=count), changes, cross)
+
+
+def _laid_out(changes: np.ndarray, cross: np.ndarray, count: int) -> NormalEquations:
+    """From sums over `count` chunks. It uses `changes` as scratch space."""
     _, size, _, channels = cross.shape
     for i in range(1, size):
         changes[i] += changes[i - 1]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import zlib
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from deepcam_jax.images.resize import KERNEL_RADIUS, mirror
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.forward import unshuffle
 from deepcam_jax.recipes.recipe import BaseRecipe
-from deepcam_jax.samples.pool import Pool
+from deepcam_jax.samples.pool import Pool, Pools
 
 
 class Tiles(NamedTuple):
@@ -25,8 +25,15 @@ class Tiles(NamedTuple):
     targets: Any  # [s², count, side, side]
 
     def split(self, parts: int) -> list["Tiles"]:
-        halves = (np.array_split(array, parts, axis=1) for array in self)
+        halves = (np.array_split(array, parts, axis=-3) for array in self)
         return [Tiles(*map(np.ascontiguousarray, pair)) for pair in zip(*halves, strict=True)]
+
+    def seen_by(self, field: int) -> "Tiles":
+        """With only the margin that a smaller receptive field needs."""
+        side = self.targets.shape[-1]
+        start = margins(self.inputs.shape[-1] - side + 1)[0] - margins(field)[0]
+        within = slice(start, start + side + field - 1)
+        return Tiles(self.inputs[..., within, within], self.targets)
 
 
 def named_rng(seed: int, *names: object) -> np.random.Generator:
@@ -71,3 +78,14 @@ class Sampler:
         height, width = piece.shape
         top, left = int(down * max(height - core + 1, 1)), int(across * max(width - core + 1, 1))
         return piece[mirror(top + offsets, height)][:, mirror(left + offsets, width)]
+
+
+class Samples(NamedTuple):
+    """Where a run's tiles come from."""
+
+    training: Sampler
+    held_out: Sampler
+
+    @classmethod
+    def of(cls, pools: Pools, recipe: BaseRecipe) -> Self:
+        return cls(Sampler(pools.training, recipe), Sampler(pools.held_out, recipe))

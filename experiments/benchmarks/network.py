@@ -12,13 +12,11 @@ import torch
 
 import deepcam_jax
 from benchmarks import timing, torch_peer
-from deepcam_jax.descent import coordinates
-from deepcam_jax.descent import loop as descent
+from deepcam_jax._members import member, over_chunks, shared
+from deepcam_jax.descent import coordinates, loop
 from deepcam_jax.descent.end_to_end import predict_whole
 from deepcam_jax.export.onnx_graph import to_onnx
 from deepcam_jax.model.parameters import Parameters
-from deepcam_jax.runs.lanes import Lane
-from deepcam_jax.samples.context import given
 from deepcam_jax.samples.tiles import Tiles
 
 _MARGIN = 5  # of paper-x2
@@ -85,17 +83,17 @@ def training_step() -> dict[str, Any]:
     """The gradient of the loss on 8 tiles of 32x32, 20 times over."""
     parameters, rng = deepcam_jax.load("paper-x2").parameters, np.random.default_rng(0)
     tiles = Tiles(rng.random((1, 8, 42, 42), np.float32), rng.random((4, 8, 32, 32), np.float32))
-    task, parts = descent.Task(coordinates.place, predict_whole), tiles.split(8)
-    model, total = (None, jax.device_put(parameters)), jax.jit(descent.mean_gradient)
+    task, parts = loop.Task(coordinates.place, predict_whole), shared(tiles).split(8)
+    model, total = (None, jax.device_put(shared(parameters))), jax.jit(loop.mean_gradient)
     weights = [one.requires_grad_() for one in torch_peer.tensors(parameters)]
     batch = [torch_peer.as_tensor(part) for part in tiles]
 
     def ours() -> Any:
         for _ in range(_STEPS):
             gradient = total(
-                list(Lane().map(descent.tile_gradient, model, given(parts), task=task))
+                list(over_chunks(loop.tile_gradient, model, parts.__getitem__, 8, task=task))
             )
-        return gradient
+        return member(gradient)
 
     def theirs(loss: Callable[..., Any]) -> Any:
         for _ in range(_STEPS):

@@ -13,12 +13,14 @@ import pymanopt
 
 import deepcam_jax
 from benchmarks import timing
+from deepcam_jax._members import member, shared
 from deepcam_jax.analysis import objectives, problem, toeplitz
 from deepcam_jax.layerwise import cad, ipad
 from deepcam_jax.layerwise.dictionaries import DictionaryProblem, gaussian_start
 from deepcam_jax.layerwise.patches import layer_data
-from deepcam_jax.runs.training import load_pools
-from deepcam_jax.samples.context import Context
+from deepcam_jax.recipes.batch import Recipes
+from deepcam_jax.runs.driver import load_pools
+from deepcam_jax.samples.tiles import Sampler
 
 _CALLS = 30
 _BETA_RULES = ("HestenesStiefel", "PolakRibiere", "HagerZhang")
@@ -98,24 +100,25 @@ def convgoal() -> dict[str, Any]:
     recipe = deepcam_jax.preset(
         "paper", **({"batch_patches": 1_000} if harness.SMOKE.value else {})
     )
-    context = Context(recipe, load_pools(harness.images("T91"), recipe))
-    data = layer_data(context, deepcam_jax.load("paper-x2").parameters.layers[:2])
+    sampler = Sampler(load_pools(harness.images("T91"), recipe).training, recipe)
+    layers, recipes = shared(deepcam_jax.load("paper-x2").parameters.layers[:2]), Recipes([recipe])
+    data = member(layer_data(layers, sampler, recipe))
     counts = {"ipad": recipe.architecture.ipad_atoms[2], "cad": recipe.architecture.cad_atoms(2)}
     posed = {
         "ipad": (
             ipad.ipad_problem(recipe, 2, data),
-            ipad.ipad_weights(recipe, counts["ipad"], len(data.ipad_patches)),
+            ipad.ipad_weights(recipes, counts["ipad"], len(data.ipad_patches)),
         ),
         "cad": (
-            cad.cad_problem(recipe, counts["cad"], data.patches, data.targets)[0],
-            cad.cad_weights(recipe, counts["cad"], len(data.patches)),
+            cad.cad_problem(recipe, counts["cad"], data.patches, data.targets, recipe.cad_ridge)[0],
+            cad.cad_weights(recipes, counts["cad"], len(data.patches)),
         ),
     }
     return {
         stage: _race_to_target(
             gaussian_start(0, stage, 2, (counts[stage], len(task.geometry.projector))),
             task,
-            weights,
+            member(weights),
         )
         for stage, (task, weights) in posed.items()
     }

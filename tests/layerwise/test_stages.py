@@ -10,12 +10,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from support import TINY, photographs
 
 from deepcam_jax import preset
+from deepcam_jax._members import member, shared
 from deepcam_jax.descent.soap import scale_by_soap
 from deepcam_jax.images.resize import shrink
 from deepcam_jax.layerwise.ipad import preserved_rank
 from deepcam_jax.layerwise.synthesis import least_squares
 from deepcam_jax.model.forward import shuffle
-from deepcam_jax.runs.training import load_pools
+from deepcam_jax.runs.driver import load_pools
 from deepcam_jax.samples.moments import lagged_sums, normal_equations
 from deepcam_jax.samples.tiles import Sampler
 
@@ -26,13 +27,13 @@ def dense_and_lagged(size):
     targets = rng.normal(size=(2, 4, 7, 7)).astype("f")
     windows = sliding_window_view(features, (size, size), (2, 3)).transpose(1, 2, 3, 4, 5, 0)
     chunks = (
-        jax.jit(lagged_sums)(features[:, part], targets[:, part])
+        shared(jax.jit(lagged_sums)(features[:, part], targets[:, part]))
         for part in (slice(2), slice(2, 4))
     )
     return (
         windows.reshape(196, -1).astype(float),
         targets.reshape(2, -1).T,
-        normal_equations(chunks),
+        member(normal_equations(chunks)),
     )
 
 

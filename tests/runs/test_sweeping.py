@@ -7,8 +7,7 @@ import pytest
 from support import DEEPCAM, TINY, TINY_FLAGS, finish, kill_when, start
 
 import deepcam_jax
-from deepcam_jax import InputError, sweep
-from deepcam_jax.runs import lanes
+from deepcam_jax import InputError, _members, sweep
 from deepcam_jax.runs.members import list_members, member_bytes
 from deepcam_jax.runs.sweeping import batch_size
 
@@ -105,7 +104,7 @@ def test_two_processes_notice_a_kill_and_resume_to_the_same_results(
 
 
 def test_the_accelerators_vmap_with_two_groups_and_fitted_cads(photo_folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(lanes, "_lanes_at_once", lambda mesh: True)
+    monkeypatch.setattr(_members, "on_cpu", lambda: False)
     base = TINY.replace(widths=5, cad_rhos=1)
     results = sweep(photo_folder, base, out=tmp_path, grid={"fit_steps": [0, 30], "seed": [0, 1]})
     for result in results:

@@ -18,9 +18,9 @@ from support import (
 
 import deepcam_jax
 from deepcam_jax import InputError, Recipe, learn, load
-from deepcam_jax.descent import loop as descent
+from deepcam_jax.descent import loop
+from deepcam_jax.runs.driver import load_pools
 from deepcam_jax.runs.run_folder import RunFolder, read_history
-from deepcam_jax.runs.training import load_pools
 
 
 def gain_over_bicubic(model):
@@ -82,7 +82,7 @@ def test_only_greedy_descends_and_it_leaves_the_ipad_alone(tiny_run, photo_folde
         greedy.parameters.layers[0].atoms[:2], plain.parameters.layers[0].atoms[:2]
     )
     np.testing.assert_allclose(deepcam_jax.upscale(np.full((5, 5), 0.7), greedy), 0.7, atol=1e-4)
-    monkeypatch.delattr(descent, "tile_gradient")
+    monkeypatch.delattr(loop, "tile_gradient")
     assert_same_weights(learn(photo_folder, TINY), plain)
 
 

@@ -1,0 +1,120 @@
+"""A batch of runs, as a leading axis of members on every array.
+
+An axis of length one is shared by all members, as in broadcasting, so work on shared arrays is done
+once. A lone run is a batch of one. A member that diverges turns to NaN, and holds up no other.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from deepcam_jax._parallel import host_map, on_cpu, thread_map
+
+Tree = TypeVar("Tree")
+
+
+def member_count(tree: Any) -> int:
+    return max(map(len, jax.tree.leaves(tree)), default=1)
+
+
+def shared(tree: Tree) -> Tree:
+    """The arrays of one run, as those of every member."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
+
+
+def member(tree: Tree, index: int = 0) -> Tree:
+    """The arrays of one member, on the host."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index if len(leaf) > 1 else 0], tree)
+
+
+def stacked(trees: Sequence[Tree]) -> Tree:
+    """The inverse of `member`."""
+    if len(trees) == 1:
+        return shared(trees[0])
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def members(tree: Tree) -> list[Tree]:
+    return [member(tree, index) for index in range(member_count(tree))]
+
+
+def each_member(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """`jax.vmap` for a NumPy function, which the host runs on each member."""
+
+    def quietly(own: tuple[Any, ...]) -> Tree:
+        with np.errstate(all="ignore"):  # the stage's record reports NaN
+            return function(*own)
+
+    return stacked(list(host_map(quietly, members(arguments))))
+
+
+def is_one_cpu() -> bool:
+    """If so, members take turns on its cores, and a batch of any length compiles as a lone run."""
+    return on_cpu() and jax.local_device_count() == 1
+
+
+@functools.partial(jax.jit, static_argnames=("function", "static", "mesh", "in_turn"))
+def _compiled(
+    arguments: Any, *, function: Callable[..., Any], static: Any, mesh: Mesh | None, in_turn: bool
+) -> Any:
+    leaves, structure = jax.tree.flatten(arguments)
+    own = {index: leaf for index, leaf in enumerate(leaves) if len(leaf) > 1}
+    common = {index: leaf[0] for index, leaf in enumerate(leaves) if index not in own}
+
+    def one(own: dict[int, Any], common: dict[int, Any]) -> Any:
+        merged = [leaf for _, leaf in sorted((own | common).items())]
+        return function(*jax.tree.unflatten(structure, merged), **dict(static))
+
+    def mapped(own: dict[int, Any], common: dict[int, Any]) -> Any:
+        if not own:
+            return jax.tree.map(lambda leaf: leaf[None], one(own, common))
+        if in_turn:
+            return jax.lax.map(lambda arrays: one(arrays, common), own)
+        return jax.vmap(one, (0, None))(own, common)
+
+    if mesh is None:
+        return mapped(own, common)
+    # With `shard_map`, a loop on one device never waits for the loops on the others.
+    spread, whole = PartitionSpec("members"), PartitionSpec()
+    return jax.shard_map(
+        mapped, mesh=mesh, in_specs=(spread, whole), out_specs=spread, check_vma=False
+    )(own, common)
+
+
+def _mesh(count: int) -> Mesh | None:
+    """As many of this process's devices as can take equal shares of the members."""
+    devices = jax.local_devices()
+    used = max(size for size in range(1, len(devices) + 1) if count % size == 0)
+    return Mesh(np.array(devices[:used]), ("members",)) if used > 1 else None
+
+
+def over_members(function: Callable[..., Tree], *arguments: Any, **static: Hashable) -> Tree:
+    """`jax.vmap` of a JAX function, compiled and spread over the devices.
+
+    A CPU takes members in turn: it has no idle width for a `vmap` to fill, and would round
+    differently from a lone run under one.
+    """
+    count = member_count(arguments)
+    if count > 1 and is_one_cpu():
+        return each_member(
+            lambda *own: member(over_members(function, *shared(own), **static)), *arguments
+        )
+    return _compiled(
+        arguments,
+        function=function,
+        static=tuple(static.items()),
+        mesh=_mesh(count),
+        in_turn=on_cpu(),
+    )
+
+
+def over_chunks(
+    function: Callable[..., Tree], own: Any, chunk: Callable[[int], Any], count: int, **static: Any
+) -> Iterator[Tree]:
+    """`over_members(function, own, chunk(i))` for each i. A lone run gives each core a chunk."""
+    spread: Callable[..., Iterator[Tree]] = thread_map if member_count(own) == 1 else map
+    return spread(lambda index: over_members(function, own, chunk(index), **static), range(count))

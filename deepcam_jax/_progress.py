@@ -1,0 +1,49 @@
+"""What learning tells its caller as it goes. The caller decides what to log, show and store."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from deepcam_jax._members import member
+from deepcam_jax.errors import DivergedError
+
+Record = dict[str, Any]  # a line of `history.jsonl`, or {"failure": why the member diverged}
+Records = list[Record]  # one for each member, or one that they share
+
+
+class Progress(NamedTuple):
+    """One report from a batch of runs.
+
+    Attributes:
+        records: those made since the last report.
+        state: if not None, arrays from which the runs could resume.
+        result: in the last report, what was learned.
+        step: the steps of gradient descent so far.
+    """
+
+    records: Sequence[Records] = ()
+    state: Any = None
+    result: Any = None
+    step: int = 0
+
+
+def if_finite(record: Record, values: Any, what: str, cure: str) -> Record:
+    """`record`, or a failure if `values` have NaN or infinity."""
+    if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values)):
+        return record
+    return {"failure": f"{what} gave NaN or infinity; {cure}"}
+
+
+def raise_failures(records: Iterable[Records]) -> None:
+    for record in (record for one in records for record in one):
+        if "failure" in record:
+            raise DivergedError(record["failure"])
+
+
+def lone_result(reports: Iterable[Progress]) -> Any:
+    """Takes a lone run to its end, and keeps nothing but what it learned."""
+    for report in reports:
+        raise_failures(report.records)
+    return member(report.result)
