@@ -100,6 +100,7 @@ def convgoal(
     """
     if min(atom_count, max_patches) < 1:
         raise InputError("atom_count and max_patches must be 1 or more")
+    problem.warn_of_near_misses(problem.chosen_terms(terms))
     filter_shape = as_shape(filter_shape)
     stacks = _sampling.as_stacks(signals, filter_shape)
     shape = as_shape(super_patch_shape or _sampling.super_patch_for(stacks, filter_shape))

@@ -1,9 +1,11 @@
 """The ConvGOAL+ problem: its data, its objective, and the compiled solver."""
 
+import difflib
 import functools
+import logging
 import operator
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -19,6 +21,8 @@ from deepcam_jax.analysis.conjugate_gradient import BetaRule, Solution, hybrid_b
 from deepcam_jax.analysis.manifold import Spheres
 from deepcam_jax.analysis.objectives import Atoms, Samples, Scalar
 from deepcam_jax.errors import InputError, unknown
+
+_LOG = logging.getLogger(__name__)
 
 
 class Weights(NamedTuple):
@@ -139,6 +143,13 @@ def chosen_terms(changes: TermChanges | None) -> dict[str, Term]:
     if not terms:
         raise InputError("every term is dropped, which leaves nothing to minimise; keep one")
     return terms
+
+
+def warn_of_near_misses(names: Iterable[str]) -> None:
+    """A misspelt name adds a term where one was to be replaced."""
+    for name in sorted(set(names) - TERMS.keys()):
+        for near in difflib.get_close_matches(name.lower(), TERMS, n=1, cutoff=0.85):
+            _LOG.warning("the term %r is added to %r, and does not replace it", name, near)
 
 
 def static_changes(changes: TermChanges | None) -> StaticChanges:

@@ -20,6 +20,8 @@ flags.DEFINE_bool("overwrite", False, "Replace earlier pictures in that folder."
 
 
 def _summary(model: Any, features: list[Any]) -> str:
+    from deepcam_jax.recipes.functions import describe_changes
+
     sizes, field = model.architecture, model.architecture.receptive_field
     lines = [
         f"x{model.scale}, {model.parameter_count:,} parameters, receptive field {field}x{field}",
@@ -33,7 +35,10 @@ def _summary(model: Any, features: list[Any]) -> str:
         ]
         lines.append(f"{layer + 1:<10}{shape:>10}{ipad:6}{cad:6}{shares[0]:>13}{shares[1]:>12}")
     lines.append(f"{'synthesis':10}{'x'.join(map(str, sizes.synthesis_shape[1:])):>10}")
-    lines += [f"made by: {_common.printable(one.get('command'))}" for one in model.provenance]
+    for run in model.provenance:
+        lines.append(f"made by: {_common.printable(run.get('command'))}")
+        if changes := describe_changes(run):
+            lines.append(f"    with, from Python: {_common.printable(changes)}")
     return "\n".join(lines)
 
 

@@ -32,11 +32,17 @@ def _command(recipe: BaseRecipe, images: str, earlier_runs: int) -> str:
 
 
 def with_run(
-    earlier: tuple[Mapping[str, Any], ...], recipe: BaseRecipe, images: str, held_out_psnr: float
+    earlier: tuple[Mapping[str, Any], ...],
+    recipe: BaseRecipe,
+    images: str,
+    held_out_psnr: float,
+    changes: Mapping[str, Any],
 ) -> tuple[Mapping[str, Any], ...]:
+    """`changes` names the user's own terms and β rule, which no command can give."""
     record = {
         "command": _command(recipe, images, len(earlier)),
         "recipe": recipe.to_dict(),
         "held_out_psnr": held_out_psnr,
+        **changes,
     }
     return (*earlier, record)

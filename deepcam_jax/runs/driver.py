@@ -68,7 +68,8 @@ class Run:
 
     def _finish(self, model: Model) -> None:
         score = max(one["held_out_psnr"] for one in self.history if "held_out_psnr" in one)
-        provenance = with_run(model.provenance, self.folder.recipe, self._images_name, score)
+        recipe, changes = self.folder.recipe, self.folder.changes
+        provenance = with_run(model.provenance, recipe, self._images_name, score, changes)
         self.model = Model(model.architecture, model.parameters, provenance)
         self.folder.finish(self.model, self.history)
 

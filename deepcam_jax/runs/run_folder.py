@@ -4,7 +4,7 @@ import contextlib
 import importlib.metadata
 import json
 import platform
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +16,10 @@ from deepcam_jax._files import PathLike, write_bytes, write_json
 from deepcam_jax.errors import InputError
 from deepcam_jax.model import file
 from deepcam_jax.model.parameters import Model
+from deepcam_jax.recipes.functions import describe_changes
 
 _CONFIG, _HISTORY, _CHECKPOINT = "config.json", "history.jsonl", "checkpoint.safetensors"
+_STOCK = "the stock terms and beta_rule"
 History = Sequence[dict[str, Any]]
 
 
@@ -77,10 +79,19 @@ def _locked(folder: Path) -> Iterator[None]:
 class RunFolder:
     """With a path of None it keeps nothing, so that callers need no second code path."""
 
-    def __init__(self, path: PathLike | None, kind: str, recipe: Any) -> None:
-        """Refuses at once a folder that holds something else, or a run of another recipe."""
+    def __init__(
+        self,
+        path: PathLike | None,
+        kind: str,
+        recipe: Any,
+        changes: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Refuses at once a folder that holds something else, or a run of another recipe.
+
+        `changes` names the user's own terms and β rule.
+        """
         self._path, self._kind = None if path is None else Path(path), kind
-        self.recipe = recipe
+        self.recipe, self.changes = recipe, dict(changes or {})
         self.has_begun()
 
     def has_begun(self, **inputs: str) -> bool:
@@ -98,6 +109,9 @@ class RunFolder:
         changes += [
             f"other {key}" for key in inputs if config.get("inputs", {}).get(key) != inputs[key]
         ]
+        then, now = (describe_changes(one) or _STOCK for one in (config, self.changes))
+        if then != now:
+            changes.append(f"{then}, not {now}")
         if changes:
             raise InputError(
                 f"{self._path} was made with {'; '.join(changes)}; choose another folder"
@@ -119,6 +133,7 @@ class RunFolder:
                 }
                 config |= {
                     "recipe": self.recipe.to_dict(),
+                    **self.changes,
                     "inputs": inputs,
                     "versions": _versions(),
                 }

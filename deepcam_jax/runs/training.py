@@ -8,9 +8,11 @@ from collections.abc import Iterator, Sequence
 from deepcam_jax._files import PathLike
 from deepcam_jax._members import stacked
 from deepcam_jax._progress import Progress
+from deepcam_jax.analysis.conjugate_gradient import BetaRule
+from deepcam_jax.analysis.problem import TermChanges
 from deepcam_jax.errors import InputError
 from deepcam_jax.layerwise.algorithm import learn_layerwise
-from deepcam_jax.layerwise.method import Method
+from deepcam_jax.layerwise.method import Method, chosen_method, method_names
 from deepcam_jax.model.parameters import Layer, Model, Parameters
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.presets import preset
@@ -38,7 +40,7 @@ class Training:
     method: Method
 
     def folder(self, path: PathLike | None, recipe: Recipe) -> RunFolder:
-        return RunFolder(path, "train", recipe)
+        return RunFolder(path, "train", recipe, method_names(self.method))
 
     def fingerprints(self, recipe: Recipe) -> dict[str, str]:
         return {}
@@ -77,6 +79,8 @@ def learn(
     recipe: Recipe | str = "paper",
     *,
     out: PathLike | None = None,
+    terms: TermChanges | None = None,
+    beta_rule: BetaRule | None = None,
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Model:
@@ -86,6 +90,9 @@ def learn(
         images: a folder, a data set's name, or any iterable of arrays or paths. It is read once.
         recipe: a recipe, or the name of a preset.
         out: a run folder, saved to after each layer. An unfinished run there is resumed.
+        terms: changes to `analysis.problem.TERMS`. A known name replaces that term, a new name adds
+            one, and None drops one. "ipad.NAME" and "cad.NAME" reach one dictionary only.
+        beta_rule: conjugate gradient's rule, in place of `hybrid_beta`.
         callback: is given each record of `history.jsonl` as it is made.
         progress: show each stage on standard error as it ends.
     """
@@ -94,7 +101,7 @@ def learn(
         raise InputError(
             "`learn` takes a Recipe or a preset's name; `finetune` takes the other kind"
         )
-    training = Training(Method())
+    training = Training(chosen_method(terms, beta_rule))
     folder = training.folder(out, recipe)
     _advise(folder.recipe)
     show = functools.partial(_show, Display(progress))

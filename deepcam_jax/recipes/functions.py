@@ -1,0 +1,73 @@
+"""Names for users' functions, by which a run folder tells one experiment from another."""
+
+import functools
+import hashlib
+import inspect
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+_DEEPEST = 3  # a function may close over itself
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:8]
+
+
+def _spelling(value: Any, depth: int) -> str | None:
+    """None for a value that may change as a run goes on, or read otherwise in another process."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        array = np.asarray(value)
+        return repr(array.item()) if array.size == 1 else f"<array {_digest(array.tobytes())}>"
+    if isinstance(value, numbers.Number | str):
+        return repr(value)
+    if isinstance(value, tuple):
+        return f"({', '.join(_spelling(item, depth) or '...' for item in value)})"
+    return function_name(value, depth + 1) if callable(value) and depth < _DEEPEST else None
+
+
+def _parts(function: Any) -> tuple[str, Mapping[Any, Any]]:
+    """A callable's own name, and the values that it holds."""
+    if isinstance(function, functools.partial):
+        name, held = _parts(function.func)
+        return name, {**held, **dict(enumerate(function.args)), **function.keywords}
+    function = inspect.unwrap(function)
+    if inspect.ismethod(function):
+        return function.__qualname__, getattr(function.__self__, "__dict__", {})
+    if not inspect.isfunction(function):
+        if hasattr(function, "__name__"):
+            return function.__name__, {}
+        return type(function).__name__, getattr(function, "__dict__", {})
+    name, code, read = function.__name__, function.__code__, inspect.getclosurevars(function)
+    if name == "<lambda>":
+        constants = [one for one in code.co_consts if not inspect.iscode(one)]
+        name = f"<lambda {_digest(repr((code.co_code, code.co_names, constants)).encode())}>"
+    parameters = inspect.signature(function).parameters.values()
+    defaults = {one.name: one.default for one in parameters if one.default is not one.empty}
+    constants_read = {key: value for key, value in read.globals.items() if not callable(value)}
+    return name, {**constants_read, **read.nonlocals, **defaults}
+
+
+def function_name(function: Callable[..., Any], depth: int = 0) -> str:
+    """Its name and the values that it holds, as in `l1(weight=0.1)`.
+
+    The module is left out, so that a function may move from a notebook to a file.
+    """
+    name, held = _parts(function)
+    pairs = [(key, _spelling(held[key], depth)) for key in sorted(held, key=str)]
+    values = ", ".join(
+        f"{key}={text}" if isinstance(key, str) else text for key, text in pairs if text
+    )
+    return f"{name}({values})" if values else name
+
+
+def describe_changes(record: Mapping[str, Any]) -> str:
+    """The "terms" and the "beta_rule" of a `config.json` or of a model's provenance, if any."""
+    terms = record.get("terms")
+    names = dict(terms) if isinstance(terms, Mapping) else {}
+    if "beta_rule" in record:
+        names["beta_rule"] = record["beta_rule"]
+    return ", ".join(f"{key}={name}" for key, name in sorted(names.items()))
