@@ -27,7 +27,7 @@ SMOKE = flags.DEFINE_bool("smoke", False, "Run at a tiny size, on scikit-image's
 _CACHE = flags.DEFINE_string("cache", str(ROOT / "runs"), "Where trained models are kept.")
 
 _SMOKE_LAYERWISE = {
-    "widths": (4, 8),
+    "widths": (5, 8),
     "synthesis_size": 3,
     "batches": 1,
     "batch_patches": 1_000,

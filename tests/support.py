@@ -18,7 +18,7 @@ from deepcam_jax.recipes.settings import as_text
 ROOT = Path(__file__).parent.parent
 DEEPCAM = [sys.executable, "-m", "deepcam_jax"]
 TINY_KEYS = {
-    "widths": (4, 8),
+    "widths": (5, 8),
     "synthesis_size": 3,
     "batch_patches": 1000,
     "ipad_iterations": 60,

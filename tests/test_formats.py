@@ -37,6 +37,7 @@ def test_an_unfinished_run_resumes(tmp_path, name):
             FORMAT_1 / "finished", images, FinetuneRecipe.from_dict(recipe), out=run
         )
     after = read_history(run)
+    assert deepcam_jax.load(run).architecture.ipad_atoms == (3,)  # today's rule gives 4
     assert after[: len(before)] == before
     assert len(after) == len(before) + 1
     assert (

@@ -7,7 +7,7 @@ import numpy as np
 
 from deepcam_jax._members import each_member
 from deepcam_jax._progress import Records
-from deepcam_jax.analysis import problem, subspaces
+from deepcam_jax.analysis import problem
 from deepcam_jax.layerwise.dictionaries import (
     DictionaryProblem,
     learn_dictionary,
@@ -16,24 +16,10 @@ from deepcam_jax.layerwise.dictionaries import (
 )
 from deepcam_jax.layerwise.method import Solver
 from deepcam_jax.layerwise.patches import LayerData
-from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.parameters import Layer
 from deepcam_jax.recipes.batch import Recipes
+from deepcam_jax.recipes.ipad_rule import preserved_ranks
 from deepcam_jax.recipes.recipe import Recipe
-
-
-@functools.cache
-def preserved_rank(architecture: Architecture, layer: int) -> int:
-    """K: how many dimensions of a super-patch random IPADs carry through to this layer's output."""
-    signals = np.eye(architecture.receptive_field**2)
-    for index in range(layer + 1):
-        side, size = architecture.super_patch(index), architecture.filter_sizes[index]
-        channels, count = (1, *architecture.ipad_atoms)[index : index + 2]
-        shapes = (side, side, channels), (size, size, channels)
-        responses = subspaces.random_responses(signals, count, *shapes, seed=index)
-        directions, rank = subspaces.principal_directions(responses.T)
-        signals = directions[:rank]
-    return len(signals)
 
 
 def ipad_problem(recipe: Recipe, layer: int, data: LayerData) -> DictionaryProblem:
@@ -42,7 +28,7 @@ def ipad_problem(recipe: Recipe, layer: int, data: LayerData) -> DictionaryProbl
         data.super_patches,
         data.ipad_patches,
         (size, size, data.super_patches.shape[3]),
-        preserved_rank(recipe.architecture, layer),
+        preserved_ranks(recipe.architecture)[layer],
         recipe.averaging,
     )
     return DictionaryProblem(split_batches(recipe.batches, data.ipad_patches), geometry)

@@ -24,13 +24,13 @@ def write_arrays(path: PathLike, arrays: dict[str, Any], header: dict[str, Any])
     write_bytes(path, safetensors.numpy.save(contiguous, metadata))
 
 
-def check_version(header: Any) -> None:
+def check_version(header: Any, newest: int = FORMAT_VERSION) -> None:
     version = header.get("format") if isinstance(header, dict) else None
     if type(version) is not int or version < 1:
         raise InputError("its header is damaged")
-    if version > FORMAT_VERSION:
+    if version > newest:
         raise InputError(
-            f"it is in format {version}, newer than format {FORMAT_VERSION}; upgrade deepcam_jax"
+            f"it is in format {version}, newer than format {newest}; upgrade deepcam_jax"
         )
 
 

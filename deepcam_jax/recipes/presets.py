@@ -13,7 +13,6 @@ _UNAUGMENTED: dict[str, Any] = {"flips": False, "zooms": (1.0,)}
 PRESETS = {
     "paper": Recipe(),
     "depth1": Recipe(widths=(64,), synthesis_size=3),
-    # The rule's two IPAD atoms reach rank 41 of 49, which so small a field cannot spare.
     "depth2": Recipe(widths=(16, 64), synthesis_size=3, ipad_atoms=(3, 6)),
     "depth3": Recipe(widths=(9, 25, 64), synthesis_size=3),
     "quick": Recipe(

@@ -8,6 +8,7 @@ from deepcam_jax.errors import InputError, unknown
 from deepcam_jax.images.degradations import Degradation
 from deepcam_jax.images.resize import KERNELS
 from deepcam_jax.model.architecture import Architecture
+from deepcam_jax.recipes.ipad_rule import with_full_rank
 from deepcam_jax.recipes.settings import coerce, setting
 
 
@@ -110,33 +111,37 @@ class Recipe(BaseRecipe):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        architecture = self.architecture
-        for layer, ipad in enumerate(architecture.ipad_atoms):
-            least = architecture.least_ipad_atoms(layer)
-            if ipad < least or architecture.cad_atoms(layer) < 1:
-                needed, is_chosen_too_small = (
-                    max(ipad, least + self.spare_ipad_atoms * (not self.ipad_atoms)),
-                    self.ipad_atoms and ipad < least,
-                )
-                key, count = (
-                    ("ipad_atoms", least) if is_chosen_too_small else ("widths", needed + 1)
-                )
-                raise InputError(
-                    f"layer {layer + 1} needs {needed} IPAD atoms to preserve its input, and a CAD "
-                    f"atom; make its entry in {key} at least {count}"
-                )
+        sizes = self.sized_by_rows
+        for layer, (ipad, width) in enumerate(zip(sizes.ipad_atoms, sizes.widths, strict=True)):
+            least = sizes.least_ipad_atoms(layer)
+            if self.ipad_atoms and ipad < least:
+                needed, cure = least, f"ipad_atoms at least {least}"
+            elif ipad == width:
+                needed = ipad if self.ipad_atoms else least + self.spare_ipad_atoms
+                cure = f"widths at least {needed + 1}"
+            else:
+                continue
+            raise InputError(
+                f"layer {layer + 1} needs {needed} IPAD atoms to preserve its input, and a CAD "
+                f"atom; make its entry in {cure}"
+            )
 
     @property
-    def architecture(self) -> Architecture:
+    def sized_by_rows(self) -> Architecture:
         """The sizes, with the IPAD that the paper's rule asks for, unless one is given."""
         bare = self._sized((0,) * len(self.widths))
         counts = (bare.least_ipad_atoms(i) + self.spare_ipad_atoms for i in range(bare.depth))
         return self._sized(self.ipad_atoms or tuple(map(min, counts, self.widths)))
 
     @property
+    def architecture(self) -> Architecture:
+        """The sizes, with an IPAD that loses no information, unless one is given."""
+        return self.sized_by_rows if self.ipad_atoms else with_full_rank(self.sized_by_rows)
+
+    @property
     def least_image_side(self) -> int:
         """A super-patch, in pixels of a training image."""
-        return self.architecture.receptive_field * self.scale
+        return self.sized_by_rows.receptive_field * self.scale
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -17,6 +17,7 @@ from deepcam_jax.errors import InputError
 from deepcam_jax.model import file
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.recipes.functions import describe_changes
+from deepcam_jax.runs.versions import FOLDER_FORMAT, as_of_format, read_config
 
 _CONFIG, _HISTORY, _CHECKPOINT = "config.json", "history.jsonl", "checkpoint.safetensors"
 _STOCK = "the stock terms and beta_rule"
@@ -32,16 +33,6 @@ def _versions() -> dict[str, str]:
     libraries = ("jax", "jaxlib", "optax", "numpy", "scipy")
     versions = {name: importlib.metadata.version(name) for name in libraries}
     return {"deepcam_jax": deepcam_jax.__version__, "python": platform.python_version(), **versions}
-
-
-def read_config(path: Path) -> dict[str, Any]:
-    try:
-        config = json.loads(path.read_bytes())
-        file.check_version(config)
-    except ValueError as error:
-        cause = error if isinstance(error, InputError) else "it is damaged"
-        raise InputError(f"cannot use {path}: {cause}") from None
-    return config
 
 
 def read_history(folder: Path) -> list[dict[str, Any]]:
@@ -92,6 +83,8 @@ class RunFolder:
         """
         self._path, self._kind = None if path is None else Path(path), kind
         self.recipe, self.changes = recipe, dict(changes or {})
+        if self._path and holds(self._path, _CONFIG):
+            self.recipe = as_of_format(recipe, read_config(self._path / _CONFIG)["format"])
         self.has_begun()
 
     def has_begun(self, **inputs: str) -> bool:
@@ -104,7 +97,8 @@ class RunFolder:
         if config.get("kind") != self._kind or not isinstance(config.get("recipe"), dict):
             raise InputError(f"{self._path} was not made by `deepcam {self._kind}`; choose another")
         # Through the class, so that keys newer than the run take their defaults.
-        old, new = type(self.recipe).from_dict(config["recipe"]).to_dict(), self.recipe.to_dict()
+        stored = type(self.recipe).from_dict(config["recipe"])
+        old, new = as_of_format(stored, config["format"]).to_dict(), self.recipe.to_dict()
         changes = [f"{key}={old[key]}, not {new[key]}" for key in new if old[key] != new[key]]
         changes += [
             f"other {key}" for key in inputs if config.get("inputs", {}).get(key) != inputs[key]
@@ -127,7 +121,7 @@ class RunFolder:
         with _locked(self._path):
             if not self.has_begun(**inputs):
                 config = {
-                    "format": file.FORMAT_VERSION,
+                    "format": FOLDER_FORMAT,
                     "kind": self._kind,
                     "seed": self.recipe.seed,
                 }

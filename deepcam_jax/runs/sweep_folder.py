@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 from deepcam_jax._files import write_bytes, write_json
 from deepcam_jax.errors import InputError
-from deepcam_jax.model.file import FORMAT_VERSION, MODEL_FILE_NAME
+from deepcam_jax.model.file import MODEL_FILE_NAME
 from deepcam_jax.recipes.recipe import Recipe
 from deepcam_jax.recipes.settings import as_text
 from deepcam_jax.runs.members import Member
-from deepcam_jax.runs.run_folder import holds, read_config
+from deepcam_jax.runs.run_folder import holds
+from deepcam_jax.runs.versions import FOLDER_FORMAT, read_config
 
 _MANIFEST, _FAILURE = "sweep.json", "failed.json"
 
@@ -28,6 +29,11 @@ class Result(NamedTuple):
     failure: str | None
 
 
+def version(folder: Path) -> int:
+    """A sweep keeps the format that it began in, so that all its members follow the same rules."""
+    return read_config(folder / _MANIFEST)["format"] if holds(folder, _MANIFEST) else FOLDER_FORMAT
+
+
 def claim(folder: Path, base: Recipe, members: Sequence[Member], write: bool) -> None:
     """Refuses the folder of another sweep. A sweep that only adds members is the same one."""
     names, path = [member.name for member in members], folder / _MANIFEST
@@ -38,7 +44,7 @@ def claim(folder: Path, base: Recipe, members: Sequence[Member], write: bool) ->
                 f"{folder} holds another sweep, with {dropped[0]}; choose another folder"
             )
     if write:
-        write_json(path, {"format": FORMAT_VERSION, "recipe": base.to_dict(), "members": names})
+        write_json(path, {"format": version(folder), "recipe": base.to_dict(), "members": names})
 
 
 def mark_failed(run: Path, reason: str) -> None:

@@ -31,6 +31,7 @@ from deepcam_jax.runs.members import Member, list_members, member_bytes
 from deepcam_jax.runs.run_folder import RunFolder
 from deepcam_jax.runs.sweep_folder import Result
 from deepcam_jax.runs.training import Training
+from deepcam_jax.runs.versions import as_of_format
 from deepcam_jax.samples import datasets
 from deepcam_jax.samples.pool import Pools, build_pools
 from deepcam_jax.samples.scoring import psnrs, score_tiles
@@ -139,6 +140,8 @@ def sweep(
     if not timeout > 0 or not (memory_gib is None or 0 < memory_gib < math.inf):
         raise InputError("timeout and memory_gib must be above zero")
     members = list_members(base, grid or {}, ranges or {}, samples)
+    version = sweep_folder.version(folder)
+    members = [one._replace(recipe=as_of_format(one.recipe, version)) for one in members]
     sweep_folder.claim(folder, base, members, write=False)
     runs = {
         member.name: RunFolder(folder / member.name, "train", member.recipe) for member in members

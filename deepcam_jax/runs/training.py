@@ -15,6 +15,7 @@ from deepcam_jax.layerwise.algorithm import learn_layerwise
 from deepcam_jax.layerwise.method import Method, chosen_method, method_names
 from deepcam_jax.model.parameters import Layer, Model, Parameters
 from deepcam_jax.recipes.batch import Recipes
+from deepcam_jax.recipes.ipad_rule import lost_rank
 from deepcam_jax.recipes.presets import preset
 from deepcam_jax.recipes.recipe import Recipe
 from deepcam_jax.runs.display import Display
@@ -58,6 +59,8 @@ class Training:
 
 def _advise(recipe: Recipe) -> None:
     architecture = recipe.architecture
+    if warning := lost_rank(architecture):
+        _LOG.warning(warning)
     for layer in range(architecture.depth):
         # Only advice: the paper's own [9, 25, 64] falls short of it.
         if architecture.cad_atoms(layer) < (advised := architecture.least_cad_atoms(layer)):

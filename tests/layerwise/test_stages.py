@@ -9,11 +9,9 @@ import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 from support import TINY, photographs
 
-from deepcam_jax import preset
 from deepcam_jax._members import member, shared
 from deepcam_jax.descent.soap import scale_by_soap
 from deepcam_jax.images.resize import shrink
-from deepcam_jax.layerwise.ipad import preserved_rank
 from deepcam_jax.layerwise.synthesis import least_squares
 from deepcam_jax.model.forward import shuffle
 from deepcam_jax.runs.driver import load_pools
@@ -77,11 +75,6 @@ def test_held_out_pixels_are_never_trained_on(count):
     training, held_out = (np.concatenate([p.ravel() for p in pool.pieces]) for pool in pools[:2])
     assert 0 < len(held_out) < len(training)
     np.testing.assert_array_equal(np.sort(np.concatenate([training, held_out])), np.sort(codes))
-
-
-def test_the_preserved_rank_allows_for_commuting_filters():
-    assert preserved_rank(preset("paper").architecture, 0) == 113
-    assert preserved_rank(preset("depth3").architecture, 0) == 73
 
 
 def descend(optimizer, loss, point, steps):

@@ -79,7 +79,7 @@ def test_only_greedy_descends_and_it_leaves_the_ipad_alone(tiny_run, photo_folde
     greedy, plain = learn(photo_folder, TINY.replace(fit_steps=300)), load(tiny_run)
     assert greedy.provenance[0]["held_out_psnr"] > plain.provenance[0]["held_out_psnr"] + 0.05
     np.testing.assert_array_equal(
-        greedy.parameters.layers[0].atoms[:2], plain.parameters.layers[0].atoms[:2]
+        greedy.parameters.layers[0].atoms[:3], plain.parameters.layers[0].atoms[:3]
     )
     np.testing.assert_allclose(deepcam_jax.upscale(np.full((5, 5), 0.7), greedy), 0.7, atol=1e-4)
     monkeypatch.delattr(loop, "tile_gradient")

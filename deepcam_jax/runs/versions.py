@@ -1,0 +1,30 @@
+"""The format of run folders and sweep folders, and what a recipe meant in earlier ones."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from deepcam_jax.errors import InputError
+from deepcam_jax.model.file import check_version
+from deepcam_jax.recipes.presets import AnyRecipe
+from deepcam_jax.recipes.recipe import Recipe
+
+FOLDER_FORMAT = 2
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """A `config.json` or a `sweep.json`."""
+    try:
+        config = json.loads(path.read_bytes())
+        check_version(config, FOLDER_FORMAT)
+    except ValueError as error:
+        cause = error if isinstance(error, InputError) else "it is damaged"
+        raise InputError(f"cannot use {path}: {cause}") from None
+    return config
+
+
+def as_of_format(recipe: AnyRecipe, version: int) -> AnyRecipe:
+    """The recipe that means today what this one meant then. Format 1's IPAD rule counted rows."""
+    if version == 1 and isinstance(recipe, Recipe) and recipe.architecture != recipe.sized_by_rows:
+        return recipe.replace(ipad_atoms=recipe.sized_by_rows.ipad_atoms)
+    return recipe
