@@ -1,8 +1,10 @@
 """A run folder: `config.json`, `history.jsonl`, a checkpoint while it runs, and the model."""
 
 import contextlib
+import errno
 import importlib.metadata
 import json
+import logging
 import platform
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -19,6 +21,7 @@ from deepcam_jax.model.parameters import Model
 from deepcam_jax.recipes.functions import describe_changes
 from deepcam_jax.runs.versions import FOLDER_FORMAT, as_of_format, read_config
 
+_LOG = logging.getLogger(__name__)
 _CONFIG, _HISTORY, _CHECKPOINT = "config.json", "history.jsonl", "checkpoint.safetensors"
 _STOCK = "the stock terms and beta_rule"
 History = Sequence[dict[str, Any]]
@@ -57,13 +60,19 @@ def holds(folder: Path, first_file: str) -> bool:
 def _locked(folder: Path) -> Iterator[None]:
     """Keeps a second process out. The operating system lets go if this one is killed."""
     folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(folder / ".lock", blocking=False).acquire()
-    except filelock.Timeout:
-        raise InputError(
-            f"another process is at work in {folder}; wait, or choose another"
-        ) from None
-    with lock:
+    # A soft lock is a file, which would outlive a killed process and bar the way back.
+    lock = filelock.FileLock(folder / ".lock", blocking=False, fallback_to_soft=False)
+    with contextlib.ExitStack() as held:
+        try:
+            held.enter_context(lock)
+        except filelock.Timeout:
+            raise InputError(
+                f"another process is at work in {folder}; wait, or choose another"
+            ) from None
+        except OSError as error:
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
+            _LOG.warning("this file system has no locks; run one process at a time in %s", folder)
         yield
 
 
@@ -81,7 +90,7 @@ class RunFolder:
 
         `changes` names the user's own terms and β rule.
         """
-        self._path, self._kind = None if path is None else Path(path), kind
+        self._path, self.kind = None if path is None else Path(path), kind
         self.recipe, self.changes = recipe, dict(changes or {})
         if self._path and holds(self._path, _CONFIG):
             self.recipe = as_of_format(recipe, read_config(self._path / _CONFIG)["format"])
@@ -94,8 +103,8 @@ class RunFolder:
         if not holds(self._path, _CONFIG):
             return False
         config = read_config(self._path / _CONFIG)
-        if config.get("kind") != self._kind or not isinstance(config.get("recipe"), dict):
-            raise InputError(f"{self._path} was not made by `deepcam {self._kind}`; choose another")
+        if config.get("kind") != self.kind or not isinstance(config.get("recipe"), dict):
+            raise InputError(f"{self._path} was not made by `deepcam {self.kind}`; choose another")
         # Through the class, so that keys newer than the run take their defaults.
         stored = type(self.recipe).from_dict(config["recipe"])
         old, new = as_of_format(stored, config["format"]).to_dict(), self.recipe.to_dict()
@@ -122,7 +131,7 @@ class RunFolder:
             if not self.has_begun(**inputs):
                 config = {
                     "format": FOLDER_FORMAT,
-                    "kind": self._kind,
+                    "kind": self.kind,
                     "seed": self.recipe.seed,
                 }
                 config |= {

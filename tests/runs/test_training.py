@@ -1,3 +1,4 @@
+import errno
 import json
 import shutil
 import tracemalloc
@@ -169,3 +170,15 @@ def test_a_folder_of_another_run_is_refused(tiny_run, photo_folder):
         pytest.raises(InputError, match="another process"),
     ):
         learn(photo_folder, TINY, out=tiny_run)
+
+
+def test_a_file_system_without_locks_gets_a_warning_and_no_stale_lock(
+    tiny_run, photo_folder, tmp_path, monkeypatch, caplog
+):
+    def unsupported(*arguments):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
+    (tmp_path / ".lock").write_text("left by a killed process")
+    assert_same_weights(learn(photo_folder, TINY, out=tmp_path), load(tiny_run))
+    assert "no locks" in caplog.text
