@@ -27,6 +27,9 @@ def define_learning(values: flags.FlagValues, preset: str) -> None:
     flags.DEFINE_string("images", None, "A folder of images, or a data set such as T91.", values)
     flags.DEFINE_string("out", None, "The folder to write. Unfinished work there resumes.", values)
     flags.DEFINE_string("preset", preset, "The recipe to start from; see docs/recipes.md.", values)
+    flags.DEFINE_string(
+        "recipe", None, "A run's config.json, or a few recipe keys in JSON or TOML.", values
+    )
     flags.DEFINE_integer(
         "scale", None, "The factor to learn, if not the preset's.", flag_values=values
     )

@@ -17,11 +17,8 @@ def run(arguments: list[str]) -> None:
     images, out = _common.required(FLAGS, "images"), _common.required(FLAGS, "out")
     changes = _common.recipe_changes(FLAGS, arguments)
     _common.cache_compilations()
-    from deepcam_jax import InputError, finetune, finetune_preset, load
+    from deepcam_jax import finetune
+    from deepcam_jax.commands._recipe import chosen_recipe
 
-    recipe = finetune_preset(FLAGS.preset, **changes)
-    resized = changes.keys() & {"widths", "filter_sizes", "synthesis_size"}
-    if recipe.start == "model" and resized:
-        raise InputError(f"the model fixes {min(resized)}; for new sizes, also set start=identity")
-    model = FLAGS.model and load(FLAGS.model, recipe.scale if "scale" in changes else None)
+    recipe, model = chosen_recipe(FLAGS, "finetune", changes)
     _common.report_run(finetune(model, images, recipe, out=out, progress=True), out)

@@ -16,6 +16,8 @@ def run(arguments: list[str]) -> None:
     images, out = _common.required(FLAGS, "images"), _common.required(FLAGS, "out")
     changes = _common.recipe_changes(FLAGS, arguments)
     _common.cache_compilations()
-    from deepcam_jax import learn, preset
+    from deepcam_jax import learn
+    from deepcam_jax.commands._recipe import chosen_recipe
 
-    _common.report_run(learn(images, preset(FLAGS.preset, **changes), out=out, progress=True), out)
+    recipe, _ = chosen_recipe(FLAGS, "train", changes)
+    _common.report_run(learn(images, recipe, out=out, progress=True), out)

@@ -112,3 +112,9 @@ def preset(name: str = "paper", /, **changes: Any) -> Recipe:
 def finetune_preset(name: str = "adapt", /, **changes: Any) -> FinetuneRecipe:
     """A fine-tuning recipe by name, with any keys changed."""
     return _look_up(FINETUNE_PRESETS, name, changes)
+
+
+def any_preset(name: str) -> Recipe | FinetuneRecipe:
+    """A preset of either kind."""
+    both: dict[str, Any] = PRESETS | FINETUNE_PRESETS
+    return _look_up(both, name, {})

@@ -5,10 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from deepcam_jax.recipes.presets import FINETUNE_PRESETS, PRESETS
-from deepcam_jax.recipes.recipe import BaseRecipe, FinetuneRecipe
+from deepcam_jax.recipes.recipe import SIZE_KEYS, BaseRecipe, FinetuneRecipe
 from deepcam_jax.recipes.settings import as_text
-
-SIZE_KEYS = ("scale", "widths", "filter_sizes", "synthesis_size")
 
 
 def _command(recipe: BaseRecipe, images: str, earlier_runs: int) -> str:

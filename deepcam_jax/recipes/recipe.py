@@ -11,6 +11,8 @@ from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.recipes.ipad_rule import with_full_rank
 from deepcam_jax.recipes.settings import coerce, setting
 
+SIZE_KEYS = ("scale", "widths", "filter_sizes", "synthesis_size")
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class BaseRecipe:
@@ -43,13 +45,18 @@ class BaseRecipe:
         if len(self.filter_sizes) not in (1, len(self.widths)):
             raise InputError(f"filter_sizes takes one value, or {len(self.widths)}: one a layer")
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, /, **changes: Any) -> Self:
         """A copy with some keys changed. Values may be text, as on the command line."""
-        keys = [field.name for field in dataclasses.fields(self)]
-        for key in changes:
-            if key not in keys:
-                raise unknown("recipe key", key, keys)
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **self.checked(changes))
+
+    @classmethod
+    def checked(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Some keys, each known, in its type and in its range."""
+        fields = {field.name: field for field in dataclasses.fields(cls)}
+        for key in values:
+            if key not in fields:
+                raise unknown("recipe key", key, fields)
+        return {key: coerce(fields[key], value) for key, value in values.items()}
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON would give it back."""
@@ -156,12 +163,19 @@ class FinetuneRecipe(BaseRecipe):
     batch_tiles: int = setting(4, least=1)
     tile_size: int = setting(32, least=1)
     optimizer: str = setting("soap", choices=("soap", "adam"))
-    learning_rate: float = setting(1e-3)
-    threshold_rate: float = setting(1.0)
+    learning_rate: float = setting(1e-3, batched=True)
+    threshold_rate: float = setting(1.0, batched=True)
     schedule: str = setting("linear", choices=("linear", "constant", "staircase"))
     loss: str = setting("root", choices=("root", "squared"))
     whiten: bool = setting(True)
     check_every: int = setting(500, least=1)
+
+    def check_resizable(self, changes: Mapping[str, Any]) -> None:
+        """Refuses keys that would be ignored, because the model that is given has its own sizes."""
+        if changes.get("start", self.start) == "model" and (sizes := changes.keys() & SIZE_KEYS):
+            raise InputError(
+                f"the model fixes {min(sizes)}; for new sizes, also set start=identity"
+            )
 
     @property
     def architecture(self) -> Architecture:

@@ -18,8 +18,7 @@ from deepcam_jax.model.parameters import Model, Parameters, check_model
 from deepcam_jax.model.shipped import load
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.presets import finetune_preset
-from deepcam_jax.recipes.provenance import SIZE_KEYS
-from deepcam_jax.recipes.recipe import FinetuneRecipe
+from deepcam_jax.recipes.recipe import SIZE_KEYS, FinetuneRecipe
 from deepcam_jax.runs.display import Display
 from deepcam_jax.runs.driver import Callback, run_alone
 from deepcam_jax.runs.run_folder import Checkpoint, RunFolder
