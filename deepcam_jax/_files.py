@@ -3,8 +3,9 @@
 import contextlib
 import json
 import os
+import time
 import uuid
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -52,3 +53,18 @@ def write_bytes(path: PathLike, content: bytes) -> None:
 
 def write_json(path: PathLike, content: Any) -> None:
     write_bytes(path, (json.dumps(content, indent=1) + "\n").encode())
+
+
+def is_there(path: Path) -> bool:
+    """Unlike `Path.exists`, takes a network drive's stale handle for "not yet"."""
+    return os.path.exists(path)  # noqa: PTH110
+
+
+def comes_true(condition: Callable[[], bool], seconds: float) -> bool:
+    """Waits for something that another host writes, which a network drive may show late."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.1)
+    return True

@@ -83,9 +83,18 @@ def finish(process):
     return Outcome(process.returncode, out, err)
 
 
-def kill_when(process, condition):
+def wait_until(condition, process):
     while not condition():
         assert process.poll() is None, process.communicate()[1]
         time.sleep(0.005)
+
+
+def kill_when(process, condition):
+    wait_until(condition, process)
     process.kill()
     process.communicate()
+
+
+def sweep_words(images, out, mus):
+    grid = "cad_mu=" + ",".join(map(str, mus))
+    return [*DEEPCAM, "sweep", "--images", images, "--out", out, "--grid", grid, *TINY_FLAGS]

@@ -1,11 +1,13 @@
-"""Learn a model for each of many settings, and rank them.
+"""Learn or fine-tune a model for each of many settings, and rank them.
 
 usage: deepcam sweep --images DIR --out DIR --grid key=v1,v2 [--range key=low,high] [--preset ...]
+       deepcam sweep --model M --preset adapt --images DIR --out DIR --grid key=v1,v2
 
 A key that takes a list needs brackets in a grid: --grid 'widths=[9,32],[16,64]'.
 """
 
 import re
+from pathlib import Path
 
 from absl import flags
 
@@ -15,6 +17,7 @@ from deepcam_jax.errors import InputError
 FLAGS = flags.FlagValues()
 TAKES_ARGUMENTS = True
 _common.define_learning(FLAGS, preset="paper")
+flags.DEFINE_string("model", None, "The model to fine-tune. The preset is then adapt.", FLAGS)
 flags.DEFINE_multi_string("grid", [], "key=v1,v2: each combination is a member.", FLAGS)
 flags.DEFINE_multi_string("range", [], "key=low,high: drawn log-uniformly.", FLAGS)
 flags.DEFINE_integer("samples", 16, "How many draws from the ranges.", 1, flag_values=FLAGS)
@@ -27,7 +30,7 @@ flags.DEFINE_integer(
     flag_values=FLAGS,
 )
 flags.DEFINE_string("coordinator", None, "host:port of process 0, if not detected.", FLAGS)
-flags.DEFINE_integer("processes", None, "How many processes take part.", 1, flag_values=FLAGS)
+flags.DEFINE_integer("processes", None, "How many take part; 1 runs alone.", 1, flag_values=FLAGS)
 flags.DEFINE_integer("process_id", None, "Which of them this is, from 0.", 0, flag_values=FLAGS)
 flags.DEFINE_float("timeout", 60, "Seconds of silence before a process is lost.", flag_values=FLAGS)
 
@@ -37,41 +40,44 @@ def _lists(flag: str) -> dict[str, list[str]]:
     return {key: re.findall(r"\[[^\]]*\]|[^\s,]+", values) for key, values in pairs}
 
 
-def _set_up_devices() -> None:
+def _set_up_devices(out: Path) -> None:
     import jax
 
     from deepcam_jax.runs import hosts
 
     if FLAGS.cpu_devices:
         jax.config.update("jax_num_cpu_devices", FLAGS.cpu_devices)
+    if not FLAGS.timeout > 0:
+        raise InputError("--timeout must be above zero")
     given = (FLAGS.coordinator, FLAGS.processes, FLAGS.process_id)
     if given == (None, None, None):
-        if hosts.on_cluster():
-            hosts.join(*given)
-    elif None in given or FLAGS.process_id >= FLAGS.processes or ":" not in FLAGS.coordinator:
+        hosts.join_cluster(out, FLAGS.timeout)
+    elif FLAGS.processes == 1 and not FLAGS.process_id:
+        return
+    elif None in given or FLAGS.process_id >= FLAGS.processes:
         raise InputError("give --coordinator HOST:PORT, --processes N and --process_id 0 to N-1")
     else:
-        hosts.join(*given)
+        hosts.join(*given, FLAGS.timeout)
 
 
 def run(arguments: list[str]) -> int:
     images, out = _common.required(FLAGS, "images"), _common.required(FLAGS, "out")
-    changes, grid, ranges = (
-        _common.recipe_changes(FLAGS, arguments),
-        _lists("grid"),
-        _lists("range"),
-    )
+    changes = _common.recipe_changes(FLAGS, arguments)
+    grid, ranges = _lists("grid"), _lists("range")
     _common.cache_compilations()
-    _set_up_devices()
     import jax
 
-    from deepcam_jax import preset, sweep
+    from deepcam_jax import sweep
+    from deepcam_jax.commands._recipe import chosen_recipe
     from deepcam_jax.runs.sweep_folder import table
 
+    recipe, model = chosen_recipe(FLAGS, "sweep", changes)
+    _set_up_devices(Path(out))
     results = sweep(
         images,
-        preset(FLAGS.preset, **changes),
+        recipe,
         out=out,
+        model=model,
         grid=grid,
         ranges=ranges,  # type: ignore[arg-type]
         samples=FLAGS.samples,

@@ -1,93 +1,117 @@
 """Several processes on one sweep.
 
-Members are independent, so processes need no collective operations. `jax.distributed` tells each
-its rank and its devices; after that they meet only in the sweep's folder, which they must share.
+Members are independent, so processes need no collective operations. `jax.distributed` gives each
+its rank, and its heartbeat ends them all if one is lost. Results pass through the sweep's folder.
 """
 
-import importlib.util
+import contextlib
 import ipaddress
+import itertools
+import math
 import os
-import threading
-import time
-import uuid
+import signal
+import socket
+from collections.abc import Callable
 from pathlib import Path
-from typing import Self
+from typing import Any
 
 import jax
+from jax._src.distributed import global_state  # JAX's public barriers all need collectives
 
-from deepcam_jax._files import write_bytes
+from deepcam_jax._files import comes_true
 from deepcam_jax.errors import InputError
+from deepcam_jax.runs import slurm
+
+_BARRIERS = itertools.count()
+_FOREVER = 365 * 24 * 3600  # seconds
 
 
-def on_cluster() -> bool:
-    """Whether this is one task of several under Slurm, or a TPU host."""
-    is_slurm_step = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1
-    return is_slurm_step or importlib.util.find_spec("libtpu") is not None
-
-
-def _is_loopback(address: str) -> bool:
-    host = address.rpartition(":")[0].strip("[]")
+def _is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
 
 
-def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    """Waits for the other processes. With no arguments, JAX reads them off the cluster."""
+def _host_and_port(address: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 2**16):
+        raise InputError(f"the coordinator must be HOST:PORT, not {address!r}")
+    return host.strip("[]"), int(port)
+
+
+def _check_free(host: str, port: int) -> None:
+    """JAX's service answers a busy port with a segmentation fault."""
+    own = host if _is_loopback(host) else ""
+    family = socket.AF_INET6 if ":" in own else socket.AF_INET
+    try:
+        socket.create_server((own, port), family=family).close()
+    except OSError as error:
+        raise InputError(
+            f"cannot listen on port {port}: {os.strerror(error.errno or 0)}; "
+            "choose another with --coordinator"
+        ) from None
+
+
+def _initialize(timeout: float, **where: Any) -> None:
     # Gloo would listen on the host's public address, for collectives that are never used.
     jax.config.update("jax_cpu_collectives_implementation", None)
+    # This service swallows SIGTERM, to let a program save. Every checkpoint is saved already.
+    jax.config.update("jax_enable_preemption_service", False)
+    # Python could not act on an interrupt while the process waits in JAX for the others.
+    with contextlib.suppress(ValueError):  # not the main thread
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    seconds = math.ceil(min(timeout, _FOREVER))
     try:
         jax.distributed.initialize(
-            coordinator,
-            processes,
-            process_id,
-            coordinator_bind_address=coordinator
-            if coordinator and _is_loopback(coordinator)
-            else None,
-            cluster_detection_method="deactivate" if coordinator and not on_cluster() else None,
+            **where, heartbeat_timeout_seconds=seconds, shutdown_timeout_seconds=seconds
         )
     except (ValueError, RuntimeError) as error:
-        raise InputError(f"cannot join the other processes: {error}") from None
-    jax.devices()
-    # The service answers a lost process by aborting the rest, so `Heartbeat` takes over from it.
-    jax.distributed.shutdown()
+        raise InputError(
+            f"cannot join the other processes: {error}; to run alone, pass --processes 1"
+        ) from None
 
 
-class Heartbeat:
-    """Shows that this process lives, and notices when another stops showing it."""
+def join(coordinator: str, processes: int, process_id: int, timeout: float) -> None:
+    """Waits for the other processes. One that is then silent for `timeout` seconds ends all."""
+    host, port = _host_and_port(coordinator)
+    if process_id == 0:
+        _check_free(host, port)
+    _initialize(
+        timeout,
+        coordinator_address=coordinator,
+        num_processes=processes,
+        process_id=process_id,
+        local_device_ids=slurm.own_gpus(os.environ),
+        coordinator_bind_address=coordinator if _is_loopback(host) else None,
+        cluster_detection_method="deactivate",
+    )
 
-    def __init__(self, folder: Path, timeout: float) -> None:
-        self._paths = [folder / f".heartbeat-{rank}" for rank in range(jax.process_count())]
-        self._timeout = timeout
-        self._own = self._paths[jax.process_index()]
-        # Changes are timed on this host's clock, which need not agree with the others'.
-        self._seen = {path: (b"", time.monotonic()) for path in self._paths if path != self._own}
-        self._stopped = threading.Event()
-        self._thread = threading.Thread(target=self._beat, daemon=True)
 
-    def _beat(self) -> None:
-        while self._seen:
-            write_bytes(self._own, uuid.uuid4().bytes)
-            if self._stopped.wait(self._timeout / 10):
-                return
+def join_cluster(folder: Path, timeout: float) -> None:
+    """Joins the other tasks of a Slurm step, or the other hosts of a TPU pod, if there are any."""
+    if slurm.task_count() > 1:
+        with slurm.roll_call(folder, timeout / 2) as coordinator:
+            if coordinator:
+                join(coordinator, slurm.task_count(), slurm.rank(), timeout)
+    elif "tpu" in (jax.config.values["jax_platforms"] or ""):  # JAX sets this on finding chips
+        _initialize(timeout)
 
-    def __enter__(self) -> Self:
-        self._thread.start()
-        return self
 
-    def __exit__(self, *error: object) -> None:
-        self._stopped.set()
-        self._thread.join()
+def wait_for_all() -> None:
+    """For as long as they live: a slow process is not a lost one."""
+    if global_state.client is not None and jax.process_count() > 1:
+        try:
+            global_state.client.wait_at_barrier(f"deepcam-{next(_BARRIERS)}", 1000 * _FOREVER)
+        except jax.errors.JaxRuntimeError:
+            raise InputError("lost another process; run the same command to resume") from None
 
-    def check(self) -> None:
-        for path, (last, since) in self._seen.items():
-            beat = path.read_bytes() if path.exists() else b""
-            if beat != last:
-                self._seen[path] = (beat, time.monotonic())
-            elif time.monotonic() - since > self._timeout:
-                cure = "run the same command to resume" if beat else "all must share the folder"
-                raise InputError(
-                    f"lost process {self._paths.index(path)}: no sign of it in {path.parent} "
-                    f"for {self._timeout:g} seconds; {cure}"
-                )
+
+def meet_in(folder: Path, sees_their_files: Callable[[], bool], timeout: float) -> None:
+    """Waits for the other processes, and then for what they wrote to show on this host."""
+    wait_for_all()
+    if not comes_true(sees_their_files, timeout):
+        raise InputError(
+            f"process {jax.process_index()} does not see the others' files in {folder}; "
+            "all processes must share that folder"
+        )

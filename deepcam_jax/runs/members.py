@@ -1,4 +1,4 @@
-"""The members of a sweep: their recipes, their names, and which of them can share a `vmap`."""
+"""The members of a sweep: their settings, their recipes and their names."""
 
 import dataclasses
 import hashlib
@@ -10,34 +10,35 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepcam_jax.errors import InputError, unknown
-from deepcam_jax.recipes.recipe import Recipe
+from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 from deepcam_jax.recipes.settings import as_text, coerce
-from deepcam_jax.samples.equations import CHUNK_SIDE, CHUNK_TILES
 
-_FIELDS = {field.name: field for field in dataclasses.fields(Recipe)}
 _LONGEST_NAME = 120
 
 
 class Member(NamedTuple):
     name: str
     settings: dict[str, Any]
-    recipe: Recipe
+    recipe: Recipe | FinetuneRecipe
 
 
-def _field(key: str) -> dataclasses.Field[Any]:
-    if key not in _FIELDS:
-        raise unknown("recipe key", key, _FIELDS)
-    return _FIELDS[key]
+def _field(base: Recipe | FinetuneRecipe, key: str) -> dataclasses.Field[Any]:
+    fields = {field.name: field for field in dataclasses.fields(base)}
+    if key not in fields:
+        raise unknown("recipe key", key, fields)
+    return fields[key]
 
 
-def _grid_values(key: str, values: Sequence[Any]) -> list[Any]:
+def _grid_values(field: dataclasses.Field[Any], values: Sequence[Any]) -> list[Any]:
     if isinstance(values, str) or not hasattr(values, "__len__") or len(values) == 0:
-        raise InputError(f"the grid needs a list of one or more values for {key}")
-    return list(dict.fromkeys(coerce(_field(key), value) for value in values))
+        raise InputError(f"the grid needs a list of one or more values for {field.name}")
+    return list(dict.fromkeys(coerce(field, value) for value in values))
 
 
-def _log_uniform(key: str, bounds: Sequence[Any], rng: np.random.Generator) -> float:
-    field = _field(key)
+def _log_uniform(
+    field: dataclasses.Field[Any], bounds: Sequence[Any], rng: np.random.Generator
+) -> float:
+    key = field.name
     if field.type not in (int, float):
         raise InputError(f"{key} is not a single number, so it needs a grid, not a range")
     limits = [coerce(field, bound) for bound in bounds]
@@ -56,7 +57,7 @@ def _name(settings: Mapping[str, Any]) -> str:
 
 
 def list_members(
-    base: Recipe,
+    base: Recipe | FinetuneRecipe,
     grid: Mapping[str, Sequence[Any]],
     ranges: Mapping[str, Sequence[Any]],
     samples: int,
@@ -70,27 +71,16 @@ def list_members(
         raise InputError(f"samples must be at least 1, not {samples}")
     rng = np.random.default_rng(base.seed)
     draws = [
-        {key: _log_uniform(key, ranges[key], rng) for key in sorted(ranges)}
+        {key: _log_uniform(_field(base, key), ranges[key], rng) for key in sorted(ranges)}
         for _ in range(samples if ranges else 1)
     ]
-    axes = {key: _grid_values(key, values) for key, values in grid.items()}
+    axes = {key: _grid_values(_field(base, key), values) for key, values in grid.items()}
     members = {}
     for point, draw in itertools.product(itertools.product(*axes.values()), draws):
         changes = dict(zip(axes, point, strict=True)) | draw
+        if isinstance(base, FinetuneRecipe):
+            base.check_resizable(changes)
         recipe = base.replace(**changes)
         settings = {key: getattr(recipe, key) for key in sorted(changes)}
         members[_name(settings)] = Member(_name(settings), settings, recipe)
     return list(members.values())
-
-
-def member_bytes(recipe: Recipe) -> int:
-    """An estimate of one member's peak memory, on the device and the host together."""
-    sizes, needs = recipe.architecture, []
-    for layer, width in enumerate(sizes.widths):
-        window, taps = sizes.super_patch(layer + 1), math.prod(sizes.atom_shape(layer)[1:])
-        lagged_sums = window**3 * (2 * window - 1) * width**2
-        features = CHUNK_TILES * (CHUNK_SIDE + 3 * window) ** 2 * width
-        patches = recipe.batches * recipe.batch_patches * (taps + 3 * sizes.scale**2 * 9)
-        needs.append(32 * lagged_sums + 12 * features + 4 * patches)
-        needs.append(32 * sizes.cad_atoms(layer) * recipe.batch_patches + 16 * patches)
-    return max(needs)

@@ -3,17 +3,15 @@
 import csv
 import io
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from deepcam_jax._files import write_bytes, write_json
+from deepcam_jax._files import is_there, write_bytes, write_json
 from deepcam_jax.errors import InputError
 from deepcam_jax.model.file import MODEL_FILE_NAME
-from deepcam_jax.recipes.recipe import Recipe
 from deepcam_jax.recipes.settings import as_text
-from deepcam_jax.runs.members import Member
-from deepcam_jax.runs.run_folder import holds
+from deepcam_jax.runs.run_folder import RunFolder, holds
 from deepcam_jax.runs.versions import FOLDER_FORMAT, read_config
 
 _MANIFEST, _FAILURE = "sweep.json", "failed.json"
@@ -34,17 +32,23 @@ def version(folder: Path) -> int:
     return read_config(folder / _MANIFEST)["format"] if holds(folder, _MANIFEST) else FOLDER_FORMAT
 
 
-def claim(folder: Path, base: Recipe, members: Sequence[Member], write: bool) -> None:
+def check_same_sweep(folder: Path, names: Collection[str]) -> None:
     """Refuses the folder of another sweep. A sweep that only adds members is the same one."""
-    names, path = [member.name for member in members], folder / _MANIFEST
     if holds(folder, _MANIFEST):
-        dropped = [name for name in read_config(path).get("members", []) if name not in names]
-        if dropped:
-            raise InputError(
-                f"{folder} holds another sweep, with {dropped[0]}; choose another folder"
-            )
-    if write:
-        write_json(path, {"format": version(folder), "recipe": base.to_dict(), "members": names})
+        for name in read_config(folder / _MANIFEST).get("members", []):
+            if name not in names:
+                raise InputError(
+                    f"{folder} holds another sweep, with {name}; choose another folder"
+                )
+
+
+def claim(folder: Path, base: RunFolder, names: Collection[str]) -> None:
+    manifest = {"format": version(folder), "kind": base.kind, "recipe": base.recipe.to_dict()}
+    write_json(folder / _MANIFEST, {**manifest, **base.changes, "members": list(names)})
+
+
+def is_claimed(folder: Path) -> bool:
+    return is_there(folder / _MANIFEST)
 
 
 def mark_failed(run: Path, reason: str) -> None:
@@ -58,7 +62,7 @@ def failure(run: Path) -> str | None:
 
 
 def has_ended(run: Path) -> bool:
-    return (run / MODEL_FILE_NAME).exists() or (run / _FAILURE).exists()
+    return any(is_there(run / name) for name in (MODEL_FILE_NAME, _FAILURE))
 
 
 def table(results: Sequence[Result]) -> list[list[str]]:

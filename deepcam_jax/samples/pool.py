@@ -1,5 +1,6 @@
 """The training images, reduced to a pool of luma whose size does not depend on their number."""
 
+import collections
 import dataclasses
 import hashlib
 import heapq
@@ -88,21 +89,36 @@ def _split(
         luma, index = following, index + 1
 
 
+def _usable(
+    images: Iterable[np.ndarray], least_side: int, skipped: collections.Counter[str]
+) -> Iterator[np.ndarray]:
+    for image in images:
+        luma = color.stored_luma(image).astype(np.float32, order="C")
+        if min(luma.shape) < least_side:
+            skipped["small"] += 1
+        elif np.ptp(np.clip(luma, 0, 1)) < _FLAT_RANGE:
+            skipped["flat"] += 1
+        else:
+            yield luma
+
+
+def not_held_out(
+    images: Iterable[np.ndarray], recipe: BaseRecipe, least_side: int
+) -> Iterator[np.ndarray]:
+    """What `build_pools` would train on, as gray images."""
+    rng = np.random.default_rng(recipe.sampling_seed)
+    parts = _split(_usable(images, least_side, collections.Counter()), recipe.held_out_share, rng)
+    return (luma[..., None] for luma, is_held_out in parts if not is_held_out)
+
+
 def build_pools(images: Iterable[np.ndarray], recipe: BaseRecipe, least_side: int) -> Pools:
     """Reads the images once, two at a time. Those under `least_side`, or flat, are skipped."""
-    digest = hashlib.sha256()
-    counts = {"small": 0, "flat": 0}
+    digest, counts = hashlib.sha256(), collections.Counter[str]()
 
     def usable() -> Iterator[np.ndarray]:
-        for image in images:
-            luma = color.stored_luma(image).astype(np.float32, order="C")
-            if min(luma.shape) < least_side:
-                counts["small"] += 1
-            elif np.ptp(np.clip(luma, 0, 1)) < _FLAT_RANGE:
-                counts["flat"] += 1
-            else:
-                digest.update(luma.data)
-                yield luma
+        for luma in _usable(images, least_side, counts):
+            digest.update(luma.data)
+            yield luma
 
     rng = np.random.default_rng(recipe.sampling_seed)
     training = _Reservoir(recipe.pool_pixels, rng)

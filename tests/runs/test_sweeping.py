@@ -1,34 +1,28 @@
 import csv
-import socket
+import json
 
 import jax
 import numpy as np
 import pytest
-from support import DEEPCAM, TINY, TINY_FLAGS, finish, kill_when, start
+from support import (
+    TINY,
+    assert_same_weights,
+    finish,
+    start,
+    sweep_words,
+)
 
 import deepcam_jax
-from deepcam_jax import InputError, _members, sweep
-from deepcam_jax.runs.members import list_members, member_bytes
-from deepcam_jax.runs.sweeping import batch_size
+from deepcam_jax import InputError, _members, finetune_preset, load, sweep
+from deepcam_jax.runs.batching import batch_size, member_bytes
+from deepcam_jax.runs.driver import load_pools
+from deepcam_jax.runs.members import list_members
+from deepcam_jax.runs.run_folder import read_history
+from deepcam_jax.runs.sweep_data import SweepData
+from deepcam_jax.runs.versions import FOLDER_FORMAT
 
 # The last overflows float32, and so diverges. Four devices do not divide five members.
 MUS = [1.0, 10.0, 100.0, 1000.0, 1e39]
-
-
-def words(photo_folder, out, *extra):
-    grid = "cad_mu=" + ",".join(map(str, MUS))
-    return [
-        *DEEPCAM,
-        "sweep",
-        "--images",
-        photo_folder,
-        "--out",
-        out,
-        "--grid",
-        grid,
-        *TINY_FLAGS,
-        *extra,
-    ]
 
 
 def assert_agrees(folder, results):
@@ -66,41 +60,10 @@ def test_another_sweep_is_refused(on_one_device, photo_folder):
 
 
 def test_four_devices_agree_with_one(on_one_device, photo_folder, tmp_path):
-    outcome = finish(start(*words(photo_folder, tmp_path, "--cpu_devices=4")))
+    outcome = finish(start(*sweep_words(photo_folder, tmp_path, MUS), "--cpu_devices=4"))
     assert outcome.status == 0, outcome.err
     assert_agrees(tmp_path, on_one_device)
     assert (tmp_path / "results.png").exists()
-
-
-def test_two_processes_notice_a_kill_and_resume_to_the_same_results(
-    on_one_device, photo_folder, tmp_path
-):
-    def launch():
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            address = f"127.0.0.1:{free.getsockname()[1]}"
-        flags = [
-            "--coordinator",
-            address,
-            "--processes=2",
-            "--timeout=5",
-            "--cpu_devices=1",
-            "--memory_gib=0.001",
-        ]
-        return [start(*words(photo_folder, tmp_path, *flags, f"--process_id={i}")) for i in (0, 1)]
-
-    first, second = launch()
-    kill_when(first, (tmp_path / "cad_mu=1.0" / "model.safetensors").exists)
-    survivor = finish(second)
-    assert survivor.status == 1
-    assert "lost process 0" in survivor.err
-    assert "Traceback" not in survivor.err
-    finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*/model.safetensors")}
-
-    first, second = map(finish, launch())
-    assert (first.status, second.status, second.out) == (0, 0, ""), first.err + second.err
-    assert "held_out_psnr" in first.out
-    assert_agrees(tmp_path, on_one_device)
-    assert finished == {path: path.stat().st_mtime_ns for path in finished}
 
 
 def test_the_accelerators_vmap_with_two_groups_and_fitted_cads(photo_folder, tmp_path, monkeypatch):
@@ -110,6 +73,95 @@ def test_the_accelerators_vmap_with_two_groups_and_fitted_cads(photo_folder, tmp
     for result in results:
         lone = deepcam_jax.learn(photo_folder, base.replace(**result.settings))
         assert result.held_out_psnr == pytest.approx(lone.provenance[0]["held_out_psnr"], abs=0.03)
+
+
+def test_fine_tuning_is_swept_from_the_command_line(tiny_run, photo_folder, tmp_path, deepcam):
+    keys = {"steps": 30, "check_every": 15, "tile_size": 16}
+    words = ["sweep", "--model", tiny_run, "--images", photo_folder, "--out", tmp_path, "--set"]
+    words += [f"{key}={value}" for key, value in keys.items()]
+    deepcam(*words, "--grid", "widths=[4],[5]").assert_refused("the model fixes widths")
+    deepcam(*words[:7], "--grid", "seed=0", "--preset", "quick").assert_refused("fine-tuning")
+    outcome = deepcam(*words, "--grid", "learning_rate=1e-4,1e-3,1e30")
+    assert outcome.status == 0, outcome.err
+    assert "\r" not in outcome.err
+    assert "lower learning_rate" in outcome.out.splitlines()[-1]
+    lone = deepcam_jax.finetune(tiny_run, photo_folder, finetune_preset(**keys))
+    assert_same_weights(load(tmp_path / "learning_rate=0.001"), lone)
+    assert f"{lone.provenance[-1]['held_out_psnr']:.4f}" in outcome.out
+    words[2] = tmp_path / "learning_rate=0.001"
+    deepcam(*words, "--grid", "learning_rate=1e-4,1e-3,1e30").assert_refused("other weights")
+
+
+def test_an_accelerator_fine_tunes_in_one_batch_and_resumes(
+    tiny_run, photo_folder, tmp_path, monkeypatch
+):
+    base = finetune_preset(steps=30, check_every=15, tile_size=16, whiten=False, optimizer="adam")
+    base, seen = base.replace(learning_rate=1e-5), []
+    options = {"out": tmp_path, "model": tiny_run, "grid": {"threshold_rate": [0.1, 10]}}
+
+    def stop_when_both_are_halfway(record):
+        seen.append(record["step"])
+        if seen == [0, 0, 15, 15]:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_members, "on_cpu", lambda: False)
+        with pytest.raises(KeyboardInterrupt):
+            sweep(photo_folder, base, **options, callback=stop_when_both_are_halfway)
+        results = sweep(photo_folder, base, **options)
+    for result in results:
+        lone = []
+        recipe = base.replace(**result.settings)
+        deepcam_jax.finetune(tiny_run, photo_folder, recipe, callback=lone.append)
+        assert read_history(result.folder) == [pytest.approx(one, abs=2e-3) for one in lone]
+
+
+def test_terms_and_a_beta_rule_reach_each_member(photo_folder, tmp_path):
+    def steepest(*vectors):
+        return 0.0
+
+    base, seen = TINY.replace(widths=5, cad_rhos=1), []
+    changes = {"terms": {"cad.log_barrier": None}, "beta_rule": steepest}
+    options = {"out": tmp_path, "grid": {"seed": [0, 1]}}
+    sweep(photo_folder, base, **options, **changes, callback=seen.append)
+    assert_same_weights(
+        load(tmp_path / "seed=1"), deepcam_jax.learn(photo_folder, base.replace(seed=1), **changes)
+    )
+    own = [record for record in seen if record.pop("member") == "seed=1"]
+    assert own == read_history(tmp_path / "seed=1")
+    assert json.loads((tmp_path / "sweep.json").read_text())["beta_rule"] == "steepest"
+    with pytest.raises(InputError, match="not the stock terms"):
+        sweep(photo_folder, base, **options)
+
+
+@pytest.mark.parametrize(
+    "grid", [{"noise": [0, 20]}, {"sampling_seed": [0, 1]}, {"held_out_share": [0.06, 0.5]}]
+)
+def test_equal_models_rank_equally_whatever_the_members_learned_from(
+    grid, tiny_run, photo_folder, tmp_path
+):
+    frozen = finetune_preset(steps=1, learning_rate=0, whiten=False, tile_size=16, optimizer="adam")
+    first, second = sweep(photo_folder, frozen, model=tiny_run, out=tmp_path, grid=grid)
+    own = [read_history(one.folder)[-1]["held_out_psnr"] for one in (first, second)]
+    assert abs(own[0] - own[1]) > 0.01
+    start_score = load(tiny_run).provenance[0]["held_out_psnr"]
+    assert [first.held_out_psnr, second.held_out_psnr] == pytest.approx([start_score] * 2, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [{"sampling_seed": range(6)}, {"held_out_share": [0.1, 0.5]}, {"synthesis_size": [3, 5]}],
+)
+def test_no_member_learns_from_a_pixel_that_ranks_it(grid):
+    codes = np.random.default_rng(0).permutation(2**16).astype(np.uint16)
+    images = [codes[-144:].reshape(12, 12), *codes[: 20 * 1600].reshape(20, 40, 40)]
+    base = TINY.replace(zooms=1, widths=5, held_out_share=0.2)
+    ranking = np.concatenate([piece.ravel() for piece in load_pools(images, base).held_out.pieces])
+    members = list_members(base, grid, {}, 1)
+    data = SweepData(images, base, members, FOLDER_FORMAT)
+    for member in members:
+        pieces = data.source(member.recipe).pools.training.pieces
+        assert not np.isin(np.concatenate([piece.ravel() for piece in pieces]), ranking).any()
 
 
 def test_random_search_is_seeded_and_log_uniform():

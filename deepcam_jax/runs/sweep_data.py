@@ -1,0 +1,96 @@
+"""A sweep's images: each member's pools, and the one set of held-out tiles that ranks them all."""
+
+import functools
+import logging
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from deepcam_jax._members import shared
+from deepcam_jax.model.parameters import Model
+from deepcam_jax.recipes.recipe import BaseRecipe, FinetuneRecipe, Recipe
+from deepcam_jax.runs.members import Member
+from deepcam_jax.samples import datasets
+from deepcam_jax.samples.pool import Pools, build_pools, not_held_out
+from deepcam_jax.samples.scoring import psnrs, score_tiles
+from deepcam_jax.samples.tiles import Sampler, Tiles
+
+_LOG = logging.getLogger(__name__)
+_SPLIT_KEYS = {"sampling_seed", "held_out_share"}
+_POOL_KEYS = (*_SPLIT_KEYS, "pool_pixels", "zooms")
+
+
+class _Pooling(NamedTuple):
+    """All that decides the pools of given images."""
+
+    recipe: BaseRecipe
+    least_side: int
+
+
+def _pooling(recipe: Recipe | FinetuneRecipe) -> _Pooling:
+    keys = {key: getattr(recipe, key) for key in _POOL_KEYS}
+    return _Pooling(BaseRecipe(**keys), recipe.least_image_side)
+
+
+class Source(NamedTuple):
+    """What a member learns from, and the name of that for its provenance."""
+
+    pools: Pools
+    name: str
+
+
+class SweepData:
+    """Members are ranked on what the base recipe holds out, so none may learn from that.
+
+    A member that would split the images otherwise makes its split among the base's training images.
+    """
+
+    def __init__(
+        self,
+        images: datasets.Images,
+        base: Recipe | FinetuneRecipe,
+        members: Sequence[Member],
+        version: int,
+    ) -> None:
+        self._images = list(images) if isinstance(images, Iterator) else images
+        self._base, self._version = base, version
+        self._is_split_swept = bool(_SPLIT_KEYS & members[0].settings.keys())
+        self._field = max(member.recipe.architecture.receptive_field for member in members)
+        self._base_pools = self._read(_pooling(base))
+        self._source = functools.lru_cache(maxsize=1)(self._make_source)
+        self._tiles = functools.cache(self._make_tiles)
+        self._fingerprint = functools.cache(lambda one: self._source(one).pools.fingerprint)
+
+    def source(self, recipe: Recipe | FinetuneRecipe) -> Source:
+        return self._source(_pooling(recipe))
+
+    def fingerprint(self, recipe: Recipe | FinetuneRecipe) -> str:
+        return self._fingerprint(_pooling(recipe))
+
+    def score(self, model: Model, recipe: BaseRecipe) -> float:
+        tiles = self._tiles(recipe.scale, recipe.keep_flat)
+        seen = tiles.seen_by(model.architecture.receptive_field)
+        return float(psnrs(shared(model.parameters), seen)[0])
+
+    def _read(self, pooling: _Pooling) -> Pools:
+        return build_pools(datasets.training_images(self._images), *pooling)
+
+    def _make_source(self, pooling: _Pooling) -> Source:
+        base, name = _pooling(self._base), datasets.describe(self._images)
+        if not self._is_split_swept or self._version == 1:
+            pools = self._base_pools if pooling == base else self._read(pooling)
+            # A larger model skips more small images, which moves the split as well.
+            if pools.fingerprint == self._base_pools.fingerprint and not self._is_split_swept:
+                return Source(pools, name)
+            if self._version == 1:
+                _LOG.warning(
+                    "members of this older sweep may learn from the images that rank them; "
+                    "for a fair ranking, sweep into a new folder"
+                )
+                return Source(pools, name)
+        rest = not_held_out(datasets.training_images(self._images), *base)
+        return Source(build_pools(rest, *pooling), f"{name}, less what its sweep held out")
+
+    def _make_tiles(self, scale: int, keep_flat: bool) -> Tiles:
+        """Drawn once, for the largest field, so that every member sees the same noise."""
+        recipe = self._base.replace(scale=scale, keep_flat=keep_flat)
+        return score_tiles(Sampler(self._base_pools.held_out, recipe), self._field)
