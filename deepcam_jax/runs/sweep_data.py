@@ -17,6 +17,7 @@ from deepcam_jax.samples.tiles import Sampler, Tiles
 _LOG = logging.getLogger(__name__)
 _SPLIT_KEYS = {"sampling_seed", "held_out_share"}
 _POOL_KEYS = (*_SPLIT_KEYS, "pool_pixels", "zooms")
+_TILE_KEYS = BaseRecipe().to_dict().keys() - {"seed"}
 
 
 class _Pooling(NamedTuple):
@@ -66,8 +67,10 @@ class SweepData:
     def fingerprint(self, recipe: Recipe | FinetuneRecipe) -> str:
         return self._fingerprint(_pooling(recipe))
 
-    def score(self, model: Model, recipe: BaseRecipe) -> float:
-        tiles = self._tiles(recipe.scale, recipe.keep_flat)
+    def score(self, model: Model, member: Member) -> float:
+        if not member.settings.keys() & _TILE_KEYS:
+            return float(model.provenance[-1]["held_out_psnr"])  # its own tiles are the base's
+        tiles = self._tiles(member.recipe.scale, member.recipe.keep_flat)
         seen = tiles.seen_by(model.architecture.receptive_field)
         return float(psnrs(shared(model.parameters), seen)[0])
 

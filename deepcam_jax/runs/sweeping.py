@@ -101,7 +101,7 @@ class _Work:
     def result(self, member: Member) -> Result:
         run = self.folder / member.name
         reason = sweep_folder.failure(run)
-        score = None if reason else self.data.score(load(run), member.recipe)
+        score = None if reason else self.data.score(load(run), member)
         return Result(member.name, member.settings, run, score, reason)
 
 
