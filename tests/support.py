@@ -28,7 +28,12 @@ TINY_KEYS = {
     "synthesis_samples": 1,
 }
 TINY = Recipe(**TINY_KEYS)
-TINY_FLAGS = [f"--set={key}={as_text(value)}" for key, value in TINY_KEYS.items()]
+ONE_LAYER_KEYS = TINY_KEYS | {"widths": 6, "cad_rhos": 1}  # for tests that must compile afresh
+ONE_LAYER = Recipe(**ONE_LAYER_KEYS)
+TINY_FLAGS, ONE_LAYER_FLAGS = (
+    [f"--set={key}={as_text(value)}" for key, value in keys.items()]
+    for keys in (TINY_KEYS, ONE_LAYER_KEYS)
+)
 
 
 class Outcome(NamedTuple):
@@ -97,4 +102,4 @@ def kill_when(process, condition):
 
 def sweep_words(images, out, mus):
     grid = "cad_mu=" + ",".join(map(str, mus))
-    return [*DEEPCAM, "sweep", "--images", images, "--out", out, "--grid", grid, *TINY_FLAGS]
+    return [*DEEPCAM, "sweep", "--images", images, "--out", out, "--grid", grid, *ONE_LAYER_FLAGS]

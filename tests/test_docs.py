@@ -5,7 +5,7 @@ import re
 import numpy as np
 from support import ROOT
 
-TERM, BETA_RULE, DENOISING = re.findall(
+TERM, BETA_RULE, OWN_LOOP, DENOISING = re.findall(
     r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text("utf-8"), re.DOTALL
 )
 
@@ -25,6 +25,10 @@ def test_a_new_term_gives_a_working_model():
 def test_a_new_beta_rule_beats_steepest_descent():
     names = run(BETA_RULE)
     assert names["ours"].value < names["steepest"].value
+
+
+def test_a_loop_over_steps_finds_the_least_eigenvalue():
+    np.testing.assert_allclose(run(OWN_LOOP)["state"].value, 1, atol=1e-4)
 
 
 def test_learned_filters_denoise():

@@ -45,7 +45,9 @@ def _with_true_status(solution: Solution) -> Solution:
     atoms = np.asarray(solution.point)
     is_equal = np.abs(np.triu(atoms @ atoms.T, k=1)) > _EQUAL_COSINE
     if solution.status == Status.NOT_FINITE:
-        _LOG.warning("the objective is not finite, so the filters are only the random start")
+        _LOG.warning(
+            "the objective or its gradient is not finite, so the filters are only the random start"
+        )
     elif is_equal.any():
         _LOG.warning(
             "filters %d and %d are equal; ask for fewer, or raise rank_weight or barrier_weight",

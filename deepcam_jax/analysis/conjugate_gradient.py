@@ -19,8 +19,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from deepcam_jax.analysis._static import scalar_of
 from deepcam_jax.analysis.manifold import Rows, Spheres
-from deepcam_jax.errors import InputError
 
 _Scalar = Float[Array, ""]
 _SUFFICIENT_DECREASE = 1e-4
@@ -132,9 +132,9 @@ def _advance(state: State, trial: _Trial, manifold: Spheres, beta_rule: BetaRule
         for vectors in (state.direction, state.gradient)
     )
     change = gradient - old_gradient
-    beta = jnp.asarray(beta_rule(gradient, scaled, change, old_direction), point.dtype)
-    if beta.ndim:
-        raise InputError(f"beta_rule must return a scalar, not an array of shape {beta.shape}")
+    vectors = gradient, scaled, change, old_direction
+    use = "it is given (gradient, preconditioned, change, direction)"
+    beta = scalar_of(beta_rule, vectors, "beta_rule", use).astype(point.dtype)
     direction = beta * old_direction - scaled
     # A rule's 0/0 lands here too, so it costs one step of steepest descent and no more.
     is_downhill = (_dot(direction, gradient) < 0) & jnp.isfinite(beta)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from deepcam_jax.analysis import objectives, subspaces, toeplitz
 from deepcam_jax.analysis._linalg import matmul
-from deepcam_jax.analysis._static import static_function
+from deepcam_jax.analysis._static import scalar_of, static_function
 from deepcam_jax.analysis.conjugate_gradient import BetaRule, Solution, hybrid_beta, minimize
 from deepcam_jax.analysis.manifold import Spheres
 from deepcam_jax.analysis.objectives import Atoms, Samples, Scalar
@@ -175,15 +175,14 @@ def objective(
     By default f = g + κ h + υ l, and + μ p if the batch has estimates and residuals.
     """
     weights = _SquaredWeights(*weights) if squared else weights
-
-    def value(name: str, term: Term) -> Scalar:
-        result = term(atoms, batch, geometry, weights)
-        if result is None or jnp.shape(result):
-            found = "None" if result is None else f"shape {jnp.shape(result)}"
-            raise InputError(f"the term {name!r} must return a scalar, not {found}")
-        return jnp.asarray(result)
-
-    return functools.reduce(operator.add, (value(*one) for one in chosen_terms(terms).items()))
+    use = "it is given (atoms, batch, geometry, weights)"
+    if batch.residuals is None:
+        use += ", and only a CAD's batch has estimates and residuals; 'cad.NAME' reaches that alone"
+    values = (
+        scalar_of(term, (atoms, batch, geometry, weights), f"the term {name!r}", use)
+        for name, term in chosen_terms(terms).items()
+    )
+    return functools.reduce(operator.add, values)
 
 
 @functools.partial(jax.jit, static_argnames=("squared", "max_iterations", "terms", "beta_rule"))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from deepcam_jax.errors import InputError
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.convolution import Features, correlate
 from deepcam_jax.model.parameters import Layer, Model, Parameters
@@ -76,6 +77,11 @@ def apply(
     It computes in float64 if JAX has that enabled, and the model or the images are of that type.
     """
     parameters = parameters.parameters if isinstance(parameters, Model) else parameters
+    if jnp.ndim(luma) != 3 or jnp.issubdtype(jnp.result_type(luma), jnp.unsignedinteger):
+        raise InputError(
+            f"`apply` takes floats in [0, 1] as [batch, height, width], not "
+            f"{jnp.result_type(luma)} as {jnp.shape(luma)}; `upscale` takes any image"
+        )
     margin = margins(reach(parameters.layers) + parameters.synthesis.shape[1])
     padded = jnp.pad(luma, ((0, 0), margin, margin), mode="symmetric")
     return shuffle(predict(parameters, padded[None]))

@@ -1,8 +1,10 @@
 """Names for users' functions, by which a run folder tells one experiment from another."""
 
+import collections
 import functools
 import hashlib
 import inspect
+import math
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -31,10 +33,10 @@ def _spelling(value: Any, depth: int) -> str | None:
 
 def _parts(function: Any) -> tuple[str, Mapping[Any, Any]]:
     """A callable's own name, and the values that it holds."""
+    function = inspect.unwrap(function)
     if isinstance(function, functools.partial):
         name, held = _parts(function.func)
         return name, {**held, **dict(enumerate(function.args)), **function.keywords}
-    function = inspect.unwrap(function)
     if inspect.ismethod(function):
         return function.__qualname__, getattr(function.__self__, "__dict__", {})
     if not inspect.isfunction(function):
@@ -47,8 +49,7 @@ def _parts(function: Any) -> tuple[str, Mapping[Any, Any]]:
         name = f"<lambda {_digest(repr((code.co_code, code.co_names, constants)).encode())}>"
     parameters = inspect.signature(function).parameters.values()
     defaults = {one.name: one.default for one in parameters if one.default is not one.empty}
-    constants_read = {key: value for key, value in read.globals.items() if not callable(value)}
-    return name, {**constants_read, **read.nonlocals, **defaults}
+    return name, {**read.nonlocals, **defaults}
 
 
 def function_name(function: Callable[..., Any], depth: int = 0) -> str:
@@ -64,10 +65,30 @@ def function_name(function: Callable[..., Any], depth: int = 0) -> str:
     return f"{name}({values})" if values else name
 
 
-def describe_changes(record: Mapping[str, Any]) -> str:
+def recorded_names(record: Mapping[str, Any]) -> dict[str, Any]:
     """The "terms" and the "beta_rule" of a `config.json` or of a model's provenance, if any."""
     terms = record.get("terms")
     names = dict(terms) if isinstance(terms, Mapping) else {}
-    if "beta_rule" in record:
-        names["beta_rule"] = record["beta_rule"]
-    return ", ".join(f"{key}={name}" for key, name in sorted(names.items()))
+    return names | {key: record[key] for key in ["beta_rule"] if key in record}
+
+
+def describe_changes(record: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key}={name}" for key, name in sorted(recorded_names(record).items()))
+
+
+def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """How the functions of a stored run differ from these: by name, or by their "probes"."""
+    then, now = (
+        collections.defaultdict(lambda: "stock", recorded_names(one)) for one in (old, new)
+    )
+    keys = sorted({*then, *now})
+    renamed = [f"{key}={then[key]}, not {now[key]}" for key in keys if then[key] != now[key]]
+    before, after = old.get("probes", {}), new.get("probes", {})
+    return (
+        renamed
+        or [
+            f"a function for {key} that gave other values"
+            for key in sorted(before.keys() & after.keys())
+            if not math.isclose(before[key], after[key], rel_tol=1e-4)
+        ][:1]
+    )

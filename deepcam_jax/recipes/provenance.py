@@ -41,6 +41,6 @@ def with_run(
         "command": _command(recipe, images, len(earlier)),
         "recipe": recipe.to_dict(),
         "held_out_psnr": held_out_psnr,
-        **changes,
+        **{key: changes[key] for key in ("terms", "beta_rule") if key in changes},
     }
     return (*earlier, record)

@@ -59,11 +59,11 @@ def _scalar(field: dataclasses.Field[Any], value: Any) -> Any:
 
 
 def coerce(field: dataclasses.Field[Any], value: Any) -> Any:
-    """`value` in the field's type. Tuples may be written 9,25 or [9,25], and empty ones []."""
+    """`value` in the field's type. A tuple is written 9,25 or [9,25], and if empty, [] or none."""
     if typing.get_origin(field.type) is not tuple:
         return _scalar(field, value)
     if isinstance(value, str):
-        value = re.findall(r"[^\s,\[\]()]+", value)
+        value = [] if value.strip().lower() == "none" else re.findall(r"[^\s,\[\]()]+", value)
     values = tuple(value) if hasattr(value, "__iter__") else (value,)
     if field.default and not values:
         raise InputError(f"{field.name} needs at least one value")

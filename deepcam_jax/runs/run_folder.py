@@ -18,12 +18,11 @@ from deepcam_jax._files import PathLike, write_bytes, write_json
 from deepcam_jax.errors import InputError
 from deepcam_jax.model import file
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.recipes.functions import describe_changes
+from deepcam_jax.recipes.functions import differences
 from deepcam_jax.runs.versions import FOLDER_FORMAT, as_of_format, read_config
 
 _LOG = logging.getLogger(__name__)
 _CONFIG, _HISTORY, _CHECKPOINT = "config.json", "history.jsonl", "checkpoint.safetensors"
-_STOCK = "the stock terms and beta_rule"
 History = Sequence[dict[str, Any]]
 
 
@@ -112,9 +111,7 @@ class RunFolder:
         changes += [
             f"other {key}" for key in inputs if config.get("inputs", {}).get(key) != inputs[key]
         ]
-        then, now = (describe_changes(one) or _STOCK for one in (config, self.changes))
-        if then != now:
-            changes.append(f"{then}, not {now}")
+        changes += differences(config, self.changes)
         if changes:
             raise InputError(
                 f"{self._path} was made with {'; '.join(changes)}; choose another folder"

@@ -38,7 +38,8 @@ def check_same_sweep(folder: Path, names: Collection[str]) -> None:
         for name in read_config(folder / _MANIFEST).get("members", []):
             if name not in names:
                 raise InputError(
-                    f"{folder} holds another sweep, with {name}; choose another folder"
+                    f"{folder} holds another sweep, with the member {name}; a sweep may gain "
+                    "values, but not keys, so choose another folder"
                 )
 
 
@@ -70,7 +71,7 @@ def table(results: Sequence[Result]) -> list[list[str]]:
     keys = list(results[0].settings)
     rows = [["rank", *keys, "held_out_psnr", "status", "reason", "run"]]
     for rank, result in enumerate(results, 1):
-        values = [as_text(result.settings[key]) for key in keys]
+        values = [as_text(result.settings[key]) or "none" for key in keys]
         if result.failure is None:
             rows.append(
                 [str(rank), *values, f"{result.held_out_psnr:.4f}", "done", "", result.name]

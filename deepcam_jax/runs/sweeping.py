@@ -30,7 +30,7 @@ from deepcam_jax.runs.display import Display
 from deepcam_jax.runs.driver import Callback, Learner, Run, run_batch
 from deepcam_jax.runs.finetuning import Finetuning
 from deepcam_jax.runs.members import Member, list_members
-from deepcam_jax.runs.run_folder import RunFolder
+from deepcam_jax.runs.run_folder import RunFolder, read_history
 from deepcam_jax.runs.sweep_data import SweepData
 from deepcam_jax.runs.sweep_folder import Result
 from deepcam_jax.runs.training import Training
@@ -101,6 +101,10 @@ class _Work:
     def result(self, member: Member) -> Result:
         run = self.folder / member.name
         reason = sweep_folder.failure(run)
+        history = [] if reason else read_history(run)
+        steps = [(one["held_out_psnr"], -one["step"]) for one in history if "step" in one]
+        if steps and max(steps)[1] == 0 and jax.process_index() == 0:
+            _LOG.warning("%s never beat the model that it started from, and keeps it", member.name)
         score = None if reason else self.data.score(load(run), member)
         return Result(member.name, member.settings, run, score, reason)
 

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import logging
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from deepcam_jax._files import PathLike
 from deepcam_jax._members import stacked
@@ -12,7 +13,7 @@ from deepcam_jax.analysis.conjugate_gradient import BetaRule
 from deepcam_jax.analysis.problem import TermChanges
 from deepcam_jax.errors import InputError
 from deepcam_jax.layerwise.algorithm import learn_layerwise
-from deepcam_jax.layerwise.method import Method, chosen_method, method_names
+from deepcam_jax.layerwise.method import Method, chosen_method, method_names, probes
 from deepcam_jax.model.parameters import Layer, Model, Parameters
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.ipad_rule import lost_rank
@@ -41,7 +42,12 @@ class Training:
     method: Method
 
     def folder(self, path: PathLike | None, recipe: Recipe) -> RunFolder:
-        return RunFolder(path, "train", recipe, method_names(self.method))
+        return RunFolder(path, "train", recipe, self._changes)
+
+    @functools.cached_property
+    def _changes(self) -> dict[str, Any]:
+        names = method_names(self.method)
+        return names and {**names, "probes": probes(self.method)}
 
     def fingerprints(self, recipe: Recipe) -> dict[str, str]:
         return {}

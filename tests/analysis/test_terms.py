@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from deepcam_jax import InputError
-from deepcam_jax.analysis import objectives, problem
+from deepcam_jax.analysis import convgoal, objectives, problem
 
 RNG = np.random.default_rng(0)
 ATOMS, BATCH = RNG.normal(size=(3, 6)) / 4, problem.Batch(*RNG.normal(size=(3, 6, 20)))
@@ -59,3 +59,18 @@ def test_a_term_is_not_served_from_the_cache_once_a_value_that_it_reads_has_chan
 def test_bad_terms_are_refused(terms, cause):
     with pytest.raises(InputError, match=cause):
         value(terms)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cure"),
+    [
+        ({"terms": {"mine": lambda atoms: 0}}, "atoms, batch, geometry, weights"),
+        ({"terms": {"mine": lambda atoms, batch, *_: atoms @ batch.residuals}}, "cad.NAME"),
+        ({"terms": {"mine": lambda atoms, *_: np.linalg.norm(atoms)}}, "jax.numpy"),
+        ({"beta_rule": lambda *vectors: None}, "must return a scalar"),
+        ({"beta_rule": lambda gradient, *_: max(gradient.sum(), 0)}, "jax.numpy"),
+    ],
+)
+def test_a_mistake_inside_a_function_is_named(changes, cure):
+    with pytest.raises(InputError, match=cure):
+        convgoal(np.random.default_rng(0).normal(size=100), 1, 2, **changes)

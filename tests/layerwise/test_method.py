@@ -12,9 +12,11 @@ from deepcam_jax.analysis.problem import TERMS
 from deepcam_jax.layerwise.method import chosen_method, method_names
 from deepcam_jax.runs.run_folder import read_history
 
+SETTINGS = {"weight": 1.0}
+
 
 def l1(atoms, batch, geometry, weights):
-    return jnp.abs(atoms @ batch.samples).mean()
+    return SETTINGS["weight"] * jnp.abs(atoms @ batch.samples).mean()
 
 
 def steepest(*vectors):
@@ -31,7 +33,9 @@ def test_the_stock_terms_give_the_stock_model_and_the_callback_sees_each_record(
     assert seen == read_history(tiny_run)
 
 
-def test_a_term_reaches_one_dictionary_and_is_recorded(tiny_run, photo_folder, tmp_path, deepcam):
+def test_a_term_reaches_one_dictionary_and_is_recorded(
+    tiny_run, photo_folder, tmp_path, deepcam, monkeypatch
+):
     def stop(record):
         if record["layer"] == 2:
             raise KeyboardInterrupt
@@ -40,10 +44,13 @@ def test_a_term_reaches_one_dictionary_and_is_recorded(tiny_run, photo_folder, t
         learn(photo_folder, TINY, out=tmp_path, terms={"cad.sparsity": l1}, callback=stop)
     assert json.loads((tmp_path / "config.json").read_text())["terms"] == {"cad.sparsity": "l1"}
     for others in ({}, {"terms": {"sparsity": l1}}, {"beta_rule": steepest}):
-        with pytest.raises(InputError, match=r"made with cad\.sparsity=l1, not"):
+        with pytest.raises(InputError, match=r"cad\.sparsity=l1, not stock"):
             learn(photo_folder, TINY, out=tmp_path, **others)
-    with pytest.raises(InputError, match="not beta_rule=steepest"):
+    with pytest.raises(InputError, match="beta_rule=stock, not steepest"):
         learn(photo_folder, TINY, out=tiny_run, beta_rule=steepest)
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="gave other values"):
+        patch.setitem(SETTINGS, "weight", 1.01)
+        learn(photo_folder, TINY, out=tmp_path, terms={"cad.sparsity": l1})
 
     model = learn(photo_folder, TINY, out=tmp_path, terms={"cad.sparsity": l1})
     ours, stock = (one.parameters.layers[0].atoms for one in (model, load(tiny_run)))

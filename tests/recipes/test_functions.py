@@ -7,11 +7,9 @@ import pytest
 
 from deepcam_jax.recipes.functions import function_name
 
-POWER = 2
-
 
 def plain(x, weight=1):
-    return weight * x**POWER
+    return weight * x
 
 
 def scaled(function, weight):
@@ -32,9 +30,10 @@ class Penalty:
 @pytest.mark.parametrize(
     ("function", "name"),
     [
-        (plain, "plain(POWER=2, weight=1)"),
-        (jax.jit(plain), "plain(POWER=2, weight=1)"),
-        (functools.partial(plain, weight=np.float32(0.5)), "plain(POWER=2, weight=0.5)"),
+        (plain, "plain(weight=1)"),
+        (jax.jit(plain), "plain(weight=1)"),
+        (functools.partial(plain, weight=np.float32(0.5)), "plain(weight=0.5)"),
+        (jax.jit(functools.partial(plain, weight=2)), "plain(weight=2)"),
         (scaled(abs, 0.1), "term(function=abs, weight=0.1)"),
         (Penalty(3), "Penalty(weight=3)"),
         (Penalty(3).__call__, "Penalty.__call__(weight=3)"),

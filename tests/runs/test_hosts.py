@@ -11,6 +11,7 @@ import uuid
 
 import pytest
 from support import (
+    ONE_LAYER,
     TINY_FLAGS,
     assert_same_weights,
     finish,
@@ -19,10 +20,11 @@ from support import (
     wait_until,
 )
 
-from deepcam_jax import load
+from deepcam_jax import learn, load
+from deepcam_jax._files import comes_true
 from deepcam_jax.runs.slurm import own_gpus
 
-MUS = [10.0, 1.0, 100.0, 1000.0]
+MUS = [10.0, 1.0, 3.0, 30.0, 100.0, 1000.0]
 ONE_AT_A_TIME = "--memory_gib=0.001"
 
 
@@ -60,24 +62,34 @@ def srun(launch):
     is_set_up = shutil.which("srun") and os.environ.get("SLURM_CONF")
     if not is_set_up or subprocess.run(["sinfo"], capture_output=True, check=False).returncode:
         pytest.skip("no Slurm answers at $SLURM_CONF")
-    return lambda *words: launch("srun", "--nodes=1", "--ntasks=2", *words)
+    name = f"--job-name={uuid.uuid4().hex}"
+    yield lambda *words: launch("srun", "--nodes=1", "--ntasks=2", name, *words)
+    # A Slurm that is stopped while it still clears a job away may never exit.
+    subprocess.run(["scancel", name.replace("job-", "")], check=True)
+    queue = ["squeue", "--noheader", name.replace("job-", "")]
+    assert comes_true(lambda: not subprocess.check_output(queue), 60)
+
+
+@pytest.fixture(scope="module")
+def lone(photo_folder):
+    return learn(photo_folder, ONE_LAYER)
 
 
 def models(folder):
     return {path: path.stat().st_mtime_ns for path in folder.glob("*/model.safetensors")}
 
 
-def assert_complete(outcome, folder, tiny_run):
+def assert_complete(outcome, folder, lone):
     assert outcome.status == 0, outcome.err
     assert outcome.out.count("held_out_psnr") == 1
     assert "\r" not in outcome.err
     with (folder / "results.csv").open() as file:
         assert [row["status"] for row in csv.DictReader(file)] == ["done"] * len(MUS)
-    assert_same_weights(load(folder / "cad_mu=10.0"), load(tiny_run))
+    assert_same_weights(load(folder / "cad_mu=10.0"), lone)
     assert not list(folder.glob(".*"))
 
 
-def test_sigterm_ends_joined_processes_and_the_same_command_resumes(pair, tiny_run, tmp_path):
+def test_sigterm_ends_joined_processes_and_the_same_command_resumes(pair, lone, tmp_path):
     first, second = pair([tmp_path] * 2, ONE_AT_A_TIME)
     wait_until(lambda: models(tmp_path), first)
     second.terminate()
@@ -88,7 +100,7 @@ def test_sigterm_ends_joined_processes_and_the_same_command_resumes(pair, tiny_r
 
     first, second = map(finish, pair([tmp_path] * 2))
     assert (second.status, second.out) == (0, ""), second.err
-    assert_complete(first, tmp_path, tiny_run)
+    assert_complete(first, tmp_path, lone)
     assert finished.items() < models(tmp_path).items()
 
 
@@ -132,18 +144,18 @@ def test_a_task_takes_every_gpu_that_no_other_task_needs(environment, gpus):
     assert own_gpus({"CUDA_VISIBLE_DEVICES": "0,1,2,3", "SLURM_GTIDS": "0,1"} | environment) == gpus
 
 
-def test_two_slurm_tasks_are_cancelled_and_resume(srun, photo_folder, tiny_run, tmp_path):
-    name, words = uuid.uuid4().hex, sweep_words(photo_folder, tmp_path, MUS)
-    job = srun(f"--job-name={name}", *words, ONE_AT_A_TIME)
+def test_two_slurm_tasks_are_cancelled_and_resume(srun, photo_folder, lone, tmp_path):
+    words = sweep_words(photo_folder, tmp_path, MUS)
+    job = srun(*words, ONE_AT_A_TIME)
     wait_until(lambda: models(tmp_path), job)
-    subprocess.run(["scancel", f"--name={name}"], check=True)
+    subprocess.run(["scancel", job.args[3].replace("job-", "")], check=True)
     cancelled = finish(job)
     assert "Terminated" in cancelled.err
     assert "Killed" not in cancelled.err  # which is what Slurm does to those that ignore SIGTERM
     assert not (tmp_path / "results.csv").exists()
     finished = models(tmp_path)
 
-    assert_complete(finish(srun(*words)), tmp_path, tiny_run)
+    assert_complete(finish(srun(*words)), tmp_path, lone)
     assert finished.items() < models(tmp_path).items()
 
 
@@ -160,9 +172,9 @@ def test_a_slurm_task_that_dies_ends_the_other(srun, photo_folder, tmp_path):
     assert not (out / "results.csv").exists()
 
 
-def test_a_lone_sweep_in_a_slurm_step_of_two_runs_alone(srun, photo_folder, tiny_run, tmp_path):
+def test_a_lone_sweep_in_a_slurm_step_of_two_runs_alone(srun, photo_folder, lone, tmp_path):
     only_the_second = '[ "$SLURM_PROCID" = 0 ] || exec "$@"'
     words = [*sweep_words(photo_folder, tmp_path, MUS), "--timeout=1"]
     outcome = finish(srun("--wait=0", "sh", "-c", only_the_second, "sh", *words))
     assert "sweeps alone" in outcome.err
-    assert_complete(outcome, tmp_path, tiny_run)
+    assert_complete(outcome, tmp_path, lone)

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from support import (
+    ONE_LAYER,
     TINY,
     assert_same_weights,
     finish,
@@ -37,14 +38,16 @@ def assert_agrees(folder, results):
 
 @pytest.fixture(scope="module")
 def on_one_device(photo_folder, tmp_path_factory):
-    return sweep(photo_folder, TINY, out=tmp_path_factory.mktemp("sweep"), grid={"cad_mu": MUS})
+    return sweep(
+        photo_folder, ONE_LAYER, out=tmp_path_factory.mktemp("sweep"), grid={"cad_mu": MUS}
+    )
 
 
 def test_members_match_lone_runs(on_one_device, photo_folder):
     assert_agrees(on_one_device[0].folder.parent, on_one_device)
     assert len({result.held_out_psnr for result in on_one_device}) == 5
     for result in on_one_device[:4]:
-        lone = deepcam_jax.learn(photo_folder, TINY.replace(**result.settings))
+        lone = deepcam_jax.learn(photo_folder, ONE_LAYER.replace(**result.settings))
         assert result.held_out_psnr == pytest.approx(lone.provenance[0]["held_out_psnr"], abs=0.03)
         assert (
             deepcam_jax.load(result.folder).provenance[0]["recipe"] == lone.provenance[0]["recipe"]
@@ -54,9 +57,9 @@ def test_members_match_lone_runs(on_one_device, photo_folder):
 def test_another_sweep_is_refused(on_one_device, photo_folder):
     out = on_one_device[0].folder.parent
     with pytest.raises(InputError, match="another sweep"):
-        sweep(photo_folder, TINY, out=out, grid={"cad_nu": [1, 2]})
+        sweep(photo_folder, ONE_LAYER, out=out, grid={"cad_nu": [1, 2]})
     with pytest.raises(InputError, match="seed=0, not 1"):
-        sweep(photo_folder, TINY.replace(seed=1), out=out, grid={"cad_mu": MUS})
+        sweep(photo_folder, ONE_LAYER.replace(seed=1), out=out, grid={"cad_mu": MUS})
 
 
 def test_four_devices_agree_with_one(on_one_device, photo_folder, tmp_path):
@@ -68,7 +71,7 @@ def test_four_devices_agree_with_one(on_one_device, photo_folder, tmp_path):
 
 def test_the_accelerators_vmap_with_two_groups_and_fitted_cads(photo_folder, tmp_path, monkeypatch):
     monkeypatch.setattr(_members, "on_cpu", lambda: False)
-    base = TINY.replace(widths=5, cad_rhos=1)
+    base = ONE_LAYER
     results = sweep(photo_folder, base, out=tmp_path, grid={"fit_steps": [0, 30], "seed": [0, 1]})
     for result in results:
         lone = deepcam_jax.learn(photo_folder, base.replace(**result.settings))
@@ -81,7 +84,8 @@ def test_fine_tuning_is_swept_from_the_command_line(tiny_run, photo_folder, tmp_
     words += [f"{key}={value}" for key, value in keys.items()]
     deepcam(*words, "--grid", "widths=[4],[5]").assert_refused("the model fixes widths")
     deepcam(*words[:7], "--grid", "seed=0", "--preset", "quick").assert_refused("fine-tuning")
-    outcome = deepcam(*words, "--grid", "learning_rate=1e-4,1e-3,1e30")
+    outcome = deepcam(*words, "--grid", "learning_rate=1,1e-3,1e30")
+    assert "learning_rate=1.0 never beat" in outcome.err
     assert outcome.status == 0, outcome.err
     assert "\r" not in outcome.err
     assert "lower learning_rate" in outcome.out.splitlines()[-1]
@@ -89,7 +93,7 @@ def test_fine_tuning_is_swept_from_the_command_line(tiny_run, photo_folder, tmp_
     assert_same_weights(load(tmp_path / "learning_rate=0.001"), lone)
     assert f"{lone.provenance[-1]['held_out_psnr']:.4f}" in outcome.out
     words[2] = tmp_path / "learning_rate=0.001"
-    deepcam(*words, "--grid", "learning_rate=1e-4,1e-3,1e30").assert_refused("other weights")
+    deepcam(*words, "--grid", "learning_rate=1,1e-3,1e30").assert_refused("other weights")
 
 
 def test_an_accelerator_fine_tunes_in_one_batch_and_resumes(
@@ -120,7 +124,7 @@ def test_terms_and_a_beta_rule_reach_each_member(photo_folder, tmp_path):
     def steepest(*vectors):
         return 0.0
 
-    base, seen = TINY.replace(widths=5, cad_rhos=1), []
+    base, seen = ONE_LAYER, []
     changes = {"terms": {"cad.log_barrier": None}, "beta_rule": steepest}
     options = {"out": tmp_path, "grid": {"seed": [0, 1]}}
     sweep(photo_folder, base, **options, **changes, callback=seen.append)
@@ -130,7 +134,7 @@ def test_terms_and_a_beta_rule_reach_each_member(photo_folder, tmp_path):
     own = [record for record in seen if record.pop("member") == "seed=1"]
     assert own == read_history(tmp_path / "seed=1")
     assert json.loads((tmp_path / "sweep.json").read_text())["beta_rule"] == "steepest"
-    with pytest.raises(InputError, match="not the stock terms"):
+    with pytest.raises(InputError, match="steepest, not stock"):
         sweep(photo_folder, base, **options)
 
 
