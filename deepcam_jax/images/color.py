@@ -7,6 +7,8 @@ from numpy.typing import DTypeLike
 LUMA_WEIGHTS = np.array([65.481, 128.553, 24.966]) / 255
 LUMA_BLACK = 16 / 255
 LUMA_RANGE = 219 / 255
+# Brightness and two differences of colour. It is orthonormal, so white noise stays white.
+OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype("f")
 
 
 def to_float(pixels: np.ndarray, dtype: DTypeLike = np.float32) -> np.ndarray:
@@ -46,3 +48,8 @@ def luma(values: np.ndarray) -> np.ndarray:
 def stored_luma(pixels: np.ndarray) -> np.ndarray:
     """Float64 luma, rounded to the depth of `pixels`, as MATLAB's `rgb2ycbcr` returns it."""
     return to_float(from_float(luma(to_float(pixels, np.float64)), pixels.dtype), np.float64)
+
+
+def plane_basis(channels: int) -> np.ndarray:
+    """Rows that turn `channels` into planes which a one-channel model can restore apart."""
+    return OPPONENT if channels == 3 else np.eye(channels, dtype=np.float32)

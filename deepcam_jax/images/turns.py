@@ -1,0 +1,15 @@
+"""The eight flips and turns of a square, by number."""
+
+import numpy as np
+
+ALL, UNTURNED = tuple(range(8)), 4
+
+
+def turned(pixels: np.ndarray, symmetry: int) -> np.ndarray:
+    """A view, with the first two axes flipped and turned."""
+    return np.rot90(pixels.swapaxes(0, 1) if symmetry < 4 else pixels, symmetry)
+
+
+def turned_back(pixels: np.ndarray, symmetry: int) -> np.ndarray:
+    upright = np.rot90(pixels, -symmetry)
+    return upright.swapaxes(0, 1) if symmetry < 4 else upright
