@@ -1,0 +1,81 @@
+"""Matches the names of true images with those of their inputs, as people write them."""
+
+import collections
+import re
+from collections.abc import Collection, Iterable
+
+from deepcam_jax.errors import InputError
+
+_PARTS = re.compile(r"(?<![a-zA-Z])[xX]\d[dmw]?(?!\d)|[A-Z]+(?![a-z])|[^\W\d_][^\W\d_A-Z]*|\d+")
+_FACTOR = re.compile(r"(?<=[^\W_])(x\d[dmw]?)(?=$|[\W_])", re.I)
+_USUAL_TAG = re.compile(r"gt|hr|lr|x\d[dmw]?")
+Key = tuple[str, ...]
+
+
+def listed(names: Iterable[str], most: int = 4) -> str:
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" * (len(names) > most))
+
+
+def _parts(name: str) -> Key:
+    return tuple(part.casefold() for part in _PARTS.findall(_FACTOR.sub(r" \1", name)))
+
+
+def _bare(name: str) -> Key:
+    return tuple(part for part in _parts(name) if not _USUAL_TAG.fullmatch(part))
+
+
+def _is_for(name: str, scale: int | None) -> bool:
+    factors = {int(part[1]) for part in _parts(name) if re.match(r"x\d", part)}
+    return scale is None or not factors or scale in factors
+
+
+def _without_one_word(name: str) -> set[tuple[str, Key]]:
+    """Each word of a name with the rest of it, and the whole. A number is never the word."""
+    key = _bare(name)
+    words = [index for index, part in enumerate(key) if not part.isdecimal()]
+    return {("", key), *((key[i], key[:i] + key[i + 1 :]) for i in words)}
+
+
+def _by_tags(
+    truths: Collection[str], inputs: Collection[str]
+) -> dict[tuple[str, str], dict[str, list[str]]]:
+    """For each pair of words, such as ("mean", "real"), the names that differ in that alone."""
+    index = collections.defaultdict(list)
+    for name in inputs:
+        for word, rest in _without_one_word(name):
+            index[rest].append((word, name))
+    found: dict[tuple[str, str], dict[str, list[str]]] = collections.defaultdict(dict)
+    for name in truths:
+        for word, rest in _without_one_word(name):
+            is_telling = 0 < len(index[rest]) <= 16 and (rest or len(truths) == len(inputs) == 1)
+            for other_word, other in index[rest] if is_telling else []:
+                if word != other_word or not word:
+                    found[word, other_word].setdefault(name, []).append(other)
+    return found
+
+
+def match_names(
+    truths: Collection[str], inputs: Collection[str], scale: int | None = None
+) -> dict[str, str]:
+    """The input of each true image. Names are equal, or all differ in the same one word.
+
+    The usual tags (GT, HR, LR, x2) are free. Given a `scale`, inputs for other scales are left out.
+    """
+    same = {name: name for name in truths if name in inputs}
+    if len(same) == len(truths):
+        return same
+    rules = _by_tags(truths, [name for name in inputs if _is_for(name, scale)])
+    best = max(sorted(rules), key=lambda words: len(rules[words]), default=("", ""))
+    found = rules.get(best, {}) | {name: [name] for name in same if best == ("", "")}
+    if lone := [name for name in truths if name not in found]:
+        spare = sorted(set(inputs).difference(*found.values()))
+        hint = f" (the inputs left over are {listed(spare)})" * bool(spare)
+        raise InputError(
+            f"no input matches {listed(lone)}{hint}; give each true image a partner with the same "
+            "name, or with one word changed in the same way throughout"
+        )
+    for name, candidates in found.items():
+        if len(set(candidates)) > 1:
+            raise InputError(f"{name} needs one input; found {' and '.join(sorted(candidates))}")
+    return {name: found[name][0] for name in truths}
