@@ -41,6 +41,7 @@ class Picture:
         dpi: across and down.
         exif: without the tags that enlarging makes stale.
         color_chunks: PNG's own colour chunks, such as gAMA, by name.
+        has_bands: every channel is data, of any number, and none is a colour or alpha.
         notes: what reading had to convert, for the user.
     """
 
@@ -51,6 +52,7 @@ class Picture:
     exif: bytes | None = None
     color_chunks: Mapping[bytes, bytes] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    has_bands: bool = False
 
     def resampled(self, pixels: np.ndarray) -> "Picture":
         """The same picture at another resolution, and so at the same size in print."""

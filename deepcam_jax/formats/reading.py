@@ -156,7 +156,10 @@ def _read_tiff(path: Path, max_pixels: int) -> Picture:
             kind = _Kind.RGB
         inks = {_Kind.MINISWHITE: 1, _Kind.MINISBLACK: 1, _Kind.PALETTE: 1, _Kind.RGB: 3}
         colors = {**inks, _Kind.SEPARATED: 4}.get(kind, -2)
-        if not 0 <= page.samplesperpixel - colors <= 1:
+        extra = page.samplesperpixel - colors
+        is_alpha = extra == 1 and any(page.extrasamples or [kind == _Kind.RGB])
+        has_bands = extra > 0 and not is_alpha and kind in (_Kind.MINISBLACK, _Kind.RGB)
+        if not (has_bands or 0 <= extra <= 1):
             layout = f"{page.samplesperpixel} samples of {getattr(kind, 'name', kind)}"
             raise InputError(f"its pixels are {layout}; save it as gray, RGB or CMYK")
         pixels = _tiff_samples(page)
@@ -172,6 +175,7 @@ def _read_tiff(path: Path, max_pixels: int) -> Picture:
             values[..., 0] = 1 - values[..., 0]
         pixels = color.from_float(values, pixels.dtype)
     picture = Picture(pixels[..., 0] if pixels.shape[2] == 1 else pixels, "TIFF", profile, dpi)
+    picture = dataclasses.replace(picture, has_bands=has_bands)
     return _upright(_from_cmyk(picture) if kind == _Kind.SEPARATED else picture, orientation)
 
 

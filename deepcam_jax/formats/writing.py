@@ -49,7 +49,11 @@ def _is_opaque(pixels: np.ndarray) -> bool:
 
 
 def check_writable(
-    path: PathLike, format_name: str, pixels: np.ndarray, size: tuple[int, ...]
+    path: PathLike,
+    format_name: str,
+    pixels: np.ndarray,
+    size: tuple[int, ...],
+    has_bands: bool = False,
 ) -> None:
     """Refuses a format that cannot hold pixels like these at (height, width) `size`."""
     limits, cure = (
@@ -59,7 +63,9 @@ def check_writable(
     lost = []
     if pixels.dtype.name not in limits.dtypes:
         lost.append("floating-point samples" if pixels.dtype.kind == "f" else "16-bit samples")
-    if not limits.alpha and not _is_opaque(pixels):
+    if has_bands and format_name != "TIFF":
+        lost, cure = [*lost, f"{pixels.shape[2]} bands"], "write a .tif"
+    elif not limits.alpha and not _is_opaque(pixels):
         lost.append("transparency (alpha)")
     if max(size) > limits.side:
         lost, cure = [*lost, f"a side of over {limits.side:,} pixels"], "write a .tif"
@@ -83,12 +89,14 @@ def _losses(picture: Picture, format_name: str) -> list[str]:
 
 
 def _write_tiff(path: Path, picture: Picture) -> None:
+    is_rgb = not picture.has_bands and color.without_alpha(picture.pixels).shape[2] == 3
+    has_alpha = not picture.has_bands and color.has_alpha(picture.pixels)
     tifffile.imwrite(
         path,
         picture.pixels,
-        photometric="rgb" if color.without_alpha(picture.pixels).shape[2] == 3 else "minisblack",
+        photometric="rgb" if is_rgb else "minisblack",
         planarconfig="contig" if picture.pixels.ndim == 3 else None,
-        extrasamples=["unassalpha"] if color.has_alpha(picture.pixels) else None,
+        extrasamples=["unassalpha"] if has_alpha else None,
         compression="zlib",
         bigtiff=picture.pixels.nbytes > 2**32 - 2**25,
         resolution=picture.dpi,
@@ -143,8 +151,8 @@ def write_picture(
     """
     format_name = format_name or format_for(path)
     if picture.pixels.shape[2:] == (1,):
-        picture = dataclasses.replace(picture, pixels=picture.pixels[..., 0])
-    check_writable(path, format_name, picture.pixels, picture.pixels.shape[:2])
+        picture = dataclasses.replace(picture, pixels=picture.pixels[..., 0], has_bands=False)
+    check_writable(path, format_name, picture.pixels, picture.pixels.shape[:2], picture.has_bands)
     with atomic(path) as partial:
         if format_name == "PNG":
             partial.write_bytes(png.encode(picture))
