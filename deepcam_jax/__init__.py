@@ -1,4 +1,4 @@
-"""Deep convolutional analysis dictionary models (DeepCAM) for super-resolution, in JAX.
+"""Deep convolutional analysis dictionary models (DeepCAM) for restoring images, in JAX.
 
 The names here, in `deepcam_jax.analysis` and in `deepcam_jax.baselines` are the public interface.
 Every other module is internal.
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from deepcam_jax.runs.finetuning import finetune
     from deepcam_jax.runs.sweeping import sweep
     from deepcam_jax.runs.training import learn
-    from deepcam_jax.upscaling import upscale
+    from deepcam_jax.upscaling import restore, upscale
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,6 +37,7 @@ __all__ = [
     "learn",
     "load",
     "preset",
+    "restore",
     "save",
     "sweep",
     "upscale",
@@ -55,6 +56,7 @@ _HOMES = {
     "learn": "runs.training",
     "load": "model.shipped",
     "preset": "recipes.presets",
+    "restore": "upscaling",
     "save": "model.file",
     "sweep": "runs.sweeping",
     "upscale": "upscaling",

@@ -5,11 +5,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deepcam_jax._files import PathLike
-from deepcam_jax.images import color
 from deepcam_jax.images.arrays import checked_image
 from deepcam_jax.model.architecture import margins
-from deepcam_jax.model.forward import analyse, reach
+from deepcam_jax.model.forward import analyse, mirrored, reach, unshuffle
 from deepcam_jax.model.parameters import Model, check_model
+from deepcam_jax.model.planes import first_input
 from deepcam_jax.model.shipped import load
 
 _analyse = jax.jit(analyse)
@@ -20,16 +20,18 @@ def features(model: Model | PathLike, image: ArrayLike) -> list[np.ndarray]:
 
     Args:
         model: a model, or anything that `load` takes.
-        image: as for `upscale`. The model sees its luma, mirrored at the edges.
+        image: as for `upscale`. It is mirrored at the edges. A one-channel model sees its luma.
     """
     model = model if isinstance(model, Model) else load(model)
     check_model(model)
-    luma = color.luma(color.to_float(checked_image(image, "the image")))
-    layers, (height, width) = model.parameters.layers, luma.shape
-    padding = margins(reach(layers) + 1)
-    responses, maps = np.pad(luma, [padding] * 2, "symmetric")[None, None], []
+    sizes, layers = model.architecture, model.parameters.layers
+    values = first_input(model, checked_image(image, channels=max(sizes.channels, 4)))
+    fold, (height, width), padding = sizes.fold, values.shape[:2], margins(reach(layers) + 1)
+    responses = unshuffle(mirrored(values[None], padding[0] * fold, padding[1] * fold, fold), fold)
+    maps = []
     for depth, layer in enumerate(layers, 1):
-        responses = np.asarray(_analyse((layer,), responses))
+        responses = _analyse((layer,), responses)
         start = padding[0] - margins(reach(layers[:depth]) + 1)[0]
-        maps.append(responses[:, 0, start : start + height, start : start + width])
-    return [np.moveaxis(one, 0, 2).copy() for one in maps]
+        positions = np.moveaxis(np.asarray(responses)[:, 0, start:, start:], 0, 2)
+        maps.append(positions.repeat(fold, 0).repeat(fold, 1)[:height, :width].copy())
+    return maps

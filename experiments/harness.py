@@ -71,7 +71,7 @@ def images(name: str) -> Any:
         return name
     from skimage import data
 
-    if name == "T91":
+    if name in ("T91", "Train400"):
         return {
             "astronaut": data.astronaut()[:256, 100:356],
             "camera": data.camera()[50:306, 100:356],
@@ -136,12 +136,12 @@ def learned(name: str, preset: str, **changes: Any) -> Model:
     )
 
 
-def finetuned(name: str, start: Model | None, preset: str) -> Model:
+def finetuned(name: str, start: Model | None, preset: str, data: str = "T91") -> Model:
     tuning = deepcam_jax.finetune_preset(preset)
     if SMOKE.value:
-        tuning = tuning.replace(widths=(4, 8), filter_sizes=3, synthesis_size=3, steps=2)
+        tuning = tuning.replace(widths=(5, 8), filter_sizes=3, synthesis_size=3, steps=2)
     out = cache() / "models" / name
-    return _timed(name, lambda: deepcam_jax.finetune(start, images("T91"), tuning, out=out))
+    return _timed(name, lambda: deepcam_jax.finetune(start, images(data), tuning, out=out))
 
 
 def baseline(name: str) -> baselines.Baseline:

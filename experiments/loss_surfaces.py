@@ -11,7 +11,7 @@ from deepcam_jax.images.metrics import decibels
 from deepcam_jax.model.forward import predict
 from deepcam_jax.model.parameters import Parameters
 from deepcam_jax.plots import style
-from deepcam_jax.runs.driver import load_pools
+from deepcam_jax.samples.corpus import load_pools
 from deepcam_jax.samples.tiles import Sampler, Tiles
 
 _TITLES = {

@@ -10,7 +10,7 @@ from deepcam_jax.plots import dictionaries, features
 def main() -> None:
     # Keeping flat areas flat would fix the IPAD's thresholds at zero, and so beg the question.
     model = harness.learned("depth3-searched", "depth3", keep_flat=False)
-    luma = features.probe_luma()
+    luma = features.probe_image(model)
     maps = deepcam_jax.features(model, luma)
     harness.write_figure("thresholds", dictionaries.thresholds_figure(model))
     harness.write_figure("feature_maps", features.features_figure(model, luma, maps[:1]))

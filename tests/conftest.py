@@ -18,8 +18,9 @@ if os.environ.get("DEEPCAM_DATA"):
 import hypothesis
 import jax
 import pytest
+import skimage.data
 from PIL import Image
-from support import TINY, Outcome, photographs
+from support import TINY, Outcome, noisy, photographs
 
 import deepcam_jax
 from deepcam_jax.commands import main
@@ -60,6 +61,17 @@ def photo_folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("photographs")
     for index, image in enumerate(photographs()):
         Image.fromarray(image).save(folder / f"{index}.png")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def pair_folders(tmp_path_factory):
+    """Three colour pairs, in clean/ and noisy/."""
+    folder, (_, cat, coffee) = tmp_path_factory.mktemp("pairs"), photographs()
+    for index, image in enumerate([cat, coffee, skimage.data.rocket()[100:300, 220:420]]):
+        for name, pixels in (("clean/{}_mean", image), ("noisy/{}_real", noisy(image))):
+            (folder / name).parent.mkdir(exist_ok=True)
+            Image.fromarray(pixels).save(folder / f"{name.format(index)}.png")
     return folder
 
 

@@ -60,8 +60,13 @@ def unseen():
     return data.astronaut()[20:180, 140:300]
 
 
-def random_model(scale=2, widths=(3, 5), sizes=(3, 3), synthesis=3, seed=0):
-    architecture = Architecture(scale, widths, sizes, synthesis, (1,) * len(widths))
+def noisy(image, sigma=12, seed=0):
+    values = image + np.random.default_rng([seed, *image.shape]).normal(0, sigma, image.shape)
+    return values.round().clip(0, 255).astype(np.uint8)
+
+
+def random_model(scale=2, widths=(3, 5), sizes=(3, 3), synthesis=3, seed=0, ipad=1, **shape):
+    architecture = Architecture(scale, widths, sizes, synthesis, (ipad,) * len(widths), **shape)
     rng = np.random.default_rng(seed)
 
     def atoms(shape):

@@ -58,7 +58,9 @@ def test_mistakes_are_named(pair, deepcam):
     evaluate = ("evaluate", "--images", pair / "hr")
     deepcam(*evaluate, "--save", pair / "hr", "--overwrite").assert_refused("among the images")
     deepcam(*evaluate, "--inputs", pair / "hr").assert_refused("1/2 of its size")
-    deepcam(*evaluate, "--inputs", pair / "lr", "--scale", 3).assert_refused("0801x3")
+    deepcam(*evaluate, "--inputs", pair / "lr", "--scale", 3).assert_refused(
+        "no input matches 0801", "0801x2"
+    )
     deepcam(*evaluate, "--model", "paper-x2", "--scale", 3).assert_refused("x2 model", "best-x3")
     deepcam(*evaluate, "--protocol", "papr").assert_refused("paper")
 

@@ -26,6 +26,11 @@ def test_each_name_keeps_its_arguments_their_order_and_their_defaults():
         thing = functools.reduce(getattr, name.split("."), deepcam_jax)
         if old is not None:
             new = list(map(spelling, inspect.signature(thing).parameters.values()))
+            if name in (
+                "learn",
+                "sweep",
+            ):  # None is "paper", except with the newer `inputs` or `model`
+                new[new.index("recipe=None")] = "recipe='paper'"
             positional = [one for one in old if not one.startswith(("keyword ", "*"))]
             assert new[: len(positional)] == positional, name
             assert set(old) <= set(new), name

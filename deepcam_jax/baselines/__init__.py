@@ -12,7 +12,7 @@ import numpy as np
 
 from deepcam_jax._parallel import serial_blas
 from deepcam_jax.baselines import _anchored, _deepam, _sparse_coding, _srcnn
-from deepcam_jax.errors import DivergedError, unknown
+from deepcam_jax.errors import DivergedError, InputError, unknown
 from deepcam_jax.samples import datasets
 
 __all__ = ["NAMES", "Baseline", "learn"]
@@ -57,8 +57,11 @@ def learn(
     """Learns one of `NAMES`. `sizes` change its published settings; see `docs/python.md`."""
     if name not in _METHODS:
         raise unknown("baseline", name, NAMES)
+    if scale < 2:
+        raise InputError(f"the baselines enlarge, so scale must be at least 2, not {scale}")
+    pictures = [pixels for _, pixels in datasets.training_images(images)]
     with serial_blas():
-        arrays = _METHODS[name].learn(list(datasets.training_images(images)), scale, seed, **sizes)
+        arrays = _METHODS[name].learn(pictures, scale, seed, **sizes)
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise DivergedError(f"learning {name} gave NaN or infinity; try its default settings")
     return Baseline(name, scale, {key: np.asarray(x, np.float32) for key, x in arrays.items()})

@@ -21,7 +21,8 @@ from deepcam_jax.layerwise.thresholds import laplacian_scales
 from deepcam_jax.model.forward import shuffle, soft_threshold
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
-from deepcam_jax.samples.pool import Pool, build_pools
+from deepcam_jax.samples.corpus import load_pools
+from deepcam_jax.samples.pool import Pool
 from deepcam_jax.samples.tiles import Sampler
 
 _SIDE, _KEPT_SIDE = 6, 4  # of a patch and of the centre that is predicted, in input pixels
@@ -37,7 +38,8 @@ def _sample(pool: Pool, recipe: Recipe, count: int) -> tuple[np.ndarray, np.ndar
     for block in range(-(-count // 8_000)):
         tiles = Sampler(pool, recipe).draw(500, _SIDE + 9, 1, "deepam", block)
         inputs += [_patches.cut(tile, _SIDE, 3) for tile in tiles.inputs[0]]
-        targets += [_patches.cut(tile, _SIDE * scale, 3 * scale) for tile in shuffle(tiles.targets)]
+        truths = shuffle(tiles.targets)[..., 0]
+        targets += [_patches.cut(tile, _SIDE * scale, 3 * scale) for tile in truths]
     small, large = (
         np.reshape(part, (-1, part[0].shape[2]))[:count].T for part in (inputs, targets)
     )
@@ -111,8 +113,9 @@ def learn(
         cad_kappa=0.1 * normaliser,
         cad_upsilon=0,
         cad_mu=20,
+        normalize=False,
     ).replace(**keys)
-    pools = build_pools(images, recipe, _SIDE * scale)
+    pools = load_pools(images, recipe, _SIDE * scale)
     patches, targets = _sample(
         pools.training, recipe, max(samples, used := batches * batch_patches)
     )

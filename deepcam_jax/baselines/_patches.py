@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from deepcam_jax.images import color
 from deepcam_jax.images.resize import crop_to_multiple, enlarge, shrink
 from deepcam_jax.recipes.recipe import BaseRecipe
-from deepcam_jax.samples.pool import build_pools
+from deepcam_jax.samples.corpus import load_pools
 
 PATCH_SIDE = 3  # in input pixels
 _CHUNK = 4096
@@ -59,10 +59,10 @@ def training_pairs(
     images: Sequence[np.ndarray], scale: int, zooms: tuple[float, ...], samples: int, seed: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """About `samples` features and details (true less bicubic), a piece of image at a time."""
-    recipe = BaseRecipe(zooms=zooms, pool_pixels=100_000_000)
-    pools = build_pools(images, recipe, PATCH_SIDE * scale)
+    recipe = BaseRecipe(zooms=zooms, pool_pixels=100_000_000, normalize=False)
+    pools = load_pools(images, recipe, PATCH_SIDE * scale)
     # These methods choose nothing by score, so they learn from the held-out images too.
-    pieces = pools.training.pieces + pools.held_out.pieces
+    pieces = [piece.truth[..., 0] for piece in pools.training.pieces + pools.held_out.pieces]
     share = samples * scale**2 / sum(piece.size for piece in pieces)
     rng = np.random.default_rng(seed)
     for piece in pieces:

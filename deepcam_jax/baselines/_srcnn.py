@@ -18,7 +18,7 @@ from deepcam_jax.model.shipped import bicubic_model
 from deepcam_jax.model.tiling import in_tiles
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import FinetuneRecipe
-from deepcam_jax.samples.pool import build_pools
+from deepcam_jax.samples.corpus import load_pools
 from deepcam_jax.samples.tiles import Samples
 
 _SHAPES = ((64, 9, 9, 1), (32, 1, 1, 64), (1, 5, 5, 32))
@@ -32,7 +32,7 @@ def _margin(scale: int) -> int:
 
 def _enlarge(network: _Network, inputs: Features) -> jax.Array:
     weights, bicubic = network
-    features = shuffle(predict(bicubic, inputs))[None] - 0.5
+    features = shuffle(predict(bicubic, inputs))[None, ..., 0] - 0.5
     spare = -_RADIUS % math.isqrt(len(bicubic.synthesis))
     features = features[..., spare : features.shape[2] - spare, spare : features.shape[3] - spare]
     for layer in range(len(_SHAPES)):
@@ -40,7 +40,7 @@ def _enlarge(network: _Network, inputs: Features) -> jax.Array:
             jax.nn.relu(features) if layer else features, weights[f"filters.{layer}"]
         )
         features += weights[f"biases.{layer}"][:, None, None, None]
-    return features[0] + 0.5
+    return features[0, ..., None] + 0.5
 
 
 def _place(weights: Mapping[str, Any], bicubic: Parameters) -> _Network:
@@ -65,13 +65,14 @@ def learn(
         flips=False,
         zooms=(1.0,),
         keep_flat=False,
+        normalize=False,
     )
     rng, start = np.random.default_rng(seed), {}
     for layer, shape in enumerate(_SHAPES):
         start[f"filters.{layer}"] = uniform_atoms(rng, shape)
         start[f"biases.{layer}"] = np.zeros(shape[0], np.float32)
     field = 2 * _margin(scale) + 1
-    samples = Samples.of(build_pools(images, recipe, field * scale), recipe)
+    samples = Samples.of(load_pools(images, recipe, field * scale), recipe)
     task, bicubic = loop.Task(_place, _predict, loss="squared"), bicubic_model(scale).parameters
     reports = end_to_end.train(
         task, shared(start), shared(bicubic), field, samples, Recipes([recipe])
@@ -81,11 +82,10 @@ def learn(
 
 @jax.jit
 def _enlarge_tile(network: _Network, tile: jax.Array) -> jax.Array:
-    return _enlarge(network, tile[None, None])[0]
+    return _enlarge(network, tile[None, None, ..., 0])[0]
 
 
 def upscale(arrays: Mapping[str, np.ndarray], luma: np.ndarray, scale: int) -> np.ndarray:
     network, margin = (dict(arrays), bicubic_model(scale).parameters), _margin(scale)
-    return in_tiles(
-        _enlarge_tile, network, np.pad(luma, margin, "symmetric"), 2 * margin + 1, scale
-    )
+    padded = np.pad(luma, margin, "symmetric")[..., None]
+    return in_tiles(_enlarge_tile, network, padded, 2 * margin + 1, scale)[..., 0]

@@ -19,6 +19,7 @@ from deepcam_jax.errors import InputError, unknown
 
 COMMANDS = (
     "upscale",
+    "restore",
     "train",
     "finetune",
     "evaluate",

@@ -25,6 +25,7 @@ def define_model(values: flags.FlagValues) -> None:
 
 def define_learning(values: flags.FlagValues, preset: str) -> None:
     flags.DEFINE_string("images", None, "A folder of images, or a data set such as T91.", values)
+    flags.DEFINE_string("inputs", None, "A folder with each image's degraded partner.", values)
     flags.DEFINE_string("out", None, "The folder to write. Unfinished work there resumes.", values)
     flags.DEFINE_string("preset", preset, "The recipe to start from; see docs/recipes.md.", values)
     flags.DEFINE_string(
@@ -81,10 +82,15 @@ def cache_compilations() -> None:
 
 
 def report_run(model: Any, folder: str) -> None:
-    print(
-        f"{folder}: x{model.scale}, {model.parameter_count:,} parameters, "
-        f"{model.provenance[-1]['held_out_psnr']:.2f} dB on held-out images"
-    )
+    from deepcam_jax.images.levels import as_text
+
+    run = model.provenance[-1]
+    line = f"{folder}: x{model.scale}, {model.parameter_count:,} parameters, "
+    line += f"{run['held_out_psnr']:.2f} dB on held-out images"
+    if run.get("untouched_psnr") is not None:
+        rival = "bicubic" if model.scale > 1 else "doing nothing"
+        line += f", against {run['untouched_psnr']:.2f} dB for {rival}"
+    print(line + (f"; range {as_text(run['range'])}" if "range" in run else ""))
 
 
 def printable(text: object) -> str:

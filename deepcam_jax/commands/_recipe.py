@@ -13,6 +13,7 @@ from deepcam_jax.recipes import presets
 from deepcam_jax.recipes.files import RecipeFile, read_recipe_file
 from deepcam_jax.recipes.recipe import FinetuneRecipe
 from deepcam_jax.runs.versions import FOLDER_FORMAT, as_of_format
+from deepcam_jax.samples.corpus import Pairs, open_corpus
 
 _LOG = logging.getLogger(__name__)
 _PRESETS: dict[str, Any] = {
@@ -33,8 +34,10 @@ def _preset_name(values: flags.FlagValues, command: str, file: RecipeFile) -> st
             raise InputError("it holds a whole recipe, which leaves --preset nothing; drop that")
         if file.preset not in (None, values.preset):
             raise InputError(f"it names the preset {file.preset}, not {values.preset}; give one")
-    elif command == "sweep" and (values.model or _kind(file) == "finetune"):
-        return file.preset or "adapt"
+    elif _kind(file) == "finetune" or (command == "sweep" and values.model):
+        return file.preset or ("restore" if command == "train" else "adapt")
+    elif command != "finetune" and not file.config:
+        return file.preset or presets.default_preset(values.inputs is not None)
     return file.preset or str(values.preset)
 
 
@@ -43,14 +46,15 @@ def _from_file(values: flags.FlagValues, command: str) -> tuple[Any, dict[str, A
     file = read_recipe_file(values.recipe)
     if file.config:
         check_version(file.config, FOLDER_FORMAT)
-        if command not in ("sweep", _kind(file)):
+        is_from_scratch = command == "train" and file.keys.get("start", "model") != "model"
+        if command not in ("sweep", _kind(file)) and not is_from_scratch:
             raise InputError(f"it is for `deepcam {_kind(file)}`")
     start = _PRESETS[command](_preset_name(values, command, file))
     keys = start.checked(file.keys)
     if not file.config:
         return start, keys
     whole = start.replace(**keys)
-    if (then := as_of_format(whole, file.config["format"])) != whole:
+    if (then := as_of_format(whole, file.config["format"])).architecture != whole.architecture:
         _LOG.warning(
             "that run had fewer IPAD atoms than today's rule gives; to match it, set ipad_atoms=%s",
             ",".join(map(str, then.ipad_atoms)),
@@ -60,8 +64,8 @@ def _from_file(values: flags.FlagValues, command: str) -> tuple[Any, dict[str, A
 
 def chosen_recipe(
     values: flags.FlagValues, command: str, changes: dict[str, Any]
-) -> tuple[Any, Model | None]:
-    """The recipe, and the model that --model names."""
+) -> tuple[Any, Model | None, Any]:
+    """The recipe, the model that --model names, and the images with their inputs."""
     keys: dict[str, Any]
     if values.recipe is None:
         start, keys = _PRESETS[command](_preset_name(values, command, RecipeFile({}))), {}
@@ -76,4 +80,8 @@ def chosen_recipe(
         start.check_resizable({key: value for key, value in keys.items() if key != "scale"})
     recipe = start.replace(**keys)
     name = values.model if "model" in values else None
-    return recipe, load(name, recipe.scale if "scale" in keys else None) if name else None
+    model = load(name, recipe.scale if "scale" in keys else None) if name else None
+    corpus = open_corpus(values.images, values.inputs, recipe.check_pairs)
+    if isinstance(corpus, Pairs):
+        corpus.check_sizes(keys)
+    return recipe, model, corpus

@@ -3,6 +3,7 @@
 usage: deepcam evaluate --images DIR [--model M] [--scale 2] [--protocol standard] [--json]
 """
 
+import itertools
 import json
 import math
 from pathlib import Path
@@ -19,8 +20,10 @@ _common.define_model(FLAGS)
 flags.DEFINE_string("images", None, "A folder of true images, or a data set such as Set5.", FLAGS)
 flags.DEFINE_integer("scale", None, "The factor: the model's own, or else 2.", flag_values=FLAGS)
 flags.DEFINE_string("protocol", "standard", "standard, paper or rgb8; see docs/scoring.md.", FLAGS)
-flags.DEFINE_string("inputs", None, "A folder of low-resolution files to start from.", FLAGS)
-flags.DEFINE_string("save", None, "A folder to keep the outputs in, as PNG.", FLAGS)
+flags.DEFINE_string("inputs", None, "A folder with each image's input.", FLAGS)
+flags.DEFINE_float("noise", 0, "Add Gaussian noise of this many 8-bit levels.", flag_values=FLAGS)
+flags.DEFINE_list("range", None, "black,white for PSNR. By default it is measured.", FLAGS)
+flags.DEFINE_string("save", None, "A folder to keep the outputs in, as PNG or TIFF.", FLAGS)
 flags.DEFINE_bool("overwrite", False, "Replace earlier outputs in that folder.", FLAGS)
 flags.DEFINE_bool("ensemble", False, "Average the eight flips and turns.", FLAGS)
 flags.DEFINE_bool("json", False, "Print JSON. An infinite PSNR is null.", FLAGS)
@@ -32,9 +35,18 @@ def _without_infinity(value: Any) -> Any:
     return None if value == math.inf else value
 
 
+def _range() -> list[float] | None:
+    try:
+        return FLAGS.range and [float(end) for end in FLAGS.range]
+    except ValueError:
+        raise InputError("--range takes two numbers, such as 0,4095") from None
+
+
 def _table(result: dict[str, Any]) -> str:
     rows = [(_common.printable(name), one) for name, one in result["images"].items()]
-    title = f"x{result['scale']}, {result['protocol']} protocol"
+    from deepcam_jax.images.levels import as_text
+
+    title = f"x{result['scale']}, {result['protocol']} protocol, range {as_text(result['range'])}"
     width = max(len(title), *(len(name) for name, _ in rows))
     lines = [
         f"{n:{width}}  {s['psnr']:7.3f}  {s['ssim']:.4f}"
@@ -51,13 +63,16 @@ def run(arguments: list[str]) -> None:
     from deepcam_jax.formats.writing import write_picture
     from deepcam_jax.samples import datasets
 
-    def output_path(name: str) -> Path:
-        return Path(FLAGS.save, f"{name}.png")
+    def save(name: str, pixels: Any) -> None:
+        has_bands = pixels.shape[2:] not in [(), (1,), (3,)]
+        suffix = ".tif" if has_bands or pixels.dtype.kind == "f" else ".png"
+        write_picture(Path(FLAGS.save, name + suffix), Picture(pixels, has_bands=has_bands))
 
     if FLAGS.save:
         sources = [datasets.locate(one) for one in (images, FLAGS.inputs) if one]
         originals = {identity(one) for s in sources for one in datasets.named_files(s).values()}
-        for path in map(output_path, datasets.named_files(images)):
+        names = itertools.product(datasets.named_files(images), (".png", ".tif"))
+        for path in (Path(FLAGS.save, name + suffix) for name, suffix in names):
             if identity(path) in originals or any(is_within(path, source) for source in sources):
                 raise InputError(f"{path} would be among the images; choose another --save folder")
             _common.check_new(path, FLAGS.overwrite)
@@ -69,7 +84,8 @@ def run(arguments: list[str]) -> None:
         scale=FLAGS.scale,
         inputs=FLAGS.inputs,
         ensemble=FLAGS.ensemble,
-        on_output=FLAGS.save
-        and (lambda name, image: write_picture(output_path(name), Picture(image))),
+        on_output=save if FLAGS.save else None,
+        noise=FLAGS.noise,
+        value_range=_range(),
     )
     print(json.dumps(_without_infinity(result)) if FLAGS.json else _table(result))

@@ -2,7 +2,7 @@
 
 usage: deepcam export --model M --out FILE.onnx
 
-The graph maps luma, as float32 [batch, 1, height, width] in [0, 1], to its enlargement.
+The graph maps float32 [batch, channels, height, width] to the model's output.
 """
 
 from pathlib import Path

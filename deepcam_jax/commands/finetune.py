@@ -14,11 +14,11 @@ _common.define_learning(FLAGS, preset="adapt")
 
 
 def run(arguments: list[str]) -> None:
-    images, out = _common.required(FLAGS, "images"), _common.required(FLAGS, "out")
+    _, out = _common.required(FLAGS, "images"), _common.required(FLAGS, "out")
     changes = _common.recipe_changes(FLAGS, arguments)
     _common.cache_compilations()
     from deepcam_jax import finetune
     from deepcam_jax.commands._recipe import chosen_recipe
 
-    recipe, model = chosen_recipe(FLAGS, "finetune", changes)
-    _common.report_run(finetune(model, images, recipe, out=out, progress=True), out)
+    recipe, model, corpus = chosen_recipe(FLAGS, "finetune", changes)
+    _common.report_run(finetune(model, corpus, recipe, out=out, progress=True), out)

@@ -19,12 +19,31 @@ flags.DEFINE_string("image", None, "The picture to probe with. By default, a por
 flags.DEFINE_bool("overwrite", False, "Replace earlier pictures in that folder.", FLAGS)
 
 
+def _data_lines(model: Any) -> list[str]:
+    from deepcam_jax.images.levels import as_text
+
+    sizes, levels, lines = model.architecture, model.levels, []
+    if sizes.input_width > 1 or sizes.output_channels > 1:
+        lines += [f"channels: {sizes.channels} in, {sizes.output_channels} out; fold {sizes.fold}"]
+    if levels.input_type:
+        lines += [
+            f"{name}: {dtype}, {as_text(span.stored_as(dtype))}"
+            for name, span, dtype in [
+                ("inputs", levels.inputs, levels.input_type),
+                ("outputs", levels.outputs, levels.output_type or levels.input_type),
+            ]
+        ]
+    return lines + ["matched to the noise of each picture"] * bool(levels.noise)
+
+
 def _summary(model: Any, features: list[Any]) -> str:
     from deepcam_jax.recipes.functions import describe_changes
 
     sizes, field = model.architecture, model.architecture.receptive_field
+    field *= sizes.fold
     lines = [
         f"x{model.scale}, {model.parameter_count:,} parameters, receptive field {field}x{field}",
+        *_data_lines(model),
         f"{'layer':10}{'filter':>10}{'IPAD':>6}{'CAD':>6}{'active IPAD':>13}{'active CAD':>12}",
     ]
     for layer, (maps, ipad) in enumerate(zip(features, sizes.ipad_atoms, strict=True)):
@@ -49,7 +68,8 @@ def run(arguments: list[str]) -> None:
     from deepcam_jax.plots import convergence, dictionaries, features, style
     from deepcam_jax.runs.run_folder import read_history
 
-    model, probe = load(FLAGS.model, FLAGS.scale), features.probe_luma(FLAGS.image)
+    model = load(FLAGS.model, FLAGS.scale)
+    probe = features.probe_image(model, FLAGS.image)
     maps = feature_maps.features(model, probe)
     print(_summary(model, maps))
     if not FLAGS.out:

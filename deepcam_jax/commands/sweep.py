@@ -61,7 +61,7 @@ def _set_up_devices(out: Path) -> None:
 
 
 def run(arguments: list[str]) -> int:
-    images, out = _common.required(FLAGS, "images"), _common.required(FLAGS, "out")
+    _, out = _common.required(FLAGS, "images"), _common.required(FLAGS, "out")
     changes = _common.recipe_changes(FLAGS, arguments)
     grid, ranges = _lists("grid"), _lists("range")
     _common.cache_compilations()
@@ -71,10 +71,10 @@ def run(arguments: list[str]) -> int:
     from deepcam_jax.commands._recipe import chosen_recipe
     from deepcam_jax.runs.sweep_folder import table
 
-    recipe, model = chosen_recipe(FLAGS, "sweep", changes)
+    recipe, model, corpus = chosen_recipe(FLAGS, "sweep", changes)
     _set_up_devices(Path(out))
     results = sweep(
-        images,
+        corpus,
         recipe,
         out=out,
         model=model,

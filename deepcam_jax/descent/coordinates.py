@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.flatness import make_flat
 from deepcam_jax.model.parameters import Layer, Parameters, Tensor
 
@@ -30,11 +31,14 @@ class Frame(NamedTuple):
 Frames = tuple[Frame, ...]  # one for each array of a model, in the order of `jax.tree.leaves`
 
 
-def plain_frames(parameters: Parameters, threshold_rate: float) -> Frames:
-    return tuple(
-        Frame(array, np.full(len(array), threshold_rate if array.ndim == 1 else 1, np.float32))
-        for array in jax.tree.leaves(parameters)
-    )
+def plain_frames(
+    ipad_atoms: tuple[int, ...], ipad_rate: float, parameters: Parameters, threshold_rate: float
+) -> Frames:
+    frames = []
+    for (atoms, thresholds), ipad in zip(parameters.layers, ipad_atoms, strict=True):
+        rates = np.where(np.arange(len(atoms)) < ipad, ipad_rate, 1).astype(np.float32)
+        frames += [Frame(atoms, rates), Frame(thresholds, np.full_like(rates, threshold_rate))]
+    return (*frames, Frame(parameters.synthesis, np.ones(len(parameters.synthesis), np.float32)))
 
 
 def whitening(gram: np.ndarray) -> np.ndarray:
@@ -71,11 +75,11 @@ def zero_offsets(frames: Frames) -> tuple[np.ndarray, ...]:
 
 
 def place(
-    offsets: tuple[jax.Array, ...], frames: Frames, flat_ipad: tuple[int, ...] | None = None
+    offsets: tuple[jax.Array, ...], frames: Frames, flat: Architecture | None = None
 ) -> Parameters:
-    """The model at `offsets`. Given the IPAD counts, it is also made flat."""
+    """The model at `offsets`. Given its sizes, it is also made flat."""
     *arrays, synthesis = map(Frame.place, frames, offsets)
     # Reflected at zero, where `abs` would have no gradient to leave by.
     thresholds = [jnp.where(values >= 0, values, -values) for values in arrays[1::2]]
     parameters = Parameters(tuple(map(Layer, arrays[::2], thresholds)), synthesis)
-    return parameters if flat_ipad is None else make_flat(parameters, flat_ipad)
+    return parameters if flat is None else make_flat(parameters, flat)

@@ -96,17 +96,22 @@ def _choose(is_better: bool, new: Any, old: Any) -> Any:
 
 
 def _whitened_frames(
-    start: Parameters, architecture: Architecture, sampler: Sampler, threshold_rates: np.ndarray
+    start: Parameters,
+    architecture: Architecture,
+    sampler: Sampler,
+    recipe: FinetuneRecipe,
+    threshold_rates: np.ndarray,
 ) -> coordinates.Frames:
     def input_gram(index: int, size: int) -> np.ndarray:
         return gather_equations(start.layers[:index], sampler.draw, size, _WHITENING_SAMPLES).gram
 
     frames: coordinates.Frames = ()
+    ipad_rate = _IPAD_RATE * recipe.ipad_rate
     for index, (layer, size) in enumerate(
         zip(start.layers, architecture.filter_sizes, strict=True)
     ):
         ipad = architecture.ipad_atoms[index]
-        whiten = functools.partial(coordinates.whitened_layer_frames, ipad, _IPAD_RATE)
+        whiten = functools.partial(coordinates.whitened_layer_frames, ipad, ipad_rate)
         frames += each_member(whiten, layer, input_gram(index, size), threshold_rates)
     gram = input_gram(architecture.depth, architecture.synthesis_size)
     return (*frames, each_member(coordinates.whitened_synthesis_frame, start.synthesis, gram))
@@ -122,10 +127,13 @@ def backpropagate(
     """Trains every parameter of each member's DeepCAM."""
     recipe, threshold_rates = recipes.shared, recipes.column("threshold_rate")
     if recipe.whiten:
-        frames = _whitened_frames(start, architecture, samples.training, threshold_rates)
+        frames = _whitened_frames(start, architecture, samples.training, recipe, threshold_rates)
     else:
-        frames = each_member(coordinates.plain_frames, start, threshold_rates)
-    flat_ipad = architecture.ipad_atoms if recipe.keep_flat else None
-    task = loop.Task(coordinates.place, predict_whole, (flat_ipad,), recipe.optimizer, recipe.loss)
+        plain = functools.partial(
+            coordinates.plain_frames, architecture.ipad_atoms, recipe.ipad_rate
+        )
+        frames = each_member(plain, start, threshold_rates)
+    flat = architecture if recipe.keep_flat else None
+    task = loop.Task(coordinates.place, predict_whole, (flat,), recipe.optimizer, recipe.loss)
     offsets, field = coordinates.zero_offsets(frames), architecture.receptive_field
     return train(task, offsets, frames, field, samples, recipes, resumed)

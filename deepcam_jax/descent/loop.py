@@ -17,6 +17,11 @@ from deepcam_jax.samples.scoring import Predictor
 from deepcam_jax.samples.tiles import Tiles
 
 _OPTIMIZERS = {"soap": scale_by_soap(), "adam": optax.scale_by_adam()}
+_LOSSES: dict[str, Callable[[jax.Array], jax.Array]] = {
+    "squared": lambda errors: errors,
+    "root": lambda errors: jnp.sqrt(errors + 1e-6),
+    "log": lambda errors: jnp.log(errors + 1e-5),
+}
 _WARM_UP_STEPS = 60
 _TILES_A_DRAW = 64
 
@@ -30,8 +35,8 @@ class Task:
         predictor: `predictor((fixed, weights), inputs)` gives the outputs.
         constants: hashable arguments of `place`.
         optimizer: "soap" or "adam".
-        loss: "squared", or "root": the root of each tile's mean squared error, which like mean PSNR
-            does not let the busiest tiles outvote the rest.
+        loss: each tile's mean "squared" error, or its "root" or "log", which like mean PSNR do not
+            let the busiest tiles outvote the rest.
     """
 
     place: Callable[..., Any]
@@ -70,7 +75,7 @@ def tile_gradient(model: tuple[Any, Any], tiles: Tiles, *, task: Task) -> Any:
     def loss(weights: Any) -> jax.Array:
         squares = (task.predictor((fixed, weights), tiles.inputs) - tiles.targets) ** 2
         errors = jnp.mean(squares, axis=(0, 2, 3))
-        return jnp.mean(jnp.sqrt(errors + 1e-6) if task.loss == "root" else errors)
+        return jnp.mean(_LOSSES[task.loss](errors))
 
     return jax.grad(loss)(weights)
 

@@ -29,17 +29,24 @@ def random_start(architecture: Architecture, seed: int) -> Parameters:
 
 
 def identity_start(architecture: Architecture, seed: int) -> Parameters:
-    """Nearest-neighbour enlargement: channel 0 carries the input, and the rest nearly pass on."""
+    """Nearest-neighbour enlargement: the IPAD carries the input, and the rest nearly pass on."""
     rng, layers = named_rng(seed, "identity start"), []
     for count, size, _, channels in map(architecture.atom_shape, range(architecture.depth)):
         atoms = rng.normal(size=(count, size, size, channels)) / math.sqrt(size**2 * channels)
         carried, centre = np.arange(min(count, channels)), margins(size)[0]
-        atoms[carried] *= _NOISE * (carried > 0)[:, None, None, None]
+        atoms[carried] *= _NOISE * (carried >= architecture.input_width)[:, None, None, None]
         atoms[carried, centre, centre, carried] += 1
         layers.append(_with_thresholds(atoms))
-    synthesis, centre = (
-        np.zeros(architecture.synthesis_shape),
-        margins(architecture.synthesis_size)[0],
-    )
-    synthesis[:, centre, centre, 0] = 1
-    return Parameters(tuple(layers), synthesis.astype(np.float32))
+    synthesis = np.zeros(architecture.synthesis_shape, np.float32)
+    centre = margins(architecture.synthesis_size)[0]
+    synthesis[:, centre, centre, : architecture.input_width] = _nearest_pixels(architecture)
+    return Parameters(tuple(layers), synthesis)
+
+
+def _nearest_pixels(sizes: Architecture) -> np.ndarray:
+    """[outputs, inputs] at one position. Where the channels differ, each output is their mean."""
+    colours = np.full((sizes.output_channels, sizes.channels), 1 / sizes.channels)
+    if sizes.output_channels == sizes.channels:
+        colours = np.eye(sizes.channels)
+    along_a_side = np.eye(sizes.fold).repeat(sizes.scale, axis=0)
+    return np.kron(colours, np.kron(along_a_side, along_a_side))

@@ -6,30 +6,50 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deepcam_jax.errors import InputError
+from deepcam_jax.images.levels import UNIT, Levels, as_text, extremes
+
+MOST_CHANNELS = 256
 
 
-def checked_image(image: ArrayLike, name: str = "the image") -> np.ndarray:
-    """`image` as [height, width] or [height, width, 1 to 4], of uint8, uint16 or finite floats."""
+def checked_image(image: ArrayLike, name: str = "the image", channels: int = 4) -> np.ndarray:
+    """As [height, width] or [height, width, up to `channels`]: uint8, uint16 or finite floats."""
     pixels = np.asarray(image)
     if pixels.dtype.kind != "f" and pixels.dtype.name not in ("uint8", "uint16"):
         raise InputError(f"{name} has dtype {pixels.dtype}; use uint8, uint16 or a float type")
-    if pixels.ndim == 3 and pixels.shape[2] > 4 and pixels.shape[0] <= 4:
+    if pixels.ndim == 3 and pixels.shape[0] <= 4 and pixels.shape[2] > channels:
         raise InputError(
             f"{name} has shape {pixels.shape}, which looks channels first; "
             "put the channels last, with np.moveaxis(image, 0, -1)"
         )
-    if pixels.ndim not in (2, 3) or pixels.size == 0 or np.atleast_3d(pixels).shape[2] > 4:
+    if pixels.ndim not in (2, 3) or pixels.size == 0 or np.atleast_3d(pixels).shape[2] > channels:
         raise InputError(
-            f"{name} has shape {pixels.shape}; use [height, width] or [height, width, 1 to 4]"
+            f"{name} has shape {pixels.shape}; "
+            f"use [height, width] or [height, width, 1 to {channels}]"
         )
-    if pixels.dtype.kind == "f":
-        if not np.isfinite([pixels.min(), pixels.max()]).all():
-            row, column = np.argwhere(~np.isfinite(pixels))[0][:2]
-            raise InputError(f"{name} has NaN or infinity at row {row}, column {column}")
-        if pixels.min() > -64 and 16 < pixels.max() < 320:
+    if pixels.dtype.kind == "f" and not np.isfinite([pixels.min(), pixels.max()]).all():
+        row, column = np.argwhere(~np.isfinite(pixels))[0][:2]
+        raise InputError(f"{name} has NaN or infinity at row {row}, column {column}")
+    return pixels
+
+
+def warn_of_other_range(pixels: np.ndarray, levels: Levels, name: str = "the image") -> None:
+    """Values far from those that a model learned on get a poor result, and no error."""
+    if levels.noise:
+        return  # such a model measures each picture
+    if levels.inputs == UNIT:
+        if pixels.dtype.kind == "f" and pixels.min() > -64 and 16 < pixels.max() < 320:
             warnings.warn(
                 f"{name} has floats up to {pixels.max():.0f}, which looks like 0 to 255, "
                 "but floats are taken as 0 to 1; divide by 255",
                 stacklevel=3,
             )
-    return pixels
+        return
+    unit = levels.inputs.to_unit(extremes(pixels))
+    is_faint = pixels.dtype.name != levels.input_type and 0 < np.ptp(unit) < 0.02
+    if is_faint or np.abs(unit).max() > 4:
+        warnings.warn(
+            f"{name} has {pixels.dtype} values from {pixels.min():g} to {pixels.max():g}, but the "
+            f"model learned from {levels.input_type} values from "
+            f"{as_text(levels.inputs.stored_as(levels.input_type or float))}; give it such",
+            stacklevel=3,
+        )

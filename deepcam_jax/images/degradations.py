@@ -25,27 +25,32 @@ class Degradation(NamedTuple):
         noise: the largest standard deviation of Gaussian noise, in 8-bit levels.
         jpeg_quality: the lowest and the highest quality, or empty for no JPEG.
         clean_share: the share of images that get neither noise nor JPEG.
+        least_noise: the smallest standard deviation.
     """
 
     kernels: tuple[str, ...] = ("bicubic",)
     noise: float = 0.0
     jpeg_quality: tuple[int, ...] = ()
     clean_share: float = 0.0
+    least_noise: float = 0.0
 
 
 def degrade(
     stack: np.ndarray, scale: int, degradation: Degradation, rng: np.random.Generator
 ) -> np.ndarray:
-    """Shrinks gray images stacked as [height, width, count], each in a way drawn for it."""
+    """Shrinks images stacked as [height, width, count, channels], each in a way drawn for it."""
     count = stack.shape[2]
     versions = np.stack([shrink(stack, scale, kernel) for kernel in degradation.kernels], axis=2)
     small = versions[:, :, rng.integers(len(degradation.kernels), size=count), np.arange(count)]
     for index in np.flatnonzero(rng.random(count) >= degradation.clean_share):
-        image = small[..., index]
+        image = small[:, :, index]
         if degradation.noise:
-            image += rng.normal(0, rng.uniform(0, degradation.noise / 255), image.shape)
+            deviation = rng.uniform(degradation.least_noise / 255, degradation.noise / 255)
+            image += rng.normal(0, deviation, image.shape)
         if degradation.jpeg_quality:
             lowest, highest = degradation.jpeg_quality
             quality = int(rng.integers(lowest, highest + 1))
-            image[:] = color.to_float(jpeg_round_trip(color.from_float(image, np.uint8), quality))
+            is_rgb = image.shape[2:] == (3,)
+            for part in [image] if is_rgb else np.moveaxis(np.atleast_3d(image), 2, 0):
+                part[:] = color.to_float(jpeg_round_trip(color.from_float(part, np.uint8), quality))
     return small

@@ -1,4 +1,4 @@
-"""PSNR and SSIM of gray images in [0, 1]."""
+"""PSNR and SSIM of images in [0, 1]. Channels, if any, are averaged over."""
 
 import math
 
@@ -21,7 +21,7 @@ def ssim(truth: np.ndarray, estimate: np.ndarray) -> float:
     radius = SSIM_WINDOW // 2
 
     def local_mean(values: np.ndarray) -> np.ndarray:
-        blurred = scipy.ndimage.gaussian_filter(values, 1.5, radius=radius)
+        blurred = scipy.ndimage.gaussian_filter(values, 1.5, radius=radius, axes=(0, 1))
         return blurred[radius:-radius, radius:-radius]
 
     x, y = truth.astype(np.float64), estimate.astype(np.float64)

@@ -35,9 +35,13 @@ def cad_problem(
     sparsified = outputs if recipe.cad_sparsifies == "targets" else estimates
     batches = split_batches(recipe.batches, sparsified, estimates, outputs - estimates)
 
-    mean_free = np.eye(length, dtype=np.float32) - np.float32(1 / length)
-    directions, _ = subspaces.principal_directions(outputs - outputs.mean(axis=0))
-    basis = directions[: min(count, length - 1), None].astype(np.float32)
+    channels = recipe.architecture.output_channels
+    channel_of = np.arange(length) // recipe.architecture.block**2 % channels
+    is_same = channel_of[:, None] == channel_of
+    mean_free = np.eye(length, dtype=np.float32) - is_same * np.float32(channels / length)
+    means = np.stack([outputs[channel_of == channel].mean(axis=0) for channel in range(channels)])
+    directions, _ = subspaces.principal_directions(outputs - means[channel_of])
+    basis = directions[: min(count, length - channels), None].astype(np.float32)
     return DictionaryProblem(batches, problem.Geometry(basis, mean_free)), synthesis
 
 
@@ -78,7 +82,7 @@ def learn_cad(
     atoms = rows.reshape(len(rows), count, *architecture.atom_shape(index)[1:])
 
     def blind_to_constants(atoms: np.ndarray, layers: Sequence[Layer]) -> np.ndarray:
-        return with_gain(atoms, channel_gains(layers, architecture.ipad_atoms), 0)
+        return with_gain(atoms, channel_gains(layers, architecture))
 
     if recipes.shared.keep_flat:
         atoms = each_member(blind_to_constants, atoms, layers)

@@ -35,7 +35,7 @@ def _place(
 ) -> Parameters:
     frames, gains = constants
     ((atoms, thresholds),), head = coordinates.place(offsets, frames)
-    atoms = jnp.concatenate([atoms[:ipad], with_gain(atoms[ipad:], gains, 0)])
+    atoms = jnp.concatenate([atoms[:ipad], with_gain(atoms[ipad:], gains)])
     return Parameters((Layer(atoms, thresholds),), head)
 
 
@@ -71,7 +71,7 @@ def _frames(
         ),
         coordinates.whitened_synthesis_frame(least_squares(head, 1e-6), head.gram),
     )
-    return frames, channel_gains(earlier, ipad_atoms) * recipe.keep_flat
+    return frames, channel_gains(earlier, recipe.architecture) * recipe.keep_flat
 
 
 def fit_to_residual(

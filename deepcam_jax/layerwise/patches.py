@@ -45,7 +45,7 @@ def layer_data(layers: Sequence[Layer], sampler: Sampler, recipe: Recipe) -> Lay
     def cut(features: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if not np.isfinite(features).all():  # it has diverged, and LAPACK would raise for all
             features = np.zeros_like(features)
-        preserved = features[: (1, *architecture.ipad_atoms)[index]]
+        preserved = features[: architecture.preserved_channels(index)]
         if recipe.sparsity == "squared" and not recipe.keep_flat:
             # That form outweighs h on a constant, and the IPAD would learn to lose the level.
             preserved = preserved - preserved.mean(axis=(2, 3), keepdims=True)

@@ -29,17 +29,21 @@ def solve_ridge(gram: np.ndarray, right_sides: np.ndarray, ridge: float) -> np.n
 
 
 def least_squares(
-    equations: NormalEquations, ridge: float, gains: np.ndarray | None = None, gain: float = 1
+    equations: NormalEquations, ridge: float, gains: np.ndarray | None = None
 ) -> np.ndarray:
-    """The best atoms. Given the channels' `gains`, the best that answer a constant with `gain`."""
+    """The best atoms. Given the channels' `gains`, the best that pass on a constant colour."""
     shape = equations.cross.shape
     cross = equations.cross.reshape(shape[0], -1)
-    constant = np.broadcast_to(0 if gains is None else gains, shape[1:]).ravel()
-    gram = equations.gram.reshape(len(constant), -1)
-    *rows, correction = solve_ridge(gram, np.vstack([cross, constant]).T, ridge).T
-    atoms = np.array(rows)
-    if constant.any():
-        atoms += np.outer(gain - atoms @ constant, correction) / (correction @ constant)
+    gram = equations.gram.reshape(cross.shape[1], -1)
+    if gains is None or not gains.any():
+        return solve_ridge(gram, cross.T, ridge).T.reshape(shape).astype(np.float32)
+    constants = np.tile(gains, shape[1] * shape[2])
+    solved = solve_ridge(gram, np.vstack([cross, constants]).T, ridge).T
+    atoms, corrections = np.split(solved, [len(cross)])
+    if np.isfinite(solved).all():
+        wanted = np.eye(len(gains)).repeat(len(cross) // len(gains), axis=0)
+        multipliers = (wanted - atoms @ constants.T) @ np.linalg.pinv(corrections @ constants.T)
+        atoms = atoms + multipliers @ corrections
     return atoms.reshape(shape).astype(np.float32)
 
 
@@ -50,7 +54,7 @@ def learn_synthesis(
     recipe, architecture = recipes.shared, recipes.shared.architecture
 
     def solve(layers: Sequence[Layer], equations: NormalEquations, ridge: float) -> np.ndarray:
-        gains = channel_gains(layers, architecture.ipad_atoms) if recipe.keep_flat else None
+        gains = channel_gains(layers, architecture) if recipe.keep_flat else None
         return least_squares(equations, ridge, gains)
 
     equations = gather_equations(

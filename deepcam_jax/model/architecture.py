@@ -11,11 +11,15 @@ class Architecture:
     """The shapes of a model.
 
     Attributes:
-        scale: s, the factor by which the model enlarges.
+        scale: s, the factor by which the model enlarges, or 1.
         widths: dᵢ, the number of atoms in each layer.
         filter_sizes: pᵢ, the side of each layer's filters.
         synthesis_size: p_{L+1}, the side of the synthesis filters.
         ipad_atoms: d_{Ii}, how many of each layer's atoms preserve information. They come first.
+        channels: those of an input pixel.
+        output_channels: those of an output pixel.
+        fold: the layers take each fold x fold block of pixels as one position with more channels,
+            which widens their view and divides their work. Other sizes count such positions.
     """
 
     scale: int
@@ -23,13 +27,17 @@ class Architecture:
     filter_sizes: tuple[int, ...]
     synthesis_size: int
     ipad_atoms: tuple[int, ...]
+    channels: int = 1
+    output_channels: int = 1
+    fold: int = 1
 
     def __post_init__(self) -> None:
         if not len(self.widths) == len(self.filter_sizes) == len(self.ipad_atoms) > 0:
             raise InputError("widths, filter_sizes and ipad_atoms each need one value a layer")
-        sizes = (self.scale - 1, *self.widths, *self.filter_sizes, self.synthesis_size)
+        sizes = (self.scale, *self.widths, *self.filter_sizes, self.synthesis_size, self.fold)
+        sizes += (self.channels, self.output_channels)
         if any(type(size) is not int for size in (*sizes, *self.ipad_atoms)) or min(sizes) < 1:
-            raise InputError("sizes must be whole numbers: the scale 2 or more, the rest 1 or more")
+            raise InputError("sizes must be whole numbers, 1 or more")
         for layer, (width, ipad) in enumerate(zip(self.widths, self.ipad_atoms, strict=True)):
             if not 0 <= ipad <= width:
                 raise InputError(f"layer {layer + 1} has {width} atoms, so not {ipad} IPAD atoms")
@@ -39,9 +47,33 @@ class Architecture:
         return len(self.widths)
 
     @property
+    def input_width(self) -> int:
+        """The channels that the first layer reads."""
+        return self.channels * self.fold**2
+
+    @property
+    def block(self) -> int:
+        """The side of the output that one position makes."""
+        return self.scale * self.fold
+
+    @property
+    def is_luma_enlarger(self) -> bool:
+        """If so, it is given the luma of a colour picture, and chroma goes round it."""
+        return self.channels == self.output_channels == 1 < self.scale
+
+    @property
+    def is_plane_restorer(self) -> bool:
+        """If so, it is given the planes of a colour picture one at a time."""
+        return self.channels == self.output_channels == 1 == self.scale
+
+    @property
     def receptive_field(self) -> int:
         """The side of the input patch that one output pixel depends on."""
         return self.super_patch(0)
+
+    @property
+    def super_patch_values(self) -> int:
+        return self.receptive_field**2 * self.input_width
 
     @property
     def parameter_count(self) -> int:
@@ -50,11 +82,16 @@ class Architecture:
 
     @property
     def synthesis_shape(self) -> tuple[int, int, int, int]:
-        return (self.scale**2, self.synthesis_size, self.synthesis_size, self.widths[-1])
+        outputs = self.output_channels * self.block**2
+        return (outputs, self.synthesis_size, self.synthesis_size, self.widths[-1])
 
     def atom_shape(self, layer: int) -> tuple[int, int, int, int]:
         size = self.filter_sizes[layer]
-        return (self.widths[layer], size, size, (1, *self.widths)[layer])
+        return (self.widths[layer], size, size, (self.input_width, *self.widths)[layer])
+
+    def preserved_channels(self, layer: int) -> int:
+        """Those of a layer's input that its IPAD reads."""
+        return (self.input_width, *self.ipad_atoms)[layer]
 
     def cad_atoms(self, layer: int) -> int:
         return self.widths[layer] - self.ipad_atoms[layer]
@@ -64,8 +101,8 @@ class Architecture:
         return self.synthesis_size + sum(size - 1 for size in self.filter_sizes[layer:])
 
     def least_ipad_atoms(self, layer: int) -> int:
-        """d_{Ii} ≥ p_{S,1}² / (p_{S,i} - pᵢ + 1)²: a response for each pixel of the super-patch."""
-        return math.ceil(self.receptive_field**2 / self.super_patch(layer + 1) ** 2)
+        """d_{Ii} ≥ p_{S,1}² / (p_{S,i} - pᵢ + 1)²: a response for each value of the super-patch."""
+        return math.ceil(self.super_patch_values / self.super_patch(layer + 1) ** 2)
 
     def least_cad_atoms(self, layer: int) -> int:
         """The count at which a super-patch has as many CAD responses as in the layer before."""

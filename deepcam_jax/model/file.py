@@ -11,16 +11,18 @@ import safetensors.numpy
 
 from deepcam_jax._files import PathLike, write_bytes
 from deepcam_jax.errors import InputError
+from deepcam_jax.images.levels import Levels, Range
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.parameters import Layer, Model, Parameters, check_model, named_arrays
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_NEW_IN_FORMAT_2 = ("channels", "output_channels", "fold")
 MODEL_FILE_NAME = "model.safetensors"
 
 
 def write_arrays(path: PathLike, arrays: dict[str, Any], header: dict[str, Any]) -> None:
     contiguous = {name: np.array(array, order="C") for name, array in arrays.items()}
-    metadata = {"deepcam": json.dumps({"format": FORMAT_VERSION, **header})}
+    metadata = {"deepcam": json.dumps({"format": 1, **header})}
     write_bytes(path, safetensors.numpy.save(contiguous, metadata))
 
 
@@ -52,7 +54,24 @@ def save(model: Model, path: PathLike) -> None:
     check_model(model)
     arrays = {name: np.asarray(x, np.float32) for name, x in named_arrays(model.parameters)}
     architecture = dataclasses.asdict(model.architecture)
-    write_arrays(path, arrays, {"architecture": architecture, "provenance": model.provenance})
+    header: dict[str, Any] = {"architecture": architecture, "provenance": model.provenance}
+    is_plain = model.scale > 1 and all(architecture[key] == 1 for key in _NEW_IN_FORMAT_2)
+    if is_plain and model.levels == Levels():  # format 1 holds it, and older releases can read it
+        for key in _NEW_IN_FORMAT_2:
+            del architecture[key]
+    else:
+        ranges = {key: getattr(model.levels, key)._asdict() for key in ("inputs", "outputs")}
+        header |= {"format": 2, "levels": model.levels._asdict() | ranges}
+    write_arrays(path, arrays, header)
+
+
+def _levels(stored: dict[str, Any]) -> Levels:
+    inputs, outputs = (
+        Range(*(tuple(map(float, stored[key][end])) for end in Range._fields))
+        for key in ("inputs", "outputs")
+    )
+    types = ((stored[key] and str(stored[key])) or None for key in ("input_type", "output_type"))
+    return Levels(inputs, outputs, next(types), next(types), float(stored["noise"]))
 
 
 def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> Model:
@@ -63,6 +82,7 @@ def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> Model:
         lists = {key: tuple(value) for key, value in sizes.items() if isinstance(value, list)}
         architecture = Architecture(**sizes | lists)
         provenance = tuple(dict(record) for record in header["provenance"])
+        levels = _levels(header["levels"]) if header["format"] > 1 else Levels()
     except (KeyError, TypeError, ValueError, AttributeError):
         raise InputError("its header is damaged") from None
     try:
@@ -70,7 +90,7 @@ def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> Model:
             Layer(arrays.pop(f"layers.{i}.atoms"), arrays.pop(f"layers.{i}.thresholds"))
             for i in range(architecture.depth)
         )
-        model = Model(architecture, Parameters(layers, arrays.pop("synthesis")), provenance)
+        model = Model(architecture, Parameters(layers, arrays.pop("synthesis")), provenance, levels)
     except KeyError as missing:
         raise InputError(f"it lacks the array {missing} that its header calls for") from None
     if arrays:

@@ -1,10 +1,11 @@
-"""Flat stays flat: the constraints under which f(x + c) = f(x) + c for every constant c.
+"""Flat stays flat: the constraints under which f(x + c) = f(x) + c for every constant colour c.
 
-A constant added to the input adds a constant to each channel, in proportion to the channel's gain.
-That holds through a layer if its IPAD atoms have no threshold and its CAD atoms have no gain.
-The synthesis then needs a gain of one at every sub-pixel.
+A constant added to a channel of the input adds a constant to each later channel, in proportion to
+that channel's gain. That holds through a layer if its IPAD atoms have no threshold and its CAD
+atoms have no gain. The synthesis then needs a gain of one at each sub-pixel of the same channel.
 
-Only operators are used, so that NumPy arrays stay on the host and JAX arrays can be traced.
+Gains are [input channels, channels]. Only operators are used, so that NumPy arrays stay on the
+host and JAX arrays can be traced.
 """
 
 from collections.abc import Sequence
@@ -12,33 +13,48 @@ from typing import Any
 
 import numpy as np
 
+from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.parameters import Layer, Parameters, Tensor
 
 
+def unit_gains(channels: int, side: int) -> np.ndarray:
+    """Of an image whose side x side blocks are unshuffled into channels."""
+    return np.eye(channels, dtype=np.float32).repeat(side**2, axis=1)
+
+
 def _gains(atoms: Tensor, input_gains: Tensor) -> Any:
-    return (atoms * input_gains).sum(axis=(1, 2, 3))
+    return (atoms * input_gains[:, None, None, None]).sum(axis=(2, 3, 4))
 
 
-def with_gain(atoms: Tensor, input_gains: Tensor, gain: float, rows: Any = True) -> Any:
-    """The nearest atoms that answer a unit constant with `gain`. `rows` masks which to move."""
-    energy = atoms.shape[1] * atoms.shape[2] * (input_gains**2).sum()
-    excess = rows * (_gains(atoms, input_gains) - gain) / (energy + (energy == 0))
-    return atoms - excess[:, None, None, None] * input_gains
+def with_gain(atoms: Tensor, input_gains: Any, gains: Any = None, rows: Any = True) -> Any:
+    """The nearest atoms that have `gains`, or else none. `rows` masks which to move."""
+    directions = input_gains  # Gram-Schmidt: each move leaves the channels before it as they are
+    for channel in range(len(input_gains)):
+        direction = directions[channel]
+        length = (direction**2).sum()
+        energy = atoms.shape[1] * atoms.shape[2] * length
+        wanted = 0 if gains is None else gains[channel]
+        excess = rows * (_gains(atoms, input_gains[channel, None])[0] - wanted)
+        atoms = atoms - (excess / (energy + (energy == 0)))[:, None, None, None] * direction
+        overlaps = (directions * direction).sum(axis=1, keepdims=True)
+        directions = directions - overlaps / (length + (length == 0)) * direction
+    return atoms
 
 
-def channel_gains(layers: Sequence[Layer], ipad_atoms: Sequence[int]) -> Any:
-    """How each output channel of flat layers answers a unit constant at the model's input."""
-    gains = np.ones(1, np.float32)
-    for layer, ipad in zip(layers, ipad_atoms, strict=False):
+def channel_gains(layers: Sequence[Layer], sizes: Architecture) -> Any:
+    """How each output channel of flat layers answers a unit constant in each input channel."""
+    gains = unit_gains(sizes.channels, sizes.fold)
+    for layer, ipad in zip(layers, sizes.ipad_atoms, strict=False):
         gains = _gains(layer.atoms, gains) * (np.arange(len(layer.atoms)) < ipad)
     return gains
 
 
-def make_flat(parameters: Parameters, ipad_atoms: Sequence[int]) -> Parameters:
+def make_flat(parameters: Parameters, sizes: Architecture) -> Parameters:
     """Projects each dictionary in turn onto its constraint. Differentiable, and idempotent."""
-    layers, gains = [], np.ones(1, np.float32)
-    for (atoms, thresholds), ipad in zip(parameters.layers, ipad_atoms, strict=True):
+    layers, gains = [], unit_gains(sizes.channels, sizes.fold)
+    for (atoms, thresholds), ipad in zip(parameters.layers, sizes.ipad_atoms, strict=True):
         is_cad = np.arange(len(atoms)) >= ipad
-        layers.append(Layer(with_gain(atoms, gains, 0, is_cad), thresholds * is_cad))
+        layers.append(Layer(with_gain(atoms, gains, rows=is_cad), thresholds * is_cad))
         gains = _gains(atoms, gains) * ~is_cad
-    return Parameters(tuple(layers), with_gain(parameters.synthesis, gains, 1))
+    wanted = unit_gains(sizes.channels, sizes.block)
+    return Parameters(tuple(layers), with_gain(parameters.synthesis, gains, wanted))

@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from deepcam_jax.errors import InputError
+from deepcam_jax.images.levels import Levels
 from deepcam_jax.model.architecture import Architecture
 
 # Models live on the host between compiled steps, so either kind of array may hold a parameter.
 Tensor = Array | np.ndarray
+_SAMPLE_TYPES = ("uint8", "uint16", "float16", "float32", "float64")
 
 
 class Layer(NamedTuple):
@@ -23,10 +25,10 @@ class Layer(NamedTuple):
 
 
 class Parameters(NamedTuple):
-    """The layers and the synthesis dictionary D, whose atom i·s + j makes sub-pixel (i, j)."""
+    """The layers and D, whose atom (c·s + i)·s + j makes sub-pixel (i, j) of channel c."""
 
     layers: tuple[Layer, ...]
-    synthesis: Float[Tensor, "s*s p p c"]
+    synthesis: Float[Tensor, "outputs p p c"]
 
 
 def named_arrays(parameters: Parameters) -> Iterator[tuple[str, Tensor]]:
@@ -42,6 +44,7 @@ class _Description:
 
     architecture: Architecture
     provenance: tuple[Mapping[str, Any], ...] = dataclasses.field(hash=False)
+    levels: Levels
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -49,12 +52,14 @@ class _Description:
 class Model:
     """A DeepCAM, as a pytree whose leaves are those of `parameters`.
 
-    `provenance` says how it was made: one JSON-like record for each run.
+    `provenance` says how it was made: one JSON-like record for each run. `levels` relates the
+    values of a picture to the [0, 1] in which the parameters work.
     """
 
     architecture: Architecture
     parameters: Parameters = dataclasses.field(repr=False)
     provenance: tuple[Mapping[str, Any], ...] = dataclasses.field(default=(), repr=False)
+    levels: Levels = dataclasses.field(default=Levels(), repr=False)
 
     @property
     def scale(self) -> int:
@@ -66,11 +71,13 @@ class Model:
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Parameters]], _Description]:
         children = [(jax.tree_util.GetAttrKey("parameters"), self.parameters)]
-        return children, _Description(self.architecture, self.provenance)
+        return children, _Description(self.architecture, self.provenance, self.levels)
 
     @classmethod
     def tree_unflatten(cls, description: _Description, children: Sequence[Parameters]) -> Self:
-        return cls(description.architecture, children[0], description.provenance)
+        return cls(
+            description.architecture, children[0], description.provenance, description.levels
+        )
 
 
 def check_model(model: Model) -> None:
@@ -91,3 +98,16 @@ def check_model(model: Model) -> None:
             raise InputError(f"the model has NaN or infinity in {name} at {where}")
         if name.endswith("thresholds") and (values < 0).any():
             raise InputError(f"the model has a negative value in {name}")
+    _check_levels(model.levels, architecture)
+
+
+def _check_levels(levels: Levels, architecture: Architecture) -> None:
+    for black, white in (levels.inputs, levels.outputs):
+        if not (len(black) == len(white) > 0 and np.isfinite([black, white]).all()):
+            raise InputError("the model's ranges need a finite black and white for each channel")
+        if not np.subtract(white, black).all():
+            raise InputError("the model has a range whose black is its white")
+    if {levels.input_type, levels.output_type} - {None, *_SAMPLE_TYPES}:
+        raise InputError(f"the model's sample types must be among {', '.join(_SAMPLE_TYPES)}")
+    if not 0 <= levels.noise < np.inf or (levels.noise and not architecture.is_plane_restorer):
+        raise InputError("only a model of one channel, at scale 1, can be matched to the noise")

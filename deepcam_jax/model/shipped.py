@@ -33,12 +33,13 @@ def bicubic_model(scale: int) -> Model:
 def load(name_or_path: PathLike | None = None, scale: int | None = None) -> Model:
     """Loads a shipped model by name, "bicubic", a model file or a run folder.
 
-    With no name it gives the best shipped model for `scale`, which is 2 unless given. With both, a
-    model of another scale is an error.
+    With no name it gives the best shipped model for `scale`, which is 2 unless given; at 1 that is
+    "denoise". With both, a model of another scale is an error.
     """
     if name_or_path == "bicubic":
         return bicubic_model(2 if scale is None else scale)
-    name = f"best-x{2 if scale is None else scale}" if name_or_path is None else name_or_path
+    default = "denoise" if scale == 1 else f"best-x{2 if scale is None else scale}"
+    name = default if name_or_path is None else name_or_path
     path = PRETRAINED / f"{name}.safetensors" if name in shipped_names() else Path(name)
     if name_or_path is None and name not in shipped_names():
         raise InputError(f"no shipped model is for x{scale}; learn one with `deepcam train`")
@@ -52,7 +53,9 @@ def load(name_or_path: PathLike | None = None, scale: int | None = None) -> Mode
         raise InputError(f"there is no model {str(name)!r}; give a path, or {', '.join(nearest)}")
     model = read_model(path)
     if scale not in (None, model.scale):
-        fitting = [one for one in shipped_names() if one.endswith(f"-x{scale}")]
+        fitting = [one for one in shipped_names() if one.endswith(f"-x{scale}")] or ["denoise"] * (
+            scale == 1
+        )
         raise InputError(
             f"{name} is a x{model.scale} model; for x{scale} use {', '.join([*fitting, 'bicubic'])}"
         )

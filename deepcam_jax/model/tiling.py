@@ -1,5 +1,6 @@
-"""Runs a model over a plane of any size, in tiles of one shape, so that it compiles once."""
+"""Runs a model over an image of any size, in tiles of one shape, so that it compiles once."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from deepcam_jax._parallel import on_cpu, thread_map
 from deepcam_jax.model.architecture import margins
-from deepcam_jax.model.forward import predict, shuffle
+from deepcam_jax.model.forward import predict_images
 from deepcam_jax.model.parameters import Model, Parameters
 
 
@@ -24,17 +25,23 @@ def in_tiles(
     padded: np.ndarray,
     field: int,
     scale: int,
+    fold: int = 1,
+    channels: int = 1,
 ) -> np.ndarray:
-    """Enlarges each pixel of `padded` that has a whole receptive field of side `field`."""
-    height, width = padded.shape[0] - field + 1, padded.shape[1] - field + 1
-    rows, columns = tile_shape()
-    filled = np.pad(padded.astype(np.float32), ((0, -height % rows), (0, -width % columns)))
-    enlarged = np.empty((height * scale, width * scale), np.float32)
+    """Enlarges each pixel of [height, width, any] that has a whole receptive field.
+
+    `field` counts blocks of `fold` pixels, and `channels` are the output's.
+    """
+    context = (field - 1) * fold
+    height, width = padded.shape[0] - context, padded.shape[1] - context
+    rows, columns = (side * fold for side in tile_shape())
+    filled = np.pad(padded.astype(np.float32), ((0, -height % rows), (0, -width % columns), (0, 0)))
+    enlarged = np.empty((height * scale, width * scale, channels), np.float32)
     weights = jax.device_put(weights)
 
     def fill(corner: tuple[int, int]) -> None:
         top, left = corner
-        tile = filled[top : top + rows + field - 1, left : left + columns + field - 1]
+        tile = filled[top : top + rows + context, left : left + columns + context]
         target = enlarged[top * scale :, left * scale :][: rows * scale, : columns * scale]
         target[:] = np.asarray(enlarge_tile(weights, tile))[: target.shape[0], : target.shape[1]]
 
@@ -42,14 +49,16 @@ def in_tiles(
     return enlarged
 
 
-@jax.jit
-def _enlarge_tile(parameters: Parameters, tile: jax.Array) -> jax.Array:
-    return shuffle(predict(parameters, tile[None, None]))[0]
+@functools.partial(jax.jit, static_argnames=("fold", "channels"))
+def _enlarge_tile(parameters: Parameters, tile: jax.Array, fold: int, channels: int) -> jax.Array:
+    return predict_images(parameters, tile[None], fold, channels)[0]
 
 
 def enlarge_in_tiles(model: Model, padded: np.ndarray, margin: int) -> np.ndarray:
     """Enlarges what lies within `margin` pixels of context, at least half the receptive field."""
-    field = model.architecture.receptive_field
-    start, spare = (margin - needed for needed in margins(field))
+    sizes = model.architecture
+    field, shape = sizes.receptive_field, {"fold": sizes.fold, "channels": sizes.output_channels}
+    start, spare = (margin - needed * sizes.fold for needed in margins(field))
     needed = padded[start : padded.shape[0] - spare, start : padded.shape[1] - spare]
-    return in_tiles(_enlarge_tile, model.parameters, needed, field, model.scale)
+    run = functools.partial(_enlarge_tile, **shape)
+    return in_tiles(run, model.parameters, needed, field, model.scale, **shape)

@@ -1,11 +1,15 @@
-"""Bicubic and DeepCAM side by side, zoomed in where the picture has the most detail."""
+"""A picture with and without DeepCAM, zoomed in where the picture has the most detail."""
 
+import jax
 import numpy as np
 import scipy.ndimage
 from PIL import Image, ImageDraw, ImageFont
 
 from deepcam_jax.images import color, transparency
 from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, resize_matrix
+from deepcam_jax.model.forward import predict, shuffle
+from deepcam_jax.model.parameters import Model
+from deepcam_jax.samples.tiles import Sampler, Tiles
 
 _DETAIL_SIDE, _ZOOM = 160, 3  # output pixels, and how large each is drawn
 _CAPTION_HEIGHT, _GAP, _LEAST_WIDTH = 30, 8, 90
@@ -48,17 +52,57 @@ def beside_bicubic(original: np.ndarray, enlarged: np.ndarray) -> np.ndarray:
     starts = np.clip(corner.astype(int), 0, np.maximum(np.subtract(size, _DETAIL_SIDE), 0))
     window = [slice(start, start + _DETAIL_SIDE) for start in starts]
     details = {
-        "bicubic": _bicubic_detail(original, size, window),
+        "bicubic" if size != original.shape[:2] else "input": _bicubic_detail(
+            original, size, window
+        ),
         "DeepCAM": color.to_float(enlarged[window[0], window[1]]),
     }
-    height, width = (side * _ZOOM for side in details["DeepCAM"].shape[:2])
+    return _sheet(
+        {caption: _on_gray(np.clip(one, 0, 1)) for caption, one in details.items()}, _ZOOM
+    )
+
+
+def _sheet(panels: dict[str, np.ndarray], zoom: int) -> np.ndarray:
+    """RGB panels of one size, side by side under their captions."""
+    height, width = (side * zoom for side in next(iter(panels.values())).shape[:2])
     pitch = max(width, _LEAST_WIDTH) + _GAP
-    sheet = Image.new("RGB", (2 * pitch - _GAP, height + _CAPTION_HEIGHT), "white")
-    for index, (caption, values) in enumerate(details.items()):
-        detail = color.from_float(_on_gray(np.clip(values, 0, 1)), np.uint8)
-        zoomed = Image.fromarray(detail.repeat(_ZOOM, 0).repeat(_ZOOM, 1))
-        sheet.paste(zoomed, (index * pitch, _CAPTION_HEIGHT))
+    sheet = Image.new("RGB", (len(panels) * pitch - _GAP, height + _CAPTION_HEIGHT), "white")
+    for index, (caption, values) in enumerate(panels.items()):
+        zoomed = color.from_float(values, np.uint8).repeat(zoom, 0).repeat(zoom, 1)
+        sheet.paste(Image.fromarray(zoomed), (index * pitch, _CAPTION_HEIGHT))
         ImageDraw.Draw(sheet).text(
             (index * pitch + 2, 4), caption, "black", ImageFont.load_default(18)
         )
     return np.asarray(sheet)
+
+
+def before_and_after(model: Model, held_out: Sampler) -> np.ndarray:
+    """Three busy held-out tiles as they came, as restored, and as they should be.
+
+    Each row is stretched to its truth's contrast. Of several bands, the first is shown.
+    """
+    sizes = model.architecture
+    plain = Sampler(
+        held_out.pool,
+        held_out.recipe.replace(
+            flips=False, keep_flat=False, match_noise=False, max_contrast=1, min_contrast=1
+        ),
+    )
+    tiles = plain.draw(12, _DETAIL_SIDE // sizes.block, sizes.receptive_field, "picture")
+    chosen = np.argsort(tiles.targets.std(axis=(0, 2, 3)))[[-1, -4, -7]]
+    inputs = tiles.inputs[:, chosen]
+    restored = np.asarray(jax.jit(predict)(model.parameters, inputs))
+    before = shuffle(Tiles(inputs, restored).seen_by(1).inputs, sizes.channels)
+    columns = {
+        "input": before.repeat(sizes.scale, 1).repeat(sizes.scale, 2),
+        "DeepCAM": shuffle(restored, sizes.output_channels),
+        "true image": shuffle(tiles.targets[:, chosen], sizes.output_channels),
+    }
+    return _sheet(_stretched(columns), 2)
+
+
+def _stretched(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    shown = {key: x if x.shape[3] == 3 else x[..., :1].repeat(3, 3) for key, x in columns.items()}
+    low, high = np.percentile(shown["true image"], [0.1, 99.9], axis=(1, 2, 3), keepdims=True)
+    middle, span = (low + high) / 2, np.maximum(high - low, 0.25)
+    return {key: np.vstack((x - middle) / span + 0.5) for key, x in shown.items()}

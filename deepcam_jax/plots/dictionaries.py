@@ -4,6 +4,7 @@ import numpy as np
 import scipy.signal
 from matplotlib.figure import Figure
 
+from deepcam_jax.model.forward import shuffle
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.plots import style
 
@@ -11,12 +12,18 @@ _COLUMNS = 20
 
 
 def effective_filters(model: Model) -> list[np.ndarray]:
-    """Each layer as [atoms, side, side] filters on the input, with the thresholds left out."""
-    filters, result = np.ones((1, 1, 1)), []
+    """Each layer as [atoms, side, side] filters on the input, with the thresholds left out.
+
+    Of an input's several channels, each filter is shown on the one where it is strongest.
+    """
+    sizes, result = model.architecture, []
+    filters = np.eye(sizes.input_width)[..., None, None]  # [atoms, inputs, side, side]
     for layer in model.parameters.layers:
-        atoms = np.asarray(layer.atoms, float).transpose(0, 3, 1, 2)
-        filters = scipy.signal.fftconvolve(atoms, filters[None], axes=(2, 3)).sum(axis=1)
-        result.append(filters)
+        atoms = np.asarray(layer.atoms, float).transpose(0, 3, 1, 2)[:, :, None]
+        filters = scipy.signal.fftconvolve(atoms, filters[None], axes=(3, 4)).sum(axis=1)
+        images = shuffle(filters.swapaxes(0, 1), sizes.channels)
+        strongest = np.square(images).sum(axis=(1, 2)).argmax(axis=1)
+        result.append(images[np.arange(len(images)), ..., strongest])
     return result
 
 

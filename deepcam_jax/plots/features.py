@@ -8,6 +8,7 @@ from deepcam_jax._files import PathLike
 from deepcam_jax.images import color
 from deepcam_jax.images.resize import resize
 from deepcam_jax.model.parameters import Model
+from deepcam_jax.model.planes import first_input
 from deepcam_jax.plots import style
 from deepcam_jax.samples import datasets
 
@@ -15,17 +16,24 @@ _PROBE_SIDE = 256
 _COLUMNS = 7
 
 
-def probe_luma(path: PathLike | None = None) -> np.ndarray:
-    """The centre of a picture, or else Matplotlib's public-domain portrait of Grace Hopper."""
+def probe_image(model: Model, path: PathLike | None = None) -> np.ndarray:
+    """The centre of a picture, or else Matplotlib's public-domain portrait of Grace Hopper.
+
+    The portrait is given the model's channels and range.
+    """
     source = path or cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)
-    luma = color.luma(color.to_float(datasets.load_image("probe", source)))
+    pixels, channels = datasets.load_bands("probe", source), model.architecture.channels
     if path is None:
-        luma = resize(luma, (luma.shape[0] // 2, luma.shape[1] // 2))
-    top, left = (max(side - _PROBE_SIDE, 0) // 2 for side in luma.shape)
-    return luma[top : top + _PROBE_SIDE, left : left + _PROBE_SIDE]
+        values = color.to_float(pixels)
+        values = values if channels == 3 else color.luma(values)[..., None].repeat(channels, axis=2)
+        pixels = model.levels.inputs.from_unit(
+            resize(values, (len(values) // 2, values.shape[1] // 2))
+        )
+    top, left = (max(side - _PROBE_SIDE, 0) // 2 for side in pixels.shape[:2])
+    return pixels[top : top + _PROBE_SIDE, left : left + _PROBE_SIDE]
 
 
-def features_figure(model: Model, luma: np.ndarray, maps: list[np.ndarray]) -> Figure:
+def features_figure(model: Model, image: np.ndarray, maps: list[np.ndarray]) -> Figure:
     """A row for each layer: up to two IPAD maps, and then CAD maps."""
     figure, axes = style.grid(len(maps), _COLUMNS, width=1.8, height=2.0)
     for layer, (row, features) in enumerate(zip(axes, maps, strict=True)):
@@ -39,5 +47,5 @@ def features_figure(model: Model, luma: np.ndarray, maps: list[np.ndarray]) -> F
         row[1].set_ylabel(f"layer {layer + 1}")
         for panel in [*row[1 + len(shown) :], *row[: layer > 0]]:
             panel.axis("off")
-    style.show_image(axes[0, 0], luma, "input")
+    style.show_image(axes[0, 0], first_input(model, image).mean(axis=2), "input")
     return figure

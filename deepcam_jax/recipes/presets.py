@@ -41,6 +41,8 @@ PRESETS = {
         ridge=0,
     ),
 }
+_NOISE_25: dict[str, Any] = {"scale": 1, "noise": 25, "least_noise": 25}
+PRESETS |= {f"{name}-noise25": PRESETS[name].replace(**_NOISE_25) for name in ("paper", "greedy")}
 
 # The paper counts in epochs. This many tiles of 72x72 pixels fit side by side in T91.
 _EPOCH = 771
@@ -77,8 +79,47 @@ _BEST = FinetuneRecipe(
     whiten=False,
     check_every=1_000,
 )
+_RESTORE = FinetuneRecipe(
+    start="identity",
+    widths=(52,) * 4,
+    synthesis_size=3,
+    fold=0,
+    steps=3_200,
+    batch_tiles=10,
+    tile_size=16,
+    learning_rate=1.8e-3,
+    threshold_rate=0.1,
+    ipad_rate=0.3,
+    loss="log",
+    whiten=False,
+    check_every=400,
+)
+_NOISE = _RESTORE.replace(
+    **_NOISE_25,
+    widths=(32,) * 6,
+    zooms=(1.0, 0.8),
+    steps=6_000,
+    batch_tiles=4,
+    tile_size=24,
+    learning_rate=3e-3,
+    loss="root",
+)
 
 FINETUNE_PRESETS = {
+    "restore": _RESTORE,
+    **{f"noise{level}": _NOISE.replace(noise=level, least_noise=level) for level in (15, 25, 50)},
+    "denoise": _NOISE.replace(
+        widths=(44,) * 9,
+        match_noise=True,
+        least_noise=24,
+        noise=26,
+        min_contrast=0.25,
+        max_contrast=3,
+        steps=20_000,
+        tile_size=28,
+        learning_rate=2e-3,
+        check_every=1_000,
+    ),
     "adapt": FinetuneRecipe(),
     "best-x2": _BEST,
     "best-x3": _BEST.replace(scale=3, widths=(16, *[22] * 7, 48), steps=22_000, tile_size=26),
@@ -104,9 +145,14 @@ def _look_up(presets: Mapping[str, AnyRecipe], name: str, changes: dict[str, Any
     return presets[name].replace(**changes)
 
 
-def preset(name: str = "paper", /, **changes: Any) -> Recipe:
-    """A layer-wise recipe by name, with any keys changed: `preset("quick", scale=3)`."""
-    return _look_up(PRESETS, name, changes)
+def preset(name: str = "paper", /, **changes: Any) -> Any:
+    """A recipe for `learn` by name, with any keys changed: `preset("quick", scale=3)`.
+
+    It is a `Recipe`, or for a preset that trains end to end from scratch, a `FinetuneRecipe`.
+    """
+    from_scratch = {key: one for key, one in FINETUNE_PRESETS.items() if one.start != "model"}
+    known: dict[str, Any] = PRESETS | from_scratch
+    return _look_up(known, name, changes)
 
 
 def finetune_preset(name: str = "adapt", /, **changes: Any) -> FinetuneRecipe:
@@ -118,3 +164,7 @@ def any_preset(name: str) -> Recipe | FinetuneRecipe:
     """A preset of either kind."""
     both: dict[str, Any] = PRESETS | FINETUNE_PRESETS
     return _look_up(both, name, {})
+
+
+def default_preset(has_pairs: bool) -> str:
+    return "restore" if has_pairs else "paper"

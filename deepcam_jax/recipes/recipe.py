@@ -1,38 +1,50 @@
 """Recipes: every setting that decides what is learned. `docs/recipes.md` explains each key."""
 
 import dataclasses
+import operator
 from collections.abc import Mapping
 from typing import Any, Self
 
 from deepcam_jax.errors import InputError, unknown
+from deepcam_jax.images.arrays import MOST_CHANNELS
 from deepcam_jax.images.degradations import Degradation
 from deepcam_jax.images.resize import KERNELS
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.recipes.ipad_rule import with_full_rank
 from deepcam_jax.recipes.settings import coerce, setting
 
-SIZE_KEYS = ("scale", "widths", "filter_sizes", "synthesis_size")
+_WIDEST = 10**5
+DATA_KEYS = ("scale", "channels", "output_channels")
+SIZE_KEYS = (*DATA_KEYS, "widths", "filter_sizes", "synthesis_size", "fold")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class BaseRecipe:
     """The keys that layer-wise learning and fine-tuning share: the sizes and the data."""
 
-    scale: int = setting(2, least=2)
+    scale: int = setting(2, least=1)
     widths: tuple[int, ...] = setting((9, 25, 100), least=1)
     filter_sizes: tuple[int, ...] = setting((3,), least=1)
     synthesis_size: int = setting(5, least=1)
+    channels: int = setting(1, least=1, most=MOST_CHANNELS)
+    output_channels: int = setting(0, most=MOST_CHANNELS)
+    fold: int = setting(1, most=4)
     keep_flat: bool = setting(True)
     seed: int = setting(0, batched=True)
 
     sampling_seed: int = setting(0)
     held_out_share: float = setting(0.06, least=0.001, most=0.5)
     pool_pixels: int = setting(24_000_000, least=10_000)
+    normalize: bool = setting(True)
+    check_pairs: bool = setting(True)
     flips: bool = setting(True)
     zooms: tuple[float, ...] = setting((1.0, 0.85, 0.7, 0.55), least=0.05, most=1)
     max_contrast: float = setting(1.0, least=1)
+    min_contrast: float = setting(1.0, least=0.01, most=1)
     kernels: tuple[str, ...] = setting(("bicubic",), choices=tuple(KERNELS))
     noise: float = setting(0.0, most=255)
+    least_noise: float = setting(0.0, most=255)
+    match_noise: bool = setting(False)
     jpeg_quality: tuple[int, ...] = setting((), least=1, most=100)
     clean_share: float = setting(0.0, most=1)
 
@@ -44,6 +56,13 @@ class BaseRecipe:
             raise InputError("jpeg_quality takes the lowest and the highest, such as 60,95")
         if len(self.filter_sizes) not in (1, len(self.widths)):
             raise InputError(f"filter_sizes takes one value, or {len(self.widths)}: one a layer")
+        if self.least_noise > self.noise:
+            raise InputError(f"least_noise is above noise, which is the largest, {self.noise:g}")
+        sizes = self._sized((0,) * len(self.widths))
+        if self.keep_flat and sizes.channels != sizes.output_channels:
+            raise InputError("keep_flat needs as many output_channels as channels; set it to false")
+        if self.match_noise and not (sizes.is_plane_restorer and self.noise and self.keep_flat):
+            raise InputError("match_noise needs scale=1, channels=1, keep_flat and some noise")
 
     def replace(self, /, **changes: Any) -> Self:
         """A copy with some keys changed. Values may be text, as on the command line."""
@@ -69,11 +88,19 @@ class BaseRecipe:
 
     @property
     def degradation(self) -> Degradation:
-        return Degradation(self.kernels, self.noise, self.jpeg_quality, self.clean_share)
+        return Degradation(*(getattr(self, key) for key in Degradation._fields))
 
     def _sized(self, ipad_atoms: tuple[int, ...]) -> Architecture:
         sizes = self.filter_sizes * (len(self.widths) // len(self.filter_sizes))
-        return Architecture(self.scale, self.widths, sizes, self.synthesis_size, ipad_atoms)
+        channels = self.channels, self.output_channels or self.channels
+        return Architecture(
+            self.scale, self.widths, sizes, self.synthesis_size, ipad_atoms, *channels, self.folding
+        )
+
+    @property
+    def folding(self) -> int:
+        """`fold`, or for 0 what suits the data: enlarging or many bands fill the layers anyway."""
+        return self.fold or (2 if self.scale == 1 and self.channels <= 4 else 1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -119,6 +146,8 @@ class Recipe(BaseRecipe):
     def __post_init__(self) -> None:
         super().__post_init__()
         sizes = self.sized_by_rows
+        if sizes.block == min(sizes.filter_sizes) == 1:
+            raise InputError("at scale 1 a CAD needs filters larger than 1x1; raise filter_sizes")
         for layer, (ipad, width) in enumerate(zip(sizes.ipad_atoms, sizes.widths, strict=True)):
             least = sizes.least_ipad_atoms(layer)
             if self.ipad_atoms and ipad < least:
@@ -148,7 +177,21 @@ class Recipe(BaseRecipe):
     @property
     def least_image_side(self) -> int:
         """A super-patch, in pixels of a training image."""
-        return self.sized_by_rows.receptive_field * self.scale
+        return self.sized_by_rows.receptive_field * self.scale * self.folding
+
+    def with_room_for(self, **sizes: Any) -> Self:
+        """With other sizes, such as channels. A layer that its IPAD would fill is widened."""
+        old, spacious = self.architecture, [_WIDEST] * len(self.widths)
+        bare = self.replace(**sizes, widths=spacious, ipad_atoms=())
+        if bare.sized_by_rows.input_width == old.input_width:
+            return self.replace(**sizes)
+        needed = bare.architecture.ipad_atoms
+        is_enough = self.ipad_atoms and all(map(operator.ge, self.ipad_atoms, needed))
+        widths = [
+            width if width >= ipad + 2 else ipad + old.cad_atoms(layer)
+            for layer, (width, ipad) in enumerate(zip(self.widths, needed, strict=True))
+        ]
+        return self.replace(**sizes, widths=widths, ipad_atoms=self.ipad_atoms if is_enough else ())
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -166,7 +209,8 @@ class FinetuneRecipe(BaseRecipe):
     learning_rate: float = setting(1e-3, batched=True)
     threshold_rate: float = setting(1.0, batched=True)
     schedule: str = setting("linear", choices=("linear", "constant", "staircase"))
-    loss: str = setting("root", choices=("root", "squared"))
+    loss: str = setting("root", choices=("root", "squared", "log"))
+    ipad_rate: float = setting(1.0)
     whiten: bool = setting(True)
     check_every: int = setting(500, least=1)
 
@@ -179,10 +223,24 @@ class FinetuneRecipe(BaseRecipe):
 
     @property
     def architecture(self) -> Architecture:
-        """The sizes of a new model. An identity start has one IPAD channel, which is its input."""
-        return self._sized((int(self.start == "identity"),) * len(self.widths))
+        """The sizes of a new model. The IPAD of an identity start is its input, passed on."""
+        inputs = self.channels * self.folding**2 * (self.start == "identity")
+        return self._sized(tuple(min(inputs, width) for width in self.widths))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        inputs = self.architecture.input_width
+        if self.start == "identity" and min(self.widths) < inputs:
+            raise InputError(f"each layer passes on {inputs} inputs; make widths at least that")
+
+    def with_room_for(self, **sizes: Any) -> Self:
+        """With other sizes, such as channels. A layer that its IPAD would fill is widened."""
+        inputs = self.replace(**sizes, start="random").architecture.input_width
+        if self.start != "identity" or inputs == self.architecture.input_width:
+            return self.replace(**sizes)
+        return self.replace(**sizes, widths=[max(one, inputs + one // 2) for one in self.widths])
 
     @property
     def least_image_side(self) -> int:
         """A super-patch, but no more than the paper's: tiles are mirrored beyond an image."""
-        return min(self.architecture.receptive_field, 11) * self.scale
+        return min(self.architecture.receptive_field, 11) * self.scale * self.folding

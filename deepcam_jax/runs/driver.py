@@ -1,8 +1,10 @@
 """Takes a batch of runs to their end, and keeps their histories, checkpoints and models."""
 
 import copy
+import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 
@@ -11,14 +13,20 @@ from deepcam_jax._members import member
 from deepcam_jax._parallel import serial_blas
 from deepcam_jax._progress import Progress, Record
 from deepcam_jax.errors import DivergedError
+from deepcam_jax.images import turns
+from deepcam_jax.images.levels import UNIT, Levels
 from deepcam_jax.model.parameters import Model, Parameters
+from deepcam_jax.plots.comparison import before_and_after
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.provenance import with_run
 from deepcam_jax.runs.run_folder import Checkpoint, RunFolder
-from deepcam_jax.samples import datasets
-from deepcam_jax.samples.pool import Pools, build_pools
-from deepcam_jax.samples.tiles import Samples
+from deepcam_jax.samples.corpus import Corpus, load_pools
+from deepcam_jax.samples.pool import Pools
+from deepcam_jax.samples.scoring import untouched_psnr
+from deepcam_jax.samples.tiles import Sampler, Samples
 
+_LOG = logging.getLogger(__name__)
+_LEAST_GAIN = 0.01  # dB
 Callback = Callable[[Record], object]
 
 
@@ -39,15 +47,22 @@ class Learner(Protocol):
         """With the provenance of earlier runs alone."""
 
 
+class Source(NamedTuple):
+    """What a run learns from, and the flags that name it."""
+
+    pools: Pools
+    flags: Sequence[str]
+
+
 class Run:
     """One member of a batch, in a folder that is open. It ends with a `model` or a `failure`."""
 
-    def __init__(self, folder: RunFolder, images_name: str, callback: Callback | None) -> None:
+    def __init__(self, folder: RunFolder, source: Source, callback: Callback | None) -> None:
         self.folder, self.saved = folder, folder.checkpoint()
         self.history = list(self.saved.history)
         self.model: Model | None = None
         self.failure: str | None = None
-        self._images_name, self._callback = images_name, callback
+        self._source, self._callback = source, callback
 
     def take(self, progress: Progress, index: int, learner: Learner) -> None:
         """Keeps the part of a report that belongs to member `index`."""
@@ -67,10 +82,25 @@ class Run:
                 self._callback(record)
 
     def _finish(self, model: Model) -> None:
-        score = max(one["held_out_psnr"] for one in self.history if "held_out_psnr" in one)
-        recipe, changes = self.folder.recipe, self.folder.changes
-        provenance = with_run(model.provenance, recipe, self._images_name, score, changes)
-        self.model = Model(model.architecture, model.parameters, provenance)
+        recipe, (pools, flags) = self.folder.recipe, self._source
+        held_out, levels = Sampler(pools.held_out, recipe), pools.held_out.levels
+        facts: dict[str, Any] = {
+            "held_out_psnr": max(one.get("held_out_psnr", -math.inf) for one in self.history),
+            "untouched_psnr": untouched_psnr(held_out, model.architecture),
+            **{key: value for key, value in self.folder.changes.items() if key != "probes"},
+        }
+        if pools.training.symmetries != turns.ALL:
+            facts["symmetries"] = list(pools.training.symmetries)
+        if recipe.match_noise:
+            levels = Levels(noise=(recipe.least_noise + recipe.noise) / 2 / 255)
+        elif levels.outputs != UNIT:
+            facts["range"] = levels.outputs.stored_as(
+                levels.output_type or levels.input_type or float
+            )
+        provenance = with_run(model.provenance, recipe, flags, facts)
+        self.model = Model(model.architecture, model.parameters, provenance, levels)
+        if "--inputs" in flags or model.scale == 1:
+            self.folder.save_picture(lambda: before_and_after(model, held_out))
         self.folder.finish(self.model, self.history)
 
 
@@ -90,26 +120,31 @@ def run_batch(
         yield progress
 
 
-def load_pools(images: datasets.Images, recipe: Any) -> Pools:
-    return build_pools(datasets.training_images(images), recipe, recipe.least_image_side)
-
-
 def run_alone(
     learner: Learner,
     folder: RunFolder,
-    images: datasets.Images,
+    corpus: Corpus,
     callback: Callback | None,
     show: Callable[[Progress], object],
 ) -> Model:
     """A batch of one, from wherever its folder was left."""
-    pools = load_pools(images, folder.recipe)
+    corpus.check(folder.recipe)
+    pools = load_pools(corpus, folder.recipe)
     fingerprints = learner.fingerprints(folder.recipe)
     with serial_blas(), folder.opened(images=pools.fingerprint, **fingerprints):
         if finished := folder.finished_model():
             return finished
-        run = Run(folder, datasets.describe(images), callback)
+        run = Run(folder, Source(pools, corpus.flags), callback)
         for progress in run_batch(learner, [run], pools):
             show(progress)
     if run.model is None:
         raise DivergedError(run.failure)
+    score, untouched = (
+        run.model.provenance[-1][f"{key}_psnr"] for key in ("held_out", "untouched")
+    )
+    if untouched is not None and score < untouched + _LEAST_GAIN:
+        _LOG.warning(
+            "the model is no better than %s on held-out images; check the data, or learn longer",
+            "bicubic" if run.model.scale > 1 else "doing nothing",
+        )
     return run.model

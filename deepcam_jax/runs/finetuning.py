@@ -14,6 +14,8 @@ from deepcam_jax._progress import Progress
 from deepcam_jax.descent import starts
 from deepcam_jax.descent.end_to_end import Resumed, backpropagate
 from deepcam_jax.errors import InputError
+from deepcam_jax.images import noise
+from deepcam_jax.model.forward import shuffle
 from deepcam_jax.model.parameters import Model, Parameters, check_model
 from deepcam_jax.model.shipped import load
 from deepcam_jax.recipes.batch import Recipes
@@ -23,7 +25,18 @@ from deepcam_jax.runs.display import Display
 from deepcam_jax.runs.driver import Callback, run_alone
 from deepcam_jax.runs.run_folder import Checkpoint, RunFolder
 from deepcam_jax.samples import datasets
-from deepcam_jax.samples.tiles import Samples
+from deepcam_jax.samples.corpus import Corpus, open_corpus
+from deepcam_jax.samples.tiles import Sampler, Samples
+
+
+def _for_noise(parameters: Parameters, learned_at: float, sampler: Sampler) -> Parameters:
+    """Scaling every threshold is the same as scaling the input and scaling the output back."""
+    side = 8 * noise.BLOCK // sampler.recipe.folding
+    planes = shuffle(sampler.draw(64, side, 1, "noise").inputs)[..., 0]
+    gains, _ = noise.gain_and_share(noise.block_energies(planes), learned_at)
+    factor = np.float32(np.median(1 / gains))
+    layers = tuple(one._replace(thresholds=one.thresholds * factor) for one in parameters.layers)
+    return parameters._replace(layers=layers)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,14 +46,15 @@ class Finetuning:
     given: Model | None
 
     @classmethod
-    def of(cls, model: Model | PathLike | None, recipe: FinetuneRecipe) -> Self:
+    def of(cls, model: Model | PathLike | None, recipe: FinetuneRecipe, corpus: Corpus) -> Self:
         if recipe.start != "model":
             if model is not None:
                 raise InputError(
                     f"with start={recipe.start} the recipe makes its own model; give none"
                 )
             return cls(None)
-        model = model if isinstance(model, Model) else load(model, None if model else recipe.scale)
+        if not isinstance(model, Model):
+            model = load(model, None if model else corpus.scale or recipe.scale)
         check_model(model)
         return cls(model)
 
@@ -51,7 +65,10 @@ class Finetuning:
             raise InputError("a model with no IPAD atoms cannot be kept flat; set keep_flat=false")
         if recipe.start != "model":
             return recipe
-        return recipe.replace(**{key: getattr(sizes, key) for key in SIZE_KEYS})
+        keys = {key: getattr(sizes, key) for key in SIZE_KEYS}
+        if sizes.output_channels == sizes.channels:
+            return recipe.replace(**keys | {"output_channels": 0})
+        return recipe.replace(**keys, keep_flat=False)
 
     def _start(self, recipe: FinetuneRecipe) -> Model:
         if recipe.start == "model":
@@ -80,6 +97,8 @@ class Finetuning:
             resumed = Resumed(arrays, saved[0].history[-1]["step"], np.array(scores))
         seeds = recipes.column("seed")[: 1 if recipe.start == "model" else None]
         start = each_member(lambda seed: self._start(recipe.replace(seed=seed)).parameters, seeds)
+        if (learned_at := self._start(recipe).levels.noise) and not recipe.match_noise:
+            start = _for_noise(start, learned_at, samples.training)
         return backpropagate(start, self._start(recipe).architecture, samples, recipes, resumed)
 
     def model(self, recipe: FinetuneRecipe, parameters: Parameters) -> Model:
@@ -88,9 +107,10 @@ class Finetuning:
 
 def finetune(
     model: Model | PathLike | None,
-    images: datasets.Images,
+    images: datasets.Images | Corpus,
     recipe: FinetuneRecipe | str = "adapt",
     *,
+    inputs: datasets.Images | None = None,
     out: PathLike | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -101,6 +121,7 @@ def finetune(
         model: a model, or anything that `load` takes. None if the recipe starts from scratch.
         images: a folder, a data set's name, or any iterable of arrays or paths. It is read once.
         recipe: a recipe, or the name of a preset. The model's sizes replace the recipe's.
+        inputs: as for `learn`. The pairs must have the model's scale.
         out: a run folder, saved to at each check. An unfinished run there is resumed.
         callback: is given each record of `history.jsonl` as it is made.
         progress: show the steps on standard error.
@@ -108,8 +129,9 @@ def finetune(
     recipe = finetune_preset(recipe) if isinstance(recipe, str) else recipe
     if not isinstance(recipe, FinetuneRecipe):
         raise InputError("`finetune` takes a FinetuneRecipe or the name of a fine-tuning preset")
-    finetuning, note = Finetuning.of(model, recipe), ""
-    folder = finetuning.folder(out, recipe)
+    corpus = open_corpus(images, inputs, recipe.check_pairs)
+    finetuning, note = Finetuning.of(model, recipe, corpus), ""
+    folder = finetuning.folder(out, corpus.fitted(recipe))
     with Display(progress, recipe.steps, "step") as display:
 
         def show(report: Progress) -> None:
@@ -118,4 +140,4 @@ def finetune(
                 note = f"held out {record['held_out_psnr']:.2f} dB"
             display.count(report.step, note)
 
-        return run_alone(finetuning, folder, images, callback, show)
+        return run_alone(finetuning, folder, corpus, callback, show)

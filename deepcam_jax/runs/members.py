@@ -14,6 +14,7 @@ from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 from deepcam_jax.recipes.settings import as_text, coerce
 
 _LONGEST_NAME = 120
+_FIXED_KEYS = {"channels", "output_channels", "normalize"}
 
 
 class Member(NamedTuple):
@@ -67,6 +68,10 @@ def list_members(
         raise InputError("there is nothing to sweep; give a grid or a range")
     if both := grid.keys() & ranges.keys():
         raise InputError(f"{min(both)} has both a grid and a range; give one")
+    if fixed := _FIXED_KEYS & {*grid, *ranges}:
+        raise InputError(
+            f"scores under different values of {min(fixed)} cannot be ranked; use --set"
+        )
     if samples < 1:
         raise InputError(f"samples must be at least 1, not {samples}")
     rng = np.random.default_rng(base.seed)

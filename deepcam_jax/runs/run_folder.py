@@ -6,7 +6,7 @@ import importlib.metadata
 import json
 import logging
 import platform
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,8 @@ import numpy as np
 import deepcam_jax
 from deepcam_jax._files import PathLike, write_bytes, write_json
 from deepcam_jax.errors import InputError
+from deepcam_jax.formats.picture import Picture
+from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.model import file
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.recipes.functions import differences
@@ -165,6 +167,10 @@ class RunFolder:
             named = {str(index): array for index, array in enumerate(arrays)}
             file.write_arrays(self._path / _CHECKPOINT, named, {"history": history})
             self._write_history(self._path, history)
+
+    def save_picture(self, draw: Callable[[], np.ndarray]) -> None:
+        if self._path is not None:
+            write_picture(self._path / "before_and_after.png", Picture(draw()))
 
     def finish(self, model: Model, history: History) -> None:
         if self._path is not None:

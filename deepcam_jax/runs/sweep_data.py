@@ -2,21 +2,22 @@
 
 import functools
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from deepcam_jax._members import shared
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.recipes.recipe import BaseRecipe, FinetuneRecipe, Recipe
+from deepcam_jax.runs.driver import Source
 from deepcam_jax.runs.members import Member
-from deepcam_jax.samples import datasets
+from deepcam_jax.samples.corpus import Corpus, load_pools
 from deepcam_jax.samples.pool import Pools, build_pools, not_held_out
 from deepcam_jax.samples.scoring import psnrs, score_tiles
 from deepcam_jax.samples.tiles import Sampler, Tiles
 
 _LOG = logging.getLogger(__name__)
 _SPLIT_KEYS = {"sampling_seed", "held_out_share"}
-_POOL_KEYS = (*_SPLIT_KEYS, "pool_pixels", "zooms")
+_POOL_KEYS = (*_SPLIT_KEYS, "pool_pixels", "zooms", "channels", "normalize")
 _TILE_KEYS = BaseRecipe().to_dict().keys() - {"seed"}
 
 
@@ -32,13 +33,6 @@ def _pooling(recipe: Recipe | FinetuneRecipe) -> _Pooling:
     return _Pooling(BaseRecipe(**keys), recipe.least_image_side)
 
 
-class Source(NamedTuple):
-    """What a member learns from, and the name of that for its provenance."""
-
-    pools: Pools
-    name: str
-
-
 class SweepData:
     """Members are ranked on what the base recipe holds out, so none may learn from that.
 
@@ -47,13 +41,12 @@ class SweepData:
 
     def __init__(
         self,
-        images: datasets.Images,
+        corpus: Corpus,
         base: Recipe | FinetuneRecipe,
         members: Sequence[Member],
         version: int,
     ) -> None:
-        self._images = list(images) if isinstance(images, Iterator) else images
-        self._base, self._version = base, version
+        self._corpus, self._base, self._version = corpus, base, version
         self._is_split_swept = bool(_SPLIT_KEYS & members[0].settings.keys())
         self._field = max(member.recipe.architecture.receptive_field for member in members)
         self._base_pools = self._read(_pooling(base))
@@ -70,30 +63,32 @@ class SweepData:
     def score(self, model: Model, member: Member) -> float:
         if not member.settings.keys() & _TILE_KEYS:
             return float(model.provenance[-1]["held_out_psnr"])  # its own tiles are the base's
-        tiles = self._tiles(member.recipe.scale, member.recipe.keep_flat)
+        tiles = self._tiles(member.recipe.scale, member.recipe.keep_flat, member.recipe.folding)
         seen = tiles.seen_by(model.architecture.receptive_field)
         return float(psnrs(shared(model.parameters), seen)[0])
 
     def _read(self, pooling: _Pooling) -> Pools:
-        return build_pools(datasets.training_images(self._images), *pooling)
+        return load_pools(self._corpus, *pooling)
 
     def _make_source(self, pooling: _Pooling) -> Source:
-        base, name = _pooling(self._base), datasets.describe(self._images)
+        base, flags = _pooling(self._base), self._corpus.flags
         if not self._is_split_swept or self._version == 1:
             pools = self._base_pools if pooling == base else self._read(pooling)
             # A larger model skips more small images, which moves the split as well.
             if pools.fingerprint == self._base_pools.fingerprint and not self._is_split_swept:
-                return Source(pools, name)
+                return Source(pools, flags)
             if self._version == 1:
                 _LOG.warning(
                     "members of this older sweep may learn from the images that rank them; "
                     "for a fair ranking, sweep into a new folder"
                 )
-                return Source(pools, name)
-        rest = not_held_out(datasets.training_images(self._images), *base)
-        return Source(build_pools(rest, *pooling), f"{name}, less what its sweep held out")
+                return Source(pools, flags)
+        examples, levels = self._corpus.examples(base.recipe)
+        pools = build_pools(not_held_out(examples, *base), *pooling, levels)
+        return Source(pools, [flags[0], f"{flags[1]}, less what its sweep held out", *flags[2:]])
 
-    def _make_tiles(self, scale: int, keep_flat: bool) -> Tiles:
+    def _make_tiles(self, scale: int, keep_flat: bool, fold: int) -> Tiles:
         """Drawn once, for the largest field, so that every member sees the same noise."""
-        recipe = self._base.replace(scale=scale, keep_flat=keep_flat)
+        keys = {key: getattr(self._base, key) for key in _TILE_KEYS - {"match_noise"}}
+        recipe = BaseRecipe.from_dict(keys | {"scale": scale, "keep_flat": keep_flat, "fold": fold})
         return score_tiles(Sampler(self._base_pools.held_out, recipe), self._field)

@@ -23,7 +23,7 @@ from deepcam_jax.model.shipped import load
 from deepcam_jax.plots.style import save_figure
 from deepcam_jax.plots.sweeps import sweep_figure
 from deepcam_jax.recipes.ipad_rule import lost_rank
-from deepcam_jax.recipes.presets import any_preset
+from deepcam_jax.recipes.presets import any_preset, default_preset
 from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 from deepcam_jax.runs import batching, hosts, sweep_folder
 from deepcam_jax.runs.display import Display
@@ -33,25 +33,24 @@ from deepcam_jax.runs.members import Member, list_members
 from deepcam_jax.runs.run_folder import RunFolder, read_history
 from deepcam_jax.runs.sweep_data import SweepData
 from deepcam_jax.runs.sweep_folder import Result
-from deepcam_jax.runs.training import Training
+from deepcam_jax.runs.training import Training, refuse_changes
 from deepcam_jax.runs.versions import as_of_format
 from deepcam_jax.samples import datasets
+from deepcam_jax.samples.corpus import Corpus, open_corpus
 
 _LOG = logging.getLogger(__name__)
 
 
 def _learner(
-    recipe: object,
+    recipe: Recipe | FinetuneRecipe,
+    corpus: Corpus,
     model: Model | PathLike | None,
     terms: TermChanges | None,
     beta_rule: BetaRule | None,
 ) -> Learner:
     if isinstance(recipe, FinetuneRecipe):
-        if terms or beta_rule:
-            raise InputError("terms and beta_rule change layer-wise learning, not fine-tuning")
-        return Finetuning.of(model, recipe)
-    if not isinstance(recipe, Recipe):
-        raise InputError("`sweep` takes a Recipe, a FinetuneRecipe or the name of a preset")
+        refuse_changes(terms, beta_rule)
+        return Finetuning.of(model, recipe, corpus)
     if model is not None:
         raise InputError("a model is only for a fine-tuning recipe, such as the preset adapt")
     return Training(chosen_method(terms, beta_rule))
@@ -88,12 +87,12 @@ class _Work:
         return callback and (lambda record: callback({"member": name, **record}))
 
     def _run_batch(self, names: Sequence[str], length: int) -> Iterator[Progress]:
-        pools, images_name = self.data.source(self.runs[names[0]].recipe)
+        source = self.data.source(self.runs[names[0]].recipe)
         with contextlib.ExitStack() as opened:
             for name in names:
                 opened.enter_context(self.runs[name].opened(**self.inputs(name)))
-            runs = [Run(self.runs[name], images_name, self._callback_of(name)) for name in names]
-            yield from run_batch(self.learner, runs, pools, 1 if is_one_cpu() else length)
+            runs = [Run(self.runs[name], source, self._callback_of(name)) for name in names]
+            yield from run_batch(self.learner, runs, source.pools, 1 if is_one_cpu() else length)
             for name, run in zip(names, runs, strict=True):
                 if run.failure:
                     sweep_folder.mark_failed(self.folder / name, run.failure)
@@ -110,10 +109,11 @@ class _Work:
 
 
 def sweep(
-    images: datasets.Images,
-    recipe: Recipe | FinetuneRecipe | str = "paper",
+    images: datasets.Images | Corpus,
+    recipe: Recipe | FinetuneRecipe | str | None = None,
     *,
     out: PathLike,
+    inputs: datasets.Images | None = None,
     model: Model | PathLike | None = None,
     grid: Mapping[str, Sequence[Any]] | None = None,
     ranges: Mapping[str, Sequence[float]] | None = None,
@@ -130,8 +130,10 @@ def sweep(
     Args:
         images: as for `learn`.
         recipe: what every member starts from, of either kind, or the name of a preset. Its
-            held-out images and its degradations are those of the ranking.
+            held-out images and its degradations are those of the ranking. The default is "adapt"
+            with a model, and otherwise as for `learn`.
         out: the sweep's folder. Members that have ended there are not run again.
+        inputs: as for `learn`.
         model: with a fine-tuning recipe, the model to start from, as for `finetune`.
         grid: recipe keys and their values. Every combination is a member.
         ranges: recipe keys and their (low, high), drawn log-uniformly from the recipe's seed.
@@ -149,10 +151,17 @@ def sweep(
     """
     if not timeout > 0 or not (memory_gib is None or 0 < memory_gib < math.inf):
         raise InputError("timeout and memory_gib must be above zero")
+    recipe = recipe or ("adapt" if model else default_preset(inputs is not None))
     recipe, folder = any_preset(recipe) if isinstance(recipe, str) else recipe, Path(out)
-    learner = _learner(recipe, model, terms, beta_rule)
-    base, is_first = learner.folder(None, recipe), jax.process_index() == 0
+    if not isinstance(recipe, Recipe | FinetuneRecipe):
+        raise InputError("`sweep` takes a Recipe, a FinetuneRecipe or the name of a preset")
+    images = list(images) if isinstance(images, Iterator) else images  # it may be read again
+    corpus = open_corpus(images, inputs, recipe.check_pairs)
+    learner = _learner(recipe, corpus, model, terms, beta_rule)
+    base, is_first = learner.folder(None, corpus.fitted(recipe)), jax.process_index() == 0
     members = list_members(base.recipe, grid or {}, ranges or {}, samples)
+    for member in members:
+        corpus.check(member.recipe)
     version = sweep_folder.version(folder)
     sweep_folder.check_same_sweep(folder, {member.name for member in members})
     runs = {
@@ -163,7 +172,8 @@ def sweep(
         for warning in {lost_rank(run.recipe.architecture) for run in runs.values()} - {None}:
             _LOG.warning(warning)
 
-    work = _Work(folder, learner, runs, SweepData(images, base.recipe, members, version), callback)
+    data = SweepData(corpus, as_of_format(base.recipe, version), members, version)
+    work = _Work(folder, learner, runs, data, callback)
     for name, run in runs.items():
         run.has_begun(**work.inputs(name))
     if is_first:

@@ -17,12 +17,14 @@ from deepcam_jax.layerwise.method import Method, chosen_method, method_names, pr
 from deepcam_jax.model.parameters import Layer, Model, Parameters
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.ipad_rule import lost_rank
-from deepcam_jax.recipes.presets import preset
-from deepcam_jax.recipes.recipe import Recipe
+from deepcam_jax.recipes.presets import default_preset, preset
+from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 from deepcam_jax.runs.display import Display
 from deepcam_jax.runs.driver import Callback, run_alone
+from deepcam_jax.runs.finetuning import finetune
 from deepcam_jax.runs.run_folder import Checkpoint, RunFolder
 from deepcam_jax.samples import datasets
+from deepcam_jax.samples.corpus import Corpus, open_corpus
 from deepcam_jax.samples.tiles import Samples
 
 _LOG = logging.getLogger(__name__)
@@ -63,6 +65,14 @@ class Training:
         return Model(recipe.architecture, parameters)
 
 
+def refuse_changes(terms: TermChanges | None, beta_rule: BetaRule | None) -> None:
+    if terms or beta_rule:
+        raise InputError(
+            "terms and beta_rule change layer-wise learning, and this recipe trains end to end; "
+            "choose a preset such as greedy"
+        )
+
+
 def _advise(recipe: Recipe) -> None:
     architecture = recipe.architecture
     if warning := lost_rank(architecture):
@@ -84,20 +94,23 @@ def _show(display: Display, progress: Progress) -> None:
 
 
 def learn(
-    images: datasets.Images,
-    recipe: Recipe | str = "paper",
+    images: datasets.Images | Corpus,
+    recipe: Recipe | FinetuneRecipe | str | None = None,
     *,
+    inputs: datasets.Images | None = None,
     out: PathLike | None = None,
     terms: TermChanges | None = None,
     beta_rule: BetaRule | None = None,
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Model:
-    """Learns a model one layer at a time.
+    """Learns a new model: one layer at a time, or end to end if the recipe is of that kind.
 
     Args:
-        images: a folder, a data set's name, or any iterable of arrays or paths. It is read once.
-        recipe: a recipe, or the name of a preset.
+        images: a folder, a data set's name, or any iterable of arrays or paths.
+        recipe: a recipe, or the name of a preset. By default "paper", or with `inputs` "restore".
+        inputs: the degraded partner of each image, matched by name or in sequences by position.
+            The pairs decide the scale and the channels. Without them, the recipe makes inputs.
         out: a run folder, saved to after each layer. An unfinished run there is resumed.
         terms: changes to `analysis.problem.TERMS`. A known name replaces that term, a new name adds
             one, and None drops one. "ipad.NAME" and "cad.NAME" reach one dictionary only.
@@ -105,13 +118,19 @@ def learn(
         callback: is given each record of `history.jsonl` as it is made.
         progress: show each stage on standard error as it ends.
     """
+    recipe = default_preset(inputs is not None) if recipe is None else recipe
     recipe = preset(recipe) if isinstance(recipe, str) else recipe
+    if isinstance(recipe, FinetuneRecipe) and recipe.start != "model":
+        refuse_changes(terms, beta_rule)
+        options: dict[str, Any] = {"inputs": inputs, "out": out, "callback": callback}
+        return finetune(None, images, recipe, **options, progress=progress)
     if not isinstance(recipe, Recipe):
         raise InputError(
-            "`learn` takes a Recipe or a preset's name; `finetune` takes the other kind"
+            "`learn` takes a recipe or a preset's name; `finetune` starts from a model"
         )
     training = Training(chosen_method(terms, beta_rule))
-    folder = training.folder(out, recipe)
+    corpus = open_corpus(images, inputs, recipe.check_pairs)
+    folder = training.folder(out, corpus.fitted(recipe))
     _advise(folder.recipe)
     show = functools.partial(_show, Display(progress))
-    return run_alone(training, folder, images, callback, show)
+    return run_alone(training, folder, corpus, callback, show)

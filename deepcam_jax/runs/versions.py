@@ -24,7 +24,12 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 def as_of_format(recipe: AnyRecipe, version: int) -> AnyRecipe:
-    """The recipe that means today what this one meant then. Format 1's IPAD rule counted rows."""
-    if version == 1 and isinstance(recipe, Recipe) and recipe.architecture != recipe.sized_by_rows:
-        return recipe.replace(ipad_atoms=recipe.sized_by_rows.ipad_atoms)
-    return recipe
+    """The recipe that means today what this one meant then.
+
+    Format 1 took every image to be in [0, 1], and its IPAD rule counted rows.
+    """
+    if version > 1:
+        return recipe
+    if isinstance(recipe, Recipe) and recipe.architecture != recipe.sized_by_rows:
+        recipe = recipe.replace(ipad_atoms=recipe.sized_by_rows.ipad_atoms)
+    return recipe.replace(normalize=False)

@@ -14,10 +14,11 @@ from deepcam_jax._files import PathLike
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.listing import image_files
 from deepcam_jax.formats.reading import read_picture
-from deepcam_jax.images.arrays import checked_image
+from deepcam_jax.images import color
+from deepcam_jax.images.arrays import MOST_CHANNELS, checked_image
 
 _LOG = logging.getLogger(__name__)
-DATA_SETS = ("T91", "Set5", "Set14")
+DATA_SETS = ("T91", "Set5", "Set14", "Set12", "Train400", "CID22", "PolyU")
 
 Images = PathLike | Mapping[str, ArrayLike] | Iterable[ArrayLike | PathLike]
 
@@ -37,8 +38,10 @@ def locate(name_or_path: PathLike) -> Path:
     for candidate in [path, *(folder / path for folder in data_folders())]:
         if candidate.exists():
             return candidate
-    if str(path) in DATA_SETS:
-        raise InputError(f"the data set {path} is not here; run `deepcam fetch {path}`")
+    if (name := path.as_posix().partition("/")[0]) in DATA_SETS and not any(
+        (folder / name).exists() for folder in data_folders()
+    ):
+        raise InputError(f"the data set {name} is not here; run `deepcam fetch {name}`")
     raise InputError(f"there is no folder {path}; give one, or one of {', '.join(DATA_SETS)}")
 
 
@@ -71,17 +74,26 @@ def load_image(name: str, source: ArrayLike | PathLike) -> np.ndarray:
     return checked_image(source, f"image {name}")
 
 
-def training_images(images: Images) -> Iterator[np.ndarray]:
+def load_bands(name: str, source: ArrayLike | PathLike) -> np.ndarray:
+    """[height, width, channels], less a file's alpha. Every channel of an array is kept."""
+    if not isinstance(source, str | os.PathLike):
+        return np.atleast_3d(checked_image(source, f"image {name}", MOST_CHANNELS))
+    picture = read_picture(source)
+    pixels = np.atleast_3d(checked_image(picture.pixels, str(source), MOST_CHANNELS))
+    return pixels if picture.has_bands else color.without_alpha(pixels)
+
+
+def training_images(images: Images) -> Iterator[tuple[str, np.ndarray]]:
     """Reads one image at a time. A file that cannot be read is named and skipped."""
     for name, source in named_sources(images):
         try:
-            yield load_image(name, source)
+            yield name, load_bands(name, source)
         except InputError as error:
             if not isinstance(source, Path):
                 raise
             _LOG.warning("skipped: %s", error)
 
 
-def describe(images: Images) -> str:
+def describe(images: Images, otherwise: str = "IMAGES") -> str:
     """A name for the images that gives away no more of the user's folders than the last."""
-    return locate(images).resolve().name if isinstance(images, str | os.PathLike) else "IMAGES"
+    return locate(images).resolve().name if isinstance(images, str | os.PathLike) else otherwise

@@ -16,7 +16,8 @@ CHUNK_TILES, CHUNK_SIDE = 16, 56
 
 def feature_sums(layers: tuple[Layer, ...], tiles: Tiles) -> LaggedSums:
     # One tile at a time, so that each stays in the cache through all the layers.
-    features = lax.map(lambda tile: analyse(layers, tile[None, None])[:, 0], tiles.inputs[0])
+    inputs = tiles.inputs.swapaxes(0, 1)
+    features = lax.map(lambda tile: analyse(layers, tile[:, None])[:, 0], inputs)
     return lagged_sums(features.swapaxes(0, 1), tiles.targets)
 
 

@@ -9,20 +9,21 @@ import numpy as np
 from deepcam_jax.images import color
 from deepcam_jax.images.degradations import degrade
 from deepcam_jax.images.resize import KERNEL_RADIUS, mirror
+from deepcam_jax.images.turns import turned
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.forward import unshuffle
 from deepcam_jax.recipes.recipe import BaseRecipe
-from deepcam_jax.samples.pool import Pool, Pools
+from deepcam_jax.samples.pool import Example, Pool, Pools
 
 
 class Tiles(NamedTuple):
-    """Inputs with a margin of context, and the s² true sub-images of what lies within it.
+    """Inputs with a margin of context, and the true sub-images of what lies within it.
 
     They are NumPy arrays when drawn, and JAX arrays inside a compiled step.
     """
 
-    inputs: Any  # [1, count, side + field - 1, side + field - 1]
-    targets: Any  # [s², count, side, side]
+    inputs: Any  # [inputs, count, side + field - 1, side + field - 1]
+    targets: Any  # [outputs, count, side, side]
 
     def split(self, parts: int) -> list["Tiles"]:
         halves = (np.array_split(array, parts, axis=-3) for array in self)
@@ -43,41 +44,82 @@ def named_rng(seed: int, *names: object) -> np.random.Generator:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sampler:
-    """Cuts tiles from a pool at any offset, then turns and degrades them as the recipe says."""
+    """Cuts tiles from a pool at any offset, turns them, and makes any inputs that they lack."""
 
     pool: Pool
     recipe: BaseRecipe
 
     def draw(self, count: int, side: int, field: int, *stream: object) -> Tiles:
         """`count` tiles for a model of receptive field `field`. `stream` names the draw."""
-        recipe, scale = self.recipe, self.recipe.scale
+        recipe, fold = self.recipe, self.recipe.folding
         rng = named_rng(recipe.sampling_seed, *stream)
-        before, after = (margin + KERNEL_RADIUS for margin in margins(field))
-        offsets = np.arange(-before * scale, (side + after) * scale)
         areas = self.pool.areas
-        chosen = rng.choice(len(areas), count, p=areas / areas.sum())
-        crops = [self._crop(self.pool.pieces[i], offsets, side * scale, rng) for i in chosen]
-        truth = color.to_float(np.stack(crops))
-        if recipe.max_contrast > 1:
-            gains = rng.uniform(1, recipe.max_contrast, (count, 1, 1)).astype(np.float32)
-            truth = (truth - 0.5) * gains + 0.5
-        small = degrade(truth.transpose(1, 2, 0), scale, recipe.degradation, rng)
-        within = slice(KERNEL_RADIUS, -KERNEL_RADIUS)
-        core = slice(before * scale, (before + side) * scale)
-        inputs, targets = small[within, within].transpose(2, 0, 1), truth[:, core, core]
+        chosen = [self.pool.pieces[i] for i in rng.choice(len(areas), count, p=areas / areas.sum())]
+        cut = self._made if chosen[0].given is None else self._real
+        before, after = (margin * fold for margin in margins(field))
+        inputs, targets = cut(chosen, before, side * fold, after, rng)
         # A flat model is indifferent to the level, and float32 sums are better without it.
         level = inputs.mean(axis=(1, 2), keepdims=True) if recipe.keep_flat else 0
-        return Tiles(np.ascontiguousarray(inputs - level)[None], unshuffle(targets - level, scale))
+        halves = unshuffle(inputs - level, fold), unshuffle(targets - level, fold * recipe.scale)
+        return Tiles(*map(np.ascontiguousarray, halves))
 
-    def _crop(
-        self, piece: np.ndarray, offsets: np.ndarray, core: int, rng: np.random.Generator
-    ) -> np.ndarray:
-        symmetry, down, across = rng.random(3)
+    def _made(
+        self, pieces: list[Example], before: int, side: int, after: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Inputs and targets as [count, height, width, channels]. Sizes are in input pixels."""
+        recipe, scale, count = self.recipe, self.recipe.scale, len(pieces)
+        before, after = before + KERNEL_RADIUS, after + KERNEL_RADIUS
+        offsets = np.arange(-before * scale, (side + after) * scale)
+        places = (self._place(piece, side * scale, rng) for piece in pieces)
+        truth = color.to_float(np.stack([_crop(one.truth, at, offsets) for one, at in places]))
+        for low, high in ((1, recipe.max_contrast), (recipe.min_contrast, 1)):
+            if low < high:
+                gains = rng.uniform(low, high, (count, 1, 1, 1)).astype(np.float32)
+                truth = (truth - 0.5) * gains + 0.5
+        small = degrade(truth.transpose(1, 2, 0, 3), scale, recipe.degradation, rng)
+        within = slice(KERNEL_RADIUS, -KERNEL_RADIUS)
+        core = slice(before * scale, (before + side) * scale)
+        return small[within, within].transpose(2, 0, 1, 3), truth[:, core, core]
+
+    def _real(
+        self, pieces: list[Example], before: int, side: int, after: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        scale, levels = self.recipe.scale, self.pool.levels
+        places = [self._place(piece, side, rng) for piece in pieces]
+        given = [_crop(one.coarse, at, np.arange(-before, side + after)) for one, at in places]
+        truth = [_crop(one.truth, at * scale, np.arange(side * scale)) for one, at in places]
+        inputs = levels.inputs.to_unit(color.to_float(np.stack(given)))
+        targets = levels.outputs.to_unit(color.to_float(np.stack(truth)))
+        if (channels := inputs.shape[3]) == self.recipe.channels:
+            return inputs, targets
+        # A one-channel model learns from the planes that it will be given.
+        if channels == 3 and scale > 1:
+            weights, black = color.LUMA_WEIGHTS.astype(np.float32), np.float32(color.LUMA_BLACK)
+        else:
+            weights = color.plane_basis(channels)[rng.integers(channels, size=(len(pieces), 1, 1))]
+            black = np.float32(0)
+        inputs, targets = ((x * weights).sum(axis=3, keepdims=True) for x in (inputs, targets))
+        return inputs + black, targets + black
+
+    def _place(
+        self, piece: Example, core: int, rng: np.random.Generator
+    ) -> tuple[Example, np.ndarray]:
+        """The piece, turned; and the top left of a core of this side."""
+        turn, *shares = rng.random(3)
         if self.recipe.flips:
-            piece = np.rot90(piece.T if symmetry < 0.5 else piece, int(symmetry * 8))
-        height, width = piece.shape
-        top, left = int(down * max(height - core + 1, 1)), int(across * max(width - core + 1, 1))
-        return piece[mirror(top + offsets, height)][:, mirror(left + offsets, width)]
+            chosen = self.pool.symmetries[int(turn * len(self.pool.symmetries))]
+            piece = Example(*(turned(one, chosen) for one in piece if one is not None))
+        room = np.maximum(np.subtract(piece.coarse.shape[:2], core - 1), 1)
+        return piece, (room * shares).astype(int)
+
+
+def _crop(pixels: np.ndarray, corner: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Mirrored beyond the edges."""
+    (top, left), size = corner + offsets[0], len(offsets)
+    if min(top, left) >= 0 and top + size <= pixels.shape[0] and left + size <= pixels.shape[1]:
+        return pixels[top : top + size, left : left + size]
+    rows, columns = (mirror(corner[axis] + offsets, pixels.shape[axis]) for axis in (0, 1))
+    return pixels[rows[:, None], columns]
 
 
 class Samples(NamedTuple):

@@ -19,7 +19,7 @@ from deepcam_jax.layerwise import cad, ipad
 from deepcam_jax.layerwise.dictionaries import DictionaryProblem, gaussian_start
 from deepcam_jax.layerwise.patches import layer_data
 from deepcam_jax.recipes.batch import Recipes
-from deepcam_jax.runs.driver import load_pools
+from deepcam_jax.samples.corpus import load_pools
 from deepcam_jax.samples.tiles import Sampler
 
 _CALLS = 30

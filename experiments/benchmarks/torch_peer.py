@@ -12,7 +12,7 @@ from deepcam_jax import Recipe
 from deepcam_jax._members import shared
 from deepcam_jax.descent.starts import random_start
 from deepcam_jax.model.parameters import Layer, Parameters
-from deepcam_jax.runs.driver import load_pools
+from deepcam_jax.samples.corpus import load_pools
 from deepcam_jax.samples.scoring import psnrs, score_tiles
 from deepcam_jax.samples.tiles import Samples
 

@@ -79,7 +79,7 @@ def test_folders_of_each_kind_are_recipes(recipe_of, tiny_run, capfd):
         ("killed-sweep", "sweep.json", "train"),
     ]:
         keys = json.loads((FORMAT_1 / name / stored).read_text())["recipe"]
-        assert recipe_of(FORMAT_1 / name, command=command).to_dict() == keys
+        assert keys.items() <= recipe_of(FORMAT_1 / name, command=command).to_dict().items()
     assert "set ipad_atoms=3" in capfd.readouterr().err
 
 

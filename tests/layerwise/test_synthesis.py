@@ -45,5 +45,5 @@ def test_least_squares_with_and_without_the_flatness_constraint():
     feasible, null = constant / np.sum(constant**2), scipy.linalg.null_space(constant.T)
     expected = feasible + null @ np.linalg.lstsq(patches @ null, targets - patches @ feasible)[0]
     np.testing.assert_allclose(
-        least_squares(equations, 0, gains).reshape(2, -1).T, expected, atol=1e-4
+        least_squares(equations, 0, gains[None]).reshape(2, -1).T, expected, atol=1e-4
     )

@@ -122,7 +122,7 @@ def test_the_bicubic_model_is_bicubic(scale):
 
 def test_a_flat_model_carries_a_constant_through():
     model = random_model()
-    flat = deepcam_jax.Model(model.architecture, make_flat(model.parameters, (1, 1)))
+    flat = deepcam_jax.Model(model.architecture, make_flat(model.parameters, model.architecture))
 
     def shift(one):
         return deepcam_jax.upscale(LUMA + 0.3, one) - deepcam_jax.upscale(LUMA, one)

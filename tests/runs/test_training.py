@@ -20,8 +20,8 @@ from support import (
 import deepcam_jax
 from deepcam_jax import InputError, Recipe, learn, load
 from deepcam_jax.descent import loop
-from deepcam_jax.runs.driver import load_pools
 from deepcam_jax.runs.run_folder import RunFolder, read_history
+from deepcam_jax.samples.corpus import load_pools
 
 
 def gain_over_bicubic(model):

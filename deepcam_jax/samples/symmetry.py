@@ -1,0 +1,42 @@
+"""Which flips and turns a set of pairs allows.
+
+A camera's blur may lean one way, and its noise may run along rows. Turning such pairs would teach a
+model a camera that does not exist.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from deepcam_jax.images import color
+from deepcam_jax.images.turns import ALL, UNTURNED, turned
+
+_RADIUS, _SAMPLES, _TOLERANCE = 3, 20_000, 1.1
+
+
+def allowed(truths: Sequence[np.ndarray], inputs: Sequence[np.ndarray]) -> tuple[int, ...]:
+    """The symmetries under which the best linear filter from inputs to truths does as well."""
+    rng, scale = np.random.default_rng(0), len(truths[0]) // len(inputs[0])
+    around, within, windows, blocks = np.arange(-_RADIUS, _RADIUS + 1), np.arange(scale), [], []
+    for truth, given in zip(truths, inputs, strict=True):
+        count = -(-_SAMPLES // len(inputs))
+        rows, columns = (rng.integers(side, size=count) for side in given.shape[:2])
+        near = [
+            np.add.outer(around, x).clip(0, n - 1)
+            for x, n in zip((rows, columns), given.shape, strict=False)
+        ]
+        windows.append(given[near[0][:, None], near[1]])
+        down, across = (np.add.outer(within, scale * one) for one in (rows, columns))
+        blocks.append(truth[down[:, None], across])
+    # Each is [side, side, samples, channels]. Colours may differ, as lateral aberration makes them.
+    x, y = (color.to_float(np.concatenate(one, axis=2), np.float64) for one in (windows, blocks))
+    x, y = (one - one.mean(axis=(0, 1, 2)) for one in (x, y))
+    x, y = (one[..., :: max(one.shape[3] // 3, 1)] for one in (x, y))
+
+    def as_rows(patches: np.ndarray, symmetry: int) -> np.ndarray:
+        return np.moveaxis(turned(patches, symmetry), 2, 0).reshape(patches.shape[2], -1)
+
+    # Fitted on half of the samples and tried on the rest, or no turn could ever do as well.
+    best = np.linalg.lstsq(as_rows(x, UNTURNED)[::2], as_rows(y, UNTURNED)[::2])[0]
+    errors = [np.mean((as_rows(x, k)[1::2] @ best - as_rows(y, k)[1::2]) ** 2) for k in ALL]
+    return tuple(k for k in ALL if errors[k] <= _TOLERANCE * errors[UNTURNED])

@@ -1,0 +1,52 @@
+"""How the brightness of inputs relates to that of their true images."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepcam_jax.images import color
+from deepcam_jax.images.levels import Range
+from deepcam_jax.images.resize import resize
+
+_BLOCK = 16
+_LEAST_CORRELATION = 0.7
+
+
+class Tones(NamedTuple):
+    """`inputs` is the range that makes inputs agree with their truths, if one does.
+
+    `is_affine` says whether a gain and an offset for each channel are all that differs.
+    """
+
+    inputs: Range | None
+    is_affine: bool
+
+
+def local_means(pixels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """[count, channels], on a grid coarse enough to hide the blur and noise of a `shape` input."""
+    rows, columns = (max(side // _BLOCK, 2) for side in shape[:2])
+    return resize(color.to_float(pixels), (rows, columns)).reshape(rows * columns, -1)
+
+
+def _error(features: np.ndarray, targets: np.ndarray) -> float:
+    features = np.column_stack([features, np.ones(len(features))])
+    return float(np.mean((features @ np.linalg.lstsq(features, targets)[0] - targets) ** 2))
+
+
+def fit_tones(given: np.ndarray, truths: np.ndarray, is_common: bool) -> Tones:
+    """From `local_means`, those of the truths in [0, 1]. `is_common`: one gain for all channels."""
+    if given.shape != truths.shape:
+        return Tones(None, False)
+    given, truths = (
+        x.astype(float).reshape(-1, 1 if is_common else x.shape[1]) for x in (given, truths)
+    )
+    covariance = np.mean((given - given.mean(axis=0)) * (truths - truths.mean(axis=0)), axis=0)
+    if not (np.abs(covariance) > _LEAST_CORRELATION * given.std(axis=0) * truths.std(axis=0)).all():
+        return Tones(None, False)
+    # Inputs on truths, and not the reverse, so that the inputs' noise does not bias the gain.
+    gain = covariance / truths.var(axis=0)
+    black = given.mean(axis=0) - gain * truths.mean(axis=0)
+    matched = (given - black) / gain
+    error = float(np.mean((matched - truths) ** 2))
+    curved = _error(np.hstack([truths, truths**2]), matched)
+    return Tones(Range.of(black, black + gain), error - curved < max(0.3 * error, 0.004**2))
