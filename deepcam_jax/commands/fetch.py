@@ -1,6 +1,9 @@
 """Download the standard data sets.
 
-usage: deepcam fetch [T91 Set5 Set14] [--out DIR] [--mirror URL]
+usage: deepcam fetch [NAME ...] [--out DIR] [--mirror URL]
+
+The names are T91, Set5 and Set14, which are the default, and Set12, Train400, CID22 and PolyU.
+PolyU is for non-commercial use only.
 """
 
 from pathlib import Path
@@ -9,7 +12,7 @@ from absl import flags
 
 FLAGS = flags.FlagValues()
 TAKES_ARGUMENTS = True
-flags.DEFINE_string("mirror", None, "A URL that serves Train/, Test/Set5/ and Test/Set14/.", FLAGS)
+flags.DEFINE_string("mirror", None, "A URL that serves a copy of the set's repository.", FLAGS)
 flags.DEFINE_string(
     "out", None, "By default $DEEPCAM_DATA, or third_party_data/, or your cache folder.", FLAGS
 )
@@ -21,5 +24,5 @@ def run(names: list[str]) -> None:
     for name in names:
         fetching.checksums(name)  # refuses a misspelt name before any download
     folder = Path(FLAGS.out) if FLAGS.out else datasets.data_folders()[0]
-    for name in names or datasets.DATA_SETS:
-        print(fetching.fetch(name, folder, FLAGS.mirror or fetching.SOURCE))
+    for name in names or ("T91", "Set5", "Set14"):
+        print(fetching.fetch(name, folder, FLAGS.mirror))

@@ -2,6 +2,7 @@
 
 import hashlib
 import http.client
+import urllib.parse
 import urllib.request
 from pathlib import Path
 
@@ -9,22 +10,44 @@ from tqdm import tqdm
 
 from deepcam_jax._files import write_bytes
 from deepcam_jax.errors import InputError, unknown
+from deepcam_jax.samples.datasets import DATA_SETS
 
-SOURCE = (
-    "https://raw.githubusercontent.com/tegg89/SRCNN-Tensorflow/"
-    "78be1a24697935fc39a3a8cf59a6632264afade7/"
-)
-_REMOTE_FOLDERS = {"T91": "Train", "Set5": "Test/Set5", "Set14": "Test/Set14"}
+_HOST = "https://raw.githubusercontent.com/"
+_SRCNN = _HOST + "tegg89/SRCNN-Tensorflow/78be1a24697935fc39a3a8cf59a6632264afade7"
+_DNCNN = _HOST + "cszn/DnCNN/e93b27812d3ff523a3a79d19e5e50d233d7a8d0a"
+_CORPUS = _HOST + "imazen/codec-corpus/55decfe826d350815e3af3b5ac69b882fb2943d3"
+_POLYU = _HOST + "csjunxu/PolyU-Real-World-Noisy-Images-Dataset/"
+_POLYU += "3af0f2646b267a00446fe4b7113a15e67bc80b4e"
+# Each of our folders: the repository that it comes from, and its folder there.
+_SOURCES = {
+    "T91": (_SRCNN, "Train"),
+    "Set5": (_SRCNN, "Test/Set5"),
+    "Set14": (_SRCNN, "Test/Set14"),
+    "Set12": (_DNCNN, "testsets/Set12"),
+    "Train400": (_DNCNN, "TrainingCodes/DnCNN_TrainingCodes_v1.0/data/Train400"),
+    "CID22/training": (_CORPUS, "CID22/CID22-512/training"),
+    "CID22/validation": (_CORPUS, "CID22/CID22-512/validation"),
+    "PolyU/clean": (_POLYU, "CroppedImages"),
+    "PolyU/noisy": (_POLYU, "CroppedImages"),
+}
 _TIMEOUT_SECONDS = 30
 _LARGEST_FILE = 16 * 2**20
 
 
 def checksums(name: str) -> dict[str, str]:
     """The SHA-256 of each file of a data set."""
-    if name not in _REMOTE_FOLDERS:
-        raise unknown("data set", name, _REMOTE_FOLDERS)
-    lines = map(str.split, Path(__file__).with_name("data_sets.sha256").read_text().splitlines())
-    return {Path(path).name: digest for digest, path in lines if path.startswith(f"{name}/")}
+    if name not in DATA_SETS:
+        raise unknown("data set", name, DATA_SETS)
+    listing = Path(__file__).with_name("data_sets.sha256").read_text("utf-8")
+    lines = (line.split(maxsplit=1) for line in listing.splitlines())
+    within = f"{name}/"
+    return {path.removeprefix(within): digest for digest, path in lines if path.startswith(within)}
+
+
+def _url(path: str, mirror: str | None) -> str:
+    folder, _, file_name = path.rpartition("/")
+    repository, remote = _SOURCES[folder]
+    return f"{(mirror or repository).rstrip('/')}/{remote}/{urllib.parse.quote(file_name)}"
 
 
 def _download(url: str, digest: str) -> bytes:
@@ -38,15 +61,14 @@ def _download(url: str, digest: str) -> bytes:
     return content
 
 
-def fetch(name: str, folder: Path, mirror: str = SOURCE) -> Path:
+def fetch(name: str, folder: Path, mirror: str | None = None) -> Path:
     """Downloads what is missing of a data set into `folder / name`. A broken run resumes."""
     digests, final = checksums(name), folder / name
     staging = final if final.exists() else folder / f".{name}.partial"
     for file_name, digest in tqdm(digests.items(), desc=name, leave=False, disable=None):
         path = staging / file_name
         if not path.exists():
-            url = f"{mirror.rstrip('/')}/{_REMOTE_FOLDERS[name]}/{file_name}"
-            write_bytes(path, _download(url, digest))
+            write_bytes(path, _download(_url(f"{name}/{file_name}", mirror), digest))
         elif hashlib.sha256(path.read_bytes()).hexdigest() != digest:
             raise InputError(f"{path} has the wrong checksum; move it away and fetch again")
     if staging != final:

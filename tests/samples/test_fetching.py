@@ -57,3 +57,22 @@ def test_a_set_appears_only_when_whole_and_then_needs_no_server(
 
 def test_a_misspelt_name_is_refused(mirror, deepcam):
     deepcam("fetch", "Set15", "--mirror", mirror[0]).assert_refused("Set15", "did you mean")
+
+
+@pytest.mark.parametrize(
+    ("name", "folder", "remote"),
+    [("Set12", "", "testsets/Set12"), ("PolyU", "noisy", "CroppedImages")],
+)
+def test_a_set_is_found_where_its_repository_keeps_it(
+    data, mirror, deepcam, tmp_path, name, folder, remote
+):
+    served = tmp_path / "served" / remote
+    served.mkdir(parents=True)
+    for path in data(name).rglob("*.*"):
+        (served / path.name).write_bytes(path.read_bytes())
+    assert deepcam("fetch", name, "--mirror", mirror[0], "--out", tmp_path / "got").status == 0
+    got, real = (
+        sorted(x.name for x in (y / folder).iterdir())
+        for y in (tmp_path / "got" / name, data(name))
+    )
+    assert got == real
