@@ -73,8 +73,9 @@ def upscale(
         height: the height to reach. With only one of the two, the proportions are kept.
         ensemble: average the eight flips and turns, at eight times the cost.
     """
-    image = np.asarray(image)
-    shape = image.shape if image.ndim > 1 and image.size else (1, 1)  # which is refused below
+    shape = (
+        np.shape(image) if np.ndim(image) > 1 and np.size(image) else (1, 1)
+    )  # which is refused below
     model, size = plan(shape, model, scale, width, height)
     return enlarge_to(checked_for(model, image, "the image"), model, size, ensemble)
 

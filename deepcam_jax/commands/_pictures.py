@@ -41,12 +41,15 @@ def _say_once(message: str) -> None:
 
 
 def _for_display(before: Any, after: Any, model: Any) -> list[Any]:
-    """Both in the model's [0, 1]. Of several bands, the first."""
+    """Both in [0, 1]. Of several bands, the first."""
     from deepcam_jax.images import color
-    from deepcam_jax.images.levels import UNIT
+    from deepcam_jax.images.levels import UNIT, extremes, range_of
 
-    shown = []
-    for one, span in ((before, model.levels.inputs), (after, model.levels.outputs)):
+    shown, spans = [], model.levels[:2]
+    if spans == (UNIT, UNIT):
+        colors = before.pixels if before.has_bands else color.without_alpha(before.pixels)
+        spans = (range_of([extremes(colors)], colors.dtype),) * 2
+    for one, span in zip((before, after), spans, strict=True):
         pixels = one.pixels
         if span != UNIT or one.has_bands:
             pixels = span.to_unit(

@@ -14,9 +14,11 @@ MOST_CHANNELS = 256
 def checked_image(image: ArrayLike, name: str = "the image", channels: int = 4) -> np.ndarray:
     """As [height, width] or [height, width, up to `channels`]: uint8, uint16 or finite floats."""
     pixels = np.asarray(image)
+    if isinstance(image, str):
+        raise InputError(f"{name} must be an array, not a path; read the file first")
     if pixels.dtype.kind != "f" and pixels.dtype.name not in ("uint8", "uint16"):
         raise InputError(f"{name} has dtype {pixels.dtype}; use uint8, uint16 or a float type")
-    if pixels.ndim == 3 and pixels.shape[0] <= 4 and pixels.shape[2] > channels:
+    if pixels.ndim == 3 and pixels.shape[0] <= 4 and pixels.shape[2] > min(channels, 15):
         raise InputError(
             f"{name} has shape {pixels.shape}, which looks channels first; "
             "put the channels last, with np.moveaxis(image, 0, -1)"
@@ -32,8 +34,8 @@ def checked_image(image: ArrayLike, name: str = "the image", channels: int = 4) 
     return pixels
 
 
-def warn_of_other_range(pixels: np.ndarray, levels: Levels, name: str = "the image") -> None:
-    """Values far from those that a model learned on get a poor result, and no error."""
+def check_range(pixels: np.ndarray, levels: Levels, name: str = "the image") -> None:
+    """Values far from those that a model learned on give a poor result; in another type, ruin."""
     if levels.noise:
         return  # such a model measures each picture
     if levels.inputs == UNIT:
@@ -45,11 +47,15 @@ def warn_of_other_range(pixels: np.ndarray, levels: Levels, name: str = "the ima
             )
         return
     unit = levels.inputs.to_unit(extremes(pixels))
-    is_faint = pixels.dtype.name != levels.input_type and 0 < np.ptp(unit) < 0.02
+    learned = np.dtype(levels.input_type or pixels.dtype)
+    is_other_type = pixels.dtype != learned and not pixels.dtype.kind == learned.kind == "f"
+    is_faint = is_other_type and 0 < np.ptp(unit) < 0.02
     if is_faint or np.abs(unit).max() > 4:
-        warnings.warn(
+        message = (
             f"{name} has {pixels.dtype} values from {pixels.min():g} to {pixels.max():g}, but the "
-            f"model learned from {levels.input_type} values from "
-            f"{as_text(levels.inputs.stored_as(levels.input_type or float))}; give it such",
-            stacklevel=3,
+            f"model learned from {levels.input_type} values from about "
+            f"{as_text(levels.inputs.stored_as(levels.input_type or float))}"
         )
+        if is_other_type:
+            raise InputError(f"{message}; convert it to {levels.input_type}, in that range")
+        warnings.warn(f"{message}, so the result may be poor", stacklevel=3)

@@ -46,7 +46,10 @@ class Range(NamedTuple):
     def stored_as(self, dtype: DTypeLike) -> list[list[float]]:
         """Each [black, white], in the numbers that an array of `dtype` holds."""
         top = 1 if np.dtype(dtype).kind == "f" else np.iinfo(np.dtype(dtype).name).max
-        return [[float(f"{end * top:.6g}") for end in ends] for ends in zip(*self, strict=True)]
+        spelling = ".6g" if top == 1 else ".0f"
+        return [
+            [float(format(x * top, spelling)) + 0 for x in ends] for ends in zip(*self, strict=True)
+        ]
 
 
 UNIT = Range()
@@ -72,6 +75,12 @@ class Levels(NamedTuple):
     input_type: str | None = None
     output_type: str | None = None
     noise: float = 0.0
+
+    @property
+    def changes_values(self) -> bool:
+        """Whether a value comes out as clearly another, apart from any restoring."""
+        ends = np.array([[0.0], [1.0]])
+        return not np.allclose(self.outputs.to_unit(self.inputs.from_unit(ends)), ends, atol=0.1)
 
 
 def extremes(pixels: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Runs a model over a whole picture: its channels, alpha and range, a band of rows at a time."""
 
 import functools
+import logging
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color, transparency, turns
-from deepcam_jax.images.arrays import MOST_CHANNELS, checked_image, warn_of_other_range
+from deepcam_jax.images.arrays import MOST_CHANNELS, check_range, checked_image
 from deepcam_jax.images.levels import Levels
 from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, mirror, resize_matrix
 from deepcam_jax.model import planes
@@ -19,6 +20,7 @@ from deepcam_jax.model.parameters import Model, check_model
 from deepcam_jax.model.shipped import bicubic_model
 from deepcam_jax.model.tiling import enlarge_in_tiles, tile_shape
 
+_LOG = logging.getLogger(__name__)
 _BAND_PIXELS = 1_000_000
 _SYSTEM_MARGIN = 12  # wider than the reach of any baseline
 
@@ -198,6 +200,8 @@ def enlarge_to(
     count = planes.data_channels(pixels, enlarger.sizes.channels, has_bands)
     pixels, noise = np.atleast_3d(pixels), enlarger.levels.noise
     matches = planes.noise_matches(pixels[..., :count], noise) if noise else None
+    if matches is not None and matches[:, 2].max() < 0.1:
+        _LOG.info("found almost no white noise; for a camera's own noise, learn from pairs")
     job = _Job(pixels, count, count == 3 and not has_bands, size, enlarger, matches)
     tile_rows = tile_shape()[0] * enlarger.sizes.fold
     band_rows = max(_BAND_PIXELS // pixels.shape[1] // tile_rows, 1) * tile_rows
@@ -221,5 +225,5 @@ def checked_for(
     pixels = checked_image(image, name, MOST_CHANNELS if has_bands else max(channels, 4))
     count = planes.data_channels(pixels, channels, has_bands)
     levels = model.levels if isinstance(model, Model) else Levels()
-    warn_of_other_range(np.atleast_3d(pixels)[..., :count], levels, name)
+    check_range(np.atleast_3d(pixels)[..., :count], levels, name)
     return pixels

@@ -77,7 +77,7 @@ def _sheet(panels: dict[str, np.ndarray], zoom: int) -> np.ndarray:
 
 
 def before_and_after(model: Model, held_out: Sampler) -> np.ndarray:
-    """Three busy held-out tiles as they came, as restored, and as they should be.
+    """Up to three busy held-out tiles as they came, as restored, and as they should be.
 
     Each row is stretched to its truth's contrast. Of several bands, the first is shown.
     """
@@ -88,8 +88,10 @@ def before_and_after(model: Model, held_out: Sampler) -> np.ndarray:
             flips=False, keep_flat=False, match_noise=False, max_contrast=1, min_contrast=1
         ),
     )
-    tiles = plain.draw(12, _DETAIL_SIDE // sizes.block, sizes.receptive_field, "picture")
-    chosen = np.argsort(tiles.targets.std(axis=(0, 2, 3)))[[-1, -4, -7]]
+    side = min(_DETAIL_SIDE, max(min(piece.truth.shape[:2]) for piece in held_out.pool.pieces))
+    rows = np.clip(held_out.pool.areas.sum() // (3 * side**2), 1, 3)
+    tiles = plain.draw(12, side // sizes.block, sizes.receptive_field, "picture")
+    chosen = np.argsort(tiles.targets.std(axis=(0, 2, 3)))[[-1, -4, -7][:rows]]
     inputs = tiles.inputs[:, chosen]
     restored = np.asarray(jax.jit(predict)(model.parameters, inputs))
     before = shuffle(Tiles(inputs, restored).seen_by(1).inputs, sizes.channels)

@@ -144,7 +144,8 @@ def run_alone(
     )
     if untouched is not None and score < untouched + _LEAST_GAIN:
         _LOG.warning(
-            "the model is no better than %s on held-out images; check the data, or learn longer",
+            "the model is no better than %s on held-out images; check that the images are "
+            "the clean ones and the inputs are not, or learn longer",
             "bicubic" if run.model.scale > 1 else "doing nothing",
         )
     return run.model

@@ -9,6 +9,7 @@ from deepcam_jax.errors import InputError
 _PARTS = re.compile(r"(?<![a-zA-Z])[xX]\d[dmw]?(?!\d)|[A-Z]+(?![a-z])|[^\W\d_][^\W\d_A-Z]*|\d+")
 _FACTOR = re.compile(r"(?<=[^\W_])(x\d[dmw]?)(?=$|[\W_])", re.I)
 _USUAL_TAG = re.compile(r"gt|hr|lr|x\d[dmw]?")
+_MEASURE = re.compile(r"(?<![^\W_])(?:[a-z]+\d[\d.]*[a-z]*|\d[\d.]*[a-z]+)(?![^\W_])", re.I)  # 20ms
 Key = tuple[str, ...]
 
 
@@ -31,10 +32,13 @@ def _is_for(name: str, scale: int | None) -> bool:
 
 
 def _without_one_word(name: str) -> set[tuple[str, Key]]:
-    """Each word of a name with the rest of it, and the whole. A number is never the word."""
+    """Each word of a name with the rest of it, and the whole. A bare number is never the word."""
     key = _bare(name)
     words = [index for index, part in enumerate(key) if not part.isdecimal()]
-    return {("", key), *((key[i], key[:i] + key[i + 1 :]) for i in words)}
+    found = {("", key), *((key[i], key[:i] + key[i + 1 :]) for i in words)}
+    for field in _MEASURE.finditer(name):
+        found.add((field[0].casefold(), _bare(name[: field.start()] + name[field.end() :])))
+    return found
 
 
 def _by_tags(

@@ -2,8 +2,9 @@
 
 import collections
 import functools
+import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,18 +13,14 @@ import numpy as np
 from deepcam_jax._files import identity
 from deepcam_jax._parallel import host_map
 from deepcam_jax.errors import InputError
-from deepcam_jax.images import color
-from deepcam_jax.images.alignment import align
 from deepcam_jax.images.levels import UNIT, Levels, extremes, range_of
-from deepcam_jax.images.resize import shrink
 from deepcam_jax.samples import datasets, tones
+from deepcam_jax.samples.faults import Fault, fault_of
 from deepcam_jax.samples.matching import listed, match_names
 from deepcam_jax.samples.pool import Example
 
+_LOG = logging.getLogger(__name__)
 _MOST_SPARE = 12  # some sets are cropped to a multiple of 12 before they are shrunk
-# Cameras drift by half a pixel, and plain decimation shifts by nearly half an input pixel.
-_MOST_SHIFT_IN_TRUTH, _MOST_SHIFT_IN_INPUT = 0.75, 0.45
-_COMPARED_SIDE = 512
 _TONE_SAMPLES = 50_000
 
 
@@ -50,9 +47,12 @@ class _Findings(NamedTuple):
     input_extremes: np.ndarray
     input_means: np.ndarray
     truth_means: np.ndarray
+    is_copy: bool
 
 
-def _shown(name: str, source: Any) -> str:
+def _shown(name: str, source: Any, role: str) -> str:
+    if name.isdecimal() and not isinstance(source, Path):
+        return f"{role} {name}"
     return (
         f"{name.removesuffix(source.suffix)}{source.suffix}" if isinstance(source, Path) else name
     )
@@ -63,13 +63,22 @@ def matched(images: datasets.Images, inputs: datasets.Images) -> list[Pair]:
     truths, given = (dict(datasets.named_sources(one)) for one in (images, inputs))
     if not truths:
         raise InputError("there are no pairs to learn from")
-    partners = match_names(truths, given)
-    if spare := [_shown(name, given[name]) for name in given.keys() - partners.values()]:
+    if len(truths) != len(given) and not isinstance(images, str | os.PathLike | Mapping):
         raise InputError(
-            f"no true image matches the input {listed(sorted(spare))}; add one, or remove the input"
+            f"there are {len(truths)} images and {len(given)} inputs; give one of each"
+        )
+    partners = match_names(truths, given)
+    if spare := [_shown(name, given[name], "input") for name in given.keys() - partners.values()]:
+        raise InputError(
+            f"no true image matches {listed(sorted(spare))}; add one, or remove the input"
         )
     pairs = [
-        Pair(_shown(name, truths[name]), truths[name], _shown(other, given[other]), given[other])
+        Pair(
+            _shown(name, truths[name], "image"),
+            truths[name],
+            _shown(other, given[other], "input"),
+            given[other],
+        )
         for name, other in partners.items()
     ]
     for pair in pairs:
@@ -100,47 +109,7 @@ def load_pair(pair: Pair) -> Example:
     return Example(truth[: scale * given.shape[0], : scale * given.shape[1]], given)
 
 
-def _compared_planes(truth: np.ndarray, given: np.ndarray) -> list[np.ndarray]:
-    """The part of a pair where the truth varies most, as two planes at the input's size."""
-    scale, side = len(truth) // len(given), _COMPARED_SIDE
-    tops, lefts = ({max(n - side, 0) * k // 2 for k in range(3)} for n in given.shape[:2])
-
-    def part(pixels: np.ndarray, corner: tuple[int, int], scale: int) -> np.ndarray:
-        top, left = corner
-        return pixels[top * scale : (top + side) * scale, left * scale : (left + side) * scale]
-
-    corners = [(top, left) for top in sorted(tops) for left in sorted(lefts)]
-    corner = max(corners, key=lambda one: part(truth, one, scale)[::8, ::8].std(dtype=float))
-    large, small = (
-        color.to_float(one, np.float64).mean(axis=2)
-        for one in (part(truth, corner, scale), part(given, corner, 1))
-    )
-    return [shrink(large, scale), small]
-
-
-def _misfit(pair: Pair, truth: np.ndarray, given: np.ndarray) -> tuple[str, str] | None:
-    """What is wrong with a pair, and the pair's name for the message."""
-    planes, names = _compared_planes(truth, given), f"{pair.name} and {pair.input_name}"
-    if not np.ptp(planes[0]) or min(planes[0].shape) < 16:
-        return None
-    alignment = align(*planes)
-    if alignment.is_related:
-        down, right = alignment.shift
-        most = max(_MOST_SHIFT_IN_TRUTH * len(given) / len(truth), _MOST_SHIFT_IN_INPUT)
-        is_shifted = max(abs(down), abs(right)) >= most
-        by = f"{names} (by {right:.1f} input pixels across and {down:.1f} down)"
-        return ("are shifted against each other; register them", by) if is_shifted else None
-    if min(planes[0].shape) < 64:  # too few pixels to be sure
-        return None
-    # A smooth scene or a pure wave has few phases to compare, but its values still agree.
-    coarse = [tones.local_means(plane, plane.shape).ravel() for plane in planes]
-    for one, other in (coarse, [plane.ravel() for plane in planes]):
-        if np.ptp(one) and np.ptp(other) and abs(np.corrcoef(one, other)[0, 1]) > 0.85:
-            return None
-    return "seem to show different scenes; check their names", names
-
-
-def _examine(pair: Pair, check: bool, quota: int) -> tuple[_Findings, tuple[str, str] | None]:
+def _examine(pair: Pair, check: bool, quota: int) -> tuple[_Findings, Fault | None]:
     truth, given = load_pair(pair)
     assert given is not None
     types = ("float32" if one.dtype.kind == "f" else one.dtype.name for one in (given, truth))
@@ -148,8 +117,15 @@ def _examine(pair: Pair, check: bool, quota: int) -> tuple[_Findings, tuple[str,
     means = [tones.local_means(one, given.shape) for one in (given, truth)]
     chosen = np.random.default_rng(0).permutation(len(means[0]))[:quota]
     ends = (np.zeros((2, 1)) if x.dtype == np.uint8 else extremes(x) for x in (truth, given))
-    findings = _Findings(kind, next(ends), next(ends), means[0][chosen], means[1][chosen])
-    return findings, _misfit(pair, truth, given) if check else None
+    findings = _Findings(
+        kind,
+        next(ends),
+        next(ends),
+        means[0][chosen],
+        means[1][chosen],
+        np.array_equal(truth, given),
+    )
+    return findings, fault_of(truth, given) if check else None
 
 
 def _described(kind: Kind) -> str:
@@ -176,11 +152,17 @@ class Survey:
                 "make their sizes, channels and types alike"
             )
         faults = collections.defaultdict(list)
-        for fault, names in filter(None, misfits):
-            faults[fault].append(names)
+        for pair, fault in zip(pairs, misfits, strict=True):
+            if fault:
+                faults[fault.verdict].append(f"{pair.name} and {pair.input_name}{fault.detail}")
         if faults:
             lines = [f"{listed(names, 3)} {fault}" for fault, names in faults.items()]
             raise InputError(f"{'. '.join(lines)}, remove them, or set check_pairs=false")
+        if all(one.is_copy for one in self._findings):
+            raise InputError("every input equals its true image; give the degraded ones as inputs")
+        if strays := tones.other_gains([(x.input_means, x.truth_means) for x in self._findings]):
+            names = (f"{pairs[i].input_name} ({gain:.2g} times)" for i, gain in strays.items())
+            _LOG.warning("one gain is learned for all pairs, but it differs in %s", listed(names))
 
     def __str__(self) -> str:
         return f"{len(self.pairs)} pair{'s' * (len(self.pairs) > 1)}, {_described(self.kind)}"
@@ -191,7 +173,7 @@ class Survey:
     def levels(self, normalize: bool = True, is_common: bool = False) -> tuple[Levels, bool]:
         """The levels under which inputs agree with their truths, and whether they then do."""
         kind = self.kind
-        _, truth_ends, input_ends, input_means, truth_means = zip(*self._findings, strict=True)
+        _, truth_ends, input_ends, input_means, truth_means, _ = zip(*self._findings, strict=True)
         outputs = range_of(truth_ends, kind.output_type) if normalize else UNIT
         truths = outputs.to_unit(np.concatenate(truth_means).astype(float))
         inputs, is_affine = tones.fit_tones(np.concatenate(input_means), truths, is_common)

@@ -1,5 +1,6 @@
 """How the brightness of inputs relates to that of their true images."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,3 +51,23 @@ def fit_tones(given: np.ndarray, truths: np.ndarray, is_common: bool) -> Tones:
     error = float(np.mean((matched - truths) ** 2))
     curved = _error(np.hstack([truths, truths**2]), matched)
     return Tones(Range.of(black, black + gain), error - curved < max(0.3 * error, 0.004**2))
+
+
+def other_gains(means: Sequence[tuple[np.ndarray, np.ndarray]]) -> dict[int, float]:
+    """From each pair's `local_means`: those whose gain is unusual, and by what factor."""
+    gains = {}
+    for index, pair in enumerate(means):
+        given, truth = (one.mean(axis=1, dtype=float) for one in pair)
+        if (
+            len(given) > 8
+            and np.ptp(given)
+            and np.ptp(truth)
+            and abs(np.corrcoef(given, truth)[0, 1]) > 0.95
+        ):
+            gains[index] = given.std() / truth.std()
+    usual = np.median(list(gains.values())) if gains else 1
+    return {
+        index: float(gain / usual)
+        for index, gain in gains.items()
+        if not 0.75 < gain / usual < 1.33
+    }

@@ -86,13 +86,15 @@ def test_alpha_goes_round_a_restorer_and_gray_goes_through_one_of_colour():
     np.testing.assert_allclose(restore(gray, COLOUR), expected, atol=1e-6)
 
 
-def test_other_channels_are_refused_and_another_range_gets_a_warning():
+def test_other_channels_and_other_ranges_do_not_pass_in_silence():
     with pytest.raises(InputError, match="takes 5 channels, and the image has 3"):
         restore(unseen(), BANDS)
     twelve_bits = Range((0.0,), (4095 / 65535,))
     model = dataclasses.replace(COLOUR, levels=Levels(twelve_bits, twelve_bits, "uint16"))
-    with pytest.warns(UserWarning, match="learned from uint16 values from 0 to 4095"):
+    with pytest.raises(InputError, match="from about 0 to 4095; convert it to uint16"):
         restore(unseen() * np.float32(16), model)
+    with pytest.warns(UserWarning, match="may be poor"):
+        restore(unseen() * np.uint16(257), model)
 
 
 def test_only_a_model_that_needs_format_2_is_saved_in_it(tmp_path):

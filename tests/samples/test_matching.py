@@ -14,6 +14,8 @@ from deepcam_jax.samples.matching import match_names
         ("img_{}_HR", "img_{}_LR"),
         ("08{}", "08{}x2"),
         ("baby{}_GT", "baby{}_x2_LR"),
+        ("s{}_500ms", "s{}_0.1s"),
+        ("ISO100-{}", "ISO6400-{}"),
         ("clean{}", "noisy{}"),
         ("cell {}", "cell {} short"),
         ("scan{}Long", "scan{}Short"),

@@ -10,7 +10,7 @@ import scipy.ndimage
 from PIL import Image
 from support import noisy, photographs, unseen
 
-from deepcam_jax import preset
+from deepcam_jax import evaluate, preset
 from deepcam_jax.images import color, turns
 from deepcam_jax.images.alignment import align
 from deepcam_jax.images.resize import shrink
@@ -98,6 +98,28 @@ def test_tiles_of_pairs_line_up_under_every_turn_whatever_the_gain(scale):
     tiles = Sampler(turning, recipe).draw(16, 6, 4, "test").seen_by(1)
     for small, large in zip(shuffle(tiles.inputs, 3), shuffle(tiles.targets, 3), strict=True):
         np.testing.assert_allclose(small, shrink(large, scale, "box"), atol=2e-3)
+
+
+def test_a_hot_pixel_is_named_and_a_star_is_not():
+    truth, given = (GRAYS[0].copy() for _ in range(2))
+    given[30, 40] = 200
+    with pytest.raises(ValueError, match=r"input 0 \(row 30, column 40\) have a hot pixel"):
+        Pairs([truth], [given], check=True)
+    truth[30, 40] = 190
+    assert Pairs([truth], [given], check=True).scale == 1
+
+
+def test_one_pair_at_another_gain_is_named_and_copies_are_refused(caplog):
+    Pairs(GRAYS, [gain * gray for gain, gray in zip((2, 8, 2), GRAYS, strict=True)], check=True)
+    assert "differs in input 1 (4 times)" in caplog.text
+    with pytest.raises(ValueError, match="every input equals"):
+        Pairs(GRAYS, GRAYS, check=True)
+
+
+def test_evaluation_warns_of_a_shift_and_of_an_unknown_gain(caplog):
+    evaluate("bicubic", GRAYS[:1], scale=1, inputs=[np.roll(GRAYS[0], 2, 0) / 2])
+    assert "shifted" in caplog.text
+    assert "gain or an offset" in caplog.text
 
 
 def test_a_tone_curve_turns_flatness_off():

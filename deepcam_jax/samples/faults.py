@@ -1,0 +1,89 @@
+"""What can be wrong with a pair whose names and sizes fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepcam_jax.images import color
+from deepcam_jax.images.alignment import align
+from deepcam_jax.images.resize import shrink
+from deepcam_jax.samples import tones
+
+# Cameras drift by half a pixel, and plain decimation shifts by nearly half an input pixel.
+_MOST_SHIFT_IN_TRUTH, _MOST_SHIFT_IN_INPUT = 0.75, 0.45
+_COMPARED_SIDE = 512
+
+
+class Fault(NamedTuple):
+    """`verdict` follows the pair's names, and `detail` belongs to this pair alone."""
+
+    verdict: str
+    detail: str = ""
+
+
+def _compared_planes(truth: np.ndarray, given: np.ndarray) -> list[np.ndarray]:
+    """The part of a pair where the truth varies most, as two planes at the input's size."""
+    scale, side = len(truth) // len(given), _COMPARED_SIDE
+    tops, lefts = ({max(n - side, 0) * k // 2 for k in range(3)} for n in given.shape[:2])
+
+    def part(pixels: np.ndarray, corner: tuple[int, int], scale: int) -> np.ndarray:
+        top, left = corner
+        return pixels[top * scale : (top + side) * scale, left * scale : (left + side) * scale]
+
+    corners = [(top, left) for top in sorted(tops) for left in sorted(lefts)]
+    corner = max(corners, key=lambda one: part(truth, one, scale)[::8, ::8].std(dtype=float))
+    large, small = (
+        color.to_float(one, np.float64).mean(axis=2)
+        for one in (part(truth, corner, scale), part(given, corner, 1))
+    )
+    return [shrink(large, scale), small]
+
+
+def _hot_pixel(truth: np.ndarray, given: np.ndarray) -> tuple[int, int] | None:
+    """An input value far beyond all the rest, where the truth has nothing to match it."""
+    if given.dtype == np.uint8:
+        return None
+    scale, (row, column, band) = (
+        len(truth) // len(given),
+        np.unravel_index(given.argmax(), given.shape),
+    )
+    low, high = np.quantile(given[::2, ::2, band], [0.001, 0.999]).tolist()
+    around = tuple(
+        slice(max(at - 2, 0) * scale, (at + 3) * scale) for at in (int(row), int(column))
+    )
+    if high == low or given[row, column, band] < high + 4 * (high - low):
+        return None
+    return (
+        None
+        if truth[around].max() > np.quantile(truth[::2, ::2], 0.999)
+        else (int(row), int(column))
+    )
+
+
+def _look_alike(planes: list[np.ndarray]) -> bool:
+    """A smooth scene or a pure wave has few phases to compare, but its values still agree."""
+    coarse = [tones.local_means(plane, plane.shape) for plane in planes]
+    return any(
+        np.ptp(one) and np.ptp(other) and abs(np.corrcoef(one.ravel(), other.ravel())[0, 1]) > 0.85
+        for one, other in (coarse, planes)
+    )
+
+
+def fault_of(truth: np.ndarray, given: np.ndarray) -> Fault | None:
+    """Both are [height, width, channels], and show the same view."""
+    if place := _hot_pixel(truth, given):
+        where = f" (row {place[0]}, column {place[1]})"
+        return Fault(
+            "have a hot pixel in the input, which would outweigh the rest; correct it", where
+        )
+    planes = _compared_planes(truth, given)
+    if not np.ptp(planes[0]) or min(planes[0].shape) < 16:
+        return None
+    is_related, (down, right) = align(*planes)
+    most = max(_MOST_SHIFT_IN_TRUTH * len(given) / len(truth), _MOST_SHIFT_IN_INPUT)
+    if max(abs(down), abs(right)) >= most:
+        by = f" (by {right:.1f} input pixels across and {down:.1f} down)"
+        return Fault("are shifted against each other; register them", by)
+    if is_related or min(planes[0].shape) < 64 or _look_alike(planes):  # few pixels prove nothing
+        return None
+    return Fault("seem to show different scenes, or are blank; check their names")
