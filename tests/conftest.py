@@ -1,6 +1,8 @@
 import contextlib
 import logging
 import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -12,6 +14,13 @@ os.environ["XDG_CACHE_HOME"] = os.environ["DEEPCAM_TEST_CACHE"]
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["DEEPCAM_TEST_CACHE"]
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 os.environ["JAX_PLATFORMS"] = "cpu"
+# The tests mostly compile, which XLA's older emitters do in two thirds of the time. XLA aborts on a
+# flag that it has dropped, so this one is tried first.
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    _trial = [sys.executable, "-c", "import jax; jax.devices()"]
+    if subprocess.run(_trial, capture_output=True, check=False).returncode:
+        os.environ["XLA_FLAGS"] = ""
 if os.environ.get("DEEPCAM_DATA"):
     os.environ["DEEPCAM_DATA"] = str(Path(os.environ["DEEPCAM_DATA"]).resolve())
 
