@@ -22,6 +22,7 @@ def _remade() -> dict[str, Model]:
     }
     return models | {
         "photo-x2": harness.finetuned("photo-x2", models["best-x2"], "photo"),
+        "denoise": harness.finetuned("denoise", None, "denoise", "Train400"),
         "paper-x2": harness.system("deepcam"),
         "paper-bp-x2": harness.system("deepcam-bp"),
         "greedy-x2": harness.learned("greedy-seed0", "greedy"),
@@ -42,11 +43,14 @@ def main() -> None:
     for name, model in (_remade() if _REMAKE.value else {}).items():
         deepcam_jax.save(model, folder / f"{name}.safetensors")
     scores: dict[str, dict[str, Any]] = {}
-    for name in ["best-x2"] if harness.SMOKE.value else shipped_names():
+    enlargers = [name for name in shipped_names() if name != "denoise"]
+    for name in ["best-x2"] if harness.SMOKE.value else enlargers:
         scores[name] = {
             protocol: harness.means(name, protocol) for protocol in ("standard", "paper")
         }
         scores[name]["ensemble"] = harness.means(name, "standard", ensemble=True)
+    denoised = harness.psnrs("denoise", "Set12", "standard", noise=25)["mean"]
+    scores["denoise"] = {"standard": {"Set12, noise 25": denoised}}
     write_json(folder / "scores.json", harness.rounded(scores))
     harness.write_result("jpeg", {str(quality): _on_jpeg(quality) for quality in _JPEG_QUALITIES})
 

@@ -26,7 +26,9 @@ def run(arguments: list[str]) -> None:
     if FLAGS.json:
         print(json.dumps(listing))
         return
-    print(f"{'':14}{'parameters':>10}{'Set5':>8}{'Set14':>8}   PSNR, standard protocol")
+    print(f"{'':14}{'parameters':>10}   PSNR, standard protocol")
     for name, facts in listing.items():
-        psnr = "".join(f"{facts['psnr']['standard'][one]:8.2f}" for one in ("Set5", "Set14"))
-        print(f"{name:14}{facts['parameters']:10,}{psnr}")
+        psnr = "; ".join(
+            f"{score:.2f} on {one}" for one, score in facts["psnr"]["standard"].items()
+        )
+        print(f"{name:14}{facts['parameters']:10,}   {psnr}")

@@ -12,7 +12,7 @@ each_model = pytest.mark.parametrize("name", NAMES)
 
 
 def test_all_are_there_and_small():
-    assert shipped_names() == NAMES
+    assert shipped_names() == sorted([*NAMES, "denoise"])
     assert max(deepcam_jax.load(name).parameter_count for name in NAMES) <= 35_000
 
 
@@ -37,7 +37,7 @@ def test_the_listed_score_is_the_measured_one(data, name):
     )
 
 
-@each_model
+@pytest.mark.parametrize("name", [*NAMES, "denoise"])
 def test_the_recorded_commands_still_give_the_recorded_recipes(name):
     for record in deepcam_jax.load(name).provenance:
         words = shlex.split(record["command"])
