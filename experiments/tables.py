@@ -101,8 +101,9 @@ def _sharpness() -> _Rows:
 def _models() -> _Rows:
     yield "model", "parameters", "`standard`", "`standard`, with `--ensemble`", "`paper`"
     for name, scores in json.loads((PRETRAINED / "scores.json").read_bytes()).items():
-        pairs = (_pair(scores[key]) for key in ("standard", "ensemble", "paper"))
-        yield f"`{name}`", f"{deepcam_jax.load(name).parameter_count:,}", *pairs
+        if (model := deepcam_jax.load(name)).scale > 1:
+            pairs = (_pair(scores[key]) for key in ("standard", "ensemble", "paper"))
+            yield f"`{name}`", f"{model.parameter_count:,}", *pairs
 
 
 def _jpeg() -> _Rows:
@@ -186,11 +187,42 @@ def _sweep() -> _Rows:
         yield title, f"{result[key]:.1f}", f"{result[key] / result['sweep']:.1f}"
 
 
+def _polyu() -> _Rows:
+    result = _result("restoration")["polyu"]
+    yield "method", "PSNR", "seconds for 512x512", "seconds to learn"
+    yield "the noisy input", f"{result['input']:.2f}", "", ""
+    yield "`denoise`", f"{result['denoise']:.2f}", "", ""
+    yield "colour BM3D", f"{result['bm3d']:.2f}", f"{result['seconds']['bm3d']:.1f}", ""
+    times = f"{result['seconds']['deepcam']:.2f}", f"{result['learning_seconds']:.0f}"
+    yield "`train --inputs`", f"{result['deepcam']:.2f}", *times
+
+
+def _camera() -> _Rows:
+    result = _result("restoration")["camera"]
+    yield "bicubic", "`best-x2`", "`train --inputs`", "seconds to learn"
+    scores = (f"{result[key]:.2f}" for key in ("bicubic", "best-x2", "deepcam"))
+    yield *scores, f"{result['learning_seconds']:.0f}"
+
+
+def _set12() -> _Rows:
+    result, sigmas = _result("restoration")["set12"], ("15", "25", "50")
+    yield "method", *(f"noise {sigma}" for sigma in sigmas), "seconds for 512x512"
+    for key, title in (("bm3d", "BM3D, told the noise"), ("deepcam", "`denoise`")):
+        yield title, *(f"{result[one][key]:.2f}" for one in sigmas), f"{result['seconds'][key]:.2f}"
+
+
+def _ranges() -> _Rows:
+    result = _result("restoration")["ranges"]
+    yield tuple(result)
+    yield tuple(f"{score:.2f}" for score in result.values())
+
+
 _TABLES: dict[str, Callable[[], _Rows]] = {
     table.__name__[1:]: table
     for table in (
         *(_systems, _depth, _ablation, _thresholds, _sharpness, _models, _jpeg),
         *(_speed, _log_determinant, _limits, _learning, _curves, _sweep),
+        *(_polyu, _camera, _set12, _ranges),
     )
 } | {"set5": lambda: _by_image("Set5"), "set14": lambda: _by_image("Set14")}
 

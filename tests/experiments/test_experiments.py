@@ -21,6 +21,7 @@ OUTPUTS = {
     "toeplitz_pictures": "figures/block_toeplitz.png",
     "sensitivity": "results/sensitivity.json",
     "shipped_models": "results/jpeg.json",
+    "restoration": "results/restoration.json",
     "demo": "demo.png",
 }
 BINARIES = {name: importlib.import_module(name) for name in OUTPUTS}
