@@ -99,21 +99,15 @@ def _learned_from(name: str, truths: Images, inputs: Images) -> tuple[deepcam_ja
         for kind, images in (("clean", truths), ("inputs", inputs)):
             for key, pixels in images.items():
                 write_picture(folder / kind / f"{key}.png", Picture(pixels))
-        words = [
-            "--images",
-            folder / "clean",
-            "--inputs",
-            folder / "inputs",
-            "--out",
-            folder / "run",
-        ]
+        clean, degraded, run = (folder / part for part in ("clean", "inputs", "run"))
         if harness.SMOKE.value:
-            from deepcam_jax.commands import main
-
-            small = ["--set", "steps=2", "widths=16", "optimizer=adam"]
-            seconds = timing.seconds(lambda: main(["train", *map(str, words), *small]))
+            small = deepcam_jax.preset("restore", steps=2, widths=16, optimizer="adam")
+            seconds = timing.seconds(
+                lambda: deepcam_jax.learn(clean, small, inputs=degraded, out=run)
+            )
         else:
-            seconds, _ = timing.run_process([sys.executable, "-m", "deepcam_jax", "train", *words])
+            words = ["train", "--images", clean, "--inputs", degraded, "--out", run]
+            seconds, _ = timing.run_process([sys.executable, "-m", "deepcam_jax", *words])
         write_json(folder / "seconds.json", seconds)
     return deepcam_jax.load(folder / "run"), json.loads((folder / "seconds.json").read_bytes())
 
