@@ -11,18 +11,23 @@ LUMA_RANGE = 219 / 255
 OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype("f")
 
 
+def white_of(dtype: DTypeLike) -> int:
+    """The stored value that `to_float` takes to 1."""
+    return 1 if np.dtype(dtype).kind == "f" else np.iinfo(np.dtype(dtype).name).max
+
+
 def to_float(pixels: np.ndarray, dtype: DTypeLike = np.float32) -> np.ndarray:
     """Integers are scaled to [0, 1]; floats keep their values."""
     if pixels.dtype.kind == "f":
         return pixels.astype(dtype, copy=False)
-    return np.divide(pixels, np.iinfo(pixels.dtype).max, dtype=dtype)
+    return np.divide(pixels, white_of(pixels.dtype), dtype=dtype)
 
 
 def from_float(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """The inverse of `to_float`. Integers are clipped, and halves round up as MATLAB's do."""
     if np.dtype(dtype).kind == "f":
         return values.astype(dtype, copy=False)
-    white = np.iinfo(np.dtype(dtype).name).max
+    white = white_of(dtype)
     scaled = values * white
     scaled += 0.5
     return np.clip(scaled, 0, white, out=scaled).astype(dtype)

@@ -45,7 +45,7 @@ class Range(NamedTuple):
 
     def stored_as(self, dtype: DTypeLike) -> list[list[float]]:
         """Each [black, white], in the numbers that an array of `dtype` holds."""
-        top = 1 if np.dtype(dtype).kind == "f" else np.iinfo(np.dtype(dtype).name).max
+        top = color.white_of(dtype)
         spelling = ".6g" if top == 1 else ".0f"
         return [
             [float(format(x * top, spelling)) + 0 for x in ends] for ends in zip(*self, strict=True)

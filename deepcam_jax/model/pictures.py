@@ -45,21 +45,25 @@ class _Enlarger(NamedTuple):
     enlarge: Callable[[np.ndarray], np.ndarray]
 
 
+def _sizes_and_levels(model: Model | System) -> tuple[Architecture, Levels]:
+    """Any other system enlarges one plane in [0, 1], as bicubic does."""
+    like = model if isinstance(model, Model) else bicubic_model(model.scale)
+    return like.architecture, like.levels
+
+
 def _enlarger(model: Model | System, ensemble: bool) -> _Enlarger:
-    symmetries = turns.ALL
+    (sizes, levels), symmetries = _sizes_and_levels(model), turns.ALL
     if isinstance(model, Model):
         check_model(model)
         # A model that learned a lopsided blur would undo the wrong one in a turned picture.
         symmetries = (
             model.provenance[-1].get("symmetries", turns.ALL) if model.provenance else turns.ALL
         )
-        sizes, levels = model.architecture, model.levels
         margin = max(sizes.receptive_field // 2, KERNEL_RADIUS) * sizes.fold
         once: Callable[[np.ndarray], np.ndarray] = functools.partial(
             enlarge_in_tiles, model, margin=margin
         )
     else:
-        sizes, levels = bicubic_model(model.scale).architecture, Levels()
         margin, within = _SYSTEM_MARGIN, slice(*np.array([1, -1]) * _SYSTEM_MARGIN * model.scale)
         once = lambda plane: model.upscale(plane[..., 0])[within, within, None]  # noqa: E731
 
@@ -167,7 +171,7 @@ def _with_chroma(
 
 def output_like(pixels: np.ndarray, model: Model | System, has_bands: bool = False) -> np.ndarray:
     """One pixel with the dtype and the channels that a model makes of a picture."""
-    sizes, levels = _enlarger(model, False)[:2]
+    sizes, levels = _sizes_and_levels(model)
     count = planes.data_channels(pixels, sizes.channels, has_bands)
     planes.check_channels(count, sizes.channels, sizes.output_channels)
     channels = np.atleast_3d(pixels).shape[2] + sizes.output_channels - sizes.channels
@@ -182,7 +186,7 @@ def output_like(pixels: np.ndarray, model: Model | System, has_bands: bool = Fal
 
 def gives_bands(pixels: np.ndarray, model: Model | System, has_bands: bool) -> bool:
     """Whether the output's channels are data, and not gray or RGB with or without alpha."""
-    sizes = _enlarger(model, False).sizes
+    sizes, _ = _sizes_and_levels(model)
     if sizes.channels == sizes.output_channels:
         return has_bands
     return sizes.output_channels not in (1, 3)
@@ -196,7 +200,7 @@ def enlarge_to(
     has_bands: bool = False,
 ) -> np.ndarray:
     """The model, then a resize to `size` if that is not the model's own."""
-    like, enlarger = output_like(pixels, model, has_bands), _enlarger(model, ensemble)
+    enlarger, like = _enlarger(model, ensemble), output_like(pixels, model, has_bands)
     count = planes.data_channels(pixels, enlarger.sizes.channels, has_bands)
     pixels, noise = np.atleast_3d(pixels), enlarger.levels.noise
     matches = planes.noise_matches(pixels[..., :count], noise) if noise else None
@@ -221,9 +225,8 @@ def checked_for(
     model: Model | System, image: ArrayLike, name: str, has_bands: bool = False
 ) -> np.ndarray:
     """The image, if the model could take its shape; with a warning if its range is odd."""
-    channels = model.architecture.channels if isinstance(model, Model) else 1
-    pixels = checked_image(image, name, MOST_CHANNELS if has_bands else max(channels, 4))
-    count = planes.data_channels(pixels, channels, has_bands)
-    levels = model.levels if isinstance(model, Model) else Levels()
+    sizes, levels = _sizes_and_levels(model)
+    pixels = checked_image(image, name, MOST_CHANNELS if has_bands else max(sizes.channels, 4))
+    count = planes.data_channels(pixels, sizes.channels, has_bands)
     check_range(np.atleast_3d(pixels)[..., :count], levels, name)
     return pixels

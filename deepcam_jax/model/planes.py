@@ -4,7 +4,6 @@ import numpy as np
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color, noise
-from deepcam_jax.images.levels import UNIT
 from deepcam_jax.model.parameters import Model
 
 _STRIP_ROWS = 64 * noise.BLOCK
@@ -34,7 +33,7 @@ def noise_matches(colors: np.ndarray, deviation: float) -> np.ndarray:
     They are measured on the whole picture, so that its tiles cannot disagree.
     """
     basis = color.plane_basis(colors.shape[2])
-    white = UNIT.stored_as(colors.dtype)[0][1]
+    white = color.white_of(colors.dtype)
     means = basis @ colors.mean(axis=(0, 1), dtype=np.float64) / white
     unit = (float(colors.max()) - float(colors.min())) / white or 1.0
     padding, energies = [(0, -side % noise.BLOCK) for side in colors.shape[:2]], []
