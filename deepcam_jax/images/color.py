@@ -33,6 +33,17 @@ def from_float(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     return np.clip(scaled, 0, white, out=scaled).astype(dtype)
 
 
+def to_linear(values: np.ndarray) -> np.ndarray:
+    """From sRGB's curve to light."""
+    curved = ((np.maximum(values, 0.04045) + 0.055) / 1.055) ** 2.4
+    return np.where(values <= 0.04045, values / 12.92, curved)
+
+
+def from_linear(light: np.ndarray) -> np.ndarray:
+    curved = 1.055 * np.maximum(light, 0.0031308) ** (1 / 2.4) - 0.055
+    return np.where(light <= 0.0031308, light * 12.92, curved)
+
+
 def has_alpha(pixels: np.ndarray) -> bool:
     return pixels.ndim == 3 and pixels.shape[2] in (2, 4)
 

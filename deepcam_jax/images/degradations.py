@@ -1,7 +1,9 @@
 """What happens to a picture between the scene and the low-resolution file."""
 
+import functools
 import io
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -10,11 +12,24 @@ from deepcam_jax.images import color
 from deepcam_jax.images.resize import shrink
 
 
-def jpeg_round_trip(pixels: np.ndarray, quality: int) -> np.ndarray:
-    """8-bit gray or RGB pixels, saved as a JPEG with libjpeg's defaults and read back."""
-    file = io.BytesIO()
-    Image.fromarray(pixels).save(file, "JPEG", quality=quality)
-    return np.asarray(Image.open(file))
+def _round_trip(pixels: np.ndarray, format_name: str, **options: Any) -> np.ndarray:
+    file, image = io.BytesIO(), Image.fromarray(pixels)
+    image.save(file, format_name, **options)
+    return np.asarray(Image.open(file).convert(image.mode))
+
+
+def jpeg_round_trip(pixels: np.ndarray, quality: int, full_chroma: bool = False) -> np.ndarray:
+    """8-bit gray or RGB pixels, saved as a JPEG and read back. Chroma is halved by default."""
+    return _round_trip(pixels, "JPEG", quality=quality, subsampling=0 if full_chroma else -1)
+
+
+def webp_round_trip(pixels: np.ndarray, quality: int) -> np.ndarray:
+    return _round_trip(pixels, "WebP", quality=quality)
+
+
+def shrink_in_linear_light(values: np.ndarray, scale: int, kernel: str) -> np.ndarray:
+    """As a sensor averages, and as careful editors do. The values are sRGB's."""
+    return color.from_linear(shrink(color.to_linear(values), scale, kernel))
 
 
 class Degradation(NamedTuple):
@@ -23,9 +38,13 @@ class Degradation(NamedTuple):
     Attributes:
         kernels: shrinking kernels, one of which is drawn for each image.
         noise: the largest standard deviation of Gaussian noise, in 8-bit levels.
-        jpeg_quality: the lowest and the highest quality, or empty for no JPEG.
-        clean_share: the share of images that get neither noise nor JPEG.
+        jpeg_quality: the lowest and the highest quality, or empty for no compression.
+        clean_share: the share of images that get neither noise nor compression.
         least_noise: the smallest standard deviation.
+        linear_share: the share of images that are shrunk in linear light.
+        webp_share: the share of compressed images that are WebPs, not JPEGs.
+        full_chroma_share: the share of JPEGs whose chroma is not halved.
+        round_inputs: whether the result is rounded and clipped to 8 bits.
     """
 
     kernels: tuple[str, ...] = ("bicubic",)
@@ -33,24 +52,53 @@ class Degradation(NamedTuple):
     jpeg_quality: tuple[int, ...] = ()
     clean_share: float = 0.0
     least_noise: float = 0.0
+    linear_share: float = 0.0
+    webp_share: float = 0.0
+    full_chroma_share: float = 0.0
+    round_inputs: bool = False
+
+
+def _happens(share: float, rng: np.random.Generator) -> bool:
+    """A share of zero draws nothing, so that it leaves the other draws as they are."""
+    return share > 0 and rng.random() < share
+
+
+def _shrunk(
+    stack: np.ndarray, scale: int, degradation: Degradation, rng: np.random.Generator
+) -> np.ndarray:
+    height, width, count = stack.shape[:3]
+    kernels = np.array(degradation.kernels)[rng.integers(len(degradation.kernels), size=count)]
+    is_linear = np.array([_happens(degradation.linear_share, rng) for _ in range(count)])
+    small = np.empty((height // scale, width // scale, *stack.shape[2:]), stack.dtype)
+    for kernel, linear in set(zip(kernels, is_linear, strict=True)):
+        alike = (kernels == kernel) & (is_linear == linear)
+        way = shrink_in_linear_light if linear else shrink
+        small[:, :, alike] = way(stack if alike.all() else stack[:, :, alike], scale, kernel)
+    return small
+
+
+def _compress(image: np.ndarray, degradation: Degradation, rng: np.random.Generator) -> None:
+    """In place. Bands other than RGB are compressed one by one."""
+    lowest, highest = degradation.jpeg_quality
+    quality = int(rng.integers(lowest, highest + 1))
+    codec: Callable[[np.ndarray, int], np.ndarray] = webp_round_trip
+    if not _happens(degradation.webp_share, rng):
+        full_chroma = _happens(degradation.full_chroma_share, rng)
+        codec = functools.partial(jpeg_round_trip, full_chroma=full_chroma)
+    for part in [image] if image.shape[2:] == (3,) else np.moveaxis(np.atleast_3d(image), 2, 0):
+        part[:] = color.to_float(codec(color.from_float(part, np.uint8), quality))
 
 
 def degrade(
     stack: np.ndarray, scale: int, degradation: Degradation, rng: np.random.Generator
 ) -> np.ndarray:
     """Shrinks images stacked as [height, width, count, channels], each in a way drawn for it."""
-    count = stack.shape[2]
-    versions = np.stack([shrink(stack, scale, kernel) for kernel in degradation.kernels], axis=2)
-    small = versions[:, :, rng.integers(len(degradation.kernels), size=count), np.arange(count)]
-    for index in np.flatnonzero(rng.random(count) >= degradation.clean_share):
+    small = _shrunk(stack, scale, degradation, rng)
+    for index in np.flatnonzero(rng.random(stack.shape[2]) >= degradation.clean_share):
         image = small[:, :, index]
         if degradation.noise:
             deviation = rng.uniform(degradation.least_noise / 255, degradation.noise / 255)
             image += rng.normal(0, deviation, image.shape)
         if degradation.jpeg_quality:
-            lowest, highest = degradation.jpeg_quality
-            quality = int(rng.integers(lowest, highest + 1))
-            is_rgb = image.shape[2:] == (3,)
-            for part in [image] if is_rgb else np.moveaxis(np.atleast_3d(image), 2, 0):
-                part[:] = color.to_float(jpeg_round_trip(color.from_float(part, np.uint8), quality))
-    return small
+            _compress(image, degradation, rng)
+    return color.to_float(color.from_float(small, np.uint8)) if degradation.round_inputs else small

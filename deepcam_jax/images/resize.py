@@ -1,17 +1,21 @@
 """MATLAB's `imresize`: separable, antialiased when it shrinks, with mirrored edges."""
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import DTypeLike
 
+KERNEL_RADIUS = 2  # bicubic's, in pixels of the coarser grid
 
-def _bicubic(distance: np.ndarray) -> np.ndarray:
-    """Keys' kernel with a = -0.5."""
+
+def _cubic(distance: np.ndarray, a: float = -0.5) -> np.ndarray:
+    """Keys' kernel."""
     x = np.abs(distance)
-    inner = (1.5 * x - 2.5) * x * x + 1
-    outer = ((-0.5 * x + 2.5) * x - 4) * x + 2
+    inner = ((a + 2) * x - (a + 3)) * x * x + 1
+    outer = ((a * x - 5 * a) * x + 8 * a) * x - 4 * a
     return np.where(x <= 1, inner, np.where(x <= 2, outer, 0))
 
 
@@ -19,13 +23,43 @@ def _box(distance: np.ndarray) -> np.ndarray:
     return ((distance >= -0.5) & (distance < 0.5)).astype(float)
 
 
+def _triangle(distance: np.ndarray) -> np.ndarray:
+    return np.maximum(1 - np.abs(distance), 0)
+
+
+def _lanczos(distance: np.ndarray) -> np.ndarray:
+    return np.sinc(distance) * np.sinc(distance / 3) * (np.abs(distance) < 3)
+
+
 def _gaussian(distance: np.ndarray) -> np.ndarray:
-    """A standard deviation of 0.4 pixels of the coarser grid."""
+    """A standard deviation of 0.4 pixels."""
     return np.exp(-0.5 * (distance / 0.4) ** 2) * (np.abs(distance) <= KERNEL_RADIUS)
 
 
-KERNELS = {"bicubic": _bicubic, "box": _box, "gaussian": _gaussian}
-KERNEL_RADIUS = 2  # in pixels of the coarser grid
+def _sharpened(distance: np.ndarray) -> np.ndarray:
+    """Bicubic, with an unsharp mask of 40%."""
+    return 1.4 * _cubic(distance) - 0.4 * _triangle(distance / 2) / 2
+
+
+class Kernel(NamedTuple):
+    """Distances are in pixels of the coarser grid, or if it does not antialias, of the input."""
+
+    weight: Callable[[np.ndarray], np.ndarray]
+    radius: int = KERNEL_RADIUS
+    antialiases: bool = True
+
+
+KERNELS = {
+    "bicubic": Kernel(_cubic),
+    "box": Kernel(_box),
+    "gaussian": Kernel(_gaussian),
+    "bilinear": Kernel(_triangle),
+    "lanczos": Kernel(_lanczos, radius=3),
+    "sharpened": Kernel(_sharpened),
+    # OpenCV's INTER_CUBIC and INTER_LINEAR, and PyTorch's `interpolate`.
+    "aliased_bicubic": Kernel(functools.partial(_cubic, a=-0.75), antialiases=False),
+    "aliased_bilinear": Kernel(_triangle, antialiases=False),
+}
 
 
 def mirror(indices: np.ndarray, length: int) -> np.ndarray:
@@ -39,11 +73,12 @@ def resize_matrix(
     old: int, new: int, kernel: str = "bicubic", dtype: DTypeLike = np.float32
 ) -> scipy.sparse.csr_array:
     """The [new, old] matrix that resizes one axis."""
-    stretch = max(old / new, 1.0)
+    weight, radius, antialiases = KERNELS[kernel]
+    stretch = max(old / new, 1.0) if antialiases else 1.0
     centres = (np.arange(new)[:, None] + 0.5) * old / new - 0.5
-    reach = int(np.ceil(KERNEL_RADIUS * stretch))
+    reach = int(np.ceil(radius * stretch))
     taps = np.floor(centres).astype(int) + np.arange(-reach, reach + 2)
-    weights = KERNELS[kernel]((centres - taps) / stretch)
+    weights = weight((centres - taps) / stretch)
     weights /= weights.sum(axis=1, keepdims=True)
     rows, columns = np.nonzero(weights)
     entries = (weights[rows, columns], (rows, mirror(taps[rows, columns], old)))

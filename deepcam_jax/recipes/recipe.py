@@ -47,6 +47,10 @@ class BaseRecipe:
     match_noise: bool = setting(False)
     jpeg_quality: tuple[int, ...] = setting((), least=1, most=100)
     clean_share: float = setting(0.0, most=1)
+    linear_share: float = setting(0.0, most=1)
+    webp_share: float = setting(0.0, most=1)
+    full_chroma_share: float = setting(0.0, most=1)
+    round_inputs: bool = setting(False)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
