@@ -23,7 +23,7 @@ from PIL import (
 
 from deepcam_jax._files import PathLike
 from deepcam_jax.errors import InputError
-from deepcam_jax.formats import png
+from deepcam_jax.formats.families import png
 from deepcam_jax.formats.picture import FORMAT_NAMES, MAX_PIXELS, Picture, sniff_format
 from deepcam_jax.images import color
 

@@ -11,7 +11,7 @@ from PIL import Image
 
 from deepcam_jax._files import PathLike, atomic
 from deepcam_jax.errors import InputError
-from deepcam_jax.formats import png
+from deepcam_jax.formats.families import png
 from deepcam_jax.formats.picture import SUFFIXES, Picture
 from deepcam_jax.images import color
 
