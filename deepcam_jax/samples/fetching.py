@@ -2,10 +2,14 @@
 
 import hashlib
 import http.client
+import logging
+import time
+import urllib.error
 import urllib.parse
 import urllib.request
 from pathlib import Path
 
+import urllib3
 from tqdm import tqdm
 
 from deepcam_jax._files import write_bytes
@@ -30,7 +34,10 @@ _SOURCES = {
     "PolyU/clean": (_POLYU, "CroppedImages"),
     "PolyU/noisy": (_POLYU, "CroppedImages"),
 }
-_TIMEOUT_SECONDS = 30
+_LOG = logging.getLogger(__name__)
+_TIMEOUT_SECONDS, _LONGEST_WAIT = 30, 300
+_PAUSES = (1, 2, 4, 8, 16)
+_PASSING_FAULTS = (ConnectionError, TimeoutError, http.client.HTTPException)
 _LARGEST_FILE = 16 * 2**20
 
 
@@ -50,12 +57,43 @@ def _url(path: str, mirror: str | None) -> str:
     return f"{(mirror or repository).rstrip('/')}/{remote}/{urllib.parse.quote(file_name)}"
 
 
-def _download(url: str, digest: str) -> bytes:
+def _get(url: str) -> bytes:
+    """Through urllib, which unlike urllib3 follows the user's proxy settings."""
+    with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
+        content = response.read(_LARGEST_FILE)
+        promised = response.headers.get("Content-Length", "")
+    if promised.isdecimal() and len(content) < min(int(promised), _LARGEST_FILE):
+        raise ConnectionError(f"the connection was cut after {len(content)} of {promised} bytes")
+    return bytes(content)
+
+
+def _asked_wait(error: Exception) -> float | None:
+    """The seconds that a server asked for, or 0; None if trying again would not help."""
+    if not isinstance(error, urllib.error.HTTPError):
+        cause = getattr(error, "reason", error)
+        return 0 if isinstance(cause, _PASSING_FAULTS) else None
+    if error.code not in (408, 429) and error.code < 500:
+        return None
     try:
-        with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
-            content = response.read(_LARGEST_FILE)
-    except (OSError, ValueError, http.client.HTTPException) as error:
-        raise InputError(f"cannot download {url} ({error}); try again, or give --mirror") from None
+        return urllib3.Retry().parse_retry_after(error.headers.get("Retry-After", "0"))
+    except urllib3.exceptions.InvalidHeader:
+        return 0
+
+
+def _download(url: str, digest: str) -> bytes:
+    for pause in (*_PAUSES, None):
+        try:
+            content = _get(url)
+            break
+        except (OSError, ValueError, http.client.HTTPException) as error:
+            asked = _asked_wait(error)
+            if asked is None or pause is None or asked > _LONGEST_WAIT:
+                when = f"in {asked:.0f} s" if asked else "later"
+                raise InputError(
+                    f"cannot download {url} ({error}); try again {when}, or give --mirror"
+                ) from None
+            _LOG.info("%s; trying again in %.0f s", error, max(asked, pause))
+            time.sleep(max(asked, pause))
     if hashlib.sha256(content).hexdigest() != digest:
         raise InputError(f"{url} has the wrong checksum; try another --mirror")
     return content

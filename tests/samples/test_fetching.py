@@ -2,6 +2,7 @@ import functools
 import hashlib
 import http.server
 import threading
+import types
 
 import pytest
 
@@ -11,6 +12,17 @@ FILES = {"a.bmp": b"first", "b.bmp": b"second"}
 
 
 class QuietHandler(http.server.SimpleHTTPRequestHandler):
+    mishaps = ()  # the (status, headers) of the next answers, which have no body
+
+    def do_GET(self):
+        if not self.mishaps:
+            return super().do_GET()
+        status, headers = self.mishaps.pop(0)
+        self.send_response(status)
+        for header in headers.items():
+            self.send_header(*header)
+        self.end_headers()
+
     def log_message(self, *arguments):
         pass
 
@@ -53,6 +65,25 @@ def test_a_set_appears_only_when_whole_and_then_needs_no_server(
     (served / "b.bmp").unlink()
     assert fetch().status == 0
     assert {path.name: path.read_bytes() for path in (tmp_path / "got" / "Set5").iterdir()} == FILES
+
+
+def test_passing_faults_are_waited_out(mirror, deepcam, tmp_path, monkeypatch):
+    (url, served), waits, cut = mirror, [], (200, {"Content-Length": "5"})
+    (served / "a.bmp").write_bytes(FILES["a.bmp"])
+    digests = {"a.bmp": hashlib.sha256(FILES["a.bmp"]).hexdigest()}
+    monkeypatch.setattr(fetching, "checksums", lambda name: digests)
+    monkeypatch.setattr(fetching, "time", types.SimpleNamespace(sleep=waits.append))
+
+    def fetch(*mishaps):
+        monkeypatch.setattr(QuietHandler, "mishaps", list(mishaps))
+        waits.clear()
+        return deepcam("fetch", "Set5", "--mirror", url, "--out", tmp_path / "got")
+
+    fetch((429, {"Retry-After": "3600"})).assert_refused("429", "in 3600 s")
+    assert "cut after 0 of 5 bytes" in fetch(*[cut] * 6).err.splitlines()[-1]
+    assert waits == [1, 2, 4, 8, 16]
+    assert fetch((429, {"Retry-After": "7"}), (503, {"Retry-After": "soon"}), cut).status == 0
+    assert waits == [7, 2, 4]
 
 
 def test_a_misspelt_name_is_refused(mirror, deepcam):
