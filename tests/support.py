@@ -1,5 +1,6 @@
 """Small inputs and checks that several test modules use."""
 
+import re
 import subprocess
 import sys
 import time
@@ -8,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from PIL import Image
 from skimage import data
 
 from deepcam_jax import Model, Recipe
@@ -44,8 +46,10 @@ class Outcome(NamedTuple):
     def assert_refused(self, *words):
         assert self.status != 0
         assert len(self.err.strip().splitlines()) == 1, self.err
+        # pytest names a test's folder after the test, so a word could be found there by accident.
+        said = re.sub(r"/test_\w+", "", self.err)
         for word in words:
-            assert str(word) in self.err
+            assert str(word) in (self.err if isinstance(word, Path) else said)
 
 
 def photographs():
@@ -58,6 +62,13 @@ def photographs():
 
 def unseen():
     return data.astronaut()[20:180, 140:300]
+
+
+def saved(folder, name, image, **options):
+    """Written by Pillow."""
+    image = image if isinstance(image, Image.Image) else Image.fromarray(image)
+    image.save(folder / name, **options)
+    return folder / name
 
 
 def noisy(image, sigma=12, seed=0):

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -55,15 +56,19 @@ def test_a_foreign_file_is_refused(path):
 )
 @settings(max_examples=300)
 def test_damage_gives_a_model_or_one_clean_line(path, edits, kept):
-    content, damaged = bytearray(path.read_bytes()), path.with_name("damaged")
+    content, damaged = bytearray(path.read_bytes()), path.with_name("edited")
     for position, value in edits:
         content[position] = value
     damaged.write_bytes(content[: int(kept * len(content))])
     try:
         model = deepcam_jax.load(damaged)
     except InputError as error:
-        assert "damaged" in str(error)
-        assert "\n" not in str(error)
+        before, name, cause = str(error).partition(str(damaged))
+        assert name
+        assert re.search(
+            "damaged|not one of DeepCAM's|newer|lacks|shape|NaN|negative", before + cause
+        )
+        assert "\n" not in cause
     else:
         assert model.parameter_count == random_model().parameter_count
 
