@@ -9,15 +9,18 @@ from deepcam_jax.errors import InputError
 from deepcam_jax.images.levels import UNIT, Levels, as_text, extremes
 
 MOST_CHANNELS = 256
+INTEGER_TYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32")
 
 
 def checked_image(image: ArrayLike, name: str = "the image", channels: int = 4) -> np.ndarray:
-    """As [height, width] or [height, width, up to `channels`]: uint8, uint16 or finite floats."""
+    """As [height, width] or [height, width, up to `channels`], of integers or finite floats."""
     pixels = np.asarray(image)
-    if isinstance(image, str):
+    if pixels.dtype.kind == "U":
         raise InputError(f"{name} must be an array, not a path; read the file first")
-    if pixels.dtype.kind != "f" and pixels.dtype.name not in ("uint8", "uint16"):
-        raise InputError(f"{name} has dtype {pixels.dtype}; use uint8, uint16 or a float type")
+    if pixels.dtype.kind != "f" and pixels.dtype.name not in INTEGER_TYPES:
+        raise InputError(
+            f"{name} has dtype {pixels.dtype}; use integers of up to 32 bits, or floats"
+        )
     if pixels.ndim == 3 and pixels.shape[0] <= 4 and pixels.shape[2] > min(channels, 15):
         raise InputError(
             f"{name} has shape {pixels.shape}, which looks channels first; "
@@ -36,16 +39,8 @@ def checked_image(image: ArrayLike, name: str = "the image", channels: int = 4) 
 
 def check_range(pixels: np.ndarray, levels: Levels, name: str = "the image") -> None:
     """Values far from those that a model learned on give a poor result; in another type, ruin."""
-    if levels.noise:
-        return  # such a model measures each picture
-    if levels.inputs == UNIT:
-        if pixels.dtype.kind == "f" and pixels.min() > -64 and 16 < pixels.max() < 320:
-            warnings.warn(
-                f"{name} has floats up to {pixels.max():.0f}, which looks like 0 to 255, "
-                "but floats are taken as 0 to 1; divide by 255",
-                stacklevel=3,
-            )
-        return
+    if levels.noise or levels.inputs == UNIT:
+        return  # the picture itself is measured
     unit = levels.inputs.to_unit(extremes(pixels))
     learned = np.dtype(levels.input_type or pixels.dtype)
     is_other_type = pixels.dtype != learned and not pixels.dtype.kind == learned.kind == "f"

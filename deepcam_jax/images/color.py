@@ -17,7 +17,7 @@ def white_of(dtype: DTypeLike) -> int:
 
 
 def to_float(pixels: np.ndarray, dtype: DTypeLike = np.float32) -> np.ndarray:
-    """Integers are scaled to [0, 1]; floats keep their values."""
+    """Integers are divided by their type's largest; floats keep their values."""
     if pixels.dtype.kind == "f":
         return pixels.astype(dtype, copy=False)
     return np.divide(pixels, white_of(pixels.dtype), dtype=dtype)
@@ -28,8 +28,10 @@ def from_float(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     if np.dtype(dtype).kind == "f":
         return values.astype(dtype, copy=False)
     white = white_of(dtype)
-    scaled = values * white
+    scaled = np.multiply(values, white, dtype=np.float64 if white > 2**16 else None)
     scaled += 0.5
+    if np.dtype(dtype).kind == "i":
+        return np.floor(scaled).clip(-white - 1, white).astype(dtype)
     return np.clip(scaled, 0, white, out=scaled).astype(dtype)
 
 
@@ -66,6 +68,6 @@ def stored_luma(pixels: np.ndarray) -> np.ndarray:
     return to_float(from_float(luma(to_float(pixels, np.float64)), pixels.dtype), np.float64)
 
 
-def plane_basis(channels: int) -> np.ndarray:
+def plane_basis(channels: int, has_bands: bool = False) -> np.ndarray:
     """Rows that turn `channels` into planes which a one-channel model can restore apart."""
-    return OPPONENT if channels == 3 else np.eye(channels, dtype=np.float32)
+    return OPPONENT if channels == 3 and not has_bands else np.eye(channels, dtype=np.float32)

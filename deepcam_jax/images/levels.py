@@ -4,12 +4,13 @@ Values here are as `color.to_float` gives them: integers over their type's large
 are.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from deepcam_jax.errors import InputError
 from deepcam_jax.images import color
 
 _SAMPLED_PIXELS = 250_000
@@ -90,6 +91,13 @@ def extremes(pixels: np.ndarray) -> np.ndarray:
     return np.quantile(values, [_HOT_SHARE, 1 - _HOT_SHARE], axis=(0, 1), method="nearest")
 
 
+def _spanning(low: np.ndarray, high: np.ndarray, is_unit: np.ndarray) -> Range:
+    # Black is zero, unless values fall below it or stand on a pedestal.
+    black = np.where((low < 0) | (low > high / 4), low, 0)
+    white = np.where(high > black, high, black + np.maximum(np.abs(black), 1))
+    return Range.of(np.where(is_unit, 0, black), np.where(is_unit, 1, white))
+
+
 def range_of(found: Iterable[np.ndarray], dtype: DTypeLike) -> Range:
     """The range of images with these `extremes`. Colours share one, and other bands do not.
 
@@ -101,6 +109,28 @@ def range_of(found: Iterable[np.ndarray], dtype: DTypeLike) -> Range:
         found = [np.array([[one.min()], [one.max()]]) for one in found]
     low, high = np.min(found, axis=(0, 1)), np.max(found, axis=(0, 1))
     is_unit = (low >= -0.25) & (high <= 1.25) & (high - low >= 0.5) | (high == low)
-    # Black is zero, unless values fall below it or stand on a pedestal.
-    black = np.where((low < 0) | (low > high / 4), low, 0)
-    return Range.of(np.where(is_unit, 0, black), np.where(is_unit, 1, high))
+    return _spanning(low, high, is_unit)
+
+
+def range_of_picture(slices: np.ndarray, has_bands: bool = False) -> Range:
+    """The range in which a model that learned on [0, 1] should see [..., channels].
+
+    One picture may be dark or faint by nature, so this is `UNIT` more readily than `range_of`.
+    Hot pixels count, because too much contrast does a model far more harm than too little.
+    """
+    if slices.dtype == np.uint8:
+        return UNIT
+    axes = tuple(range(slices.ndim - 1)) if has_bands else None
+    low, high = (
+        color.to_float(np.ravel(end(slices, axes)), np.float64) for end in (np.min, np.max)
+    )
+    has_spare_bits = (slices.dtype.kind != "f") & (high < 0.26)
+    is_faint = (high > low) & (has_spare_bits | (high - low < 0.07))
+    return _spanning(low, high, (low >= -0.5) & (high <= 1.5) & ~is_faint)
+
+
+def given_range(ends: Sequence[float], dtype: DTypeLike) -> Range:
+    """From a user's black and white, in the numbers that an array of `dtype` holds."""
+    if np.shape(ends) != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
+        raise InputError("the range takes a black and a larger white, such as 0,4095")
+    return Range.of(*np.divide(ends, color.white_of(dtype)))

@@ -85,6 +85,11 @@ def resize_matrix(
     return scipy.sparse.csr_array(entries, shape=(new, old)).astype(dtype)
 
 
+def nearest_indices(old: int, new: int) -> np.ndarray:
+    """For each new pixel of an axis, the old one that its centre lies in."""
+    return (2 * np.arange(new) + 1) * old // (2 * new)
+
+
 def along_axis(matrix: scipy.sparse.csr_array, values: np.ndarray, axis: int) -> np.ndarray:
     moved = np.moveaxis(values, axis, 0)
     product = matrix @ moved.reshape(len(moved), -1)

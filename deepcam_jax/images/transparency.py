@@ -1,7 +1,6 @@
 """Keeps what is hidden under transparent pixels out of an enlargement."""
 
 import numpy as np
-import scipy.ndimage
 
 
 def _neighbour_sums(values: np.ndarray) -> np.ndarray:
@@ -21,8 +20,3 @@ def bleed(colors: np.ndarray, alpha: np.ndarray, distance: int) -> np.ndarray:
         colors = np.where(is_known, colors, _neighbour_sums(colors) / np.maximum(counts, 1))
         is_known = counts > 0
     return colors
-
-
-def local_range(alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest alpha around each pixel. Beyond them, ringing shows as specks."""
-    return scipy.ndimage.minimum_filter(alpha, 3), scipy.ndimage.maximum_filter(alpha, 3)
