@@ -106,6 +106,19 @@ def deepcam(capfd, monkeypatch):
 
 
 @pytest.fixture
+def enlarge(deepcam, tmp_path):
+    """Runs `upscale`, which must succeed. What it said is left in `enlarge.said`."""
+
+    def run(source, name="out.png", *flags):
+        outcome = deepcam("upscale", source, tmp_path / name, "--overwrite", *flags)
+        assert outcome.status == 0, outcome.err
+        run.said = outcome.err.replace(str(tmp_path), "")
+        return Path(outcome.out.strip())
+
+    return run
+
+
+@pytest.fixture
 def compilations():
     @contextlib.contextmanager
     def counting():

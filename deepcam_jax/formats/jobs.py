@@ -1,42 +1,104 @@
-"""Pairs each image of a folder with its output, so that no original can be lost."""
+"""Pairs each image of a folder or a list with its output, so that no original can be lost."""
 
+import collections
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from deepcam_jax._files import identity, is_within
 from deepcam_jax.errors import InputError
+from deepcam_jax.formats import catalogue
 from deepcam_jax.formats.listing import image_files
 
 _MARKER = ".deepcam-outputs"
 
 
-def folder_jobs(source: Path, target: Path) -> list[tuple[Path, Path]]:
-    """Mirrors the tree under `source` in `target`.
+class Job(NamedTuple):
+    """`keeps_format` asks for the format that the source turns out to have, whatever its name."""
 
-    An output folder inside the input folder gets a hidden marker. That tells it from a folder of
+    source: Path
+    target: Path
+    keeps_format: bool = False
+    notes: tuple[str, ...] = ()
+
+
+def writable(job: Job) -> Job:
+    """To a PNG instead, if the target's extension names a format that cannot be written."""
+    named = catalogue.BY_SUFFIX.get(job.target.suffix.lower())
+    if named is None or named.write:
+        return job
+    target = job.target.with_suffix(".png")
+    return Job(
+        job.source, target, notes=(f"deepcam does not write {named.name}, so it wrote a PNG",)
+    )
+
+
+def _job(source: Path, target: Path, suffix: str | None) -> Job:
+    if suffix is None and source.suffix.lower() not in catalogue.BY_SUFFIX and source.is_file():
+        found = catalogue.sniffed(source)
+        # A TIFF under another name, such as a slide scanner's, comes out as an ordinary one.
+        if found and (found.name == "TIFF" or not found.write):
+            suffix = found.suffixes[0] if found.suffixes else ".png"
+    if suffix is None:
+        return writable(Job(source, target, keeps_format=True))
+    is_named = target.suffix.lower() in catalogue.BY_SUFFIX
+    return writable(
+        Job(source, target.with_name((target.stem if is_named else target.name) + suffix))
+    )
+
+
+def _apart(jobs: list[Job]) -> list[Job]:
+    """Where two files would get one name, a renamed one keeps its old extension too: a.jpg.png."""
+    uses = collections.Counter(str(job.target).casefold() for job in jobs)
+    jobs = [
+        job._replace(target=job.target.with_name(job.source.name + job.target.suffix))
+        if uses[str(job.target).casefold()] > 1 and job.target.name != job.source.name
+        else job
+        for job in jobs
+    ]
+    claims: dict[Path, Path] = {}
+    for job in jobs:
+        if (other := claims.setdefault(job.target, job.source)) != job.source:
+            raise InputError(f"{other} and {job.source} would both be {job.target}; do them apart")
+    return jobs
+
+
+def _inputs_under(folder: Path) -> list[Path]:
+    def is_earlier_output(path: Path) -> bool:
+        parents = path.relative_to(folder).parents[:-1]
+        return any((folder / part / _MARKER).exists() for part in parents)
+
+    return [path for path in image_files(folder) if not is_earlier_output(path)]
+
+
+def jobs_into(folder: Path, sources: Sequence[Path], suffix: str | None = None) -> list[Job]:
+    """Files go into `folder`. The tree of a lone folder is mirrored there, and others' under it.
+
+    An output folder inside an input folder gets a hidden marker. That tells it from a folder of
     originals, and keeps its files from being taken as inputs later.
     """
-    if target.is_file():
-        raise InputError(f"{source} is a folder, so the output must be one, unlike {target}")
-    is_nested = is_within(target, source)
-    if identity(target) == identity(source):
-        raise InputError(
-            f"{target} is the input, which is never overwritten; choose another folder"
+    if folder.is_file():
+        raise InputError(f"the output must be a folder for these inputs, unlike {folder}")
+    jobs, held, is_nested = [], list[Path](), False
+    for source in {identity(one): one for one in sources}.values():
+        if not source.is_dir():
+            jobs.append(_job(source, folder / source.name, suffix))
+            continue
+        if identity(folder) == identity(source):
+            raise InputError(
+                f"{folder} is the input, which is never overwritten; choose another folder"
+            )
+        root, inputs = (
+            folder / source.resolve().name if sources[1:] else folder,
+            _inputs_under(source),
         )
-
-    def is_earlier_output(path: Path) -> bool:
-        return any(
-            (source / part / _MARKER).exists() for part in path.relative_to(source).parents[:-1]
-        )
-
-    inputs = [path for path in image_files(source) if not is_earlier_output(path)]
-    jobs = [(path, target / path.relative_to(source)) for path in inputs]
-    originals = set(map(identity, inputs))
-    clashes = [output for _, output in jobs if identity(output) in originals]
+        jobs += [_job(path, root / path.relative_to(source), suffix) for path in inputs]
+        if is_within(folder, source):
+            held, is_nested = held + [path for path in inputs if is_within(path, folder)], True
+    jobs, originals = _apart(jobs), {identity(job.source) for job in jobs}
+    if held := [job.target for job in jobs if identity(job.target) in originals] + held:
+        raise InputError(f"{folder} holds originals, such as {held[0]}; choose another folder")
     if is_nested:
-        clashes += [path for path in inputs if is_within(path, target)]
-    if clashes:
-        raise InputError(f"{target} holds originals, such as {clashes[0]}; choose another folder")
-    if is_nested:
-        target.mkdir(parents=True, exist_ok=True)
-        (target / _MARKER).touch()
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / _MARKER).touch()
     return jobs

@@ -1,48 +1,41 @@
-"""An image with what its file said about it, and the formats that can hold one."""
+"""An image, with what its file said about it."""
 
 import dataclasses
-import re
 from collections.abc import Mapping
-from pathlib import Path
+from typing import Any, Protocol, Self
 
 import numpy as np
 
-MAX_PIXELS = 300_000_000
 
-SUFFIXES = {
-    ".png": "PNG",
-    ".jpg": "JPEG",
-    ".jpeg": "JPEG",
-    ".jpe": "JPEG",
-    ".jfif": "JPEG",
-    ".webp": "WebP",
-    ".tif": "TIFF",
-    ".tiff": "TIFF",
-    ".bmp": "BMP",
-    ".gif": "GIF",
-}
-_SIGNATURES = {
-    "PNG": rb"\x89PNG\r\n\x1a\n",
-    "JPEG": rb"\xff\xd8\xff",
-    "WebP": rb"RIFF....WEBP",
-    "TIFF": rb"II[*+]\0|MM\0[*+]",
-    "BMP": rb"BM",
-    "GIF": rb"GIF8[79]a",
-}
-FORMAT_NAMES = ", ".join(_SIGNATURES)
+class Annotation(Protocol):
+    """Something that only TIFF can say of a picture, such as where it lies on a map."""
+
+    @property
+    def name(self) -> str: ...
+
+    def resampled(self, down: float, across: float) -> Self:
+        """For the same scene with this many times the rows and the columns."""
+
+    def tiff_options(self, picture: "Picture") -> dict[str, Any]:
+        """The arguments of `tifffile.imwrite` that store it."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Picture:
-    """Upright pixels: gray or RGB, perhaps with straight alpha, as uint8, uint16 or floats.
+    """Upright pixels: gray or RGB, perhaps with straight alpha, or else bands of data.
 
     Attributes:
+        pixels: [height, width], [height, width, channels] or [slices, height, width, channels].
         format: what the file really was, whatever its name.
         dpi: across and down.
-        exif: without the tags that enlarging makes stale.
+        exif: as a TIFF directory. It and `xmp` lack the tags that enlarging makes stale.
         color_chunks: PNG's own colour chunks, such as gAMA, by name.
-        has_bands: every channel is data, of any number, and none is a colour or alpha.
-        notes: what reading had to convert, for the user.
+        notes: what reading had to convert or leave out, for the user.
+        has_bands: every channel is data, of any number, and none is alpha.
+        iptc: the IIM records.
+        texts: (keyword, text) pairs. A JPEG's or a GIF's comment has the keyword "Comment".
+        no_data: the stored value of pixels that hold no measurement, as NaN also says.
+        is_lossy: the file says that compression has removed detail.
     """
 
     pixels: np.ndarray
@@ -53,16 +46,39 @@ class Picture:
     color_chunks: Mapping[bytes, bytes] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
     has_bands: bool = False
+    xmp: bytes | None = None
+    iptc: bytes | None = None
+    texts: tuple[tuple[str, str], ...] = ()
+    annotations: tuple[Annotation, ...] = ()
+    no_data: float | None = None
+    is_lossy: bool = False
 
-    def resampled(self, pixels: np.ndarray) -> "Picture":
-        """The same picture at another resolution, and so at the same size in print."""
-        down, across = np.divide(pixels.shape[:2], self.pixels.shape[:2]).tolist()
-        dpi = self.dpi and (self.dpi[0] * across, self.dpi[1] * down)
-        return dataclasses.replace(self, pixels=pixels, dpi=dpi)
+    @property
+    def slices(self) -> np.ndarray:
+        """The pixels as [slices, height, width, channels]."""
+        return self.pixels if self.pixels.ndim == 4 else np.atleast_3d(self.pixels)[None]
 
+    @property
+    def size(self) -> tuple[int, int]:
+        """(height, width)."""
+        return self.slices.shape[1], self.slices.shape[2]
 
-def sniff_format(path: Path) -> str | None:
-    """The format that the file's first bytes announce."""
-    with path.open("rb") as file:
-        start = file.read(16)
-    return next((name for name, mark in _SIGNATURES.items() if re.match(mark, start, re.S)), None)
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def noting(self, *notes: str) -> Self:
+        return self.replace(notes=(*self.notes, *notes))
+
+    def with_slices(self, slices: np.ndarray) -> Self:
+        """With [slices, height, width, channels] as its pixels, less the axes that it can spare."""
+        if len(slices) > 1:
+            return self.replace(pixels=slices)
+        return self.replace(pixels=slices[0, ..., 0] if slices.shape[3] == 1 else slices[0])
+
+    def resampled(self, slices: np.ndarray) -> Self:
+        """The same picture at another resolution, and so at the same size in print or on a map."""
+        down, across = np.divide(slices.shape[1:3], self.size).tolist()
+        return self.with_slices(slices).replace(
+            dpi=self.dpi and (self.dpi[0] * across, self.dpi[1] * down),
+            annotations=tuple(one.resampled(down, across) for one in self.annotations),
+        )

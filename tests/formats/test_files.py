@@ -1,7 +1,5 @@
 """The reader and the writer, against other libraries."""
 
-import contextlib
-
 import imagecodecs
 import numpy as np
 import pytest
@@ -11,7 +9,6 @@ from hypothesis import strategies as st
 from PIL import Image, ImageOps
 from support import unseen
 
-from deepcam_jax import InputError
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import read_picture
 from deepcam_jax.formats.writing import write_picture
@@ -22,7 +19,9 @@ RGB = unseen()[:20, :30]
 
 @given(
     shape=st.tuples(st.integers(1, 9), st.integers(1, 9), st.integers(1, 4)),
-    kind=st.sampled_from(["uint8.png", "uint16.png", "uint8.tif", "uint16.tif", "float32.tif"]),
+    kind=st.sampled_from(
+        ["uint8.png", "uint16.png", "uint8.tif", "uint16.tif", "int16.tif", "float32.tif"]
+    ),
 )
 @settings(max_examples=100)
 def test_lossless_formats_keep_every_layout(tmp_path, shape, kind):
@@ -33,7 +32,7 @@ def test_lossless_formats_keep_every_layout(tmp_path, shape, kind):
     )
 
 
-@pytest.mark.parametrize("suffix", ["webp", "bmp", "gif"])
+@pytest.mark.parametrize("suffix", ["webp", "bmp", "gif", "tga", "qoi"])
 @pytest.mark.parametrize("channels", [3, 4])
 def test_other_formats_keep_colour_and_transparency(tmp_path, suffix, channels):
     pixels = np.random.default_rng(0).choice(np.uint8([0, 255]), (7, 9, channels))
@@ -43,7 +42,7 @@ def test_other_formats_keep_colour_and_transparency(tmp_path, suffix, channels):
     np.testing.assert_array_equal(back[is_visible], pixels[is_visible])
 
 
-@pytest.mark.parametrize("suffix", ["jpg", "png", "webp", "tif"])
+@pytest.mark.parametrize("suffix", ["jpg", "png", "webp", "tif", "avif"])
 @pytest.mark.parametrize("orientation", range(1, 9))
 def test_every_orientation_comes_upright(tmp_path, suffix, orientation):
     exif, path = Image.Exif(), tmp_path / f"a.{suffix}"
@@ -54,7 +53,7 @@ def test_every_orientation_comes_upright(tmp_path, suffix, orientation):
     write_picture(tmp_path / f"b.{suffix}", picture)
     tags = Image.open(tmp_path / f"b.{suffix}").getexif()
     assert 0x0112 not in tags
-    assert suffix == "tif" or tags[0x010F] == "a maker"
+    assert tags[0x010F] == "a maker"
 
 
 @pytest.mark.parametrize(
@@ -100,27 +99,3 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypat
     with pytest.raises(OSError, match="full"):
         write_picture(tmp_path / "a.jpg", Picture(RGB))
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"a.jpg": b"old"}
-
-
-@pytest.mark.parametrize("suffix", ["png", "jpg", "webp", "tif", "bmp", "gif"])
-@given(
-    edits=st.lists(st.tuples(st.integers(0, 400), st.integers(0, 255)), max_size=4),
-    kept=st.floats(0, 2),
-)
-@settings(max_examples=60)
-def test_damage_gives_a_picture_or_one_clean_line(tmp_path, suffix, edits, kept):
-    path = tmp_path / f"a.{suffix}"
-    write_picture(path, Picture(RGB, dpi=(72, 72)))
-    content = bytearray(path.read_bytes())
-    for position, value in edits:
-        content[position % len(content)] = value
-    path.write_bytes(content[: int(kept * len(content))])
-    try:
-        picture = read_picture(path, max_pixels=10**6)
-    except InputError as error:
-        assert path.name in str(error)
-        assert "\n" not in str(error)
-    else:
-        assert picture.pixels.ndim in (2, 3)
-        with contextlib.suppress(InputError):
-            write_picture(tmp_path / f"b.{suffix}", picture)

@@ -1,0 +1,72 @@
+"""BMP. Pillow reads palettes and run lengths; bit fields are unpacked here."""
+
+import io
+import struct
+from pathlib import Path
+from typing import BinaryIO
+
+import imagecodecs
+import numpy as np
+from PIL import BmpImagePlugin, Image
+
+from deepcam_jax.formats import colors, interface, metadata
+from deepcam_jax.formats.picture import Picture
+from deepcam_jax.images import color
+
+_INFO = 14  # where the second header starts
+_OLDEST_INFO, _NEWEST_INFO = 12, 124  # its length tells its version
+_BIT_FIELDS = 3
+_METRES_AN_INCH = 0.0254
+
+
+def _profile(content: bytes) -> bytes | None:
+    if content[_INFO] != _NEWEST_INFO or content[_INFO + 56 : _INFO + 60] != b"DEBM":
+        return None
+    start, length = struct.unpack_from("<II", content, _INFO + 112)
+    return content[_INFO + start : _INFO + start + length]
+
+
+def _from_bit_fields(content: bytes, width: int, height: int, bits: int) -> Picture:
+    """Pillow knows only the common layouts, and imagecodecs garbles fields of over 8 bits."""
+    masks = struct.unpack_from("<4I" if content[_INFO] >= 56 else "<3I", content, _INFO + 40)
+    start, stride = int.from_bytes(content[10:14], "little"), -(-width * bits // 32) * 32 // bits
+    words = np.frombuffer(content, f"<u{bits // 8}", abs(height) * stride, start)
+    words = words.reshape(-1, stride)[:: -1 if height > 0 else 1, :width].astype(np.uint32)
+    # An alpha that is zero throughout was never filled in.
+    masks = masks if masks[3:] and (words & masks[3]).any() else masks[:3]
+    dtype = np.uint16 if max(mask.bit_count() for mask in masks) > 8 else np.uint8
+    fields = [color.from_float((words & mask) / max(mask, 1), dtype) for mask in masks]
+    return Picture(np.dstack(fields), icc_profile=_profile(content))
+
+
+def _read(file: BinaryIO, max_pixels: int) -> Picture:
+    content = file.read()
+    layout = "<HHxxH" if content[_INFO] == _OLDEST_INFO else "<iixxHIxxxxii"
+    width, height, bits, *rest = struct.unpack_from(layout, content, _INFO + 4)
+    compression, *density = rest or (0, 0, 0)
+    interface.check_size(abs(width), abs(height), max_pixels)
+    if bits in (2, 64):
+        raise interface.UnsupportedError(f"a BMP of {bits} bits a pixel")
+    if compression == _BIT_FIELDS and bits in (16, 32):
+        picture = _from_bit_fields(content, width, height, bits)
+    else:
+        image = BmpImagePlugin.BmpImageFile(io.BytesIO(content))
+        image.info["icc_profile"] = _profile(content)
+        picture = colors.from_pillow(image)
+    return picture.replace(dpi=metadata.sane_dpi([one * _METRES_AN_INCH for one in density]))
+
+
+def _write(path: Path, picture: Picture, quality: int | None) -> None:
+    image, file = Image.fromarray(picture.pixels), io.BytesIO()
+    if image.has_transparency_data:  # Pillow's header would not declare the alpha channel
+        file.write(imagecodecs.bmp_encode(np.asarray(image.convert("RGBA"))))
+    else:
+        image.save(file, "BMP")
+    density = (round(one / _METRES_AN_INCH) for one in picture.dpi or (0, 0))
+    struct.pack_into("<ii", file.getbuffer(), _INFO + 24, *density)
+    path.write_bytes(file.getbuffer())
+
+
+_SIGNATURE = rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0"
+_HOLDS = interface.Capacity(side=32_767, dpi=(1, (2**31 - 1) * _METRES_AN_INCH))
+FORMATS = (interface.Format("BMP", (".bmp", ".dib"), _SIGNATURE, _read, _write, _HOLDS),)

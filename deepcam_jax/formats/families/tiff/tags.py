@@ -1,0 +1,105 @@
+"""The TIFF tags that describe a picture. Those that EXIF shares travel as EXIF."""
+
+import dataclasses
+from typing import Any, BinaryIO, Self
+
+import numpy as np
+from PIL import ExifTags, Image
+
+from deepcam_jax.formats import interface, metadata
+from deepcam_jax.formats.families.tiff import maps, microscopy
+from deepcam_jax.formats.picture import Picture
+
+_DESCRIPTION, _SOFTWARE, _XMP, _IPTC, _ICC = 270, 305, 700, 33723, 34675
+_DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
+# DocumentName, ImageDescription, Make, Model, PageName, Software, DateTime, Artist, HostComputer
+# and Copyright.
+_TEXTS = (269, _DESCRIPTION, 271, 272, 285, _SOFTWARE, 306, 315, 316, 33432)
+_LAST_LAYOUT_TAG = 532  # those up to here say how the samples are stored
+_MORE_LAYOUT = (32997, 32998, 50674)  # ImageDepth, TileDepth and LercParameters
+_KNOWN = {_XMP, _IPTC, _ICC, *_TEXTS, *_DIRECTORIES, *maps.TAGS, *microscopy.TAGS, *_MORE_LAYOUT}
+_BYTE, _UNDEFINED = 1, 7
+
+
+@dataclasses.dataclass(frozen=True)
+class ShownAsRgb:
+    """The first three of a picture's bands are its colours."""
+
+    name = "which bands are colours"
+
+    def resampled(self, down: float, across: float) -> Self:
+        return self
+
+    def tiff_options(self, picture: Picture) -> dict[str, Any]:
+        return {"photometric": "rgb"} if picture.slices.shape[3] >= 3 else {}
+
+
+def check_sizes(page: Any) -> None:
+    described = (tag for tag in page.tags if tag.code > _LAST_LAYOUT_TAG or tag.code in _TEXTS)
+    interface.check_metadata(sum(tag.valuebytecount for tag in described))
+
+
+def _stored_bytes(page: Any, code: int) -> bytes | None:
+    if (tag := page.tags.get(code)) is None:
+        return None
+    page.parent.filehandle.seek(tag.valueoffset)
+    return bytes(page.parent.filehandle.read(tag.valuebytecount))
+
+
+def _exif(page: Any, file: BinaryIO) -> bytes | None:
+    exif = Image.Exif()
+    for code in _TEXTS:
+        text = (_stored_bytes(page, code) or b"").rstrip(b"\0")
+        is_layout = code == _DESCRIPTION and microscopy.describes_layout(page)
+        if text and not is_layout and text != b"tifffile.py":
+            exif[code] = text
+    if any(code in page.tags for code in _DIRECTORIES):
+        whole = Image.Exif()
+        whole.bigtiff, whole.endian = page.parent.is_bigtiff, page.parent.byteorder
+        whole.load_from_fp(file, page.offset)
+        exif.update({code: whole.get_ifd(code) for code in _DIRECTORIES if code in page.tags})
+    return exif.tobytes() if exif else None
+
+
+def with_tags(picture: Picture, page: Any, first: Any, file: BinaryIO) -> Picture:
+    """Where the `first` page is a thumbnail, that is where the credits are."""
+    try:
+        picture = picture.replace(exif=_exif(first, file) or _exif(page, file))
+    except Exception:  # bad EXIF spoils no picture
+        picture = picture.noting("its EXIF could not be read, and is left out")
+    factor = metadata.DPI_FACTORS.get(page.resolutionunit, 0)
+    picture = picture.replace(
+        icc_profile=_stored_bytes(page, _ICC),
+        xmp=_stored_bytes(page, _XMP) or _stored_bytes(first, _XMP),
+        iptc=_stored_bytes(page, _IPTC) or _stored_bytes(first, _IPTC),
+        dpi=tuple(factor * one for one in page.resolution) if "XResolution" in page.tags else None,
+    )
+    lost = [x.name for x in page.tags if x.code > _LAST_LAYOUT_TAG and x.code not in _KNOWN]
+    return picture.noting(*[f"these tags are not kept: {', '.join(lost[:8])}"] * bool(lost))
+
+
+def options(picture: Picture) -> tuple[dict[str, Any], list[str]]:
+    """The arguments of `tifffile.imwrite` for a picture's metadata, and notes on what is lost."""
+    exif = metadata.parsed_exif(picture.exif)
+    texts = {
+        code: text.encode("latin-1", "replace") if isinstance(text, str) else text
+        for code in _TEXTS
+        if isinstance(text := exif.get(code), str | bytes)
+    }
+    result: dict[str, Any] = {
+        "description": texts.pop(_DESCRIPTION, None),
+        "software": texts.pop(_SOFTWARE, False),
+    }
+    extra: list[tuple[Any, ...]] = [(code, "s", 0, text, True) for code, text in texts.items()]
+    if picture.xmp:
+        extra.append((_XMP, _BYTE, len(picture.xmp), picture.xmp, True))
+    if picture.iptc:
+        extra.append((_IPTC, _UNDEFINED, len(picture.iptc), picture.iptc, True))
+    if picture.dpi:  # whichever unit gives round numbers, as the file's maker wrote them
+        in_centimetres = np.divide(picture.dpi, 2.54)
+        is_metric = np.allclose(in_centimetres, in_centimetres.round(), rtol=1e-9)
+        result["resolution"] = tuple(in_centimetres) if is_metric else picture.dpi
+        result["resolutionunit"] = "centimeter" if is_metric else "inch"
+    notes = ["the camera's settings and position in its EXIF are not kept in a TIFF"]
+    result |= {"extratags": extra, "iccprofile": picture.icc_profile}
+    return result, notes * any(code in exif for code in _DIRECTORIES)

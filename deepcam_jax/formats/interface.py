@@ -1,0 +1,85 @@
+"""What a module of `families` gives, and the limits that every reader keeps."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from deepcam_jax.errors import InputError
+from deepcam_jax.formats.picture import Picture
+
+MAX_PIXELS = 300_000_000
+MAX_METADATA_BYTES = 64 * 2**20
+
+
+class UnsupportedError(InputError):
+    """The file may well be valid. Any other error from a reader means that it is damaged."""
+
+    def __init__(self, what: str, cure: str = "convert it to PNG or TIFF") -> None:
+        super().__init__(f"it is unsupported: {what}; {cure}")
+
+
+class Capacity(NamedTuple):
+    """What a format can hold.
+
+    Attributes:
+        metadata: the fields of a `Picture` that it keeps, each with the most bytes.
+        dpi: the least and the greatest resolution, if it keeps one.
+        data: whether it holds stacks, bands, holes and annotations.
+    """
+
+    dtypes: tuple[str, ...] = ("uint8",)
+    side: int = 2**31 - 1
+    alpha: bool = True
+    gray: bool = True
+    metadata: Mapping[str, float] = {}
+    dpi: tuple[float, float] | None = None
+    data: bool = False
+
+
+def unlimited(*fields: str) -> dict[str, float]:
+    return dict.fromkeys(fields, math.inf)
+
+
+class Format(NamedTuple):
+    """One file format.
+
+    Attributes:
+        signature: a regular expression for a file's first bytes.
+        read: `read(file, max_pixels)`, which calls `check_size` before it decodes.
+        write: `write(path, picture, quality)`, given only what `holds` allows. It may return notes.
+        is_ambiguous: other files can start in the same way, so the extension must agree.
+        count_slices: for a format that holds stacks, as `read` but from the headers alone.
+    """
+
+    name: str
+    suffixes: tuple[str, ...]
+    signature: bytes
+    read: Callable[[BinaryIO, int], Picture]
+    write: Callable[[Path, Picture, int | None], Sequence[str] | None] | None = None
+    holds: Capacity = Capacity()
+    is_ambiguous: bool = False
+    count_slices: Callable[[BinaryIO, int], int] | None = None
+
+
+def check_size(width: int, height: int, max_pixels: int, slices: int = 1, bands: int = 1) -> None:
+    """Every four bands count as a pixel."""
+    if width * height * slices * math.ceil(bands / 4) > max_pixels:
+        claim = f"{slices} slices of " * (slices > 1) + f"{width}x{height} pixels"
+        raise InputError(
+            f"its header claims {claim}{f' in {bands} bands' * (bands > 4)}, over the limit of "
+            f"{max_pixels:,}; `deepcam upscale --max_pixels` raises it"
+        )
+
+
+def check_metadata(size: int) -> None:
+    if size > MAX_METADATA_BYTES:
+        limit = f"{MAX_METADATA_BYTES // 2**20} MiB"
+        raise UnsupportedError(f"its metadata is over the limit of {limit}", "strip it first")
+
+
+def check_still(frames: int) -> None:
+    if frames > 1:
+        raise UnsupportedError(
+            f"it has {frames} frames, and all but one would be lost", "split it first"
+        )

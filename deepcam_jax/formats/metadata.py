@@ -1,0 +1,106 @@
+"""EXIF, XMP and resolution: applies what they say of the pixels, and drops what goes stale."""
+
+import math
+import re
+from typing import Any
+
+from PIL import ExifTags, Image
+
+from deepcam_jax.formats.picture import Picture
+
+EXIF_PREFIX = b"Exif\0\0"
+DPI_FACTORS = {2: 1.0, 3: 2.54}  # by TIFF's and EXIF's ResolutionUnit: inches, centimetres
+_Tag = ExifTags.Base
+_STALE_TAGS = (
+    *(_Tag.Orientation, _Tag.XResolution, _Tag.YResolution, _Tag.ResolutionUnit),
+    *(_Tag.ImageWidth, _Tag.ImageLength, _Tag.ExifImageWidth, _Tag.ExifImageHeight),
+    *(_Tag.FocalPlaneXResolution, _Tag.FocalPlaneYResolution, _Tag.FocalPlaneResolutionUnit),
+    *(_Tag.SubjectLocation, _Tag.JpegIFOffset, _Tag.JpegIFByteCount),
+)
+# Sizes, the orientation, thumbnails, and pointers to what follows the picture in its file.
+_STALE_XMP = (
+    rb"(tiff:(?:Orientation|Image(?:Width|Length|Height)|[XY]Resolution|ResolutionUnit)"
+    rb"|exif:Pixel[XY]Dimension|x[ma]p:Thumbnails|hdrgm:\w+|G?Container:Directory"
+    rb"|G?Camera:(?:MotionPhoto|MicroVideo)\w*|xmpNote:HasExtendedXMP)"
+)
+_XMP_ORIENTATION = re.compile(rb"tiff:Orientation(?:\s*=\s*[\"']|>\s*)([1-8])")
+
+
+def sane_dpi(dpi: Any) -> tuple[float, float] | None:
+    """One dot an inch is how many programs say that they do not know."""
+    is_sane = dpi and all(0 < one < math.inf for one in dpi) and tuple(dpi) != (1, 1)
+    return (float(dpi[0]), float(dpi[1])) if is_sane else None
+
+
+def upright(picture: Picture, orientation: Any) -> Picture:
+    """Undoes an EXIF orientation: 5 to 8 swap the axes, and each of the four flips follows."""
+    slices, dpi = picture.slices, picture.dpi
+    if orientation in (5, 6, 7, 8):
+        slices, dpi = slices.swapaxes(1, 2), dpi and (dpi[1], dpi[0])
+    down = -1 if orientation in (3, 4, 7, 8) else 1
+    across = -1 if orientation in (2, 3, 6, 7) else 1
+    return picture.with_slices(slices[:, ::down, ::across]).replace(dpi=dpi)
+
+
+def _fresh_xmp(xmp: bytes) -> bytes:
+    """Edited as text, so that the rest stays byte for byte as its writer left it."""
+    xmp = re.sub(rb"\s" + _STALE_XMP + rb"""\s*=\s*(?:"[^"<]*"|'[^'<]*')""", b"", xmp)
+    kept, position = [], 0
+    opening = re.compile(rb"<" + _STALE_XMP + rb"(?:\s[^<>]*)?/?>")
+    while found := opening.search(xmp, position):
+        closing = b"" if found[0].endswith(b"/>") else b"</" + found[1] + b">"
+        if (end := xmp.find(closing, found.end())) < 0:
+            break
+        kept.append(xmp[position : found.start()])
+        position = end + len(closing)
+    return b"".join([*kept, xmp[position:]])
+
+
+def parsed_exif(content: bytes | None) -> Image.Exif:
+    exif = Image.Exif()
+    exif.load(content or b"")
+    return exif
+
+
+def _exif_dpi(exif: Image.Exif) -> tuple[float, float] | None:
+    factor = DPI_FACTORS.get(exif.get(_Tag.ResolutionUnit, 2), 0)
+    return sane_dpi(
+        [factor * float(exif.get(tag, 0)) for tag in (_Tag.XResolution, _Tag.YResolution)]
+    )
+
+
+def settled(picture: Picture, orientation: int | None = None) -> Picture:
+    """Upright, with only the metadata that stays true. A format may give its own `orientation`."""
+    said = _XMP_ORIENTATION.search(picture.xmp or b"")
+    turn, dpi, fresh = int(said[1]) if said else 1, sane_dpi(picture.dpi), None
+    try:
+        exif = parsed_exif(picture.exif)
+        turn, dpi = exif.get(_Tag.Orientation, turn), dpi or _exif_dpi(exif)
+        details = exif.get_ifd(ExifTags.IFD.Exif) if ExifTags.IFD.Exif in exif else {}
+        for directory in (exif, details):
+            for tag in _STALE_TAGS:
+                directory.pop(tag, None)
+        fresh = exif.tobytes().removeprefix(EXIF_PREFIX) if exif else None
+    except Exception:  # bad EXIF spoils no picture
+        picture = picture.noting("its EXIF could not be read, and is left out")
+    picture = picture.replace(exif=fresh, dpi=dpi, xmp=picture.xmp and _fresh_xmp(picture.xmp))
+    return upright(picture, orientation or turn)
+
+
+def decoded(text: bytes) -> str:
+    """Text whose encoding its format does not fix."""
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode("latin-1")
+
+
+def color_code_points(primaries: int, transfer: int) -> dict[bytes, bytes]:
+    """H.273's names for a colour space as PNG's chunk, unless they are sRGB's or unspecified."""
+    if primaries in (1, 2) and transfer in (1, 2, 6, 13):
+        return {}
+    return {
+        b"cICP": bytes(
+            [1 if primaries == 2 else primaries, 13 if transfer == 2 else transfer, 0, 1]
+        )
+    }
