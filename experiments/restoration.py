@@ -118,7 +118,7 @@ def _polyu_pairs(is_test: bool) -> tuple[Images, Images]:
         return truths, {k: color.from_float(x, np.uint8) for k, x in _with_noise(truths, 5).items()}
     clean, noisy = (
         {
-            name.rpartition("_")[0]: datasets.load_image(name, path)
+            name.rpartition("_")[0]: datasets.load_bands(name, path)
             for name, path in datasets.named_files(Path("PolyU", kind)).items()
             if (name.split("_")[4] in _TEST_SCENES) == is_test
         }

@@ -16,7 +16,14 @@ from deepcam_jax.samples.pool import Example, Pools, build_pools
 
 _LOG = logging.getLogger(__name__)
 _PREVIEW_IMAGES, _PREVIEW_VALUES = 32, 2**25
-_MADE_INPUT_KEYS = ("kernels", "noise", "jpeg_quality", "match_noise", "linear_share", "round_inputs")
+_MADE_INPUT_KEYS = (
+    "kernels",
+    "noise",
+    "jpeg_quality",
+    "match_noise",
+    "linear_share",
+    "round_inputs",
+)
 
 
 class Originals:

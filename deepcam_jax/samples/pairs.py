@@ -51,11 +51,9 @@ class _Findings(NamedTuple):
 
 
 def _shown(name: str, source: Any, role: str) -> str:
-    if name.isdecimal() and not isinstance(source, Path):
-        return f"{role} {name}"
-    return (
-        f"{name.removesuffix(source.suffix)}{source.suffix}" if isinstance(source, Path) else name
-    )
+    if isinstance(source, Path):
+        return f"{name.removesuffix(source.suffix)}{source.suffix}"
+    return f"{role} {name}" if name.isdecimal() else name
 
 
 def matched(images: datasets.Images, inputs: datasets.Images) -> list[Pair]:
