@@ -14,8 +14,11 @@ from matplotlib.figure import Figure
 import deepcam_jax
 from deepcam_jax import Model, baselines
 from deepcam_jax._files import write_json
-from deepcam_jax.commands._common import cache_compilations
+from deepcam_jax.commands._cache import cache_compilations
+from deepcam_jax.formats.picture import Picture
+from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.model.file import read_arrays, write_arrays
+from deepcam_jax.model.shipped import PRETRAINED
 from deepcam_jax.plots.style import save_figure
 from deepcam_jax.samples import datasets
 
@@ -83,6 +86,10 @@ def results_folder() -> Path:
     return cache() / "results" if SMOKE.value else ROOT / "experiments" / "results"
 
 
+def pretrained_folder() -> Path:
+    return cache() / "pretrained" if SMOKE.value else PRETRAINED
+
+
 def rounded(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: rounded(item) for key, item in value.items()}
@@ -96,11 +103,15 @@ def write_result(name: str, content: Any) -> None:
     print(results_folder() / f"{name}.json")
 
 
-def write_figure(name: str, figure: Figure, committed: bool = True) -> None:
+def write_figure(name: str, figure: Figure | np.ndarray, committed: bool = True) -> None:
     """A figure that shows a test image is not ours to publish, and goes to the cache instead."""
     folder = ROOT / "docs" if committed and not SMOKE.value else cache()
-    save_figure(figure, folder / "figures" / f"{name}.png")
-    print(folder / "figures" / f"{name}.png")
+    path = folder / "figures" / f"{name}.png"
+    if isinstance(figure, Figure):
+        save_figure(figure, path)
+    else:
+        write_picture(path, Picture(figure))
+    print(path)
 
 
 def _timed(name: str, learn: Callable[[], Learned]) -> Learned:
@@ -136,12 +147,21 @@ def learned(name: str, preset: str, **changes: Any) -> Model:
     )
 
 
-def finetuned(name: str, start: Model | None, preset: str, data: str = "T91") -> Model:
-    tuning = deepcam_jax.finetune_preset(preset)
+def photographs(repeats: int) -> list[Any]:
+    """T91 and CID22's training set. T91 is a tenth of the size, so it is there several times."""
+    sets = ["T91"] * repeats + ["CID22/training"]
+    return [source for name in sets for _, source in datasets.named_sources(images(name))]
+
+
+def finetuned(
+    name: str, start: Model | None, preset: str, data: str | list[Any] = "T91", /, **changes: Any
+) -> Model:
+    tuning = deepcam_jax.finetune_preset(preset, **changes)
     if SMOKE.value:
         tuning = tuning.replace(widths=(5, 8), filter_sizes=3, synthesis_size=3, steps=2)
     out = cache() / "models" / name
-    return _timed(name, lambda: deepcam_jax.finetune(start, images(data), tuning, out=out))
+    sources = images(data) if isinstance(data, str) else data
+    return _timed(name, lambda: deepcam_jax.finetune(start, sources, tuning, out=out))
 
 
 def baseline(name: str) -> baselines.Baseline:
@@ -179,4 +199,7 @@ def means(model: Any, protocol: str = "paper", **options: Any) -> dict[str, floa
 
 
 def test_images(name: str) -> dict[str, np.ndarray]:
-    return {key: datasets.load_image(key, one) for key, one in datasets.named_sources(images(name))}
+    return {
+        key: datasets.load_picture(key, one).pixels
+        for key, one in datasets.named_sources(images(name))
+    }

@@ -105,6 +105,61 @@ _NOISE = _RESTORE.replace(
     loss="root",
 )
 
+
+def _mix(**shares: int) -> tuple[str, ...]:
+    return tuple(kernel for kernel, share in shares.items() for _ in range(share))
+
+
+_BLIND = _BEST.replace(
+    channels=3,
+    widths=(*[24] * 8, 48),
+    held_out_share=0.02,
+    pool_pixels=200_000_000,
+    zooms=(1.0,),
+    max_contrast=1,
+    kernels=_mix(
+        bicubic=2,
+        box=2,
+        lanczos=1,
+        bilinear=1,
+        gaussian=1,
+        sharpened=1,
+        aliased_bicubic=2,
+        aliased_bilinear=1,
+    ),
+    linear_share=0.15,
+    noise=2,
+    clean_share=0.85,
+    round_inputs=True,
+    steps=16_000,
+    batch_tiles=8,
+    tile_size=26,
+    ipad_rate=0.3,
+    check_every=2_000,
+)
+# Each also sees a little of the kernels that are mistaken for its own.
+_TUNED = _BLIND.replace(start="model", steps=3_000, learning_rate=1.2e-3, check_every=1_000)
+_KINDS = {
+    "soft": _TUNED.replace(kernels=_mix(bilinear=4, gaussian=2, bicubic=2)),
+    "plain": _TUNED.replace(kernels=_mix(bicubic=6, lanczos=5, sharpened=1, box=1)),
+    "crisp": _TUNED.replace(
+        kernels=_mix(box=9, bicubic=1, aliased_bicubic=1, aliased_bilinear=1),
+        linear_share=0.3,
+        learning_rate=3e-4,
+    ),
+    "jagged": _TUNED.replace(kernels=_mix(aliased_bicubic=5, aliased_bilinear=2, box=1), noise=3),
+    "lossy": _TUNED.replace(
+        kernels=_mix(bicubic=4, lanczos=4, box=2, bilinear=1, sharpened=1, aliased_bicubic=1),
+        noise=1,
+        clean_share=0.02,
+        jpeg_quality=(55, 96),
+        webp_share=0.15,
+        full_chroma_share=0.2,
+        steps=7_000,
+        learning_rate=1.6e-3,
+    ),
+}
+
 FINETUNE_PRESETS = {
     "restore": _RESTORE,
     **{f"noise{level}": _NOISE.replace(noise=level, least_noise=level) for level in (15, 25, 50)},
@@ -124,6 +179,19 @@ FINETUNE_PRESETS = {
     "best-x2": _BEST,
     "best-x3": _BEST.replace(scale=3, widths=(16, *[22] * 7, 48), steps=22_000, tile_size=26),
     "best-x4": _BEST.replace(scale=4, widths=(16, *[22] * 7, 32), steps=22_000, tile_size=24),
+    "best-longer": _BEST.replace(
+        start="model",
+        held_out_share=0.02,
+        pool_pixels=250_000_000,
+        zooms=(1.0, 0.85, 0.7, 0.55),
+        max_contrast=1.2,
+        steps=64_000,
+        tile_size=40,
+        learning_rate=1.5e-3,
+        check_every=2_000,
+    ),
+    "blind": _BLIND,
+    **_KINDS,
     "photo": _BEST.replace(
         start="model",
         steps=7_000,
