@@ -5,6 +5,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deepcam_jax._files import PathLike
+from deepcam_jax.formats.reading import as_picture
 from deepcam_jax.images.arrays import checked_image
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.forward import analyse, mirrored, reach, unshuffle
@@ -25,7 +26,9 @@ def features(model: Model | PathLike, image: ArrayLike) -> list[np.ndarray]:
     model = model if isinstance(model, Model) else load(model)
     check_model(model)
     sizes, layers = model.architecture, model.parameters.layers
-    values = first_input(model, checked_image(image, channels=max(sizes.channels, 4)))
+    values = first_input(
+        model, checked_image(as_picture(image).pixels, channels=max(sizes.channels, 4))
+    )
     fold, (height, width), padding = sizes.fold, values.shape[:2], margins(reach(layers) + 1)
     responses = unshuffle(mirrored(values[None], padding[0] * fold, padding[1] * fold, fold), fold)
     maps = []

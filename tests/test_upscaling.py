@@ -73,7 +73,7 @@ def test_hidden_colour_has_no_effect_and_alpha_is_not_shifted():
 def test_another_factor_is_the_next_model_and_then_a_resize():
     luma = RNG.random((20, 30), np.float32)
     np.testing.assert_allclose(
-        upscale(luma, scale=2.5), resize(upscale(luma, "best-x3"), (50, 75)), atol=1e-5
+        upscale(luma, scale=2.5), resize(upscale(luma, scale=3), (50, 75)), atol=1e-5
     )
     assert upscale(luma, width=45).shape == (30, 45)
     assert upscale(luma, height=100).shape == (100, 150)
@@ -86,10 +86,9 @@ def test_the_ensemble_commutes_with_turns():
     np.testing.assert_allclose(turned, np.rot90(upscale(luma, model, ensemble=True)), atol=1e-5)
 
 
-def test_floats_keep_their_range_and_0_to_255_gets_a_warning():
-    np.testing.assert_allclose(upscale(np.full((4, 4, 3), -1.5)), -1.5, atol=1e-4)
-    with pytest.warns(UserWarning, match="255"):
-        np.testing.assert_allclose(upscale(np.full((4, 4), 200.0)), 200, rtol=1e-4)
+@pytest.mark.parametrize("level", [-1.5, 200.0, -3e38])
+def test_flat_floats_keep_their_value(level):
+    np.testing.assert_allclose(upscale(np.full((4, 4, 3), level)), level, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

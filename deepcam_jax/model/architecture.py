@@ -57,6 +57,11 @@ class Architecture:
         return self.scale * self.fold
 
     @property
+    def is_enlarger(self) -> bool:
+        """Whether it enlarges gray or RGB. If so, it can take any plane as a gray picture."""
+        return self.scale > 1 and self.channels == self.output_channels in (1, 3)
+
+    @property
     def is_luma_enlarger(self) -> bool:
         """If so, it is given the luma of a colour picture, and chroma goes round it."""
         return self.channels == self.output_channels == 1 < self.scale

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from deepcam_jax.errors import InputError
+from deepcam_jax.images.arrays import INTEGER_TYPES
 from deepcam_jax.images.levels import Levels
 from deepcam_jax.model.architecture import Architecture
 
 # Models live on the host between compiled steps, so either kind of array may hold a parameter.
 Tensor = Array | np.ndarray
-_SAMPLE_TYPES = ("uint8", "uint16", "float16", "float32", "float64")
+_SAMPLE_TYPES = (*INTEGER_TYPES, "float16", "float32", "float64")
 
 
 class Layer(NamedTuple):

@@ -1,77 +1,50 @@
 """Runs a model over a whole picture: its channels, alpha and range, a band of rows at a time."""
 
-import functools
 import logging
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import ArrayLike
 
 from deepcam_jax.errors import InputError
-from deepcam_jax.images import color, transparency, turns
-from deepcam_jax.images.arrays import MOST_CHANNELS, check_range, checked_image
-from deepcam_jax.images.levels import Levels
-from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, mirror, resize_matrix
+from deepcam_jax.images import color, transparency
+from deepcam_jax.images.levels import UNIT, Levels, Range
+from deepcam_jax.images.resize import (
+    KERNEL_RADIUS,
+    along_axis,
+    mirror,
+    nearest_indices,
+    resize_matrix,
+)
 from deepcam_jax.model import planes
-from deepcam_jax.model.architecture import Architecture
-from deepcam_jax.model.parameters import Model, check_model
-from deepcam_jax.model.shipped import bicubic_model
-from deepcam_jax.model.tiling import enlarge_in_tiles, tile_shape
+from deepcam_jax.model.enlargers import Enlarger, System, enlarger_of, sizes_and_levels
+from deepcam_jax.model.parameters import Model
+from deepcam_jax.model.tiling import tile_shape
 
 _LOG = logging.getLogger(__name__)
 _BAND_PIXELS = 1_000_000
-_SYSTEM_MARGIN = 12  # wider than the reach of any baseline
+_Step = Callable[[np.ndarray], np.ndarray]
 
 
-@runtime_checkable
-class System(Protocol):
-    """An upscaler that is not a DeepCAM, such as a baseline."""
+class Handling(NamedTuple):
+    """How a picture goes through a model.
 
-    @property
-    def scale(self) -> int: ...
+    Attributes:
+        ensemble: average the flips and turns.
+        has_bands: every channel is data, and none is alpha.
+        bands_apart: a colour model takes each band as a gray picture, even if there are three.
+        separate_alpha: alpha is data too, and hides no colour.
+        is_bounded: no output goes beyond the range of the input pixels around it.
+        span: the picture's range, for a model that has none of its own.
+    """
 
-    def upscale(self, luma: np.ndarray) -> np.ndarray:
-        """Enlarges a 2-D float array by `scale`."""
-
-
-class _Enlarger(NamedTuple):
-    """`enlarge` takes whole blocks of `fold` pixels, with `margin` pixels of context round them."""
-
-    sizes: Architecture
-    levels: Levels
-    margin: int
-    enlarge: Callable[[np.ndarray], np.ndarray]
-
-
-def _sizes_and_levels(model: Model | System) -> tuple[Architecture, Levels]:
-    """Any other system enlarges one plane in [0, 1], as bicubic does."""
-    like = model if isinstance(model, Model) else bicubic_model(model.scale)
-    return like.architecture, like.levels
-
-
-def _enlarger(model: Model | System, ensemble: bool) -> _Enlarger:
-    (sizes, levels), symmetries = _sizes_and_levels(model), turns.ALL
-    if isinstance(model, Model):
-        check_model(model)
-        # A model that learned a lopsided blur would undo the wrong one in a turned picture.
-        symmetries = (
-            model.provenance[-1].get("symmetries", turns.ALL) if model.provenance else turns.ALL
-        )
-        margin = max(sizes.receptive_field // 2, KERNEL_RADIUS) * sizes.fold
-        once: Callable[[np.ndarray], np.ndarray] = functools.partial(
-            enlarge_in_tiles, model, margin=margin
-        )
-    else:
-        margin, within = _SYSTEM_MARGIN, slice(*np.array([1, -1]) * _SYSTEM_MARGIN * model.scale)
-        once = lambda plane: model.upscale(plane[..., 0])[within, within, None]  # noqa: E731
-
-    def averaged(image: np.ndarray) -> np.ndarray:
-        outputs = (turns.turned_back(once(turns.turned(image, k)), k) for k in symmetries)
-        return functools.reduce(np.add, outputs) / len(symmetries)
-
-    return _Enlarger(sizes, levels, margin, averaged if ensemble else once)
+    ensemble: bool = False
+    has_bands: bool = False
+    bands_apart: bool = False
+    separate_alpha: bool = False
+    is_bounded: bool = False
+    span: Range = UNIT
 
 
 class _Job(NamedTuple):
@@ -79,14 +52,24 @@ class _Job(NamedTuple):
 
     pixels: np.ndarray
     channels: int
-    is_rgb: bool
     size: tuple[int, int]
-    enlarger: _Enlarger
+    enlarger: Enlarger
+    handling: Handling
     noise_matches: np.ndarray | None
 
 
+def _bounded(output: np.ndarray, given: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Within the range of the 3x3 input pixels round each output's own, which lie in `rows`."""
+    padded, bounds = np.pad(given, [(1, 1), (1, 1), (0, 0)], "edge"), []
+    columns = nearest_indices(given.shape[1], output.shape[1])
+    for extreme in (np.minimum, np.maximum):
+        down = extreme(extreme(padded[:-2], padded[1:-1]), padded[2:])
+        bounds.append(extreme(extreme(down[:, :-2], down[:, 1:-1]), down[:, 2:])[:, columns][rows])
+    return np.clip(output, *bounds)
+
+
 def _band(job: _Job, rows: slice) -> np.ndarray:
-    """Some rows of the output, as [rows, width, channels] in float32."""
+    """Some rows of the output, as [rows, width, channels] in floats."""
     pixels, size, (sizes, levels, margin, enlarge) = job.pixels, job.size, job.enlarger
     (height, width), scale, fold = pixels.shape[:2], sizes.scale, sizes.fold
     is_resized = size != (height * scale, width * scale)
@@ -103,50 +86,56 @@ def _band(job: _Job, rows: slice) -> np.ndarray:
         return along_axis(resize_matrix(width * scale, size[1]), down, 1)
 
     above, below = top % fold + margin, -bottom % fold + margin
-    bleeding = margin + fold - 1 + KERNEL_RADIUS if pixels.shape[2] > job.channels else 0
+    has_alpha, span = pixels.shape[2] > job.channels, job.handling.span
+    bleeding = (margin + fold - 1 + KERNEL_RADIUS) * (has_alpha and not job.handling.separate_alpha)
     first, last = max(top - above - bleeding, 0), min(bottom + below + bleeding, height)
-    values = color.to_float(pixels[first:last])
     context = mirror(np.arange(top - above, bottom + below), height) - first
+    own_rows = nearest_indices(height, size[0])[rows] - first
 
     def enlarged(image: np.ndarray) -> np.ndarray:
         sides = (0, 0), (margin, -width % fold + margin), (0, 0)
-        whole = enlarge(np.pad(image[context], sides, "symmetric"))
-        return whole[top % fold * scale :][: (bottom - top) * scale, : width * scale]
+        padded = np.pad(image[context], sides, "symmetric")
+        if is_gray := image.shape[2] < sizes.channels:
+            padded = padded.repeat(sizes.channels, axis=2)
+        whole = enlarge(padded)[top % fold * scale :][: (bottom - top) * scale, : width * scale]
+        return whole @ np.full((sizes.channels, 1), 1 / sizes.channels, "f") if is_gray else whole
 
-    colors = levels.inputs.to_unit(values[..., : job.channels])
+    inputs, outputs = (span, span) if span != UNIT else levels[:2]
+    # A range may be a sliver of its values, which float32 would lose.
+    precision = (
+        np.float64 if span != UNIT or (inputs != UNIT and pixels.itemsize > 2) else np.float32
+    )
+    values = color.to_float(pixels[first:last], precision)
+    colors = inputs.to_unit(values[..., : job.channels]).astype(np.float32, copy=False)
     if bleeding:
         colors = transparency.bleed(colors, values[..., -1], bleeding)
     down = resize_matrix(height, size[0])[rows, first:last]
-    if sizes.is_luma_enlarger and job.is_rgb:
+    if sizes.is_luma_enlarger and job.channels == 3 and not job.handling.has_bands:
         luma = color.luma(colors)
         result = _with_chroma(to_size(enlarged(luma[..., None])), colors, luma, down)
     else:
         result = to_size(_restored(job, colors, enlarged, slice(top - first, bottom - first)))
-    result = levels.outputs.from_unit(result)
-    if not bleeding:
+    if job.handling.is_bounded:
+        result = _bounded(result, colors, own_rows)
+    result = outputs.from_unit(result.astype(precision, copy=False))
+    if not has_alpha:
         return result
-    alpha = values[..., -1:]
-    if sizes.is_luma_enlarger and levels == Levels():
-        bounds = (
-            bound[top - first : bottom - first].repeat(scale, 0).repeat(scale, 1)
-            for bound in transparency.local_range(alpha)
-        )
-        alpha = to_size(np.clip(enlarged(alpha), *bounds))
+    alpha = values[..., -1:].astype(np.float32)
+    if np.ptp(alpha) == 0:
+        new_alpha = np.broadcast_to(alpha[0, 0], (*result.shape[:2], 1))
+    elif sizes.is_enlarger and levels == Levels():
+        new_alpha = to_size(enlarged(alpha))
     else:
-        alpha = along_axis(resize_matrix(width, size[1]), along_axis(down, alpha, 0), 1)
-    return np.dstack([result, np.clip(alpha, 0, 1)])
+        new_alpha = along_axis(resize_matrix(width, size[1]), along_axis(down, alpha, 0), 1)
+    return np.dstack([result, _bounded(new_alpha, alpha, own_rows)])  # ringing shows as specks
 
 
-def _restored(
-    job: _Job, colors: np.ndarray, enlarged: Callable[[np.ndarray], np.ndarray], within: slice
-) -> np.ndarray:
+def _restored(job: _Job, colors: np.ndarray, enlarged: _Step, within: slice) -> np.ndarray:
     """The model's output for the rows `within`, however its channels relate to the picture's."""
-    channels = job.enlarger.sizes.channels
-    if job.channels == 1 < channels:
-        return enlarged(colors.repeat(channels, axis=2)).mean(axis=2, keepdims=True)
-    if job.channels == channels and job.noise_matches is None:
+    is_whole = job.channels in (1, job.enlarger.sizes.channels) and not job.handling.bands_apart
+    if is_whole and job.noise_matches is None:
         return enlarged(colors)
-    basis, outputs = color.plane_basis(job.channels), []
+    basis, outputs = color.plane_basis(job.channels, job.handling.has_bands), []
     for index, plane in enumerate(np.split(colors @ basis.T, job.channels, axis=2)):
         if job.noise_matches is None:
             outputs.append(enlarged(plane))
@@ -169,64 +158,47 @@ def _with_chroma(
     return result
 
 
-def output_like(pixels: np.ndarray, model: Model | System, has_bands: bool = False) -> np.ndarray:
-    """One pixel with the dtype and the channels that a model makes of a picture."""
-    sizes, levels = _sizes_and_levels(model)
-    count = planes.data_channels(pixels, sizes.channels, has_bands)
-    planes.check_channels(count, sizes.channels, sizes.output_channels)
-    channels = np.atleast_3d(pixels).shape[2] + sizes.output_channels - sizes.channels
-    has_axis = channels > 1 or pixels.shape[2:] == (1,)
-    corner = np.zeros((1, 1, channels)[: 2 + has_axis], levels.output_type or pixels.dtype)
-    if np.atleast_3d(pixels).shape[2] > count:
-        np.atleast_3d(corner)[..., -1] = color.from_float(
-            color.to_float(pixels[..., -1:].min(axis=(0, 1))), corner.dtype
+def output_like(slices: np.ndarray, model: Model | System, has_bands: bool = False) -> np.ndarray:
+    """One pixel of each slice, with the dtype and the channels that a model makes of them."""
+    sizes, levels = sizes_and_levels(model)
+    count = planes.data_channels(slices[0], sizes.channels, has_bands)
+    planes.check_channels(count, sizes)
+    channels = slices.shape[3] + sizes.output_channels - sizes.channels
+    corner = np.zeros((len(slices), 1, 1, channels), levels.output_type or slices.dtype.name)
+    if slices.shape[3] > count:
+        corner[..., -1] = color.from_float(
+            color.to_float(slices[..., -1].min()[None]), corner.dtype
         )
     return corner
 
 
-def gives_bands(pixels: np.ndarray, model: Model | System, has_bands: bool) -> bool:
+def gives_bands(model: Model | System, has_bands: bool) -> bool:
     """Whether the output's channels are data, and not gray or RGB with or without alpha."""
-    sizes, _ = _sizes_and_levels(model)
+    sizes, _ = sizes_and_levels(model)
     if sizes.channels == sizes.output_channels:
         return has_bands
     return sizes.output_channels not in (1, 3)
 
 
-def enlarge_to(
-    pixels: np.ndarray,
-    model: Model | System,
-    size: tuple[int, int],
-    ensemble: bool = False,
-    has_bands: bool = False,
-) -> np.ndarray:
-    """The model, then a resize to `size` if that is not the model's own."""
-    enlarger, like = _enlarger(model, ensemble), output_like(pixels, model, has_bands)
-    count = planes.data_channels(pixels, enlarger.sizes.channels, has_bands)
-    pixels, noise = np.atleast_3d(pixels), enlarger.levels.noise
-    matches = planes.noise_matches(pixels[..., :count], noise) if noise else None
-    if matches is not None and matches[:, 2].max() < 0.1:
-        _LOG.info("found almost no white noise; for a camera's own noise, learn from pairs")
-    job = _Job(pixels, count, count == 3 and not has_bands, size, enlarger, matches)
+def enlarge_into(
+    output: np.ndarray, pixels: np.ndarray, model: Model | System, handling: Handling
+) -> None:
+    """The model, then any resize to the size of `output`. Both are [height, width, channels]."""
+    enlarger, size = enlarger_of(model, handling.ensemble), (len(output), output.shape[1])
+    count = planes.data_channels(pixels, enlarger.sizes.channels, handling.has_bands)
+    matches = None
+    if noise := enlarger.levels.noise:
+        matches = planes.noise_matches(pixels[..., :count], noise, handling.has_bands)
+        if matches[:, 2].max() < 0.1:
+            _LOG.info("found almost no white noise; for a camera's own noise, learn from pairs")
+    job = _Job(pixels, count, size, enlarger, handling, matches)
     tile_rows = tile_shape()[0] * enlarger.sizes.fold
     band_rows = max(_BAND_PIXELS // pixels.shape[1] // tile_rows, 1) * tile_rows
     step = band_rows * size[0] // pixels.shape[0]
-    output = np.empty((*size, *like.shape[2:]), like.dtype)
     for top in range(0, size[0], step):
         band = _band(job, slice(top, min(top + step, size[0])))
         if not np.isfinite([band.min(), band.max()]).all():
             raise InputError(
                 "the output has NaN or infinity; check the image's range and the model"
             )
-        np.atleast_3d(output)[top : top + step] = color.from_float(band, output.dtype)
-    return output
-
-
-def checked_for(
-    model: Model | System, image: ArrayLike, name: str, has_bands: bool = False
-) -> np.ndarray:
-    """The image, if the model could take its shape; with a warning if its range is odd."""
-    sizes, levels = _sizes_and_levels(model)
-    pixels = checked_image(image, name, MOST_CHANNELS if has_bands else max(sizes.channels, 4))
-    count = planes.data_channels(pixels, sizes.channels, has_bands)
-    check_range(np.atleast_3d(pixels)[..., :count], levels, name)
-    return pixels
+        output[top : top + step] = color.from_float(band, output.dtype)

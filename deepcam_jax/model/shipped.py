@@ -14,6 +14,7 @@ from deepcam_jax.model.file import MODEL_FILE_NAME, read_model
 from deepcam_jax.model.parameters import Layer, Model, Parameters
 
 PRETRAINED = Path(__file__).parent.parent / "pretrained"
+AUTO = "auto"  # the name for `choice.choose`, where there is a picture to choose by
 _LARGEST_SCALE = 4
 
 
@@ -30,6 +31,10 @@ def bicubic_model(scale: int) -> Model:
     return Model(architecture, Parameters((copy,), synthesis))
 
 
+def benchmark_name(scale: int | None) -> str:
+    return "denoise" if scale == 1 else f"best-x{2 if scale is None else scale}"
+
+
 def load(name_or_path: PathLike | None = None, scale: int | None = None) -> Model:
     """Loads a shipped model by name, "bicubic", a model file or a run folder.
 
@@ -38,8 +43,9 @@ def load(name_or_path: PathLike | None = None, scale: int | None = None) -> Mode
     """
     if name_or_path == "bicubic":
         return bicubic_model(2 if scale is None else scale)
-    default = "denoise" if scale == 1 else f"best-x{2 if scale is None else scale}"
-    name = default if name_or_path is None else name_or_path
+    if name_or_path == AUTO:
+        raise InputError(f"{AUTO} is a choice for each picture, not one model; name a model")
+    name = benchmark_name(scale) if name_or_path is None else name_or_path
     path = PRETRAINED / f"{name}.safetensors" if name in shipped_names() else Path(name)
     if name_or_path is None and name not in shipped_names():
         raise InputError(f"no shipped model is for x{scale}; learn one with `deepcam train`")
@@ -62,7 +68,6 @@ def load(name_or_path: PathLike | None = None, scale: int | None = None) -> Mode
     return model
 
 
-def load_for_factor(name_or_path: PathLike | None, factor: float) -> Model:
-    """As `load`, for any factor: of the best models, the first that enlarges at least as much."""
-    scale = min(max(math.ceil(factor - 0.01), 2), _LARGEST_SCALE)
-    return load(name_or_path, scale if name_or_path in (None, "bicubic") else None)
+def nearest_scale(factor: float) -> int:
+    """Of the shipped models' scales, the first that enlarges at least as much, or the largest."""
+    return min(max(math.ceil(factor - 0.01), 2), _LARGEST_SCALE)

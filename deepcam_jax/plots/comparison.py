@@ -5,11 +5,15 @@ import numpy as np
 import scipy.ndimage
 from PIL import Image, ImageDraw, ImageFont
 
-from deepcam_jax.images import color, transparency
+from deepcam_jax.formats.picture import Picture
+from deepcam_jax.images import color, holes, transparency
+from deepcam_jax.images.levels import UNIT, extremes, range_of
 from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, resize_matrix
+from deepcam_jax.model.enlargers import sizes_and_levels
 from deepcam_jax.model.forward import predict, shuffle
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.samples.tiles import Sampler, Tiles
+from deepcam_jax.upscaling import Plan
 
 _DETAIL_SIDE, _ZOOM = 160, 3  # output pixels, and how large each is drawn
 _CAPTION_HEIGHT, _GAP, _LEAST_WIDTH = 30, 8, 90
@@ -44,8 +48,10 @@ def _bicubic_detail(pixels: np.ndarray, size: tuple[int, ...], window: list[slic
     return along_axis(matrices[1][:, columns], along_axis(matrices[0][:, rows], values, 0), 1)
 
 
-def beside_bicubic(original: np.ndarray, enlarged: np.ndarray) -> np.ndarray:
-    """An 8-bit RGB picture of the same detail from both, with captions."""
+def beside_bicubic(
+    original: np.ndarray, enlarged: np.ndarray, truth: np.ndarray | None = None
+) -> np.ndarray:
+    """An 8-bit RGB picture of the same detail from each, with captions."""
     size = enlarged.shape[:2]
     factors = np.divide(size, original.shape[:2])
     corner = _busiest_corner(original, max(int(_DETAIL_SIDE / factors.max()), 1)) * factors
@@ -57,9 +63,28 @@ def beside_bicubic(original: np.ndarray, enlarged: np.ndarray) -> np.ndarray:
         ),
         "DeepCAM": color.to_float(enlarged[window[0], window[1]]),
     }
+    if truth is not None:
+        details["true image"] = color.to_float(truth[window[0], window[1]])
     return _sheet(
         {caption: _on_gray(np.clip(one, 0, 1)) for caption, one in details.items()}, _ZOOM
     )
+
+
+def compared(plan: Plan, result: Picture) -> Picture:
+    """`beside_bicubic` for any picture: of a stack the middle slice, and of bands the first."""
+    middle, spans = len(plan.filled) // 2, sizes_and_levels(plan.model)[1][:2]
+    is_hole = holes.find(result.slices, result.no_data, result.has_bands)
+    after = result.slices if is_hole is None else holes.filled(result.slices, is_hole)
+    shown: list[np.ndarray] = []
+    for slices, has_bands in ((plan.filled, plan.picture.has_bands), (after, result.has_bands)):
+        colors = slices[middle] if has_bands else color.without_alpha(slices[middle])
+        if spans == (UNIT, UNIT) and not shown:
+            spans = (range_of([extremes(colors)], colors.dtype),) * 2
+        span, pixels = spans[len(shown)], slices[middle]
+        if span != UNIT or has_bands:
+            pixels = span.to_unit(color.to_float(colors))
+        shown.append(pixels[..., :1] if has_bands else pixels)
+    return Picture(beside_bicubic(*shown))
 
 
 def _sheet(panels: dict[str, np.ndarray], zoom: int) -> np.ndarray:

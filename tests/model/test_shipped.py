@@ -5,14 +5,16 @@ import numpy as np
 import pytest
 
 import deepcam_jax
+from deepcam_jax.model import choice
 from deepcam_jax.model.shipped import PRETRAINED, shipped_names
 
 NAMES = ["best-x2", "best-x3", "best-x4", "greedy-x2", "paper-bp-x2", "paper-x2", "photo-x2"]
-each_model = pytest.mark.parametrize("name", NAMES)
+CHOSEN = [f"{kind}-x{scale}" for kind in choice.KINDS for scale in (2, 3, 4)]
+each_model = pytest.mark.parametrize("name", [*NAMES, "lossy-x2", "jagged-x4"])
 
 
 def test_all_are_there_and_small():
-    assert shipped_names() == sorted([*NAMES, "denoise"])
+    assert shipped_names() == sorted([*NAMES, *CHOSEN, "denoise"])
     assert max(deepcam_jax.load(name).parameter_count for name in NAMES) <= 35_000
 
 
@@ -37,7 +39,7 @@ def test_the_listed_score_is_the_measured_one(data, name):
     )
 
 
-@pytest.mark.parametrize("name", [*NAMES, "denoise"])
+@pytest.mark.parametrize("name", shipped_names())
 def test_the_recorded_commands_still_give_the_recorded_recipes(name):
     for record in deepcam_jax.load(name).provenance:
         words = shlex.split(record["command"])

@@ -1,0 +1,94 @@
+"""Chooses the shipped model that suits a picture, from a sample of its pixels."""
+
+import functools
+import json
+from typing import NamedTuple
+
+import numpy as np
+
+from deepcam_jax.images import color, traces
+from deepcam_jax.images.levels import UNIT, Range
+from deepcam_jax.model.shipped import PRETRAINED
+
+_LEAST_GRID_STRENGTH = 0.2
+_CAUTION = {"soft": 0.3}  # this model sharpens most, so choosing it wrongly costs most
+_REASONS = {
+    "soft": "the picture's edges are soft",
+    "plain": "the picture's edges are sharp and smooth",
+    "crisp": "the picture's edges are crisp",
+    "jagged": "the picture has jagged edges or grain",
+    "lossy": "the picture has been compressed",
+}
+KINDS = tuple(_REASONS)
+
+
+class Choice(NamedTuple):
+    """`is_bounded` asks that no output go beyond the colours around it."""
+
+    name: str
+    reason: str
+    is_bounded: bool = False
+
+
+def reason_for(name: str) -> str | None:
+    """When a shipped model is chosen, if it ever is."""
+    return _REASONS.get(name.partition("-")[0])
+
+
+def _sample(slices: np.ndarray, span: Range, side: int, count: int, stride: int = 1) -> np.ndarray:
+    """Blocks in [0, 1] from up to eight slices, less their alpha and any that it partly hides."""
+    some = slices[:: -(-len(slices) // 8)]
+    blocks = np.concatenate(
+        [traces.sample_blocks(x, side, count // len(some), stride) for x in some]
+    )
+    if color.has_alpha(slices[0]):
+        blocks = blocks[blocks[..., -1].all(axis=(1, 2))][..., :-1]
+    return span.to_unit(color.to_float(blocks, np.float64)).astype(np.float32)
+
+
+def spectrum_of(slices: np.ndarray, span: Range = UNIT) -> np.ndarray | None:
+    """What the classifier of kernels reads."""
+    blocks = _sample(slices, span, traces.SPECTRUM_SIDE, 4_000, stride=3)
+    return traces.spectrum_shape(traces.gray_levels(blocks))
+
+
+def classifier_name(scale: int) -> str:
+    return f"kernels-x{scale}.json"
+
+
+@functools.cache
+def _classifier(scale: int) -> tuple[list[str], np.ndarray]:
+    """For each kernel, the kind of model that undoes it, and the weights and bias of its logit."""
+    kernels = json.loads((PRETRAINED / classifier_name(scale)).read_bytes()).values()
+    return [one["model"] for one in kernels], np.array([one["weights"] for one in kernels])
+
+
+def _likeliest_kind(spectrum: np.ndarray, scale: int) -> str:
+    kinds, weights = _classifier(scale)
+    logits = weights @ np.append(spectrum, 1)
+    chances = np.exp(logits - logits.max())
+    totals = {kind: chances[np.equal(kinds, kind)].sum() for kind in kinds}
+    return max(totals, key=lambda kind: totals[kind] * _CAUTION.get(kind, 1))
+
+
+def choose(
+    slices: np.ndarray,
+    scale: int,
+    span: Range = UNIT,
+    is_lossy: bool = False,
+    has_bands: bool = False,
+) -> Choice:
+    """For [slices, height, width, channels]. `is_lossy` is what their file said."""
+    if has_bands:  # the first speaks for them all
+        slices, span = slices[..., :1], Range(span.black[:1], span.white[:1])
+    pixels = _sample(slices, span, 1, 60_000)[:, 0, 0]
+    if not is_lossy and traces.has_sparse_palette(np.random.default_rng(0).permutation(pixels)):
+        return Choice(f"jagged-x{scale}", "the picture has few colours, and gets no halo", True)
+    blocks = _sample(slices, span, 2 * traces.JPEG_SIDE, 400, traces.JPEG_SIDE)
+    if is_lossy or traces.jpeg_grid_strength(traces.gray_levels(blocks)) > _LEAST_GRID_STRENGTH:
+        kind = "lossy"
+    elif (spectrum := spectrum_of(slices, span)) is None:
+        return Choice(f"crisp-x{scale}", "the picture has too little detail to tell")
+    else:
+        kind = _likeliest_kind(spectrum, scale)
+    return Choice(f"{kind}-x{scale}", _REASONS[kind])
