@@ -6,6 +6,7 @@ Those modules import the library inside `run`, so that help and flag errors do n
 import importlib
 import logging
 import os
+import re
 import sys
 import textwrap
 import warnings
@@ -29,6 +30,7 @@ COMMANDS = (
     "models",
     "fetch",
 )
+_XLA_IS_FULL = re.compile("RESOURCE_EXHAUSTED|Out of memory|std::bad_alloc")
 _HELP = ("--help", "-h", "-help", "help")
 
 
@@ -100,9 +102,20 @@ def _dispatch(words: Sequence[str]) -> int:
     return module.run(_parse(name, rest)) or 0
 
 
+def _is_out_of_memory(error: Exception) -> bool:
+    """XLA's error is known by its text, since its class would need JAX."""
+    is_xla = isinstance(error, RuntimeError | ValueError) and not isinstance(error, InputError)
+    return isinstance(error, MemoryError) or (is_xla and bool(_XLA_IS_FULL.search(str(error))))
+
+
+def is_mendable(error: Exception) -> bool:
+    """Whether an error is the user's to mend, and not a bug."""
+    return isinstance(error, InputError | OSError) or _is_out_of_memory(error)
+
+
 def describe_error(error: Exception) -> str:
-    """One line for an error that is not a bug."""
-    if isinstance(error, MemoryError):
+    """One line for a mendable error."""
+    if _is_out_of_memory(error):
         return "out of memory; try a smaller image, scale or recipe"
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
@@ -116,7 +129,9 @@ def main(words: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (InputError, OSError, MemoryError) as error:
+    except Exception as error:
+        if not is_mendable(error):
+            raise
         print(f"deepcam: {describe_error(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

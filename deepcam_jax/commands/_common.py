@@ -1,11 +1,10 @@
 """Flags and set-up that several subcommands share."""
 
-import os
-import warnings
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-import platformdirs
 from absl import flags
 
 from deepcam_jax.errors import InputError
@@ -13,14 +12,9 @@ from deepcam_jax.errors import InputError
 Value = TypeVar("Value")
 
 
-def define_model(values: flags.FlagValues) -> None:
-    flags.DEFINE_string(
-        "model",
-        None,
-        "A shipped name, a model file, a run folder, or bicubic. By default, the best shipped "
-        "model for the scale.",
-        values,
-    )
+def define_model(values: flags.FlagValues, default: str = "best-x2") -> None:
+    meaning = f"A shipped name, a model file, a run folder, or bicubic. By default, {default}."
+    flags.DEFINE_string("model", None, meaning, values)
 
 
 def define_learning(values: flags.FlagValues, preset: str) -> None:
@@ -69,16 +63,20 @@ def check_new(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} exists; choose another name, or pass --overwrite")
 
 
-def cache_compilations() -> None:
-    """Keeps compiled code in the user's cache folder, unless they have set up JAX's cache."""
-    import jax
+def value_range(values: flags.FlagValues) -> list[float] | None:
+    try:
+        return None if values.range is None else [float(end) for end in values.range]
+    except ValueError:
+        raise InputError("--range takes two numbers, such as 0,4095") from None
 
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = platformdirs.user_cache_path("deepcam_jax") / "compiled"
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # A cache that is read-only or damaged only costs time.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Within this, a mistake is said to be about `path`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error if str(path) in str(error) else f"{path}: {error}") from None
 
 
 def report_run(model: Any, folder: str) -> None:

@@ -1,30 +1,40 @@
-"""Runs a model on a picture or a folder: what `upscale` and `restore` share."""
+"""Runs a model on pictures and folders: what `upscale` and `restore` share."""
 
-import dataclasses
+import collections
 import functools
 import logging
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from absl import flags
 from tqdm import tqdm
 
 from deepcam_jax._files import identity
-from deepcam_jax.commands import _common, describe_error
-from deepcam_jax.errors import InputError
+from deepcam_jax.commands import _cache, _common, describe_error, is_mendable
+from deepcam_jax.errors import InputError, unknown
 
-Plan = Callable[[tuple[int, ...]], tuple[Any, tuple[int, int]]]  # as `upscaling.plan`
+if TYPE_CHECKING:
+    from deepcam_jax.formats.jobs import Job
+    from deepcam_jax.upscaling import Plan, Request
+
 _LOG = logging.getLogger(__name__)
 _OUTPUT_ALLOWANCE = 8
 
 
 def define_flags(values: flags.FlagValues) -> None:
+    flags.DEFINE_string("format", None, "For a folder of outputs: png, jpg, tif and so on.", values)
+    flags.DEFINE_list("range", None, "black,white of the input, such as 0,4095.", values)
+    flags.DEFINE_bool("separate_alpha", False, "Alpha is data, and hides no colour.", values)
     flags.DEFINE_bool("ensemble", False, "Average the eight flips and turns.", values)
     flags.DEFINE_bool("compare", False, "Write a detail before and after, instead.", values)
     flags.DEFINE_bool("overwrite", False, "Replace outputs that exist.", values)
     flags.DEFINE_integer(
-        "quality", None, "For JPEG (else 95) and WebP (else lossless).", 1, 100, flag_values=values
+        "quality",
+        None,
+        "For JPEG (else 95), AVIF (else 90) and WebP (else lossless).",
+        1,
+        100,
+        flag_values=values,
     )
     flags.DEFINE_integer(
         "max_pixels",
@@ -40,100 +50,117 @@ def _say_once(message: str) -> None:
     _LOG.info(message)
 
 
-def _for_display(before: Any, after: Any, model: Any) -> list[Any]:
-    """Both in [0, 1]. Of several bands, the first."""
-    from deepcam_jax.images import color
-    from deepcam_jax.images.levels import UNIT, extremes, range_of
+def _planned(values: flags.FlagValues, request: "Request", job: "Job") -> tuple["Plan", str]:
+    """With the format to write. Refuses what would fail later, before the work is done."""
+    from deepcam_jax import upscaling
+    from deepcam_jax.formats import catalogue, interface, reading, writing
 
-    shown, spans = [], model.levels[:2]
-    if spans == (UNIT, UNIT):
-        colors = before.pixels if before.has_bands else color.without_alpha(before.pixels)
-        spans = (range_of([extremes(colors)], colors.dtype),) * 2
-    for one, span in zip((before, after), spans, strict=True):
-        pixels = one.pixels
-        if span != UNIT or one.has_bands:
-            pixels = span.to_unit(
-                color.to_float(pixels if one.has_bands else color.without_alpha(pixels))
-            )
-        shown.append(pixels[..., 0] if one.has_bands else pixels)
-    return shown
-
-
-def _run_file(
-    values: flags.FlagValues, plan: Plan, source: Path, target: Path, keep_format: bool
-) -> None:
-    from deepcam_jax.formats import picture, reading, writing
-    from deepcam_jax.model import pictures
-
-    limit = values.max_pixels or picture.MAX_PIXELS
-    original = reading.read_picture(source, limit)
-    format_name = original.format if keep_format else writing.format_for(target)
-    try:
-        model, (height, width) = plan(original.pixels.shape)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
-    pixels = pictures.checked_for(model, original.pixels, str(source), original.has_bands)
-    try:
-        if height * width > _OUTPUT_ALLOWANCE * limit:
+    limit = values.max_pixels or interface.MAX_PIXELS
+    original = reading.read_picture(job.source, limit)
+    target = catalogue.FORMATS[original.format]
+    if not (job.keeps_format and target.write):
+        target = catalogue.format_for(job.target)
+    with _common.naming(job.source):
+        plan = upscaling.plan(original, request, str(job.source))
+        height, width = plan.size
+        if height * width * len(original.slices) > _OUTPUT_ALLOWANCE * limit:
             raise InputError(f"{width}x{height} pixels is over the limit; --max_pixels raises it")
-        like = pictures.output_like(pixels, model, original.has_bands)
-        has_bands = pictures.gives_bands(pixels, model, original.has_bands)
         if not values.compare:
-            writing.check_writable(target, format_name, like, (height, width), has_bands)
-        if values.model and width > model.scale * pixels.shape[1]:
-            _say_once(f"{values.model} enlarges by {model.scale}; bicubic resizing does the rest")
-        pixels = pictures.enlarge_to(
-            pixels, model, (height, width), values.ensemble, original.has_bands
-        )
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
-    result = dataclasses.replace(original.resampled(pixels), has_bands=has_bands)
-    if like.shape[2:] != original.pixels.shape[2:]:
-        result = dataclasses.replace(result, icc_profile=None)
+            writing.check_writable(job.target, target, plan.output_like, plan.size)
+    return plan, target.name
+
+
+def _run_file(values: flags.FlagValues, request: "Request", job: "Job", is_alone: bool) -> Any:
+    """Returns the choice of model, if one was made."""
+    from deepcam_jax import upscaling
+    from deepcam_jax.formats.writing import write_picture
+
+    plan, format_name = _planned(values, request, job)
+    with _common.naming(job.source):
+        result = upscaling.carried_out(plan)
+    if plan.size[1] > plan.model.scale * plan.picture.size[1]:
+        _say_once(f"the model enlarges by {plan.model.scale}; bicubic resizing does the rest")
     if values.compare:
-        from deepcam_jax.plots.comparison import beside_bicubic
+        from deepcam_jax.plots.comparison import compared
 
-        result = picture.Picture(beside_bicubic(*_for_display(original, result, model)))
-    for note in (
-        *original.notes,
-        *writing.write_picture(target, result, format_name, values.quality),
-    ):
-        _LOG.info("%s: %s", _common.printable(source), note)
+        result = compared(plan, result)
+    losses = write_picture(job.target, result, format_name, values.quality)
+    for note in filter(None, (plan.summary * is_alone, *plan.picture.notes, *job.notes, *losses)):
+        _LOG.info("%s", _common.printable(f"{job.source}: {note}"))
+    return plan.choice
 
 
-def _run_folder(values: flags.FlagValues, plan: Plan, source: Path, target: Path) -> int:
-    from deepcam_jax.formats.jobs import folder_jobs
-
-    counts = {"done": 0, "skipped": 0, "failed": 0}
-    for path, output in tqdm(folder_jobs(source, target), unit="file", leave=False, disable=None):
-        if output.is_file() and not values.overwrite:
+def _run_many(values: flags.FlagValues, request: "Request", jobs: list["Job"]) -> int:
+    counts, choices = {"done": 0, "skipped": 0, "failed": 0}, []
+    for job in tqdm(jobs, unit="file", leave=False, disable=None):
+        if job.target.is_file() and not values.overwrite:
             counts["skipped"] += 1
             continue
         try:
-            _run_file(values, plan, path, output, keep_format=True)
+            choices.append(_run_file(values, request, job, is_alone=False))
             counts["done"] += 1
-        except (InputError, OSError, MemoryError) as error:
-            _LOG.error("failed: %s", _common.printable(describe_error(error)))
+        except Exception as error:
+            if not is_mendable(error):
+                raise
+            cause = describe_error(error)
+            named = cause if str(job.source) in cause else f"{job.source}: {cause}"
+            _LOG.error("failed: %s", _common.printable(named))
             counts["failed"] += 1
+    if used := collections.Counter(choice.name for choice in choices if choice):
+        _LOG.info("used %s", ", ".join(f"{name} for {n}" for name, n in used.most_common()))
     print(", ".join(f"{count} {outcome}" for outcome, count in counts.items()))
     return int(counts["failed"] > 0)
 
 
-def run(values: flags.FlagValues, plan: Plan, command: str, arguments: list[str]) -> int:
-    if len(arguments) != 2 or not all(arguments):
+def _suffix(name: str | None) -> str | None:
+    from deepcam_jax.formats import catalogue
+
+    suffix = name and "." + name.lower().removeprefix(".")
+    if suffix and not (suffix in catalogue.BY_SUFFIX and catalogue.BY_SUFFIX[suffix].write):
+        raise unknown("format to write", name, (one[1:] for one in catalogue.WRITTEN_SUFFIXES))
+    return suffix or None
+
+
+def _single_job(source: Path, target: Path, suffix: str | None) -> "Job":
+    from deepcam_jax.formats import catalogue, jobs
+
+    if suffix and catalogue.BY_SUFFIX.get(target.suffix.lower()) != catalogue.BY_SUFFIX[suffix]:
+        raise InputError(f"{target} does not end in {suffix}; for a folder, write {target}/")
+    catalogue.format_for(target)
+    job = jobs.writable(jobs.Job(source, target))
+    if identity(job.target) == identity(source):
+        raise InputError(f"{source} is the input, which is never overwritten; choose another name")
+    return job
+
+
+def run(values: flags.FlagValues, command: str, arguments: list[str], **size: Any) -> int:
+    if len(arguments) < 2 or not all(arguments):
         raise InputError(f"give an input and an output: deepcam {command} IN OUT")
-    source, target = map(Path, arguments)
-    if not source.exists():
-        raise InputError(f"there is no file or folder {source}")
-    _common.cache_compilations()
-    plan((1, 1))  # a bad model or scale is one mistake, not one for each file
-    if source.is_dir():
-        return _run_folder(values, plan, source, target)
-    is_into_folder = target.is_dir() or arguments[1].endswith(("/", "\\"))
-    target = target / source.name if is_into_folder else target
-    if identity(target) == identity(source):
-        raise InputError(f"{target} is the input, which is never overwritten; choose another name")
-    _common.check_new(target, values.overwrite)
-    _run_file(values, plan, source, target, keep_format=is_into_folder)
-    print(_common.printable(target))
+    *sources, target = map(Path, arguments)
+    for source in sources:
+        if not source.exists():
+            raise InputError(f"there is no file or folder {source}")
+    _cache.cache_compilations()
+    from deepcam_jax import upscaling
+    from deepcam_jax.formats import catalogue
+    from deepcam_jax.formats.jobs import jobs_into
+
+    value_range, suffix = _common.value_range(values), _suffix(values.format)
+    request = upscaling.Request(values.model, **size)._replace(
+        ensemble=values.ensemble, value_range=value_range, separate_alpha=values.separate_alpha
+    )
+    request = upscaling.checked(request)  # a bad model or scale is one mistake, not one a file
+    is_into_folder = target.is_dir() or arguments[-1].endswith(("/", "\\"))
+    if sources[1:] and not is_into_folder and target.suffix.lower() in catalogue.BY_SUFFIX:
+        raise InputError(f"several inputs need a folder for their outputs, not {target}")
+    if sources[1:] or sources[0].is_dir():
+        return _run_many(values, request, jobs_into(target, sources, suffix))
+    job = (
+        jobs_into(target, sources, suffix)[0]
+        if is_into_folder
+        else _single_job(sources[0], target, suffix)
+    )
+    _common.check_new(job.target, values.overwrite)
+    _run_file(values, request, job, is_alone=True)
+    print(_common.printable(job.target))
     return 0

@@ -12,11 +12,13 @@ from typing import Any
 from absl import flags
 
 from deepcam_jax._files import identity, is_within
-from deepcam_jax.commands import _common
+from deepcam_jax.commands import _cache, _common
 from deepcam_jax.errors import InputError
 
 FLAGS = flags.FlagValues()
-_common.define_model(FLAGS)
+_common.define_model(
+    FLAGS, "the best for the scale, or under rgb8 auto, which chooses as upscale does"
+)
 flags.DEFINE_string("images", None, "A folder of true images, or a data set such as Set5.", FLAGS)
 flags.DEFINE_integer("scale", None, "The factor: the model's own, or else 2.", flag_values=FLAGS)
 flags.DEFINE_string("protocol", "standard", "standard, paper or rgb8; see docs/scoring.md.", FLAGS)
@@ -35,18 +37,14 @@ def _without_infinity(value: Any) -> Any:
     return None if value == math.inf else value
 
 
-def _range() -> list[float] | None:
-    try:
-        return FLAGS.range and [float(end) for end in FLAGS.range]
-    except ValueError:
-        raise InputError("--range takes two numbers, such as 0,4095") from None
-
-
 def _table(result: dict[str, Any]) -> str:
     rows = [(_common.printable(name), one) for name, one in result["images"].items()]
     from deepcam_jax.images.levels import as_text
 
-    title = f"x{result['scale']}, {result['protocol']} protocol, range {as_text(result['range'])}"
+    title = (
+        f"{_common.printable(result['model'])}, x{result['scale']}, {result['protocol']} protocol"
+    )
+    title += f", range {as_text(result['range'])}"
     width = max(len(title), *(len(name) for name, _ in rows))
     lines = [
         f"{n:{width}}  {s['psnr']:7.3f}  {s['ssim']:.4f}"
@@ -57,7 +55,7 @@ def _table(result: dict[str, Any]) -> str:
 
 def run(arguments: list[str]) -> None:
     images = _common.required(FLAGS, "images")
-    _common.cache_compilations()
+    _cache.cache_compilations()
     from deepcam_jax import evaluate
     from deepcam_jax.formats.picture import Picture
     from deepcam_jax.formats.writing import write_picture
@@ -65,13 +63,13 @@ def run(arguments: list[str]) -> None:
 
     def save(name: str, pixels: Any) -> None:
         has_bands = pixels.shape[2:] not in [(), (1,), (3,)]
-        suffix = ".tif" if has_bands or pixels.dtype.kind == "f" else ".png"
+        suffix = ".tif" if has_bands or pixels.dtype.name not in ("uint8", "uint16") else ".png"
         write_picture(Path(FLAGS.save, name + suffix), Picture(pixels, has_bands=has_bands))
 
     if FLAGS.save:
         sources = [datasets.locate(one) for one in (images, FLAGS.inputs) if one]
         originals = {identity(one) for s in sources for one in datasets.named_files(s).values()}
-        names = itertools.product(datasets.named_files(images), (".png", ".tif"))
+        names = itertools.product(dict(datasets.named_sources(images)), (".png", ".tif"))
         for path in (Path(FLAGS.save, name + suffix) for name, suffix in names):
             if identity(path) in originals or any(is_within(path, source) for source in sources):
                 raise InputError(f"{path} would be among the images; choose another --save folder")
@@ -86,6 +84,6 @@ def run(arguments: list[str]) -> None:
         ensemble=FLAGS.ensemble,
         on_output=save if FLAGS.save else None,
         noise=FLAGS.noise,
-        value_range=_range(),
+        value_range=_common.value_range(FLAGS),
     )
     print(json.dumps(_without_infinity(result)) if FLAGS.json else _table(result))

@@ -5,7 +5,7 @@ usage: deepcam finetune --model M --images DIR --out RUN [--preset adapt] [--set
 
 from absl import flags
 
-from deepcam_jax.commands import _common
+from deepcam_jax.commands import _cache, _common
 
 FLAGS = flags.FlagValues()
 TAKES_ARGUMENTS = True
@@ -16,7 +16,7 @@ _common.define_learning(FLAGS, preset="adapt")
 def run(arguments: list[str]) -> None:
     _, out = _common.required(FLAGS, "images"), _common.required(FLAGS, "out")
     changes = _common.recipe_changes(FLAGS, arguments)
-    _common.cache_compilations()
+    _cache.cache_compilations()
     from deepcam_jax import finetune
     from deepcam_jax.commands._recipe import chosen_recipe
 

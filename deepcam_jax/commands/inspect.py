@@ -9,7 +9,7 @@ from typing import Any
 from absl import flags
 
 from deepcam_jax._files import identity
-from deepcam_jax.commands import _common
+from deepcam_jax.commands import _cache, _common
 
 FLAGS = flags.FlagValues()
 _common.define_model(FLAGS)
@@ -62,7 +62,7 @@ def _summary(model: Any, features: list[Any]) -> str:
 
 
 def run(arguments: list[str]) -> None:
-    _common.cache_compilations()
+    _cache.cache_compilations()
     from deepcam_jax import InputError, feature_maps, load
     from deepcam_jax.model.shipped import shipped_names
     from deepcam_jax.plots import convergence, dictionaries, features, style

@@ -12,6 +12,7 @@ flags.DEFINE_bool("json", False, "Print JSON, with the commands that remake each
 
 
 def run(arguments: list[str]) -> None:
+    from deepcam_jax.model.choice import reason_for
     from deepcam_jax.model.shipped import PRETRAINED, load, shipped_names
 
     scores, listing = json.loads((PRETRAINED / "scores.json").read_bytes()), {}
@@ -27,8 +28,10 @@ def run(arguments: list[str]) -> None:
         print(json.dumps(listing))
         return
     print(f"{'':14}{'parameters':>10}   PSNR, standard protocol")
-    for name, facts in listing.items():
+    for name in sorted(listing, key=lambda name: bool(reason_for(name))):
+        facts, reason = listing[name], reason_for(name)
         psnr = "; ".join(
             f"{score:.2f} on {one}" for one, score in facts["psnr"]["standard"].items()
         )
-        print(f"{name:14}{facts['parameters']:10,}   {psnr}")
+        remark = f"upscale chooses it if {reason}" if reason else psnr
+        print(f"{name:14}{facts['parameters']:10,}   {remark}")

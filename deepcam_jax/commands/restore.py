@@ -1,11 +1,9 @@
 """Denoise a picture or a folder, or run a model that you learned from pairs.
 
-usage: deepcam restore IN OUT [--model M]
+usage: deepcam restore IN... OUT [--model M]
 
 The model runs at its own scale. Files and folders are handled as by `deepcam upscale`.
 """
-
-from typing import Any
 
 from absl import flags
 
@@ -17,11 +15,5 @@ flags.DEFINE_string("model", "denoise", "A shipped name, a model file or a run f
 _pictures.define_flags(FLAGS)
 
 
-def _plan(shape: tuple[int, ...]) -> tuple[Any, tuple[int, int]]:
-    from deepcam_jax import upscaling
-
-    return upscaling.plan(shape, FLAGS.model, None, None, None)
-
-
 def run(arguments: list[str]) -> int:
-    return _pictures.run(FLAGS, _plan, "restore", arguments)
+    return _pictures.run(FLAGS, "restore", arguments)

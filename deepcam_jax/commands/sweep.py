@@ -11,7 +11,7 @@ from pathlib import Path
 
 from absl import flags
 
-from deepcam_jax.commands import _common
+from deepcam_jax.commands import _cache, _common
 from deepcam_jax.errors import InputError
 
 FLAGS = flags.FlagValues()
@@ -64,7 +64,7 @@ def run(arguments: list[str]) -> int:
     _, out = _common.required(FLAGS, "images"), _common.required(FLAGS, "out")
     changes = _common.recipe_changes(FLAGS, arguments)
     grid, ranges = _lists("grid"), _lists("range")
-    _common.cache_compilations()
+    _cache.cache_compilations()
     import jax
 
     from deepcam_jax import sweep

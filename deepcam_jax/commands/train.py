@@ -8,7 +8,7 @@ With --inputs, the preset is restore unless you name another.
 
 from absl import flags
 
-from deepcam_jax.commands import _common
+from deepcam_jax.commands import _cache, _common
 
 FLAGS = flags.FlagValues()
 TAKES_ARGUMENTS = True
@@ -18,7 +18,7 @@ _common.define_learning(FLAGS, preset="paper")
 def run(arguments: list[str]) -> None:
     _, out = _common.required(FLAGS, "images"), _common.required(FLAGS, "out")
     changes = _common.recipe_changes(FLAGS, arguments)
-    _common.cache_compilations()
+    _cache.cache_compilations()
     from deepcam_jax import learn
     from deepcam_jax.commands._recipe import chosen_recipe
 

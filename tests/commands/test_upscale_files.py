@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image, ImageCms, PngImagePlugin
-from support import unseen
+from support import saved, unseen
 
 from deepcam_jax import upscale
 from deepcam_jax.images.resize import shrink
@@ -16,25 +16,10 @@ from deepcam_jax.images.resize import shrink
 RGB = unseen()[40:64, 60:92]
 
 
-@pytest.fixture
-def enlarge(deepcam, tmp_path):
-    def run(source, name="out.png", *flags):
-        outcome = deepcam("upscale", source, tmp_path / name, "--overwrite", *flags)
-        assert outcome.status == 0, outcome.err
-        return tmp_path / name
-
-    return run
-
-
-def saved(folder, name, image, **options):
-    (image if isinstance(image, Image.Image) else Image.fromarray(image)).save(
-        folder / name, **options
-    )
-    return folder / name
-
-
 def test_pngsuite(data, enlarge):
-    for source in sorted(data("formats/pngsuite").glob("[!x]*.png")):
+    sources = sorted(data("formats/pngsuite").glob("[!x]*.png"))
+    assert sources
+    for source in sources:
         content, output = source.read_bytes(), imagecodecs.imread(enlarge(source))
         width, height, depth, colour_type = struct.unpack(">IIBB", content[16:26])
         channels = (3 if colour_type & 2 else 1) + bool(colour_type & 4 or b"tRNS" in content)
@@ -116,7 +101,7 @@ def test_a_float_tiff_keeps_its_range(tmp_path, enlarge):
     )
 
 
-@pytest.mark.parametrize("name", ["a.gif", "a.webp", "a.tif", "a.png"])
+@pytest.mark.parametrize("name", ["a.gif", "a.webp", "a.avif", "a.png"])
 def test_several_frames_are_refused_with_the_reason(tmp_path, deepcam, name):
     source = saved(tmp_path, name, RGB, save_all=True, append_images=[Image.fromarray(255 - RGB)])
     deepcam("upscale", source, tmp_path / "out.png").assert_refused(name, "has 2")

@@ -1,12 +1,16 @@
 """Folders, reruns and large pictures."""
 
+import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 from PIL import Image
 from support import DEEPCAM, finish, kill_when, start, unseen
+
+from deepcam_jax.model import tiling
 
 
 @pytest.fixture
@@ -27,7 +31,8 @@ def contents(folder):
 def test_the_tree_is_mirrored_and_the_broken_file_is_named(folder, tmp_path, deepcam):
     (folder / "0 broken.png").write_bytes(b"\x89PNG\r\n\x1a\n")
     outcome = deepcam("upscale", folder, tmp_path / "out")
-    outcome.assert_refused("0 broken.png")
+    failure, choices = outcome.err.splitlines()
+    assert (outcome.status, "0 broken.png" in failure, choices[:5]) == (1, True, "used ")
     assert outcome.out == "3 done, 0 skipped, 1 failed\n"
     formats = {
         name: Image.open(tmp_path / "out" / name).format for name in contents(tmp_path / "out")
@@ -35,6 +40,56 @@ def test_the_tree_is_mirrored_and_the_broken_file_is_named(folder, tmp_path, dee
     assert formats == {"a.png": "PNG", "a.jpg": "JPEG", "sub/b.WEBP": "WEBP"}
     assert deepcam("upscale", folder, tmp_path / "out").out == "0 done, 3 skipped, 1 failed\n"
     assert deepcam("upscale", folder, tmp_path / "out", "--overwrite").out.startswith("3 done")
+
+
+def test_several_inputs_in_a_chosen_format_keep_apart(folder, tmp_path, deepcam):
+    files = [folder / "a.jpg", folder / "a.png", folder / "sub"]
+    assert deepcam("upscale", *files, tmp_path / "out", "--format=png").out.startswith("3 done")
+    formats = {
+        name: Image.open(tmp_path / "out" / name).format for name in contents(tmp_path / "out")
+    }
+    assert formats == dict.fromkeys(["a.jpg.png", "a.png", "sub/b.png"], "PNG")
+    before = contents(folder)
+    deepcam("upscale", *files[::-1], "--overwrite").assert_refused("need a folder")
+    deepcam("upscale", *files[:2], folder, "--format=png", "--overwrite").assert_refused(
+        "originals"
+    )
+    deepcam("upscale", files[1], tmp_path / "out/a.png", tmp_path).assert_refused("would both be")
+    deepcam("upscale", folder, tmp_path / "out", "--format=heic").assert_refused("format to write")
+    assert contents(folder) == before
+
+
+def test_files_in_formats_that_are_not_read_are_counted_and_named(folder, tmp_path, deepcam):
+    (folder / "c.psd").write_bytes(b"8BPS\0\1")
+    outcome = deepcam("upscale", folder, tmp_path / "out", "--model=bicubic")
+    outcome.assert_refused("c.psd", "unsupported")
+    assert outcome.out == "3 done, 0 skipped, 1 failed\n"
+
+
+def test_a_device_out_of_memory_fails_one_file_in_one_line(folder, tmp_path, deepcam, monkeypatch):
+    sizes, run = [2**60], tiling._enlarge_tile
+
+    def greedy(*arguments, **options):
+        if sizes:
+            jax.block_until_ready(jax.numpy.zeros(sizes.pop(), np.uint8))
+        return run(*arguments, **options)
+
+    monkeypatch.setattr(tiling, "_enlarge_tile", greedy)
+    outcome = deepcam("upscale", folder, tmp_path / "out", "--model=bicubic")
+    outcome.assert_refused("a.jpg: out of memory")
+    assert outcome.out == "2 done, 0 skipped, 1 failed\n"
+
+
+def test_a_cut_entry_in_the_compilation_cache_is_replaced(folder, tmp_path):
+    def run():
+        words = ["upscale", folder / "a.png", tmp_path / "b.png", "--model=bicubic", "--overwrite"]
+        cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+        outcome = finish(start(*DEEPCAM, *words, env=os.environ | cache))
+        assert (outcome.status, outcome.err) == (0, "")
+        return next((tmp_path / "cache").glob("*enlarge_tile*-cache"))
+
+    os.truncate(run(), 100)
+    assert run().stat().st_size > 100
 
 
 def test_originals_are_never_overwritten(folder, tmp_path, deepcam):
