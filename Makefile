@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := $(VENV)/lowest
 PAPER := depth_table comparison ablation thresholds ppt3_crop loss_surfaces toeplitz_pictures
 
-.PHONY: demo test paper benchmark wheel
+.PHONY: demo test test-lowest paper benchmark wheel
 
 demo: $(VENV)/.with-demo
 	$(BIN)/python experiments/demo.py
@@ -13,6 +14,10 @@ test: $(VENV)/.with-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# The tests, with the oldest release of each dependency that setup.cfg allows.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest --numprocesses 2 --dist loadfile
 
 paper: $(VENV)/.with-demo
 	set -e; for name in $(PAPER); do $(BIN)/python experiments/$$name.py; done
@@ -29,4 +34,13 @@ wheel: $(VENV)/.with-test
 $(VENV)/.with-%: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+$(LOWEST)/.installed: setup.cfg
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct \
+		--extra export --extra demo --output-file $(LOWEST)/versions.txt setup.cfg
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/versions.txt \
+		--editable '.[test]'
 	touch $@
