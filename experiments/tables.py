@@ -101,15 +101,38 @@ def _sharpness() -> _Rows:
 def _models() -> _Rows:
     yield "model", "parameters", "`standard`", "`standard`, with `--ensemble`", "`paper`"
     for name, scores in json.loads((PRETRAINED / "scores.json").read_bytes()).items():
-        if (model := deepcam_jax.load(name)).scale > 1:
+        if "paper" in scores:
             pairs = (_pair(scores[key]) for key in ("standard", "ensemble", "paper"))
-            yield f"`{name}`", f"{model.parameter_count:,}", *pairs
+            yield f"`{name}`", f"{deepcam_jax.load(name).parameter_count:,}", *pairs
+
+
+def _gain(row: dict[str, Any], key: str = "default") -> float:
+    return row[key] - max(row["bicubic"], row["lanczos"])
+
+
+def _real_inputs() -> _Rows:
+    rows = _result("real_inputs")["photographs-x2"]
+    yield "the input was made by", "bicubic", "Lanczos", "default", "its gain", "`best-x2`'s gain"
+    for maker, row in rows.items():
+        scores = (f"{row[key]:.2f}" for key in ("bicubic", "lanczos", "default"))
+        yield maker, *scores, f"{_gain(row):+.2f}", f"{_gain(row, 'best-x2'):+.2f}"
+    means = (np.mean([_gain(row, key) for row in rows.values()]) for key in ("default", "best-x2"))
+    yield "mean", "", "", "", *(f"**{mean:+.2f}**" for mean in means)
+
+
+def _real_gains() -> _Rows:
+    yield "pictures", "scale", "mean gain", "in the worst row", "on the worst picture"
+    for key, rows in _result("real_inputs").items():
+        if key != "jpeg":
+            gains = [_gain(row) for row in rows.values()]
+            least = min(row["least_gain"] for row in rows.values())
+            yield *key.split("-"), *(f"{x:+.2f}" for x in (np.mean(gains), min(gains), least))
 
 
 def _jpeg() -> _Rows:
-    yield "JPEG quality", "bicubic", "`best-x2`", "`photo-x2`"
-    for quality, scores in _result("jpeg").items():
-        yield quality, *(f"{score:.2f}" for score in scores.values())
+    yield "JPEG quality", "default", "`photo-x2`", "`best-x2`"
+    for quality, row in _result("real_inputs")["jpeg"].items():
+        yield quality, *(f"{_gain(row, key):+.2f}" for key in ("default", "photo-x2", "best-x2"))
 
 
 def _race(times: dict[str, dict[str, float]], work: str = "") -> _Rows:
@@ -220,7 +243,8 @@ def _ranges() -> _Rows:
 _TABLES: dict[str, Callable[[], _Rows]] = {
     table.__name__[1:]: table
     for table in (
-        *(_systems, _depth, _ablation, _thresholds, _sharpness, _models, _jpeg),
+        *(_systems, _depth, _ablation, _thresholds, _sharpness, _models),
+        *(_real_inputs, _real_gains, _jpeg),
         *(_speed, _log_determinant, _limits, _learning, _curves, _sweep),
         *(_polyu, _camera, _set12, _ranges),
     )

@@ -20,7 +20,9 @@ OUTPUTS = {
     "loss_surfaces": "figures/loss_surfaces.png",
     "toeplitz_pictures": "figures/block_toeplitz.png",
     "sensitivity": "results/sensitivity.json",
-    "shipped_models": "results/jpeg.json",
+    "shipped_models": "pretrained/scores.json",
+    "default_models": "pretrained/kernels-x2.json",
+    "real_inputs": "results/real_inputs.json",
     "restoration": "results/restoration.json",
     "demo": "demo.png",
 }
@@ -31,7 +33,8 @@ BINARIES = {name: importlib.import_module(name) for name in OUTPUTS}
 def smoke_folder(tmp_path_factory):
     cache = tmp_path_factory.mktemp("experiments")
     with flagsaver.flagsaver():
-        flags.FLAGS(["test", "--smoke", f"--cache={cache}", f"--picture={cache}/smoke/demo.png"])
+        places = f"--cache={cache}", f"--picture={cache}/smoke/demo.png"
+        flags.FLAGS(["test", "--smoke", "--scales=2", *places])
         yield cache / "smoke"
 
 
