@@ -54,7 +54,7 @@ def test_every_slice_is_enlarged(through, options):
 def test_a_stack_is_never_cut_short_in_silence(tmp_path, deepcam):
     first, *rest = map(Image.fromarray, STACK)
     source = saved(tmp_path, "a.tif", first, save_all=True, append_images=rest)
-    deepcam("upscale", source, tmp_path / "b.png").assert_refused("3 slices", ".tif")
+    deepcam("upscale", source, tmp_path / "b.png").assert_refused("3 slices", "write a .tif")
     source.write_bytes(source.read_bytes()[: Image.open(source).tag_v2.next - 2])
     deepcam("upscale", source, tmp_path / "b.tif").assert_refused("cut short")
     saved(tmp_path, "a.tif", first, save_all=True, append_images=[Image.new("L", (40, 40))])
