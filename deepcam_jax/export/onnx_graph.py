@@ -13,6 +13,8 @@ from deepcam_jax.model.forward import shuffle
 from deepcam_jax.model.parameters import Model, check_model
 
 _OPSET, _IR_VERSION = 17, 8
+_INT64 = 7  # among ONNX's types
+_END = 2**31 - 1
 
 
 class _Graph:
@@ -39,38 +41,65 @@ class _Graph:
         return output
 
 
-def _mirror(graph: _Graph, image: str, axis: int, before: int, after: int, multiple: int) -> str:
-    """`images.resize.mirror` in the graph. ONNX's Pad has no mode that repeats the edge pixel."""
-    length = graph.add("Gather", graph.add("Shape", image), axis)
-    period = graph.add("Mul", length, 2)
-    whole = graph.add("Add", length, graph.add("Mod", graph.add("Neg", length), multiple))
-    folded = graph.add(
-        "Mod", graph.add("Range", -before, graph.add("Add", whole, after), 1), period
+def _mirror(graph: _Graph, image: str, axis: int, before: int, after: int) -> str:
+    """Pad has no mode that repeats the edge, and OpenCV 4 has no shapes and no backward steps."""
+
+    def cut(values: str, start: int, end: int) -> str:
+        return graph.add("Slice", values, [start], [end or _END], [axis])
+
+    def joined(*parts: str) -> str:
+        return graph.add("Concat", *parts, axis=axis) if parts[1:] else parts[0]
+
+    def reflections(start: int, end: int) -> str:
+        """One would do, but in a narrow image some of the lines are empty."""
+        flipped = joined(*(cut(image, line, line + 1) for line in reversed(range(start, end))))
+        pairs = (end - start) // 2
+        return joined(flipped, *[cut(image, start, end), flipped] * pairs) if pairs else flipped
+
+    parts = [image]
+    if before:
+        parts.insert(0, cut(reflections(0, before), -before, 0))
+    if after:
+        parts.append(cut(reflections(-after, 0), 0, after))
+    return joined(*parts)
+
+
+def _convolved(graph: _Graph, image: str, filters: np.ndarray, stride: int = 1) -> str:
+    """Filters are [outputs, inputs, rows, columns]. A stride drops what does not fill a step."""
+    return graph.add("Conv", image, filters, kernel_shape=filters.shape[2:], strides=[stride] * 2)
+
+
+def _indices(graph: _Graph, image: str, axis: int, scale: int) -> str:
+    """0, 1, 2, ... up to `scale` times an axis's length, counted without asking for a shape."""
+    line = image
+    for other in {0, 1, 2, 3} - {axis}:
+        line = graph.add("Slice", line, [0], [1], [other])
+    ones = graph.add(
+        "Add", graph.add("Mul", graph.add("Concat", *[line] * scale, axis=axis), 0.0), 1.0
     )
-    indices = graph.add("Min", folded, graph.add("Sub", graph.add("Sub", period, 1), folded))
-    return graph.add("Gather", image, indices, axis=axis)
+    counts = graph.add("Reshape", graph.add("CumSum", ones, axis, exclusive=1), [-1])
+    return graph.add("Cast", counts, to=_INT64)
 
 
 def _network(graph: _Graph, model: Model, image: str) -> str:
     sizes, features = model.architecture, image
     before, after = (margin * sizes.fold for margin in margins(sizes.receptive_field))
     for axis in (2, 3):
-        features = _mirror(graph, features, axis, before, after, sizes.fold)
+        features = _mirror(graph, features, axis, before, after + sizes.fold - 1)
     for index, (atoms, thresholds) in enumerate(model.parameters.layers):
         # The first layer reads pixels, so its folded atoms become larger ones with a stride.
         fold = 1 if index else sizes.fold
         unfolded = shuffle(np.moveaxis(np.asarray(atoms), 3, 0), atoms.shape[3] // fold**2)
-        responses = graph.add("Conv", features, np.moveaxis(unfolded, 3, 1), strides=[fold] * 2)
+        responses = _convolved(graph, features, np.moveaxis(unfolded, 3, 1), fold)
         # Clip takes only scalar limits, and each channel has its own.
-        limits = np.reshape(thresholds, (-1, 1, 1))
+        limits = np.reshape(thresholds, (1, -1, 1, 1))
         clipped = graph.add("Min", graph.add("Max", responses, -limits), limits)
         features = graph.add("Sub", responses, clipped)
-    sub_images = graph.add("Conv", features, np.transpose(model.parameters.synthesis, (0, 3, 1, 2)))
+    sub_images = _convolved(graph, features, np.transpose(model.parameters.synthesis, (0, 3, 1, 2)))
     output = graph.add("DepthToSpace", sub_images, blocksize=sizes.block, mode="CRD")
-    if sizes.fold == 1:
-        return output
-    ends = graph.add("Mul", graph.add("Gather", graph.add("Shape", image), [2, 3]), sizes.scale)
-    return graph.add("Slice", output, [0, 0], ends, [2, 3])
+    for axis in (2, 3) if sizes.fold > 1 else ():
+        output = graph.add("Gather", output, _indices(graph, image, axis, sizes.scale), axis=axis)
+    return output
 
 
 def _gain_and_share(graph: _Graph, plane: str, deviation: float) -> tuple[str, str]:
@@ -78,10 +107,10 @@ def _gain_and_share(graph: _Graph, plane: str, deviation: float) -> tuple[str, s
     add, side = graph.add, noise.BLOCK
     mean = functools.partial(add, "ReduceMean", axes=[2, 3])
     for axis in (2, 3):
-        plane = _mirror(graph, plane, axis, 0, 0, side)
-    waves = add("Conv", plane, noise.FILTERS.reshape(-1, 1, side, side), strides=[side] * 2)
+        plane = _mirror(graph, plane, axis, 0, side - 1)
+    waves = _convolved(graph, plane, noise.FILTERS.reshape(-1, 1, side, side), side)
     middle, high = (
-        add("Conv", add("Mul", waves, waves), x.reshape(1, -1, 1, 1)) for x in noise.BANDS
+        _convolved(graph, add("Mul", waves, waves), x.reshape(1, -1, 1, 1)) for x in noise.BANDS
     )
     variance = mean(high)
     for _ in range(noise.ROUNDS):
@@ -97,7 +126,7 @@ def _gain_and_share(graph: _Graph, plane: str, deviation: float) -> tuple[str, s
 
 def _black_and_span(span: Range, channels: int) -> list[np.ndarray]:
     black, white = (span.from_unit(np.full(channels, end, np.float32)) for end in (0, 1))
-    return [black.reshape(-1, 1, 1), (white - black).reshape(-1, 1, 1)]
+    return [black.reshape(1, -1, 1, 1), (white - black).reshape(1, -1, 1, 1)]
 
 
 def _with_levels(graph: _Graph, model: Model, image: str) -> str:
@@ -141,5 +170,5 @@ def to_onnx(model: Model) -> bytes:
         ir_version=_IR_VERSION,
         producer_name="deepcam_jax",
     )
-    onnx.checker.check_model(exported)
+    onnx.checker.check_model(exported, full_check=True)
     return exported.SerializeToString()
