@@ -1,8 +1,9 @@
-"""Write a model as ONNX.
+"""Write a model as ONNX, or as a shader for mpv and ffmpeg.
 
-usage: deepcam export --model M --out FILE.onnx
+usage: deepcam export --model M --out FILE.onnx | FILE.glsl
 
-The graph maps float32 [batch, channels, height, width] to the model's output.
+The ONNX graph maps float32 [batch, channels, height, width] to the model's output. A shader hooks
+a video's luma, so it takes a model of one channel.
 """
 
 from pathlib import Path
@@ -15,18 +16,20 @@ from deepcam_jax.errors import InputError
 FLAGS = flags.FlagValues()
 _common.define_model(FLAGS)
 flags.DEFINE_integer("scale", None, "The factor, for the default model.", flag_values=FLAGS)
-flags.DEFINE_string("out", None, "The .onnx file to write.", FLAGS)
+flags.DEFINE_string("out", None, "The .onnx or .glsl file to write.", FLAGS)
 flags.DEFINE_bool("overwrite", False, "Replace that file if it exists.", FLAGS)
 
 
 def run(arguments: list[str]) -> None:
     out = Path(_common.required(FLAGS, "out"))
-    if out.suffix.lower() != ".onnx":
-        raise InputError(f"--out must end in .onnx, unlike {out}")
+    if out.suffix.lower() not in (".onnx", ".glsl"):
+        raise InputError(f"--out must end in .onnx or .glsl, unlike {out}")
     _common.check_new(out, FLAGS.overwrite)
     from deepcam_jax import load
     from deepcam_jax._files import write_bytes
     from deepcam_jax.export.onnx_graph import to_onnx
+    from deepcam_jax.export.shader import to_shader
 
-    write_bytes(out, to_onnx(load(FLAGS.model, FLAGS.scale)))
+    model = load(FLAGS.model, FLAGS.scale)
+    write_bytes(out, to_onnx(model) if out.suffix.lower() == ".onnx" else to_shader(model).encode())
     print(out)

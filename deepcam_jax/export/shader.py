@@ -1,0 +1,196 @@
+"""A model of luma as a user shader for mpv and libplacebo.
+
+A texture holds four channels as half floats. The picture is mirrored once, and each layer's
+textures are smaller than the last one's, as in `apply`, so the edges come out right too.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from deepcam_jax.errors import InputError
+from deepcam_jax.images.levels import as_text
+from deepcam_jax.model.architecture import Architecture, margins
+from deepcam_jax.model.parameters import Model, check_model
+
+_MOST_BOUND = 15  # players bind 16 textures to a pass, and one may be a sum so far
+_GRAY = 0.5
+
+
+class _Pass(NamedTuple):
+    """`size` is in reverse Polish notation, with {} for the axis. `saves` nothing to set luma."""
+
+    purpose: str
+    binds: Sequence[str]
+    saves: str | None
+    size: str
+    body: Sequence[str]
+
+
+def _literal(values: np.ndarray | float) -> str:
+    """A float, a vec4, or a mat4 from its columns."""
+    numbers = ", ".join(str(x) for x in np.ravel(values).astype(np.float32))
+    return {1: numbers, 4: f"vec4({numbers})", 16: f"mat4({numbers})"}[np.size(values)]
+
+
+def _in_fours(values: np.ndarray, *axes: int) -> np.ndarray:
+    padding = [(0, -side % 4 * (axis in axes)) for axis, side in enumerate(values.shape)]
+    return np.pad(values, padding)
+
+
+def _textures(prefix: str, channels: int) -> list[str]:
+    return [f"DEEPCAM_{prefix}{index}" for index in range(-(-channels // 4))]
+
+
+def _position(texture: str, size: str = "") -> str:
+    """The output's pixel, if it has that texture's size with `size` appended."""
+    return f"ivec2 at = ivec2({texture}_pos * ({texture}_size{size}));"
+
+
+def _fetched(texture: str, where: str) -> str:
+    return f"texelFetch({texture}_raw, {where}, 0)"
+
+
+def _input_passes(model: Model, targets: Sequence[str]) -> Iterator[_Pass]:
+    """Luma less mid-gray, mirrored and folded."""
+    sizes, span = model.architecture, model.levels.inputs
+    fold, (before, after) = sizes.fold, margins(sizes.receptive_field)
+    black, gain = _literal(span.black[0]), _literal(1 / (span.white[0] - span.black[0]))
+    # A player's own texture may be turned or padded, which only its macros know.
+    copy = f"return vec4((HOOKED_texOff(0).x - ({black})) * {gain} - {_GRAY});"
+    yield _Pass("copy", ["HOOKED"], "DEEPCAM_LUMA", "LUMA.{}", [copy])
+    # Players round a fractional size differently, so this one is made first, and then asked.
+    size = f"LUMA.{{}} {fold - 1} + {fold} / {before + after} +"
+    yield _Pass("size", ["HOOKED"], "DEEPCAM_GRID", size, ["return vec4(0.0);"])
+    mirrored = _fetched("DEEPCAM_LUMA", "min(source, period - 1 - source)")
+    offsets = [f"ivec2({x}, {y})" for y, x in np.ndindex(fold, fold)]
+    for index, target in enumerate(targets):
+        body = [
+            _position("DEEPCAM_GRID"),
+            "ivec2 period = 2 * ivec2(DEEPCAM_LUMA_size), source;",
+            "vec4 values = vec4(0.0);",
+        ]
+        for channel, offset in zip("xyzw", offsets[4 * index :], strict=False):
+            body += [
+                f"source = ({fold} * at + {offset} + {fold * before} * (period - 1)) % period;",
+                f"values.{channel} = {mirrored}.x;",
+            ]
+        binds = ["DEEPCAM_GRID", "DEEPCAM_LUMA"]
+        yield _Pass("mirror", binds, target, "DEEPCAM_GRID.{}", [*body, "return values;"])
+
+
+def _products(sources: Sequence[str], weights: np.ndarray) -> Iterator[str]:
+    """For `weights` as [4 outputs, rows, columns, 4 inputs for each source]."""
+    for (index, source), (y, x) in itertools.product(
+        enumerate(sources), np.ndindex(weights.shape[1:3])
+    ):
+        if (matrix := weights[:, y, x, 4 * index : 4 * index + 4]).any():
+            yield f"sum += {_literal(matrix.T)} * {_fetched(source, f'at + ivec2({x}, {y})')};"
+
+
+def _layer_passes(
+    purpose: str,
+    sources: Sequence[str],
+    targets: Sequence[str],
+    atoms: np.ndarray,
+    thresholds: np.ndarray,
+    grays: tuple[np.ndarray, np.ndarray],
+) -> Iterator[_Pass]:
+    """`grays` are the responses to mid-gray, before and after the thresholds."""
+    atoms, lost = _in_fours(atoms, 0, 3), atoms.shape[1] - 1
+    limits, before, after = (_in_fours(x, 0).reshape(-1, 4) for x in (thresholds, *grays))
+    for index, target in enumerate(targets):
+        for first in range(0, len(sources), _MOST_BOUND):
+            some = sources[first : first + _MOST_BOUND]
+            body = [
+                _position(some[0], f" - {lost}.0"),
+                f"vec4 sum = {_fetched(target, 'at') if first else 'vec4(0.0)'};",
+                *_products(some, atoms[4 * index : 4 * index + 4, ..., 4 * first :]),
+            ]
+            if some[-1] == sources[-1]:
+                body += [
+                    f"sum += {_literal(before[index])};",
+                    f"vec4 limit = {_literal(limits[index])};",
+                    f"sum -= clamp(sum, -limit, limit) + {_literal(after[index])};",
+                ]
+            binds, size = [*some, *[target] * bool(first)], f"{some[0]}.{{}} {lost} -"
+            yield _Pass(purpose, binds, target, size, [*body, "return sum;"])
+
+
+def _output_pass(model: Model, sources: Sequence[str], grays: np.ndarray) -> _Pass:
+    block, span = model.architecture.block, model.levels.outputs
+    black, gain = span.black[0], span.white[0] - span.black[0]
+    body = [
+        _position("DEEPCAM_LUMA", f" * {model.scale}.0"),
+        f"int phase = at.y % {block} * {block} + at.x % {block};",
+        "vec4 values = vec4(0.0);",
+    ]
+    for index, (source, gray) in enumerate(
+        zip(sources, _in_fours(grays, 0).reshape(-1, 4), strict=True)
+    ):
+        fetched = _fetched(source, f"at / {block}")
+        body.append(f"if (phase / 4 == {index}) values = {fetched} + {_literal(gray)};")
+    body.append(
+        f"return vec4(values[phase % 4] * {_literal(gain)} + ({_literal(black)}), 0, 0, 1);"
+    )
+    return _Pass("shuffle", ["DEEPCAM_LUMA", *sources], None, f"LUMA.{{}} {model.scale} *", body)
+
+
+def _passes(model: Model) -> Iterator[_Pass]:
+    """Each channel is stored less its response to mid-gray, since small values lose less."""
+    parameters, width = model.parameters, model.architecture.input_width
+    sources, grays = _textures("B", width), np.full(width, _GRAY)
+    yield from _input_passes(model, sources)
+    layers = [*parameters.layers, (parameters.synthesis, np.zeros(len(parameters.synthesis)))]
+    for index, layer in enumerate(layers):
+        atoms, thresholds = (np.asarray(one, np.float64) for one in layer)
+        responses = atoms.sum(axis=(1, 2)) @ grays
+        grays = responses - responses.clip(-thresholds, thresholds)
+        targets = _textures("AB"[index % 2], len(atoms))
+        purpose = f"layer {index + 1}" if index < len(parameters.layers) else "synthesis"
+        yield from _layer_passes(purpose, sources, targets, atoms, thresholds, (responses, grays))
+        sources = targets
+    yield _output_pass(model, sources, grays)
+
+
+def _as_block(one: _Pass, sizes: Architecture) -> str:
+    header = [
+        "HOOK LUMA",
+        f"DESC DeepCAM x{sizes.scale}: {one.purpose}",
+        *(f"BIND {name}" for name in one.binds),
+        *([f"SAVE {one.saves}", "COMPONENTS 4"] if one.saves else ["COMPONENTS 1"]),
+        f"WIDTH {one.size.format('w')}",
+        f"HEIGHT {one.size.format('h')}",
+        *["WHEN OUTPUT.w LUMA.w > OUTPUT.h LUMA.h > +"] * (sizes.scale > 1),
+    ]
+    lines = [*(f"//!{x}" for x in header), "vec4 hook()", "{", *(f"    {x}" for x in one.body), "}"]
+    return "\n".join(lines) + "\n"
+
+
+def _check_expressible(model: Model) -> None:
+    sizes, levels = model.architecture, model.levels
+    reason = None
+    if not sizes.channels == sizes.output_channels == 1:
+        reason = (
+            f"it maps {sizes.channels} channels to {sizes.output_channels}, and a shader hooks "
+            "luma alone; use best-x2 or photo-x2, or learn one from gray pictures"
+        )
+    elif levels.noise:
+        reason = "it measures the noise of the whole picture; learn one with the preset noise25"
+    elif sizes.block**2 > 4 * _MOST_BOUND:
+        reason = f"its scale times its fold is {sizes.block}, and 7 is the most"
+    for span in levels.inputs, levels.outputs:
+        if not reason and not (span.black[0] >= -0.5 and span.white[0] <= 1.5):
+            reason = f"it has values from {as_text(span.stored_as(float))}, and video has 0 to 1"
+    if reason:
+        raise InputError(f"this model cannot be a shader: {reason}")
+
+
+def to_shader(model: Model) -> str:
+    """An enlarger's shader runs only if the picture is shown larger than it is."""
+    check_model(model)
+    _check_expressible(model)
+    title = f"// DeepCAM x{model.scale}, {model.parameter_count:,} parameters\n"
+    return "\n".join([title, *(_as_block(one, model.architecture) for one in _passes(model))])
