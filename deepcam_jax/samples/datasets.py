@@ -110,7 +110,9 @@ def named_sources(images: Images) -> Iterable[tuple[str, Source]]:
 def _without_holes(picture: Picture, name: object) -> Picture:
     if (is_hole := holes.find(picture.slices, picture.no_data, picture.has_bands)) is None:
         return picture
-    share = f"{100 * is_hole.mean():.2g}%"
+    if is_hole.all():
+        raise InputError(f"{name} holds no data, only holes")
+    share = f"{100 * is_hole.mean():.3g}%"
     warnings.warn(
         f"{share} of {name} holds no data, and is filled from its neighbours", stacklevel=1
     )
