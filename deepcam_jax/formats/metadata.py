@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import MutableMapping
 from typing import Any
 
 from PIL import ExifTags, Image
@@ -9,7 +10,10 @@ from PIL import ExifTags, Image
 from deepcam_jax.formats.picture import Picture
 
 EXIF_PREFIX = b"Exif\0\0"
+IPTC_RESOURCE = b"8BIM\x04\x04"
+OBLONG_NOTE = "its pixels are not square, and their shape is not kept"
 DPI_FACTORS = {2: 1.0, 3: 2.54}  # by TIFF's and EXIF's ResolutionUnit: inches, centimetres
+DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
 _Tag = ExifTags.Base
 _STALE_TAGS = (
     *(_Tag.Orientation, _Tag.XResolution, _Tag.YResolution, _Tag.ResolutionUnit),
@@ -62,6 +66,21 @@ def parsed_exif(content: bytes | None) -> Image.Exif:
     return exif
 
 
+def keep_text_as_stored(directory: MutableMapping[int, Any]) -> None:
+    """Pillow reads text as Latin-1 and writes it as ASCII, but leaves bytes alone."""
+    for tag, value in list(directory.items()):
+        if isinstance(value, str) and not value.isascii():
+            directory[tag] = value.encode("latin-1")
+
+
+def iptc_among(resources: bytes) -> bytes | None:
+    """One of Photoshop's resources: a padded name, a length, and the records."""
+    if not (rest := resources.partition(IPTC_RESOURCE)[2]):
+        return None
+    start = (rest[0] + 2) // 2 * 2 + 4
+    return rest[start : start + int.from_bytes(rest[start - 4 : start])]
+
+
 def _exif_dpi(exif: Image.Exif) -> tuple[float, float] | None:
     factor = DPI_FACTORS.get(exif.get(_Tag.ResolutionUnit, 2), 0)
     return sane_dpi(
@@ -76,8 +95,8 @@ def settled(picture: Picture, orientation: int | None = None) -> Picture:
     try:
         exif = parsed_exif(picture.exif)
         turn, dpi = exif.get(_Tag.Orientation, turn), dpi or _exif_dpi(exif)
-        details = exif.get_ifd(ExifTags.IFD.Exif) if ExifTags.IFD.Exif in exif else {}
-        for directory in (exif, details):
+        for directory in (exif, *(exif.get_ifd(code) for code in DIRECTORIES if code in exif)):
+            keep_text_as_stored(directory)
             for tag in _STALE_TAGS:
                 directory.pop(tag, None)
         fresh = exif.tobytes().removeprefix(EXIF_PREFIX) if exif else None

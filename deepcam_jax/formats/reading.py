@@ -38,10 +38,9 @@ def _read(file: BinaryIO, path: Path, max_pixels: int) -> Picture:
         raise InputError("it has no pixels")
     blobs = (picture.icc_profile, picture.exif, picture.xmp, picture.iptc)
     check_metadata(sum(len(blob or b"") for blob in blobs))
-    for sidecar in filter(Path.is_file, map(path.with_suffix, _WORLD_FILES)):
-        picture = picture.noting(
-            f"its map position is in {sidecar.name}, which is not carried over"
-        )
+    sidecars = (*map(path.with_suffix, _WORLD_FILES), path.with_name(f"{path.name}.aux.xml"))
+    for sidecar in filter(Path.is_file, sidecars):
+        picture = picture.noting(f"{sidecar.name}, which may hold its map position, is not kept")
     return picture.replace(format=found.name)
 
 

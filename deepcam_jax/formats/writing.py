@@ -52,7 +52,11 @@ def _left_out(picture: Picture, holds: Capacity) -> Iterator[tuple[str, Any, str
             yield field, None, name + " of this size" * (field in holds.metadata)
     if picture.color_chunks and "color_chunks" not in holds.metadata:
         is_plain = b"sRGB" in picture.color_chunks
-        yield "color_chunks", {}, "" if is_plain else "the gamma and the primaries"
+        yield (
+            "color_chunks",
+            {},
+            "" if is_plain else "the gamma and primaries that its colours need",
+        )
     if "texts" not in holds.metadata:
         room = holds.metadata.get("comment", 0)
         fitting = [one for one in picture.texts if one[0] == "Comment"]
@@ -92,7 +96,7 @@ def _fitted(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
     for field, rest, name in list(_left_out(picture, holds)):
         picture = picture.replace(**{field: rest})
         lost += [name] * bool(name)
-    return picture, [f"{target.name} cannot hold {', or '.join(lost)}"] * bool(lost)
+    return picture, [f"the {target.name} output lacks {', and '.join(lost)}"] * bool(lost)
 
 
 def write_picture(

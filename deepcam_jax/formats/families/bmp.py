@@ -26,12 +26,16 @@ def _profile(content: bytes) -> bytes | None:
     return content[_INFO + start : _INFO + start + length]
 
 
+def _words(content: bytes, width: int, height: int, bits: int) -> np.ndarray:
+    start, stride = int.from_bytes(content[10:14], "little"), -(-width * bits // 32) * 32 // bits
+    words = np.frombuffer(content, f"<u{bits // 8}", abs(height) * stride, start)
+    return words.reshape(-1, stride)[:: -1 if height > 0 else 1, :width].astype(np.uint32)
+
+
 def _from_bit_fields(content: bytes, width: int, height: int, bits: int) -> Picture:
     """Pillow knows only the common layouts, and imagecodecs garbles fields of over 8 bits."""
     masks = struct.unpack_from("<4I" if content[_INFO] >= 56 else "<3I", content, _INFO + 40)
-    start, stride = int.from_bytes(content[10:14], "little"), -(-width * bits // 32) * 32 // bits
-    words = np.frombuffer(content, f"<u{bits // 8}", abs(height) * stride, start)
-    words = words.reshape(-1, stride)[:: -1 if height > 0 else 1, :width].astype(np.uint32)
+    words = _words(content, width, height, bits)
     # An alpha that is zero throughout was never filled in.
     masks = masks if masks[3:] and (words & masks[3]).any() else masks[:3]
     dtype = np.uint16 if max(mask.bit_count() for mask in masks) > 8 else np.uint8
@@ -53,6 +57,10 @@ def _read(file: BinaryIO, max_pixels: int) -> Picture:
         image = BmpImagePlugin.BmpImageFile(io.BytesIO(content))
         image.info["icc_profile"] = _profile(content)
         picture = colors.from_pillow(image)
+        if bits == 32 and np.ptp(_words(content, width, height, bits) >> 24):
+            picture = picture.noting(
+                "its spare byte, which some programs use as alpha, is not kept"
+            )
     return picture.replace(dpi=metadata.sane_dpi([one * _METRES_AN_INCH for one in density]))
 
 

@@ -19,7 +19,7 @@ _FRAMES = (0xC0, 0xC1, 0xC2, 0xC3, 0xC9, 0xCA)
 _OTHER_FRAMES = {0xF7: "JPEG-LS", 0xDE: "hierarchical JPEG", 0xCB: "lossless arithmetic JPEG"}
 _MARKER = re.compile(rb"\xff([^\0\xff\x01\xd0-\xd9])")
 _XMP, _MORE_XMP = b"http://ns.adobe.com/xap/1.0/\0", b"http://ns.adobe.com/xmp/extension/\0"
-_ICC, _PHOTOSHOP, _IPTC = b"ICC_PROFILE\0", b"Photoshop 3.0\0", b"8BIM\x04\x04"
+_ICC, _PHOTOSHOP, _IPTC = b"ICC_PROFILE\0", b"Photoshop 3.0\0", metadata.IPTC_RESOURCE
 _GAIN_MAP = re.compile(rb"hdrgm:|urn:iso:std:iso:ts:21496|HDRGainMap|hdrgainmap")
 _LONGEST_SEGMENT = 65_533
 Segments = list[tuple[int, bytes]]
@@ -40,14 +40,6 @@ def _segments(content: bytes) -> Iterator[tuple[int, bytes]]:
 
 def _bodies(segments: Segments, marker: int, prefix: bytes = b"") -> list[bytes]:
     return [x[len(prefix) :] for kind, x in segments if kind == marker and x.startswith(prefix)]
-
-
-def _iptc(resources: bytes) -> bytes | None:
-    """One of Photoshop's resources: a padded name, a length, and the records."""
-    if not (rest := resources.partition(_IPTC)[2]):
-        return None
-    start = (rest[0] + 2) // 2 * 2 + 4
-    return rest[start : start + int.from_bytes(rest[start - 4 : start])]
 
 
 def _jfif_dpi(segments: Segments) -> tuple[float, float] | None:
@@ -71,8 +63,10 @@ def _left_behind(content: bytes, segments: Segments) -> Iterator[str]:
         yield "its HDR gain map is not kept, so the output has the ordinary range of brightness"
     elif has_more_pictures:
         yield "the other pictures in its file, such as previews or a second view, are not kept"
-    if re.search(rb"MotionPhoto|MicroVideo", xmp):
+    if re.search(rb"MotionPhoto|MicroVideo", xmp) or b"MotionPhoto_Data" in content:
         yield "its video clip is not kept"
+    if any(x[2:3] == b"\0" and x[3:5] != x[5:7] for x in _bodies(segments, _APP0, b"JFIF\0")):
+        yield metadata.OBLONG_NOTE
     if _bodies(segments, _APP1, _MORE_XMP):
         yield "its extended XMP, which may hold a depth map, is not kept"
 
@@ -106,7 +100,7 @@ def read(file: BinaryIO, max_pixels: int) -> Picture:
     picture = _decoded(content, bits, channels, profile).replace(
         exif=b"".join(_bodies(segments, _APP1, metadata.EXIF_PREFIX)),
         xmp=next(iter(_bodies(segments, _APP1, _XMP)), None),
-        iptc=_iptc(b"".join(_bodies(segments, _APP13, _PHOTOSHOP))),
+        iptc=metadata.iptc_among(b"".join(_bodies(segments, _APP13, _PHOTOSHOP))),
         texts=tuple(("Comment", metadata.decoded(x)) for x in _bodies(segments, _COMMENT)),
         dpi=_jfif_dpi(segments),
         is_lossy=_is_lossy(segments),

@@ -54,7 +54,9 @@ def _with_text(picture: Picture, key: str, text: bytes) -> Picture | None:
     field = {"exif": "exif", "APP1": "exif", "xmp": "xmp", "iptc": "iptc"}.get(
         key.removeprefix(_RAW_PROFILE) if key.startswith(_RAW_PROFILE) else ""
     )
-    blob = bytes.fromhex(text.split(maxsplit=2)[2].decode()) if field else b""
+    blob = bytes.fromhex(text.split(b"\n", 3)[3].decode()) if field else b""  # after two lines
+    if field == "iptc":
+        blob = metadata.iptc_among(blob) or blob
     is_wrapped = blob.startswith((b"8BIM", b"Photoshop", b"http"))
     return picture.replace(**{field: blob}) if field and not is_wrapped else None
 
@@ -77,6 +79,8 @@ def _with_metadata(picture: Picture, chunks: list[tuple[bytes, memoryview]]) -> 
             elif name == b"pHYs" and body[8] == 1:
                 dpi = np.multiply(struct.unpack(">II", body[:8]), _METRES_AN_INCH)
                 picture = picture.replace(dpi=tuple(dpi))
+            elif name == b"pHYs" and body[:4] != body[4:8]:
+                picture = picture.noting(metadata.OBLONG_NOTE)
             elif name in _COLOR_CHUNKS:
                 picture = picture.replace(color_chunks={**picture.color_chunks, name: body})
         except interface.UnsupportedError:

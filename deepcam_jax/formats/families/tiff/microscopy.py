@@ -11,6 +11,9 @@ from collections.abc import Mapping
 from typing import Any, Self
 from xml.etree import ElementTree
 
+import numpy as np
+import tifffile
+
 from deepcam_jax.formats.picture import Annotation, Picture
 
 TAGS = (50838, 50839)
@@ -30,6 +33,19 @@ def _escaped(value: Any) -> Any:
     return re.sub(r"[^\0-\x7f]", lambda found: f"\\u{ord(found[0]):04X}", value)
 
 
+def lookup_table(page: Any) -> np.ndarray | None:
+    """The colours in which ImageJ shows measurements. A true palette jumps from one to the next."""
+    if not page.is_imagej or (table := page.colormap) is None or table.shape != (3, 256):
+        return None
+    is_smooth = np.abs(np.diff(table.astype(int))).mean() < 0.03 * max(table.max(), 1)
+    return table if is_smooth or page.photometric != tifffile.PHOTOMETRIC.PALETTE else None
+
+
+def _table_options(table: np.ndarray | None, dtype: str) -> dict[str, Any]:
+    kind = "palette" if dtype == "uint8" else "minisblack"
+    return {} if table is None else {"colormap": table, "photometric": kind}
+
+
 @dataclasses.dataclass(frozen=True)
 class ImageJ:
     """`density` is in pixels for each of the unit that `properties` names, across and down."""
@@ -37,7 +53,11 @@ class ImageJ:
     properties: Mapping[str, Any]
     shape: tuple[int, ...]  # frames, slices and channels
     density: tuple[float, float]
-    name = "ImageJ's calibration"
+    lookup_table: np.ndarray | None
+
+    @property
+    def name(self) -> str:
+        return "ImageJ's calibration" + " and lookup table" * (self.lookup_table is not None)
 
     def resampled(self, down: float, across: float) -> Self:
         factors = {"xorigin": across, "yorigin": down}
@@ -62,6 +82,7 @@ class ImageJ:
         return options | {
             "data": picture.slices.reshape(*self.shape, *picture.slices.shape[1:]),
             "imagej": True,
+            **({} if is_rgb else _table_options(self.lookup_table, dtype)),
             "metadata": properties | {"axes": "TZCYXS"},
             "description": None,
             # ImageJ reads a stack of over 4 GiB only as one run of bytes behind one page.
@@ -131,11 +152,11 @@ def describes_layout(page: Any) -> bool:
 
 
 def _imagej(file: Any, slices: int) -> tuple[tuple[Annotation, ...], list[str]]:
-    said = file.imagej_metadata
+    said, first = file.imagej_metadata, file.pages.first
     shape = tuple(int(said.get(key, 1)) for key in ("frames", "slices", "channels"))
     kept = {key: said[key] for key in said if key not in (*_IMAGEJ_LAYOUT, *_IMAGEJ_REGIONS)}
     shape = shape if math.prod(shape) == slices else (1, slices, 1)
-    annotation = ImageJ(kept, shape, file.pages.first.resolution).resampled(1.0, 1.0)
+    annotation = ImageJ(kept, shape, first.resolution, lookup_table(first)).resampled(1.0, 1.0)
     return (annotation,), [_REGIONS_NOTE] * any(key in said for key in _IMAGEJ_REGIONS)
 
 

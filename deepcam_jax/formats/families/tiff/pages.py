@@ -4,6 +4,7 @@ import math
 import struct
 from typing import Any, NamedTuple
 
+import imagecodecs
 import numpy as np
 import tifffile
 
@@ -93,6 +94,17 @@ def _checked(page: Any, size: int) -> Any:
     return page
 
 
+def _restore_nans(target: np.ndarray, page: Any) -> None:
+    """LERC stores NaN as a mask, which tifffile does not apply."""
+    stored = page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts)
+    for content, index in stored:
+        if content and (is_valid := imagecodecs.lerc_decode(content, masks=True)[1]) is not None:
+            (plane, depth, top, left, _), shape = page.decode(None, index)[1:]
+            part = target[plane, depth, top : top + shape[1], left : left + shape[2]]
+            masks = np.moveaxis(is_valid.reshape(-1, *is_valid.shape[-2:]), 0, 2)
+            np.copyto(part, np.nan, where=~masks[: len(part), : part.shape[1]])
+
+
 def samples(file: Any, stack: Stack) -> np.ndarray:
     """[slices, height, width, samples], as they are stored."""
     first, size = stack.pages[0], file.filehandle.size
@@ -104,6 +116,8 @@ def samples(file: Any, stack: Stack) -> np.ndarray:
     if len(values) == len(stack.pages):
         for target, page in zip(values, stack.pages, strict=True):
             target[:] = _checked(page, size).asarray(squeeze=False)
+            if page.compression == tifffile.COMPRESSION.LERC and values.dtype.kind == "f":
+                _restore_nans(target, page)
     elif first.is_final and len(stack.pages) == 1:
         file.filehandle.seek(first.dataoffsets[0])
         file.filehandle.read_array(file.byteorder + values.dtype.char, values.size, out=values)

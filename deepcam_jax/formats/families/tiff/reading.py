@@ -67,7 +67,8 @@ def _check_kind(page: Any) -> None:
 def _as_colors(samples: np.ndarray, page: Any, is_data: bool) -> Picture:
     """`is_data` keeps integers of an odd depth at their values, since those are measurements."""
     kind, no_data = page.photometric, maps.no_data(page)
-    if kind == _Kind.PALETTE:
+    table = microscopy.lookup_table(page)
+    if kind == _Kind.PALETTE and table is None:
         return Picture(_from_palette(samples, page, no_data))
     bits = page.bitspersample
     if isinstance(bits, tuple):  # such as 5, 6 and 5, which tifffile has stretched
@@ -84,7 +85,8 @@ def _as_colors(samples: np.ndarray, page: Any, is_data: bool) -> Picture:
     extra = page.samplesperpixel - _COLORS[kind]
     is_alpha = extra == 1 and any(page.extrasamples or [kind == _Kind.RGB])
     has_bands = extra > 0 and not is_alpha and kind != _Kind.SEPARATED
-    return Picture(samples, has_bands=has_bands, no_data=no_data)
+    notes = ("its colour table is not kept",) * (table is None and "ColorMap" in page.tags)
+    return Picture(samples, has_bands=has_bands, no_data=no_data, notes=notes)
 
 
 def _opened(file: BinaryIO) -> tifffile.TiffFile:

@@ -4,20 +4,20 @@ import dataclasses
 from typing import Any, BinaryIO, Self
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import Image
 
 from deepcam_jax.formats import interface, metadata
 from deepcam_jax.formats.families.tiff import maps, microscopy
+from deepcam_jax.formats.metadata import DIRECTORIES
 from deepcam_jax.formats.picture import Picture
 
 _DESCRIPTION, _SOFTWARE, _XMP, _IPTC, _ICC = 270, 305, 700, 33723, 34675
-_DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
 # DocumentName, ImageDescription, Make, Model, PageName, Software, DateTime, Artist, HostComputer
 # and Copyright.
 _TEXTS = (269, _DESCRIPTION, 271, 272, 285, _SOFTWARE, 306, 315, 316, 33432)
 _LAST_LAYOUT_TAG = 532  # those up to here say how the samples are stored
 _MORE_LAYOUT = (32997, 32998, 50674)  # ImageDepth, TileDepth and LercParameters
-_KNOWN = {_XMP, _IPTC, _ICC, *_TEXTS, *_DIRECTORIES, *maps.TAGS, *microscopy.TAGS, *_MORE_LAYOUT}
+_KNOWN = {_XMP, _IPTC, _ICC, *_TEXTS, *DIRECTORIES, *maps.TAGS, *microscopy.TAGS, *_MORE_LAYOUT}
 _BYTE, _UNDEFINED = 1, 7
 
 
@@ -53,11 +53,13 @@ def _exif(page: Any, file: BinaryIO) -> bytes | None:
         is_layout = code == _DESCRIPTION and microscopy.describes_layout(page)
         if text and not is_layout and text != b"tifffile.py":
             exif[code] = text
-    if any(code in page.tags for code in _DIRECTORIES):
+    if any(code in page.tags for code in DIRECTORIES):
         whole = Image.Exif()
         whole.bigtiff, whole.endian = page.parent.is_bigtiff, page.parent.byteorder
         whole.load_from_fp(file, page.offset)
-        exif.update({code: whole.get_ifd(code) for code in _DIRECTORIES if code in page.tags})
+        for code in filter(page.tags.__contains__, DIRECTORIES):
+            metadata.keep_text_as_stored(directory := whole.get_ifd(code))
+            exif[code] = directory
     return exif.tobytes() if exif else None
 
 
@@ -102,4 +104,4 @@ def options(picture: Picture) -> tuple[dict[str, Any], list[str]]:
         result["resolutionunit"] = "centimeter" if is_metric else "inch"
     notes = ["the camera's settings and position in its EXIF are not kept in a TIFF"]
     result |= {"extratags": extra, "iccprofile": picture.icc_profile}
-    return result, notes * any(code in exif for code in _DIRECTORIES)
+    return result, notes * any(code in exif for code in DIRECTORIES)
