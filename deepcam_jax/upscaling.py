@@ -62,12 +62,18 @@ class Plan(NamedTuple):
         return Picture(corner, has_bands=pictures.gives_bands(self.model, self.picture.has_bands))
 
     @property
+    def remarks(self) -> tuple[str, str]:
+        """What was decided for the user: the model and the range. Either may be empty."""
+        span, choice = self.handling.span, self.choice
+        ends = levels.as_text(span.stored_as(self.filled.dtype))
+        return (
+            f"used {choice.name}, since {choice.reason}" if choice else "",
+            f"took the range as {ends}" if span != levels.UNIT else "",
+        )
+
+    @property
     def summary(self) -> str:
-        """What was decided for the user, if anything."""
-        parts = [f"used {self.choice.name}, since {self.choice.reason}"] if self.choice else []
-        if (span := self.handling.span) != levels.UNIT:
-            parts.append(f"took the range as {levels.as_text(span.stored_as(self.filled.dtype))}")
-        return "; ".join(parts)
+        return "; ".join(filter(None, self.remarks))
 
 
 def _target_size(
@@ -131,10 +137,13 @@ def plan(picture: Picture, request: Request, name: str = "the image") -> Plan:
     filled = picture.slices if is_hole is None else holes.filled(picture.slices, is_hole)
     channels = 3 if model is None else sizes_and_levels(model)[0].channels
     colors = filled[..., : planes.data_channels(filled[0], channels, has_bands)]
-    span = _span(colors, model, request, has_bands)
+    span, alpha = _span(colors, model, request, has_bands), filled[..., colors.shape[3] :]
+    # An alpha that is zero throughout was never filled in, and hides nothing.
+    hides_colors = not request.separate_alpha and bool(alpha.any())
     if model is None:
-        is_hidden = colors.shape[3] < filled.shape[3] and not request.separate_alpha
-        choice = choose(filled if is_hidden else colors, scale, span, picture.is_lossy, has_bands)
+        choice = choose(
+            filled if hides_colors else colors, scale, span, picture.is_lossy, has_bands
+        )
         model = load(choice.name)
     sizes, own_levels = sizes_and_levels(model)
     planes.check_channels(colors.shape[3], sizes)
@@ -143,9 +152,10 @@ def plan(picture: Picture, request: Request, name: str = "the image") -> Plan:
         request.ensemble,
         has_bands,
         bands_apart=has_bands and choice is not None,
-        separate_alpha=request.separate_alpha,
+        separate_alpha=not hides_colors,
         is_bounded=choice is not None and choice.is_bounded,
         span=span,
+        name=name,
     )
     size = size or (picture.size[0] * model.scale, picture.size[1] * model.scale)
     return Plan(picture, filled, is_hole, model, size, handling, choice)

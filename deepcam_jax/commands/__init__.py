@@ -3,6 +3,7 @@
 Those modules import the library inside `run`, so that help and flag errors do not wait for JAX.
 """
 
+import functools
 import importlib
 import logging
 import os
@@ -79,7 +80,8 @@ def _log_to_standard_error() -> None:
     logger = logging.getLogger("deepcam_jax")
     logger.handlers, logger.propagate = [logging.StreamHandler()], False
     logger.setLevel(logging.INFO)
-    warnings.showwarning = lambda message, *args, **kwargs: logger.warning("warning: %s", message)
+    warn_once = functools.cache(lambda text: logger.warning("warning: %s", text))
+    warnings.showwarning = lambda message, *args, **kwargs: warn_once(str(message))
     # The codecs log what they then raise, and the reader reports that in one line.
     for codec in ("imagecodecs", "tifffile", "PIL"):
         logging.getLogger(codec).setLevel(logging.CRITICAL)

@@ -85,7 +85,8 @@ def _run_file(values: flags.FlagValues, request: "Request", job: "Job", is_alone
 
         result = compared(plan, result)
     losses = write_picture(job.target, result, format_name, values.quality)
-    for note in filter(None, (plan.summary * is_alone, *plan.picture.notes, *job.notes, *losses)):
+    decided = plan.summary if is_alone else plan.remarks[1]  # many files' models are counted
+    for note in filter(None, (decided, *plan.picture.notes, *job.notes, *losses)):
         _LOG.info("%s", _common.printable(f"{job.source}: {note}"))
     return plan.choice
 

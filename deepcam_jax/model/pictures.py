@@ -37,6 +37,7 @@ class Handling(NamedTuple):
         separate_alpha: alpha is data too, and hides no colour.
         is_bounded: no output goes beyond the range of the input pixels around it.
         span: the picture's range, for a model that has none of its own.
+        name: what messages call the picture.
     """
 
     ensemble: bool = False
@@ -45,6 +46,7 @@ class Handling(NamedTuple):
     separate_alpha: bool = False
     is_bounded: bool = False
     span: Range = UNIT
+    name: str = "the image"
 
 
 class _Job(NamedTuple):
@@ -190,7 +192,9 @@ def enlarge_into(
     if noise := enlarger.levels.noise:
         matches = planes.noise_matches(pixels[..., :count], noise, handling.has_bands)
         if matches[:, 2].max() < 0.1:
-            _LOG.info("found almost no white noise; for a camera's own noise, learn from pairs")
+            _LOG.info(
+                "%s has almost no white noise; for a camera's, learn from pairs", handling.name
+            )
     job = _Job(pixels, count, size, enlarger, handling, matches)
     tile_rows = tile_shape()[0] * enlarger.sizes.fold
     band_rows = max(_BAND_PIXELS // pixels.shape[1] // tile_rows, 1) * tile_rows

@@ -67,7 +67,7 @@ def test_png_text_is_kept_at_any_usual_length(tmp_path, through, enlarge):
     source = saved(tmp_path, "a.png", RGB, pnginfo=chunks)
     assert through(source, "b.png").text == texts
     assert through(source, "b.jpg").info["comment"].decode() == "写真"
-    assert "JPEG cannot hold the text under 'parameters', 'workflow'" in enlarge.said
+    assert "JPEG output lacks the text under 'parameters', 'workflow'" in enlarge.said
 
 
 def test_a_large_profile_is_kept_and_metadata_has_a_limit(tmp_path, through, deepcam):
@@ -112,4 +112,38 @@ def test_a_gray_profile_is_not_put_on_colour_pixels(tmp_path, through, enlarge):
 
 def test_what_a_format_cannot_hold_is_named_in_one_line(tmp_path, through, enlarge):
     through(credited(tmp_path, "a.jpg"), "b.bmp")
-    assert enlarge.said == "/a.jpg: BMP cannot hold EXIF, or XMP\n"
+    assert enlarge.said == "/a.jpg: the BMP output lacks EXIF, and XMP\n"
+
+
+@pytest.mark.parametrize("target", ["b.jpg", "b.png", "b.webp", "b.tif", "b.avif"])
+def test_text_beyond_ascii_keeps_its_bytes(tmp_path, enlarge, target):
+    exif, (artist, lens) = Image.Exif(), ("© Zoë 山田".encode(), "Zürich 50".encode())
+    exif[0x013B], exif[0x8769] = artist, {0xA434: lens}
+    content = enlarge(
+        saved(tmp_path, "a.jpg", RGB, exif=exif), target, "--model=bicubic"
+    ).read_bytes()
+    assert artist in content
+    assert (lens in content) == (target != "b.tif")
+
+
+def test_iptc_is_read_from_a_png_as_exiftool_stores_it(tmp_path, through):
+    resource, texts = (
+        b"8BIM\4\4\0\0" + struct.pack(">I", len(IPTC)) + IPTC,
+        PngImagePlugin.PngInfo(),
+    )
+    texts.add_text(
+        "Raw profile type iptc", f"\nIPTC profile\n{len(resource):8}\n{resource.hex()}\n"
+    )
+    output = through(saved(tmp_path, "a.png", RGB, pnginfo=texts), "b.jpg")
+    assert IptcImagePlugin.getiptcinfo(output) == {(2, 116): b"a studio"}
+
+
+def test_oblong_pixels_a_sidecar_and_a_spare_byte_get_notes(tmp_path, enlarge):
+    source = saved(tmp_path, "a.jpg", RGB)
+    source.write_bytes(source.read_bytes().replace(b"\0\0\1\0\1", b"\0\0\2\0\1", 1))
+    (tmp_path / "a.jpg.aux.xml").touch()
+    enlarge(source, "b.png", "--model=bicubic")
+    assert "not square" in enlarge.said
+    assert "map position" in enlarge.said
+    enlarge(saved(tmp_path, "a.bmp", np.dstack([RGB, RGB[..., 0]])), "b.png", "--model=bicubic")
+    assert "alpha" in enlarge.said

@@ -222,7 +222,7 @@ def test_imagej_keeps_its_axes_and_microns(through, tmp_path, enlarge):
     assert (output.tag_v2[282], output.tag_v2[283], output.n_frames) == (8, 10, 6)
     tifffile.imwrite(tmp_path / "a.tif", STACK[0], imagej=True, metadata={"unit": "um"})
     enlarge(tmp_path / "a.tif", "b.png", MODEL)
-    assert "PNG cannot hold ImageJ's calibration" in enlarge.said
+    assert "PNG output lacks ImageJ's calibration" in enlarge.said
 
 
 def test_a_unit_beyond_ascii_is_escaped_as_imagej_does_it(through):
@@ -249,3 +249,37 @@ def test_an_array_keeps_its_axes_and_a_tag_that_is_not_understood_is_named(throu
     output = through(np.stack([STACK, STACK]), MODEL, **options)
     assert json.loads(output.tag_v2[270])["shape"] == [2, 3, 64, 96]
     assert "not kept: RPCCoefficient" in enlarge.said
+
+
+def test_the_holes_that_lerc_stores_as_a_mask_are_nan(tmp_path):
+    heights = STACK[0].astype(np.float32) + 100
+    heights[20:25, 10:40] = np.nan
+    tiles = [heights[y : y + 16, x : x + 16].copy() for y in (0, 16) for x in (0, 16, 32)]
+    coded = (imagecodecs.lerc_encode(np.nan_to_num(x), masks=~np.isnan(x)) for x in tiles)
+    layout = {"shape": heights.shape, "dtype": "f4", "tile": (16, 16), "compression": "lerc"}
+    tifffile.imwrite(tmp_path / "a.tif", coded, **layout)
+    np.testing.assert_array_equal(read_picture(tmp_path / "a.tif").pixels, heights)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_imagejs_lookup_table_stays_a_table(through, dtype):
+    green, values = np.outer([0, 257, 0], np.arange(256)).astype(np.uint16), STACK[0].astype(dtype)
+    output = through(values, MODEL, imagej=True, colormap=green, metadata={})
+    np.testing.assert_array_equal(output.tag_v2[320], green.ravel())
+    np.testing.assert_array_equal(output, upscale(values, "best-x2"))
+
+
+def test_an_alpha_of_zero_throughout_hides_nothing():
+    output = upscale(np.dstack([RGB, 0 * RGB[..., 0]]), "best-x2")
+    np.testing.assert_array_equal(output, np.dstack([upscale(RGB, "best-x2"), 0 * output[..., 0]]))
+
+
+def test_an_images_score_does_not_depend_on_others_of_another_kind(tmp_path, deepcam):
+    bands = np.dstack([RGB, RGB]).astype(np.uint16) * 4
+    tifffile.imwrite(tmp_path / "b.tif", bands, photometric="minisblack", planarconfig="contig")
+    tifffile.imwrite(tmp_path / "c.tif", STACK[0].astype(np.int16) * 3)
+    saved(tmp_path, "a.png", RGB)
+    for name, scores in deepcam_jax.evaluate("bicubic", tmp_path)["images"].items():
+        assert scores == deepcam_jax.evaluate("bicubic", next(tmp_path.glob(f"{name}.*")))["mean"]
+    tifffile.imwrite(tmp_path / "d.tif", np.full((32, 32), np.nan, "f4"))
+    assert "d.tif holds no data, only holes" in deepcam("evaluate", "--images", tmp_path).err
