@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import MutableMapping
+from collections.abc import MutableMapping, Sequence
 from typing import Any
 
 from PIL import ExifTags, Image
@@ -66,11 +66,22 @@ def parsed_exif(content: bytes | None) -> Image.Exif:
     return exif
 
 
+class _StoredText(str):
+    """Pillow reads text as Latin-1 but writes ASCII. Plain bytes would change a tag's type."""
+
+    def encode(self, encoding: str = "", errors: str = "") -> bytes:
+        return super().encode("latin-1", "replace")
+
+
 def keep_text_as_stored(directory: MutableMapping[int, Any]) -> None:
-    """Pillow reads text as Latin-1 and writes it as ASCII, but leaves bytes alone."""
     for tag, value in list(directory.items()):
         if isinstance(value, str) and not value.isascii():
-            directory[tag] = value.encode("latin-1")
+            directory[tag] = _StoredText(value)
+
+
+def is_oblong(densities: Sequence[int]) -> bool:
+    """Of two without a unit. A zero says that they are not known."""
+    return min(densities) > 0 and densities[0] != densities[1]
 
 
 def iptc_among(resources: bytes) -> bytes | None:

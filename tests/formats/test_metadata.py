@@ -116,14 +116,14 @@ def test_what_a_format_cannot_hold_is_named_in_one_line(tmp_path, through, enlar
 
 
 @pytest.mark.parametrize("target", ["b.jpg", "b.png", "b.webp", "b.tif", "b.avif"])
-def test_text_beyond_ascii_keeps_its_bytes(tmp_path, enlarge, target):
-    exif, (artist, lens) = Image.Exif(), ("© Zoë 山田".encode(), "Zürich 50".encode())
-    exif[0x013B], exif[0x8769] = artist, {0xA434: lens}
-    content = enlarge(
-        saved(tmp_path, "a.jpg", RGB, exif=exif), target, "--model=bicubic"
-    ).read_bytes()
-    assert artist in content
-    assert (lens in content) == (target != "b.tif")
+def test_text_beyond_ascii_keeps_its_bytes(tmp_path, through, target):
+    exif, artist, lens = Image.Exif(), "© Zoë 山田".encode(), "Zürich 50".encode()
+    exif[0x013B], exif[0x8769] = artist, {0xA434: "Z..rich 50"}
+    stored = exif.tobytes().replace(b"Z..rich 50", lens)
+    kept = through(saved(tmp_path, "a.jpg", RGB, exif=stored), target).getexif()
+    assert kept[0x013B].encode("latin-1") == artist
+    if target != "b.tif":
+        assert kept.get_ifd(0x8769)[0xA434].encode("latin-1") == lens
 
 
 def test_iptc_is_read_from_a_png_as_exiftool_stores_it(tmp_path, through):

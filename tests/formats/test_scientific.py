@@ -261,6 +261,15 @@ def test_the_holes_that_lerc_stores_as_a_mask_are_nan(tmp_path):
     np.testing.assert_array_equal(read_picture(tmp_path / "a.tif").pixels, heights)
 
 
+def test_lerc_bands_with_holes_of_their_own_stay_in_order(tmp_path):
+    bands = STACK.astype(np.float32)
+    bands[1, 5:9] = np.nan
+    coded = imagecodecs.lerc_encode(np.nan_to_num(bands), masks=~np.isnan(bands), planar=True)
+    layout = {"shape": RGB.shape, "dtype": "f4", "photometric": "rgb", "compression": "lerc"}
+    tifffile.imwrite(tmp_path / "a.tif", iter([coded]), **layout)
+    np.testing.assert_array_equal(read_picture(tmp_path / "a.tif").pixels, np.moveaxis(bands, 0, 2))
+
+
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
 def test_imagejs_lookup_table_stays_a_table(through, dtype):
     green, values = np.outer([0, 257, 0], np.arange(256)).astype(np.uint16), STACK[0].astype(dtype)

@@ -42,12 +42,16 @@ def _bodies(segments: Segments, marker: int, prefix: bytes = b"") -> list[bytes]
     return [x[len(prefix) :] for kind, x in segments if kind == marker and x.startswith(prefix)]
 
 
-def _jfif_dpi(segments: Segments) -> tuple[float, float] | None:
-    for body in _bodies(segments, _APP0, b"JFIF\0")[:1]:
-        unit, across, down = struct.unpack_from(">BHH", body.ljust(7, b"\0"), 2)
-        factor = metadata.DPI_FACTORS.get(unit + 1, 0)
-        return across * factor, down * factor
-    return None
+def _jfif_density(segments: Segments) -> tuple[int, ...]:
+    """The unit, and the dots to it across and down."""
+    body = next(iter(_bodies(segments, _APP0, b"JFIF\0")), b"")
+    return struct.unpack_from(">BHH", body.ljust(7, b"\0"), 2)
+
+
+def _jfif_dpi(segments: Segments) -> tuple[float, float]:
+    unit, across, down = _jfif_density(segments)
+    factor = metadata.DPI_FACTORS.get(unit + 1, 0)
+    return across * factor, down * factor
 
 
 def _is_lossy(segments: Segments) -> bool:
@@ -65,7 +69,8 @@ def _left_behind(content: bytes, segments: Segments) -> Iterator[str]:
         yield "the other pictures in its file, such as previews or a second view, are not kept"
     if re.search(rb"MotionPhoto|MicroVideo", xmp) or b"MotionPhoto_Data" in content:
         yield "its video clip is not kept"
-    if any(x[2:3] == b"\0" and x[3:5] != x[5:7] for x in _bodies(segments, _APP0, b"JFIF\0")):
+    unit, *densities = _jfif_density(segments)
+    if unit == 0 and metadata.is_oblong(densities):
         yield metadata.OBLONG_NOTE
     if _bodies(segments, _APP1, _MORE_XMP):
         yield "its extended XMP, which may hold a depth map, is not kept"

@@ -79,7 +79,7 @@ def _with_metadata(picture: Picture, chunks: list[tuple[bytes, memoryview]]) -> 
             elif name == b"pHYs" and body[8] == 1:
                 dpi = np.multiply(struct.unpack(">II", body[:8]), _METRES_AN_INCH)
                 picture = picture.replace(dpi=tuple(dpi))
-            elif name == b"pHYs" and body[:4] != body[4:8]:
+            elif name == b"pHYs" and metadata.is_oblong(struct.unpack(">II", body[:8])):
                 picture = picture.noting(metadata.OBLONG_NOTE)
             elif name in _COLOR_CHUNKS:
                 picture = picture.replace(color_chunks={**picture.color_chunks, name: body})

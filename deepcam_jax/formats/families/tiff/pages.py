@@ -95,14 +95,20 @@ def _checked(page: Any, size: int) -> Any:
 
 
 def _restore_nans(target: np.ndarray, page: Any) -> None:
-    """LERC stores NaN as a mask, which tifffile does not apply."""
+    """LERC stores NaN as masks, which tifffile does not apply. With several, bands come first."""
     stored = page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts)
     for content, index in stored:
-        if content and (is_valid := imagecodecs.lerc_decode(content, masks=True)[1]) is not None:
-            (plane, depth, top, left, _), shape = page.decode(None, index)[1:]
-            part = target[plane, depth, top : top + shape[1], left : left + shape[2]]
-            masks = np.moveaxis(is_valid.reshape(-1, *is_valid.shape[-2:]), 0, 2)
-            np.copyto(part, np.nan, where=~masks[: len(part), : part.shape[1]])
+        if not content:
+            continue
+        values, is_valid = imagecodecs.lerc_decode(content, masks=True)
+        if is_valid is None:
+            continue
+        if is_valid.ndim == 3:
+            values, is_valid = np.moveaxis(values, 0, 2), np.moveaxis(is_valid, 0, 2)
+        whole = np.where(np.atleast_3d(is_valid), np.atleast_3d(values), np.nan)
+        plane, depth, top, left, _ = page.decode(None, index)[1]
+        part = target[plane, depth, top : top + len(whole), left : left + whole.shape[1]]
+        part[:] = whole[: len(part), : part.shape[1]]
 
 
 def samples(file: Any, stack: Stack) -> np.ndarray:
