@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from absl import flags
-from tqdm import tqdm
 
 from deepcam_jax._files import identity
 from deepcam_jax.commands import _cache, _common, describe_error, is_mendable
@@ -92,6 +91,8 @@ def _run_file(values: flags.FlagValues, request: "Request", job: "Job", is_alone
 
 
 def _run_many(values: flags.FlagValues, request: "Request", jobs: list["Job"]) -> int:
+    from tqdm import tqdm
+
     counts, choices = {"done": 0, "skipped": 0, "failed": 0}, []
     for job in tqdm(jobs, unit="file", leave=False, disable=None):
         if job.target.is_file() and not values.overwrite:

@@ -1,7 +1,7 @@
 """Pixels that hold no measurement: NaN, infinity, or a value that the file sets aside."""
 
 import numpy as np
-import scipy.ndimage
+import scipy  # which loads a submodule only when it is used
 
 from deepcam_jax.images.resize import nearest_indices
 

@@ -8,14 +8,14 @@ Ponomarenko et al., 2007). Only operators are used, so arrays may be NumPy's or 
 from typing import Any
 
 import numpy as np
-import scipy.fft
 
 BLOCK, ROUNDS, TINY = 8, 8, 1e-12
 MOST_DETAIL = 3.0  # in deviations of the noise; the denoisers have learned up to about this
 
-_COSINES = scipy.fft.dct(np.eye(BLOCK), norm="ortho", axis=0).astype(np.float32)
+_COSINES = np.cos(np.pi * np.outer(np.arange(BLOCK), np.arange(BLOCK) + 0.5) / BLOCK)
+COSINES = (_COSINES / np.linalg.norm(_COSINES, axis=1, keepdims=True)).astype(np.float32)
 _FREQUENCY = np.add.outer(*[np.arange(BLOCK)] * 2).ravel()
-FILTERS = np.kron(_COSINES, _COSINES)
+FILTERS = np.kron(COSINES, COSINES)
 BANDS = np.array([(_FREQUENCY >= 2) & (_FREQUENCY < 9), _FREQUENCY >= 9], np.float32)
 BANDS /= BANDS.sum(axis=1, keepdims=True)
 

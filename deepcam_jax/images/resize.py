@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy  # which loads a submodule only when it is used
 from numpy.typing import DTypeLike
 
 KERNEL_RADIUS = 2  # bicubic's, in pixels of the coarser grid
@@ -71,7 +71,7 @@ def mirror(indices: np.ndarray, length: int) -> np.ndarray:
 @functools.lru_cache(maxsize=32)
 def resize_matrix(
     old: int, new: int, kernel: str = "bicubic", dtype: DTypeLike = np.float32
-) -> scipy.sparse.csr_array:
+) -> "scipy.sparse.csr_array":
     """The [new, old] matrix that resizes one axis."""
     weight, radius, antialiases = KERNELS[kernel]
     stretch = max(old / new, 1.0) if antialiases else 1.0
@@ -90,7 +90,7 @@ def nearest_indices(old: int, new: int) -> np.ndarray:
     return (2 * np.arange(new) + 1) * old // (2 * new)
 
 
-def along_axis(matrix: scipy.sparse.csr_array, values: np.ndarray, axis: int) -> np.ndarray:
+def along_axis(matrix: "scipy.sparse.csr_array", values: np.ndarray, axis: int) -> np.ndarray:
     moved = np.moveaxis(values, axis, 0)
     product = matrix @ moved.reshape(len(moved), -1)
     return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)

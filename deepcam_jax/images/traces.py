@@ -1,7 +1,8 @@
 """What a picture's pixels show of how it was made. Each measure reads a fixed sample of it."""
 
 import numpy as np
-import scipy.fft
+
+from deepcam_jax.images.noise import COSINES
 
 SPECTRUM_SIDE = 12
 JPEG_SIDE = 8
@@ -30,7 +31,7 @@ def _folded_powers(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     taper = np.hanning(SPECTRUM_SIDE + 2)[1:-1].astype(np.float32)
     window = np.outer(taper, taper)
     means = (blocks * window).sum(axis=(1, 2), keepdims=True) / window.sum()
-    powers = np.abs(scipy.fft.fft2((blocks - means) * window)) ** 2 / (window**2).sum()
+    powers = np.abs(np.fft.fft2((blocks - means) * window)) ** 2 / (window**2).sum()
     low, high = np.triu_indices(SPECTRUM_SIDE // 2 + 1)
     alike = [(low, high), (-low, high), (high, low), (-high, low)]
     return np.mean([powers[:, down, across] for down, across in alike], axis=0), np.hypot(low, high)
@@ -68,7 +69,7 @@ def jpeg_grid_strength(blocks: np.ndarray) -> float:
     if len(blocks) < 8:
         return 0.0
     windows = np.lib.stride_tricks.sliding_window_view(blocks, (JPEG_SIDE,) * 2, axis=(1, 2))
-    cosines = scipy.fft.dctn(windows[:, :JPEG_SIDE, :JPEG_SIDE], axes=(-2, -1), norm="ortho")
+    cosines = COSINES @ windows[:, :JPEG_SIDE, :JPEG_SIDE] @ COSINES.T
     sizes = np.log(np.abs(cosines) + 0.5).mean(axis=(-2, -1))
     gaps = np.roll(sizes, JPEG_SIDE // 2, axis=(1, 2)) - sizes
     return float(np.max(gaps.mean(axis=0) - 2 * gaps.std(axis=0) / np.sqrt(len(blocks))))

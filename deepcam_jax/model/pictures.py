@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color, transparency
@@ -94,6 +93,10 @@ def _band(job: _Job, rows: slice) -> np.ndarray:
     context = mirror(np.arange(top - above, bottom + below), height) - first
     own_rows = nearest_indices(height, size[0])[rows] - first
 
+    def bicubic(image: np.ndarray) -> np.ndarray:
+        across = along_axis(resize_matrix(width, size[1]), image, 1)
+        return along_axis(resize_matrix(height, size[0])[rows, first:last], across, 0)
+
     def enlarged(image: np.ndarray) -> np.ndarray:
         sides = (0, 0), (margin, -width % fold + margin), (0, 0)
         padded = np.pad(image[context], sides, "symmetric")
@@ -111,10 +114,10 @@ def _band(job: _Job, rows: slice) -> np.ndarray:
     colors = inputs.to_unit(values[..., : job.channels]).astype(np.float32, copy=False)
     if bleeding:
         colors = transparency.bleed(colors, values[..., -1], bleeding)
-    down = resize_matrix(height, size[0])[rows, first:last]
     if sizes.is_luma_enlarger and job.channels == 3 and not job.handling.has_bands:
-        luma = color.luma(colors)
-        result = _with_chroma(to_size(enlarged(luma[..., None])), colors, luma, down)
+        luma = color.luma(colors)[..., None]
+        result = bicubic(colors - luma / color.LUMA_RANGE)  # a mix of Cb and Cr alone
+        result += to_size(enlarged(luma)) / color.LUMA_RANGE
     else:
         result = to_size(_restored(job, colors, enlarged, slice(top - first, bottom - first)))
     if job.handling.is_bounded:
@@ -128,7 +131,7 @@ def _band(job: _Job, rows: slice) -> np.ndarray:
     elif sizes.is_enlarger and levels == Levels():
         new_alpha = to_size(enlarged(alpha))
     else:
-        new_alpha = along_axis(resize_matrix(width, size[1]), along_axis(down, alpha, 0), 1)
+        new_alpha = bicubic(alpha)
     return np.dstack([result, _bounded(new_alpha, alpha, own_rows)])  # ringing shows as specks
 
 
@@ -147,17 +150,6 @@ def _restored(job: _Job, colors: np.ndarray, enlarged: _Step, within: slice) -> 
         change = enlarged(centred * gain) / gain - centred[within] if share else 0
         outputs.append(plane[within] + share * change)
     return np.dstack(outputs) @ basis
-
-
-def _with_chroma(
-    new_luma: np.ndarray, colors: np.ndarray, luma: np.ndarray, down: scipy.sparse.csr_array
-) -> np.ndarray:
-    """RGB with the new luma and bicubic chroma. RGB less its luma is a mix of Cb and Cr alone."""
-    chroma = colors - (luma / color.LUMA_RANGE)[..., None]
-    across = resize_matrix(colors.shape[1], new_luma.shape[1])
-    result = along_axis(down, along_axis(across, chroma, 1), 0)
-    result += new_luma / color.LUMA_RANGE
-    return result
 
 
 def output_like(slices: np.ndarray, model: Model | System, has_bands: bool = False) -> np.ndarray:

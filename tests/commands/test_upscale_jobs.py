@@ -196,3 +196,19 @@ print(open("/proc/self/status").read())
     )
     assert outcome.status == 0, outcome.err
     assert int(outcome.out.split("VmHWM:")[1].split()[0]) < 2 * 2**20
+
+
+def test_one_photograph_needs_none_of_the_slow_imports(photo_folder, tmp_path):
+    words = ["upscale", photo_folder / "1.png", tmp_path / "a.jpg"]
+    outcome = finish(start(DEEPCAM[0], "-X", "importtime", *DEEPCAM[1:], *words))
+    imported = {line.rpartition("|")[2].strip() for line in outcome.err.splitlines()}
+    assert outcome.status == 0
+    assert "jax" in imported
+    assert not imported & {
+        "scipy.sparse",
+        "scipy.special",
+        "optax",
+        "matplotlib",
+        "tqdm",
+        "imageio",
+    }
