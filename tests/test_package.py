@@ -30,9 +30,9 @@ def test_imports_point_one_way():
         own = path.relative_to(package).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("deepcam_jax"):
-                other = [*node.module.split("."), "__init__"][1]
-                assert TIER[other] <= TIER[own], f"{path} imports {node.module}"
-                assert {own, other} != {"analysis", "images"}
+                for other in node.module.split(".")[1:2] or [one.name for one in node.names]:
+                    assert TIER.get(other, TIER["__init__"]) <= TIER[own], f"{path} imports {other}"
+                    assert {own, other} != {"analysis", "images"}
 
 
 def test_help_and_images_need_no_jax_and_importing_changes_no_setting():
