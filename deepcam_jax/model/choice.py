@@ -83,7 +83,8 @@ def choose(
         slices, span = slices[..., :1], Range(span.black[:1], span.white[:1])
     pixels = _sample(slices, span, 1, 60_000)[:, 0, 0]
     if not is_lossy and traces.has_sparse_palette(np.random.default_rng(0).permutation(pixels)):
-        return Choice(f"jagged-x{scale}", "the picture has few colours, and gets no halo", True)
+        # The models for x3 and x4 take a lone pixel for a thin line, and would thin every stroke.
+        return Choice("jagged-x2", "the picture has few colours; halos are clipped", True)
     blocks = _sample(slices, span, 2 * traces.JPEG_SIDE, 400, traces.JPEG_SIDE)
     if is_lossy or traces.jpeg_grid_strength(traces.gray_levels(blocks)) > _LEAST_GRID_STRENGTH:
         kind = "lossy"

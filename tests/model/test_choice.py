@@ -136,3 +136,12 @@ def test_evaluate_names_its_model():
         return deepcam_jax.evaluate(None, [unseen()], **options)["model"]
 
     assert (name(), name(scale=3), name(protocol="rgb8")) == ("best-x2", "best-x3", "auto")
+
+
+@pytest.mark.parametrize("scale", [2, 3, 4])
+def test_unsmoothed_text_keeps_its_ink(scale):
+    def ink(image):
+        return np.mean(np.subtract((200, 210, 220), image))
+
+    text = unsmoothed_text()
+    assert ink(upscale(text, scale=scale)) == pytest.approx(ink(text), rel=0.06)
