@@ -16,9 +16,7 @@ from deepcam_jax.commands import _cache, _common
 from deepcam_jax.errors import InputError
 
 FLAGS = flags.FlagValues()
-_common.define_model(
-    FLAGS, "the best for the scale, or under rgb8 auto, which chooses as upscale does"
-)
+_common.define_model(FLAGS, "best-x2 or its fellow for the scale. auto chooses as upscale does")
 flags.DEFINE_string("images", None, "A folder of true images, or a data set such as Set5.", FLAGS)
 flags.DEFINE_integer("scale", None, "The factor: the model's own, or else 2.", flag_values=FLAGS)
 flags.DEFINE_string("protocol", "standard", "standard, paper or rgb8; see docs/scoring.md.", FLAGS)
@@ -38,9 +36,10 @@ def _without_infinity(value: Any) -> Any:
 
 
 def _table(result: dict[str, Any]) -> str:
-    rows = [(_common.printable(name), one) for name, one in result["images"].items()]
     from deepcam_jax.images.levels import as_text
 
+    notes = {name: f" ({model})" for name, model in result.get("chosen", {}).items()}
+    rows = [(_common.printable(n + notes.get(n, "")), one) for n, one in result["images"].items()]
     title = (
         f"{_common.printable(result['model'])}, x{result['scale']}, {result['protocol']} protocol"
     )

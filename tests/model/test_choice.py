@@ -145,3 +145,10 @@ def test_unsmoothed_text_keeps_its_ink(scale):
 
     text = unsmoothed_text()
     assert ink(upscale(text, scale=scale)) == pytest.approx(ink(text), rel=0.06)
+
+
+def test_evaluate_names_each_choice():
+    truths = {"dots": dithered().repeat(2, 0).repeat(2, 1), "flat": np.full((40, 40), 9, np.uint8)}
+    inputs = {name: truth[::2, ::2] for name, truth in truths.items()}
+    result = deepcam_jax.evaluate("auto", truths, inputs=inputs)
+    assert result["chosen"] == {"dots": "jagged-x2", "flat": "crisp-x2"}
