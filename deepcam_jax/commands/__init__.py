@@ -50,7 +50,7 @@ def _help(module: ModuleType) -> str:
         text = flag.help.partition(";\n")[0] + (f" [{flag.default}]" if flag.default else "")
         lines.append(
             textwrap.fill(
-                text, 100, initial_indent=f"  --{flag.name:13}", subsequent_indent=" " * 17
+                text, 100, initial_indent=f"  --{flag.name:15} ", subsequent_indent=" " * 20
             )
         )
     return "\n".join([str(module.__doc__), *lines])

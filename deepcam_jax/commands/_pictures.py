@@ -77,8 +77,6 @@ def _run_file(values: flags.FlagValues, request: "Request", job: "Job", is_alone
     plan, format_name = _planned(values, request, job)
     with _common.naming(job.source):
         result = upscaling.carried_out(plan)
-    if plan.size[1] > plan.model.scale * plan.picture.size[1]:
-        _say_once(f"the model enlarges by {plan.model.scale}; bicubic resizing does the rest")
     if values.compare:
         from deepcam_jax.plots.comparison import compared
 
@@ -87,6 +85,8 @@ def _run_file(values: flags.FlagValues, request: "Request", job: "Job", is_alone
     decided = plan.summary if is_alone else plan.remarks[1]  # many files' models are counted
     for note in filter(None, (decided, *plan.picture.notes, *job.notes, *losses)):
         _LOG.info("%s", _common.printable(f"{job.source}: {note}"))
+    if plan.size[1] > plan.model.scale * plan.picture.size[1]:
+        _say_once(f"the model enlarges by {plan.model.scale}; bicubic resizing does the rest")
     return plan.choice
 
 

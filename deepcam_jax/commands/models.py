@@ -28,10 +28,11 @@ def run(arguments: list[str]) -> None:
         print(json.dumps(listing))
         return
     print(f"{'':14}{'parameters':>10}   PSNR, standard protocol")
-    for name in sorted(listing, key=lambda name: bool(reason_for(name))):
-        facts, reason = listing[name], reason_for(name)
-        psnr = "; ".join(
-            f"{score:.2f} on {one}" for one, score in facts["psnr"]["standard"].items()
-        )
-        remark = f"upscale chooses it if {reason}" if reason else psnr
-        print(f"{name:14}{facts['parameters']:10,}   {remark}")
+    for name, facts in listing.items():
+        if not reason_for(name):
+            scored = facts["psnr"]["standard"].items()
+            psnr = "; ".join(f"{score:.2f} on {one}" for one, score in scored)
+            print(f"{name:14}{facts['parameters']:10,}   {psnr}")
+    print(f"\n{'':14}{'parameters':>10}   with no --model, upscale chooses it if")
+    for name in filter(reason_for, listing):
+        print(f"{name:14}{listing[name]['parameters']:10,}   {reason_for(name)}")

@@ -13,7 +13,7 @@ from deepcam_jax.commands import _common, _pictures
 
 FLAGS = flags.FlagValues()
 TAKES_ARGUMENTS = True
-_common.define_model(FLAGS, "one is chosen for each picture")
+_common.define_model(FLAGS, "auto, which chooses for each picture")
 flags.DEFINE_float(
     "scale", None, "Any factor above 1. By default the model's, or 2.", flag_values=FLAGS
 )

@@ -13,11 +13,11 @@ from deepcam_jax.model.shipped import PRETRAINED
 _LEAST_GRID_STRENGTH = 0.2
 _CAUTION = {"soft": 0.3}  # this model sharpens most, so choosing it wrongly costs most
 _REASONS = {
-    "soft": "the picture's edges are soft",
-    "plain": "the picture's edges are sharp and smooth",
-    "crisp": "the picture's edges are crisp",
-    "jagged": "the picture has jagged edges or grain",
-    "lossy": "the picture has been compressed",
+    "soft": "the picture looks soft",
+    "plain": "the picture looks smoothly resized",
+    "crisp": "the picture looks crisp",
+    "jagged": "the picture looks jagged or grainy",
+    "lossy": "the picture looks compressed",
 }
 KINDS = tuple(_REASONS)
 
