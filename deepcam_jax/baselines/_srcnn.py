@@ -1,5 +1,6 @@
 """SRCNN: Dong, Loy, He and Tang (2014). Three convolutions on the bicubic enlargement."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from deepcam_jax.model.convolution import Features, correlate
 from deepcam_jax.model.forward import predict, shuffle, unshuffle
 from deepcam_jax.model.parameters import Parameters
 from deepcam_jax.model.shipped import bicubic_model
-from deepcam_jax.model.tiling import in_tiles
+from deepcam_jax.model.tiling import in_tiles, tile_shape
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import FinetuneRecipe
 from deepcam_jax.samples.corpus import load_pools
@@ -88,4 +89,5 @@ def _enlarge_tile(network: _Network, tile: jax.Array) -> jax.Array:
 def upscale(arrays: Mapping[str, np.ndarray], luma: np.ndarray, scale: int) -> np.ndarray:
     network, margin = (dict(arrays), bicubic_model(scale).parameters), _margin(scale)
     padded = np.pad(luma, margin, "symmetric")[..., None]
-    return in_tiles(_enlarge_tile, network, padded, 2 * margin + 1, scale)[..., 0]
+    run = functools.partial(_enlarge_tile, jax.device_put(network))
+    return in_tiles(run, padded, tile_shape(), 2 * margin + 1, scale)[..., 0]

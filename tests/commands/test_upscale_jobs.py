@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 from support import DEEPCAM, finish, kill_when, start, unseen
 
-from deepcam_jax.model import tiling
+from deepcam_jax.model import streaming
 
 
 @pytest.fixture
@@ -67,14 +67,14 @@ def test_files_in_formats_that_are_not_read_are_counted_and_named(folder, tmp_pa
 
 
 def test_a_device_out_of_memory_fails_one_file_in_one_line(folder, tmp_path, deepcam, monkeypatch):
-    sizes, run = [2**60], tiling._enlarge_tile
+    sizes, run = [2**60], streaming._advance
 
     def greedy(*arguments, **options):
         if sizes:
             jax.block_until_ready(jax.numpy.zeros(sizes.pop(), np.uint8))
         return run(*arguments, **options)
 
-    monkeypatch.setattr(tiling, "_enlarge_tile", greedy)
+    monkeypatch.setattr(streaming, "_advance", greedy)
     outcome = deepcam("upscale", folder, tmp_path / "out", "--model=bicubic")
     outcome.assert_refused("a.jpg: out of memory")
     assert outcome.out == "2 done, 0 skipped, 1 failed\n"
@@ -86,7 +86,7 @@ def test_a_cut_entry_in_the_compilation_cache_is_replaced(folder, tmp_path):
         cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
         outcome = finish(start(*DEEPCAM, *words, env=os.environ | cache))
         assert (outcome.status, outcome.err) == (0, "")
-        return next((tmp_path / "cache").glob("*enlarge_tile*-cache"))
+        return next((tmp_path / "cache").glob("*advance*-cache"))
 
     os.truncate(run(), 100)
     assert run().stat().st_size > 100

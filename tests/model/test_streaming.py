@@ -1,0 +1,49 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import random_model
+
+import deepcam_jax
+from deepcam_jax.model import tiling, winograd
+
+
+@pytest.mark.parametrize(("count", "size"), [(6, 3), (4, 5), (6, 2), (2, 7), (6, 1), (1, 9)])
+def test_winograds_transforms_correlate(count, size):
+    rng = np.random.default_rng(0)
+    signal, taps = rng.normal(size=count + size - 1), rng.normal(size=size)
+    b, g, a = winograd.transforms(count, size)
+    np.testing.assert_allclose(a @ (g @ taps * (b @ signal)), np.correlate(signal, taps))
+    assert (b.astype("f") == b).all()
+    assert (a.astype("f") == a).all()
+
+
+def whole(model, image):
+    return jax.jit(deepcam_jax.apply)(model, image[None])[0]
+
+
+@pytest.mark.parametrize(("sizes", "synthesis"), [((3, 1), 3), ((2, 4), 5), ((9, 3), 1)])
+def test_strips_give_what_the_whole_image_does(sizes, synthesis, monkeypatch):
+    monkeypatch.setattr(tiling, "core_count", lambda: 2)
+    model = random_model(sizes=sizes, synthesis=synthesis)
+    image = np.random.default_rng(0).random((223, 701), np.float32)  # 3 strips, each cut in two
+    np.testing.assert_allclose(deepcam_jax.upscale(image, model), whole(model, image), atol=2e-5)
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(1, 200), st.integers(1, 700), st.integers(1, 8))
+def test_an_accelerators_tiles_give_what_strips_do(height, width, cores):
+    model, image = random_model(), np.random.default_rng(0).random((height, width), np.float32)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tiling, "core_count", lambda: cores)
+        strips = deepcam_jax.upscale(image, model)
+        patch.setattr(tiling, "on_cpu", lambda: False)
+        np.testing.assert_allclose(strips, deepcam_jax.upscale(image, model), atol=2e-5)
+
+
+@pytest.mark.parametrize("name", ["best-x2", "jagged-x4"])
+def test_winograds_rounding_leaves_a_flat_16_bit_colour_exact(name):
+    for level in (1, 30_001, 65_534):
+        flat = np.full((20, 20, 3), level, np.uint16)
+        assert (deepcam_jax.upscale(flat, name, value_range=(0, 65_535)) == level).all()
