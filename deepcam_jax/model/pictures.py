@@ -22,7 +22,7 @@ from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.tiling import tile_shape
 
 _LOG = logging.getLogger(__name__)
-_BAND_PIXELS = 1_000_000
+_BAND_PIXELS = 2_000_000  # of the input, up to x2. A tall band repeats fewer rows for context.
 _Step = Callable[[np.ndarray], np.ndarray]
 
 
@@ -189,7 +189,8 @@ def enlarge_into(
             )
     job = _Job(pixels, count, size, enlarger, handling, matches)
     tile_rows = tile_shape()[0] * enlarger.sizes.fold
-    band_rows = max(_BAND_PIXELS // pixels.shape[1] // tile_rows, 1) * tile_rows
+    band_pixels = _BAND_PIXELS * 2 // max(enlarger.sizes.scale, 2)
+    band_rows = max(band_pixels // pixels.shape[1] // tile_rows, 1) * tile_rows
     step = band_rows * size[0] // pixels.shape[0]
     for top in range(0, size[0], step):
         band = _band(job, slice(top, min(top + step, size[0])))
