@@ -8,21 +8,27 @@ from typing import Any
 import harness
 import jax
 from absl import flags, logging
-from benchmarks import network, processes, solver, timing
+from benchmarks import network, processes, solver, timing, upscaling
 
 from deepcam_jax._parallel import serial_blas
 
 _IN_PROCESS: dict[str, Callable[[], Any]] = {
     "machine": timing.machine,
-    "upscaling": network.upscaling,
-    "scaling": network.scaling,
+    "upscaling": upscaling.upscaling,
+    "scaling": upscaling.scaling,
     "training_step": network.training_step,
     "convgoal": solver.convgoal,
     "log_determinant": solver.log_determinant,
 }
 _PARTS = _IN_PROCESS | {
     part.__name__: functools.partial(processes.in_scratch, part)
-    for part in (processes.learning, processes.memory, processes.sweep, processes.curves)
+    for part in (
+        upscaling.small_picture,
+        processes.learning,
+        processes.memory,
+        processes.sweep,
+        processes.curves,
+    )
 }
 _CHOSEN = flags.DEFINE_multi_enum(
     "part", None, list(_PARTS), "Measure only these. Others are kept."
@@ -31,8 +37,7 @@ _CHOSEN = flags.DEFINE_multi_enum(
 
 def main() -> None:
     jax.config.update("jax_enable_compilation_cache", False)  # so that first calls show compilation
-    path = harness.results_folder() / "benchmark.json"
-    results = json.loads(path.read_bytes()) if path.exists() else {}
+    results = harness.read_result("benchmark")
     for name in _CHOSEN.value or (_IN_PROCESS if harness.SMOKE.value else _PARTS):
         with serial_blas():
             results[name] = _PARTS[name]()

@@ -98,6 +98,12 @@ def rounded(value: Any) -> Any:
     return float(f"{value:.5g}") if isinstance(value, float | np.floating) else value
 
 
+def read_result(name: str) -> dict[str, Any]:
+    """What an earlier run wrote, if any did."""
+    path = results_folder() / f"{name}.json"
+    return json.loads(path.read_bytes()) if path.exists() else {}
+
+
 def write_result(name: str, content: Any) -> None:
     write_json(results_folder() / f"{name}.json", rounded(content))
     print(results_folder() / f"{name}.json")

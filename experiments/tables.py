@@ -135,22 +135,29 @@ def _jpeg() -> _Rows:
         yield quality, *(f"{_gain(row, key):+.2f}" for key in ("default", "photo-x2", "best-x2"))
 
 
-def _race(times: dict[str, dict[str, float]], work: str = "") -> _Rows:
+def _upscaling() -> _Rows:
+    races = _result("benchmark")["upscaling"]
+    yield "seconds (times ours)", *(f"`{model}`" for model in races)
+    for name in races["best-x2"]:
+        pairs = ((one[name]["seconds"], one["deepcam"]["seconds"]) for one in races.values())
+        yield name, *(f"{theirs:.3f} ({theirs / ours:.2f})" for theirs, ours in pairs)
+
+
+def _small_picture() -> _Rows:
+    yield "process", "the first time (s)", "later (s)"
+    for name, one in _result("benchmark")["small_picture"].items():
+        yield name, f"{one['first']:.2f}", f"{one['seconds']:.2f}"
+
+
+def _race(times: dict[str, dict[str, float]], work: str) -> _Rows:
     for name, one in times.items():
         ratio = one["seconds"] / times["deepcam"]["seconds"]
-        yield (
-            *[work] * bool(work),
-            name,
-            f"{one['first']:.2f}",
-            f"{one['seconds']:.3f}",
-            f"{ratio:.1f}",
-        )
+        yield work, name, f"{one['first']:.2f}", f"{one['seconds']:.3f}", f"{ratio:.1f}"
 
 
 def _speed() -> _Rows:
     results = _result("benchmark")
     yield "work", "contender", "first call (s)", "median (s)", "times ours"
-    yield from _race(results["upscaling"]["times"], "upscale")
     yield from _race(results["training_step"]["times"], "20 gradients")
     for stage, one in results["convgoal"].items():
         yield from _race(one["times"], f"ConvGOAL+, {stage.upper()}")
@@ -166,12 +173,9 @@ def _log_determinant() -> _Rows:
 
 def _limits() -> _Rows:
     results = _result("benchmark")
-    limit, upscaling = results["machine"]["gflops"], results["upscaling"]
-    rate = upscaling["gflop"] / upscaling["times"]["deepcam"]["seconds"]
     small, large = (one["seconds"] for one in results["scaling"].values())
     yield "measure", "value"
-    yield "the limit: a large float32 matrix product", f"{limit:.0f} GFLOP/s"
-    yield "upscaling with `paper-x2`", f"{rate:.0f} GFLOP/s, {rate / limit:.0%} of the limit"
+    yield "a large float32 matrix product", f"{results['machine']['gflops']:.0f} GFLOP/s"
     yield "upscaling ten times the pixels", f"{large / small:.1f} times as long"
     for work, peak in results["memory"].items():
         yield f"peak memory, {work}", f"{peak:.2f} GiB"
@@ -245,7 +249,16 @@ _TABLES: dict[str, Callable[[], _Rows]] = {
     for table in (
         *(_systems, _depth, _ablation, _thresholds, _sharpness, _models),
         *(_real_inputs, _real_gains, _jpeg),
-        *(_speed, _log_determinant, _limits, _learning, _curves, _sweep),
+        *(
+            _upscaling,
+            _small_picture,
+            _speed,
+            _log_determinant,
+            _limits,
+            _learning,
+            _curves,
+            _sweep,
+        ),
         *(_polyu, _camera, _set12, _ranges),
     )
 } | {"set5": lambda: _by_image("Set5"), "set14": lambda: _by_image("Set14")}

@@ -1,13 +1,11 @@
-"""The network's own speed: upscaling, and a training step."""
+"""The speed of a training step, beside PyTorch."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
-import harness
 import jax
 import numpy as np
-import onnxruntime
 import torch
 
 import deepcam_jax
@@ -15,68 +13,10 @@ from benchmarks import timing, torch_peer
 from deepcam_jax._members import member, over_chunks, shared
 from deepcam_jax.descent import coordinates, loop
 from deepcam_jax.descent.end_to_end import predict_whole
-from deepcam_jax.export.onnx_graph import to_onnx
 from deepcam_jax.model.parameters import Parameters
 from deepcam_jax.samples.tiles import Tiles
 
-_MARGIN = 5  # of paper-x2
 _STEPS = 20
-
-
-def _in_bands(
-    enlarge: Callable[[np.ndarray], np.ndarray], luma: np.ndarray, rows: int
-) -> np.ndarray:
-    """Runs a peer on bands that fit its cache better than the whole image does."""
-    bands = []
-    for top in range(0, len(luma), rows):
-        first = max(top - _MARGIN, 0)
-        bands.append(enlarge(luma[first : top + rows + _MARGIN])[2 * (top - first) :][: 2 * rows])
-    return np.concatenate(bands)
-
-
-def _torch_variants(function: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
-    compiled = (
-        {} if harness.SMOKE.value else {"PyTorch, compiled": torch.compile(function, dynamic=False)}
-    )
-    return {"PyTorch": function, **compiled}
-
-
-def upscaling() -> dict[str, Any]:
-    model = deepcam_jax.load("paper-x2")
-    luma = np.random.default_rng(0).random(
-        (90, 96) if harness.SMOKE.value else (540, 960), np.float32
-    )
-    session, weights = (
-        onnxruntime.InferenceSession(to_onnx(model)),
-        torch_peer.tensors(model.parameters),
-    )
-
-    def with_torch(predict: Callable[..., Any], image: np.ndarray) -> np.ndarray:
-        with torch.inference_mode():
-            padded = torch_peer.as_tensor(np.pad(image, _MARGIN, "symmetric")[None, None])
-            return torch.pixel_shuffle(predict(weights, padded), 2)[0, 0].numpy()
-
-    peers = {"onnxruntime": lambda image: session.run(None, {"luma": image[None, None]})[0][0, 0]}
-    for name, predict in _torch_variants(torch_peer.predict).items():
-        peers[name] = functools.partial(with_torch, predict)
-    contenders = {"deepcam": lambda: deepcam_jax.upscale(luma, model)}
-    for name, enlarge in peers.items():
-        contenders[name] = functools.partial(enlarge, luma)
-        contenders[f"{name}, in bands"] = functools.partial(_in_bands, enlarge, luma, 45)
-    times = timing.race(contenders, functools.partial(np.testing.assert_allclose, atol=1e-4))
-    weights_a_pixel = model.parameter_count - sum(model.architecture.widths)
-    return {"gflop": 2 * weights_a_pixel * luma.size / 1e9, "times": times}
-
-
-def scaling() -> dict[str, Any]:
-    """Upscaling at one and at ten times the pixels."""
-    model, rng = deepcam_jax.load("paper-x2"), np.random.default_rng(0)
-    shapes = ((54, 96), (171, 303)) if harness.SMOKE.value else ((540, 960), (1080, 4800))
-    lumas = {f"{w}x{h}": rng.random((h, w), np.float32) for h, w in shapes}
-    contenders = {
-        name: functools.partial(deepcam_jax.upscale, x, model) for name, x in lumas.items()
-    }
-    return timing.race(contenders)
 
 
 def training_step() -> dict[str, Any]:
@@ -105,6 +45,7 @@ def training_step() -> dict[str, Any]:
             np.testing.assert_allclose(left, right, atol=2e-3 * np.abs(right).max())
 
     peers = {
-        name: functools.partial(theirs, f) for name, f in _torch_variants(torch_peer.loss).items()
+        name: functools.partial(theirs, f)
+        for name, f in torch_peer.variants(torch_peer.loss).items()
     }
     return {"tiles": 8 * _STEPS, "times": timing.race({"deepcam": ours, **peers}, check)}

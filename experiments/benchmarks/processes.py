@@ -22,7 +22,6 @@ from deepcam_jax.images.resize import resize
 from deepcam_jax.plots import style
 from deepcam_jax.samples import datasets
 
-_DEEPCAM = (sys.executable, "-m", "deepcam_jax")
 _TORCH = (sys.executable, Path(__file__).with_name("torch_peer.py"), "T91")
 # A child inherits its parent's peak, so the peak is taken by a small process in between.
 _PEAK = (
@@ -39,7 +38,7 @@ def _learn(
     run: Path, *words: object, pin: Sequence[object] = (), **options: Any
 ) -> tuple[float, float]:
     """The seconds and the held-out PSNR of a `deepcam` command."""
-    command = [*pin, *_DEEPCAM, *words, "--images", "T91", "--out", run]
+    command = [*pin, *timing.DEEPCAM, *words, "--images", "T91", "--out", run]
     return timing.run_process(command, **options)[0], _held_out(run)
 
 
@@ -102,7 +101,7 @@ def memory(scratch: Path) -> dict[str, float]:
     """Peak resident GiB."""
 
     def peak(*words: object) -> float:
-        return float(timing.run_process([sys.executable, "-c", _PEAK, *_DEEPCAM, *words])[1])
+        return float(timing.run_process([sys.executable, "-c", _PEAK, *timing.DEEPCAM, *words])[1])
 
     for copy in range(10):
         shutil.copytree(datasets.locate("T91"), scratch / "ten" / str(copy))
@@ -123,7 +122,7 @@ def sweep(scratch: Path) -> dict[str, Any]:
     grid = {"cad_mu": (10, 30, 100, 300), "cad_nu": (3, 10, 30, 100)}
     settings = [{"cad_mu": mu, "cad_nu": nu} for mu in grid["cad_mu"] for nu in grid["cad_nu"]]
     axes = [f"--grid={key}={json.dumps(values)[1:-1]}" for key, values in grid.items()]
-    command = [*_DEEPCAM, "sweep", "--images", "T91", "--preset", "quick", *axes, "--out"]
+    command = [*timing.DEEPCAM, "sweep", "--images", "T91", "--preset", "quick", *axes, "--out"]
     first, swept = (
         timing.run_process([*command, scratch / name])[0] for name in ("first", "sweep")
     )

@@ -1,9 +1,11 @@
 """Times contenders in turn, so that a slow spell of the machine falls on all of them."""
 
+import os
 import platform
 import re
 import statistics
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -15,6 +17,7 @@ import numpy as np
 
 from deepcam_jax._parallel import core_count
 
+DEEPCAM = (sys.executable, "-m", "deepcam_jax")
 Contenders = Mapping[str, Callable[[], Any]]
 
 
@@ -43,6 +46,11 @@ def race(
     return {
         name: {"first": firsts[name], "seconds": statistics.median(times[name])} for name in times
     }
+
+
+def with_cache(folder: Path) -> dict[str, str]:
+    """The environment of a process that keeps its compiled code in `folder`."""
+    return os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder)}
 
 
 def run_process(words: Sequence[object], **options: Any) -> tuple[float, str]:

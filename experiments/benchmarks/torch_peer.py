@@ -3,8 +3,10 @@
 import math
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
+import harness
 import numpy as np
 import torch
 
@@ -15,6 +17,12 @@ from deepcam_jax.model.parameters import Layer, Parameters
 from deepcam_jax.samples.corpus import load_pools
 from deepcam_jax.samples.scoring import psnrs, score_tiles
 from deepcam_jax.samples.tiles import Samples
+
+
+def variants(function: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
+    if harness.SMOKE.value:
+        return {"PyTorch": function}
+    return {"PyTorch": function, "PyTorch, compiled": torch.compile(function, dynamic=False)}
 
 
 def as_tensor(maps: Any) -> Any:
