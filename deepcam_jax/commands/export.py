@@ -23,7 +23,7 @@ flags.DEFINE_bool("overwrite", False, "Replace that file if it exists.", FLAGS)
 def run(arguments: list[str]) -> None:
     out = Path(_common.required(FLAGS, "out"))
     if out.suffix.lower() not in (".onnx", ".glsl"):
-        raise InputError(f"--out must end in .onnx or .glsl, unlike {out}")
+        raise InputError(f"cannot tell what to write to {out}; end its name with .onnx or .glsl")
     _common.check_new(out, FLAGS.overwrite)
     from deepcam_jax import load
     from deepcam_jax._files import write_bytes

@@ -5,16 +5,18 @@ textures are smaller than the last one's, as in `apply`, so the edges come out r
 """
 
 import itertools
+import logging
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from deepcam_jax.errors import InputError
-from deepcam_jax.images.levels import as_text
+from deepcam_jax.images.levels import UNIT, as_text
 from deepcam_jax.model.architecture import Architecture, margins
 from deepcam_jax.model.parameters import Model, check_model
 
+_LOG = logging.getLogger(__name__)
 _MOST_BOUND = 15  # players bind 16 textures to a pass, and one may be a sum so far
 _GRAY = 0.5
 
@@ -175,15 +177,20 @@ def _check_expressible(model: Model) -> None:
     if not sizes.channels == sizes.output_channels == 1:
         reason = (
             f"it maps {sizes.channels} channels to {sizes.output_channels}, and a shader hooks "
-            "luma alone; use best-x2 or photo-x2, or learn one from gray pictures"
+            "luma alone; use best-x2 or photo-x2, or train with --set channels=1"
         )
     elif levels.noise:
-        reason = "it measures the noise of the whole picture; learn one with the preset noise25"
+        reason = (
+            "it measures the noise of the whole picture; for a shader, train with --preset noise25"
+        )
     elif sizes.block**2 > 4 * _MOST_BOUND:
         reason = f"its scale times its fold is {sizes.block}, and 7 is the most"
     for span in levels.inputs, levels.outputs:
         if not reason and not (span.black[0] >= -0.5 and span.white[0] <= 1.5):
-            reason = f"it has values from {as_text(span.stored_as(float))}, and video has 0 to 1"
+            reason = (
+                f"it has values from {as_text(span.stored_as(float))}, and video has 0 to 1; "
+                "learn from pictures in that range, or export it as ONNX"
+            )
     if reason:
         raise InputError(f"this model cannot be a shader: {reason}")
 
@@ -192,5 +199,10 @@ def to_shader(model: Model) -> str:
     """An enlarger's shader runs only if the picture is shown larger than it is."""
     check_model(model)
     _check_expressible(model)
+    if (span := model.levels.inputs) != UNIT:
+        _LOG.warning(
+            "the model learned from values of %s, where white is 1; it suits only video like that",
+            as_text(span.stored_as(float)),
+        )
     title = f"// DeepCAM x{model.scale}, {model.parameter_count:,} parameters\n"
     return "\n".join([title, *(_as_block(one, model.architecture) for one in _passes(model))])

@@ -85,3 +85,11 @@ def test_a_trained_model_enlarges_colour_video_in_limited_range(play, tiny_run):
 def test_what_a_shader_cannot_express_is_refused(deepcam, tmp_path, name, reason):
     deepcam("export", "--model", name, "--out", tmp_path / "a.glsl").assert_refused(reason)
     assert not (tmp_path / "a.glsl").exists()
+
+
+def test_a_model_of_dark_pictures_says_which_video_it_suits(caplog):
+    dark = Range((0.0,), (0.0625,))
+    to_shader(random_model())
+    assert not caplog.messages
+    to_shader(dataclasses.replace(random_model(), levels=Levels(dark, dark)))
+    assert "0 to 0.0625" in caplog.text
