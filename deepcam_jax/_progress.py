@@ -21,12 +21,14 @@ class Progress(NamedTuple):
         state: if not None, arrays from which the runs could resume.
         result: in the last report, what was learned.
         step: the steps of gradient descent so far.
+        interim: if not None, the parameters of a whole model with fewer layers than the last.
     """
 
     records: Sequence[Records] = ()
     state: Any = None
     result: Any = None
     step: int = 0
+    interim: Any = None
 
 
 def if_finite(record: Record, values: Any, what: str, cure: str) -> Record:

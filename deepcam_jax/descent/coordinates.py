@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.flatness import make_flat
@@ -32,7 +33,7 @@ Frames = tuple[Frame, ...]  # one for each array of a model, in the order of `ja
 
 
 def plain_frames(
-    ipad_atoms: tuple[int, ...], ipad_rate: float, parameters: Parameters, threshold_rate: float
+    ipad_atoms: tuple[int, ...], ipad_rate: float, parameters: Parameters, threshold_rate: ArrayLike
 ) -> Frames:
     frames = []
     for (atoms, thresholds), ipad in zip(parameters.layers, ipad_atoms, strict=True):

@@ -1,6 +1,7 @@
 """The one gradient-descent loop: for fine-tuning, for fitted CADs and for the baselines."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -111,11 +112,15 @@ def step(
 
 
 def batches(
-    draw: Callable[[int, int], Tiles], batch_tiles: int, first: int, last: int
+    draw: Callable[[int, int], Tiles],
+    batch_tiles: int,
+    first: int,
+    last: int,
+    tiles_a_call: int = 1,
 ) -> Iterator[list[Tiles]]:
     """The batches of steps `first` to `last`, drawn in blocks by `draw(count, block)`."""
     steps_a_block = max(_TILES_A_DRAW // batch_tiles, 1)
-    parts = batch_tiles if on_cpu() else 1
+    parts = batch_tiles // math.gcd(batch_tiles, tiles_a_call) if on_cpu() else 1
     for index in range(first, last):
         block, place = divmod(index, steps_a_block)
         if place == 0 or index == first:

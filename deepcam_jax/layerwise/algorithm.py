@@ -5,27 +5,34 @@ Each stage returns its value and its records. Arrays have a leading axis of memb
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from deepcam_jax._progress import Progress
 from deepcam_jax.layerwise.cad import learn_cad
-from deepcam_jax.layerwise.fitting import fit_to_residual
+from deepcam_jax.layerwise.feeds import open_feed
+from deepcam_jax.layerwise.fitting import fit_layer, residual_draw, whitened_frames
+from deepcam_jax.layerwise.growth import identity_frames, whole_model
 from deepcam_jax.layerwise.ipad import learn_ipad
 from deepcam_jax.layerwise.method import Method
 from deepcam_jax.layerwise.patches import layer_data
-from deepcam_jax.layerwise.synthesis import learn_synthesis
+from deepcam_jax.layerwise.synthesis import learn_synthesis, scored
 from deepcam_jax.layerwise.thresholds import learn_thresholds
-from deepcam_jax.model.parameters import Layer
+from deepcam_jax.model.parameters import Layer, Tensor
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
 from deepcam_jax.samples.tiles import Samples
 
 
-def learn_layerwise(
-    samples: Samples, recipes: Recipes[Recipe], method: Method, done: Sequence[Layer] = ()
+def _by_convgoal(
+    samples: Samples, recipes: Recipes[Recipe], method: Method, layers: tuple[Layer, ...]
 ) -> Iterator[Progress]:
-    """Goes on from the layers that are `done`, and reports after each stage."""
-    layers = tuple(done)
-    while len(layers) < recipes.shared.architecture.depth:
-        data = layer_data(layers, samples.training, recipes.shared)
+    """The paper's layers, each perhaps fitted; and then a synthesis by least squares."""
+    recipe = recipes.shared
+    if recipe.fit_steps:
+        draw = residual_draw(samples.training, recipe)
+        feed = open_feed(draw, recipe)
+    while len(layers) < recipe.architecture.depth:
+        data = layer_data(layers, samples.training, recipe)
 
         ipad, records = learn_ipad(layers, data, recipes, method.ipad)
         yield Progress(records)
@@ -36,8 +43,9 @@ def learn_layerwise(
         layer, records = learn_thresholds(layers, ipad, cad, data.patches, samples, recipes)
         yield Progress(records)
 
-        if recipes.shared.fit_steps:
-            layer, records = fit_to_residual(layers, layer, data.patches, samples.training, recipes)
+        if recipe.fit_steps:
+            frames = whitened_frames((*layers, layer), data.patches, draw, recipe)
+            ((layer,), _), records = fit_layer(layers, frames, feed, recipes)
             yield Progress(records)
 
         layers = (*layers, layer)
@@ -45,3 +53,35 @@ def learn_layerwise(
 
     parameters, records = learn_synthesis(layers, samples, recipes)
     yield Progress(records, result=parameters)
+
+
+def _from_identity(
+    samples: Samples, recipes: Recipes[Recipe], layers: tuple[Layer, ...], head: Tensor | None
+) -> Iterator[Progress]:
+    """Fitted layers alone. The last one's head is the synthesis."""
+    recipe, feed = recipes.shared, open_feed(samples.training.draw, recipes.shared)
+    for index in range(len(layers), recipe.architecture.depth):
+        frames = identity_frames(index, head, recipes)
+        ((layer,), head), records = fit_layer(layers, frames, feed, recipes)
+        yield Progress(records)
+
+        model = whole_model((*layers, layer), head, recipe)
+        layers, head = model
+        is_last = len(layers) == recipe.architecture.depth
+        record = {"stage": "synthesis"} if is_last else {"stage": "head", "layer": len(layers)}
+        report = Progress(scored(model, samples, record, "lower fit_rate"))
+        yield (
+            report._replace(result=model)
+            if is_last
+            else report._replace(state=model, interim=model)
+        )
+
+
+def learn_layerwise(
+    samples: Samples, recipes: Recipes[Recipe], method: Method, saved: Sequence[np.ndarray] = ()
+) -> Iterator[Progress]:
+    """Reports after each stage. It goes on from `saved`, the leaves of a report's `state`."""
+    layers = tuple(map(Layer, saved[::2], saved[1::2]))
+    if recipes.shared.starts_at_identity:
+        return _from_identity(samples, recipes, layers, saved[-1] if saved else None)
+    return _by_convgoal(samples, recipes, method, layers)

@@ -1,24 +1,24 @@
-"""This project's extension: fits a layer's CAD atoms and thresholds to the residual.
+"""This project's extension: fits a layer's CAD atoms and thresholds to the true pixels.
 
-The residual is what the best linear filter leaves, since the IPADs carry that filter's input to the
-synthesis in any case. A small linear head reads the layer, and is then thrown away. Earlier layers
-and the IPAD stay as they are, so no gradient crosses a layer.
+A small linear head reads the layer, and is fitted with it. Earlier layers and the IPAD stay as they
+are, so no gradient crosses a layer.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from deepcam_jax._members import each_member, member, members, shared
+from deepcam_jax._members import each_member, member, members
 from deepcam_jax._progress import Records, if_finite
 from deepcam_jax.descent import coordinates, loop
+from deepcam_jax.layerwise.feeds import Draw, Feed
 from deepcam_jax.layerwise.synthesis import least_squares
 from deepcam_jax.model.convolution import Features, correlate
 from deepcam_jax.model.flatness import channel_gains, with_gain
-from deepcam_jax.model.forward import analyse, predict, reach
+from deepcam_jax.model.forward import analyse, predict
 from deepcam_jax.model.parameters import Layer, Parameters
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
@@ -26,7 +26,6 @@ from deepcam_jax.samples.equations import gather_equations
 from deepcam_jax.samples.moments import NormalEquations
 from deepcam_jax.samples.tiles import Sampler, Tiles
 
-_TILE_SIDE = 24
 _THRESHOLD_RATE = 3.0
 
 
@@ -44,8 +43,11 @@ def _predict(model: tuple[tuple[Layer, ...], Parameters], inputs: Features) -> F
     return predict(fitted, analyse(earlier, inputs))
 
 
-def _residual_draw(sampler: Sampler, recipe: Recipe) -> Callable[..., Tiles]:
-    """As `sampler.draw`, with the best linear filter's prediction taken from the targets."""
+def residual_draw(sampler: Sampler, recipe: Recipe) -> Draw:
+    """As `sampler.draw`, with the best linear filter's prediction taken from the targets.
+
+    ConvGOAL+'s IPADs carry that filter's input to the synthesis in any case.
+    """
     size = recipe.architecture.receptive_field
     equations = member(gather_equations((), sampler.draw, size, recipe.search_samples))
     linear = least_squares(equations, 1e-8)
@@ -58,48 +60,42 @@ def _residual_draw(sampler: Sampler, recipe: Recipe) -> Callable[..., Tiles]:
     return draw
 
 
-def _frames(
-    recipe: Recipe, layers: Sequence[Layer], patches: np.ndarray, head: NormalEquations
-) -> tuple[coordinates.Frames, np.ndarray]:
-    """The coordinates of the last layer and of its head; and the gains of that layer's input."""
-    *earlier, layer = layers
-    ipad_atoms = recipe.architecture.ipad_atoms
-    gram = patches.astype(np.float64) @ patches.T / patches.shape[1]
-    frames = (
-        *coordinates.whitened_layer_frames(
-            ipad_atoms[len(earlier)], 0, layer, gram, _THRESHOLD_RATE
-        ),
-        coordinates.whitened_synthesis_frame(least_squares(head, 1e-6), head.gram),
-    )
-    return frames, channel_gains(earlier, recipe.architecture) * recipe.keep_flat
+def whitened_frames(
+    layers: Sequence[Layer], patches: np.ndarray, draw: Draw, recipe: Recipe
+) -> coordinates.Frames:
+    """For the last of `layers`, whose input `patches` are columns, and a least-squares head."""
+    index = len(layers) - 1
+
+    def frames(layer: Layer, patches: np.ndarray, head: NormalEquations) -> coordinates.Frames:
+        gram = patches.astype(np.float64) @ patches.T / patches.shape[1]
+        ipad = recipe.architecture.ipad_atoms[index]
+        return (
+            *coordinates.whitened_layer_frames(ipad, 0, layer, gram, _THRESHOLD_RATE),
+            coordinates.whitened_synthesis_frame(least_squares(head, 1e-6), head.gram),
+        )
+
+    head = gather_equations(layers, draw, recipe.head_size_of(index), recipe.search_samples)
+    return each_member(frames, layers[-1], patches, head)
 
 
-def fit_to_residual(
-    layers: Sequence[Layer],
-    layer: Layer,
-    patches: np.ndarray,
-    sampler: Sampler,
-    recipes: Recipes[Recipe],
-) -> tuple[Layer, list[Records]]:
-    """Improves `layer`, which comes after `layers`, given its input patches as columns."""
-    recipe, index, stack = recipes.shared, len(layers), (*layers, layer)
-    size = recipe.synthesis_size if len(stack) == recipe.architecture.depth else recipe.head_size
-    draw = _residual_draw(sampler, recipe)
-    head = gather_equations(stack, draw, size, recipe.search_samples)
-    constants = each_member(functools.partial(_frames, recipe), stack, patches, head)
+def fit_layer(
+    layers: Sequence[Layer], frames: coordinates.Frames, feed: Feed, recipes: Recipes[Recipe]
+) -> tuple[Parameters, list[Records]]:
+    """The layer after `layers`, and its head. `frames` say where they start, and how they move."""
+    recipe, index, sizes = recipes.shared, len(layers), recipes.shared.architecture
+    gains = each_member(lambda own: channel_gains(own, sizes) * recipe.keep_flat, layers)
+    task = loop.Task(_place, _predict, (sizes.ipad_atoms[index],))
+    state = loop.init(task, coordinates.zero_offsets(frames), (frames, gains))
 
-    def draw_block(count: int, block: int) -> Tiles:
-        return shared(draw(count, _TILE_SIDE, reach(stack) + size, "fit", index, block))
-
-    task = loop.Task(_place, _predict, (recipe.architecture.ipad_atoms[index],))
-    state = loop.init(task, coordinates.zero_offsets(constants[0]), constants)
-    constants, earlier = jax.device_put((constants, tuple(layers)))
-    batches = loop.batches(draw_block, recipe.fit_tiles, 0, recipe.fit_steps)
+    feed.move_past(layers)
+    constants, earlier = jax.device_put(((frames, gains), feed.pending))
+    draw = functools.partial(feed.tiles, sizes.filter_sizes[index] + recipe.head_size_of(index) - 1)
+    batches = loop.batches(draw, recipe.fit_tiles, 0, recipe.fit_steps, feed.tiles_a_call)
     schedule = loop.learning_rates("linear", recipes.column("fit_rate"), recipe.fit_steps)
     for batch, rates in zip(batches, schedule, strict=True):
         state = loop.step(task, state, constants, earlier, batch, rates)
 
-    (fitted,) = jax.device_get(state.weights.layers)
+    fitted = jax.device_get(state.weights)
     record = {"stage": "fit", "layer": index + 1, "steps": recipe.fit_steps}
     what = f"fitting the CAD of layer {index + 1}"
     return fitted, [[if_finite(record, own, what, "lower fit_rate") for own in members(fitted)]]

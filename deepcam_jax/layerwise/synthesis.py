@@ -1,13 +1,15 @@
 """The synthesis dictionary: D = Y Xᵀ (X Xᵀ)⁻¹, from normal equations gathered in chunks."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
 
 from deepcam_jax._members import each_member, members
-from deepcam_jax._progress import Records, if_finite
+from deepcam_jax._progress import Record, Records, if_finite
 from deepcam_jax.model.flatness import channel_gains
+from deepcam_jax.model.forward import reach
 from deepcam_jax.model.parameters import Layer, Parameters
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
@@ -19,13 +21,13 @@ from deepcam_jax.samples.tiles import Samples
 
 def solve_ridge(gram: np.ndarray, right_sides: np.ndarray, ridge: float) -> np.ndarray:
     """(G + ridge · I)⁻¹ B in float64, or NaN. A trace of ridge covers the float32 sums in G."""
-    system = np.array(gram, np.float64)
-    system.flat[:: len(system) + 1] += ridge + 1e-6 * np.diag(gram) + 1e-30
-    try:
-        factor = scipy.linalg.cho_factor(system.T, overwrite_a=True)
-    except (np.linalg.LinAlgError, ValueError):
-        return np.full(right_sides.shape, np.nan)
-    return scipy.linalg.cho_solve(factor, right_sides, check_finite=False)
+    for trace in (1e-6, 1e-5, 1e-4):
+        system = np.array(gram, np.float64)
+        system.flat[:: len(system) + 1] += ridge + trace * np.diag(gram) + 1e-30
+        with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+            factor = scipy.linalg.cho_factor(system.T, overwrite_a=True)
+            return scipy.linalg.cho_solve(factor, right_sides, check_finite=False)
+    return np.full(right_sides.shape, np.nan)
 
 
 def least_squares(
@@ -62,14 +64,15 @@ def learn_synthesis(
     )
     synthesis = each_member(solve, layers, equations, recipes.column("ridge"))
     parameters = Parameters(tuple(layers), synthesis)
-    scores = psnrs(parameters, score_tiles(samples.held_out, architecture.receptive_field))
+    return parameters, scored(parameters, samples, {"stage": "synthesis"}, "raise the ridge")
+
+
+def scored(parameters: Parameters, samples: Samples, record: Record, cure: str) -> list[Records]:
+    """`record`, with the held-out score of each member's whole model."""
+    field = reach(parameters.layers) + parameters.synthesis.shape[-2]
+    scores = psnrs(parameters, score_tiles(samples.held_out, field))
     records = [
-        if_finite(
-            {"stage": "synthesis", "held_out_psnr": float(score)},
-            (own, score),
-            "the synthesis",
-            "raise the ridge",
-        )
+        if_finite(record | {"held_out_psnr": float(score)}, (own, score), "the synthesis", cure)
         for own, score in members((parameters, scores))
     ]
-    return parameters, [records]
+    return [records]

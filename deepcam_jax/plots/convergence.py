@@ -13,7 +13,7 @@ def convergence_figure(history: Sequence[dict[str, Any]]) -> Figure:
     def of(stage: str) -> list[dict[str, Any]]:
         return [record for record in history if record.get("stage") == stage]
 
-    stages = [stage for stage in ("ipad", "cad", "cad_thresholds", "descent") if of(stage)]
+    stages = [stage for stage in ("ipad", "cad", "cad_thresholds", "head", "descent") if of(stage)]
     figure, panels = style.panels(max(len(stages), 1))
     for axes, stage in zip(panels, stages, strict=False):
         records = of(stage)
@@ -22,6 +22,13 @@ def convergence_figure(history: Sequence[dict[str, Any]]) -> Figure:
             records = records[1:] or records
             axes.plot([r["step"] for r in records], [r["held_out_psnr"] for r in records], ".-")
             axes.set(title="end-to-end training", xlabel="step", ylabel="held-out PSNR (dB)")
+            continue
+        if stage == "head":
+            scores = [record["held_out_psnr"] for record in records + of("synthesis")]
+            axes.plot(range(1, len(scores) + 1), scores, "o-")
+            axes.set(
+                title="the model after each layer", xlabel="layer", ylabel="held-out PSNR (dB)"
+            )
             continue
         for layer in sorted({record["layer"] for record in records}):
             own, label = (

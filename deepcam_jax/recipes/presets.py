@@ -25,6 +25,16 @@ PRESETS = {
     "greedy": Recipe(
         spare_ipad_atoms=1, cad_iterations=20, cad_rhos=(1.5,), fit_steps=5_000, fit_rate=2e-3
     ),
+    "deep": Recipe(
+        layer_start="identity",
+        widths=(24,) * 7,
+        synthesis_size=3,
+        zooms=(1.0, 0.9, 0.8, 0.7, 0.6, 0.5),
+        max_contrast=1.4,
+        fit_steps=1_300,
+        fit_pool=2_400,
+        fit_rate=3e-3,
+    ),
     "printed": Recipe(
         **_UNAUGMENTED,
         keep_flat=False,

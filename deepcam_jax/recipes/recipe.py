@@ -14,6 +14,19 @@ from deepcam_jax.recipes.ipad_rule import with_full_rank
 from deepcam_jax.recipes.settings import coerce, setting
 
 _WIDEST = 10**5
+# How the keys begin that only ConvGOAL+, the threshold search and least squares read.
+_CONVGOAL_KEYS = (
+    "ipad_",
+    "spare_",
+    "cad_",
+    "batch",
+    "search_",
+    "sparsity",
+    "averaging",
+    "tolerance",
+    "synthesis_samples",
+    "ridge",
+)
 DATA_KEYS = ("scale", "channels", "output_channels")
 SIZE_KEYS = (*DATA_KEYS, "widths", "filter_sizes", "synthesis_size", "fold")
 
@@ -139,7 +152,9 @@ class Recipe(BaseRecipe):
     search_on: str = setting("held_out", choices=("held_out", "training"))
     search_samples: int = setting(50_000, least=1)
 
+    layer_start: str = setting("convgoal", choices=("convgoal", "identity"))
     fit_steps: int = setting(0)
+    fit_pool: int = setting(0)
     fit_tiles: int = setting(4, least=1)
     fit_rate: float = setting(5e-3, batched=True)
     head_size: int = setting(3, least=1)
@@ -150,6 +165,28 @@ class Recipe(BaseRecipe):
     def __post_init__(self) -> None:
         super().__post_init__()
         sizes = self.sized_by_rows
+        all_sizes = (*self.filter_sizes, self.head_size, self.synthesis_size)
+        if (self.fit_pool or self.starts_at_identity) and not all(size % 2 for size in all_sizes):
+            raise InputError("with fit_pool or an identity start, every filter's size must be odd")
+        if self.starts_at_identity:
+            self._check_identity()
+        else:
+            self._check_ipad(sizes)
+
+    def _check_identity(self) -> None:
+        if not self.fit_steps:
+            raise InputError("an identity start learns only by fitting; raise fit_steps")
+        for field in dataclasses.fields(self):
+            if field.name.startswith(_CONVGOAL_KEYS) and getattr(self, field.name) != field.default:
+                raise InputError(
+                    f"{field.name} has no effect with layer_start=identity; leave it at its default"
+                )
+        if min(self.widths) <= (inputs := self.architecture.input_width):
+            raise InputError(
+                f"each layer passes on {inputs} of its atoms; make widths larger than that"
+            )
+
+    def _check_ipad(self, sizes: Architecture) -> None:
         if sizes.block == min(sizes.filter_sizes) == 1:
             raise InputError("at scale 1 a CAD needs filters larger than 1x1; raise filter_sizes")
         for layer, (ipad, width) in enumerate(zip(sizes.ipad_atoms, sizes.widths, strict=True)):
@@ -166,17 +203,27 @@ class Recipe(BaseRecipe):
                 f"atom; make its entry in {cure}"
             )
 
+    def head_size_of(self, layer: int) -> int:
+        return self.synthesis_size if layer == len(self.widths) - 1 else self.head_size
+
+    @property
+    def starts_at_identity(self) -> bool:
+        return self.layer_start == "identity"
+
     @property
     def sized_by_rows(self) -> Architecture:
         """The sizes, with the IPAD that the paper's rule asks for, unless one is given."""
         bare = self._sized((0,) * len(self.widths))
+        if self.starts_at_identity:
+            return self._sized(tuple(min(bare.input_width, width) for width in self.widths))
         counts = (bare.least_ipad_atoms(i) + self.spare_ipad_atoms for i in range(bare.depth))
         return self._sized(self.ipad_atoms or tuple(map(min, counts, self.widths)))
 
     @property
     def architecture(self) -> Architecture:
         """The sizes, with an IPAD that loses no information, unless one is given."""
-        return self.sized_by_rows if self.ipad_atoms else with_full_rank(self.sized_by_rows)
+        is_settled = self.ipad_atoms or self.starts_at_identity
+        return self.sized_by_rows if is_settled else with_full_rank(self.sized_by_rows)
 
     @property
     def least_image_side(self) -> int:

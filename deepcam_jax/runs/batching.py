@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from deepcam_jax._members import is_one_cpu
+from deepcam_jax.layerwise.feeds import TILE_SIDE
 from deepcam_jax.recipes.batch import shape_key
 from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 from deepcam_jax.runs.run_folder import RunFolder
@@ -32,8 +33,11 @@ def member_bytes(recipe: Recipe | FinetuneRecipe) -> int:
         features = CHUNK_TILES * (CHUNK_SIDE + 3 * window) ** 2 * width
         if isinstance(recipe, Recipe):
             patches = recipe.batches * recipe.batch_patches * (taps + 3 * sizes.scale**2 * 9)
-            needs.append(32 * lagged_sums + 12 * features + 4 * patches)
-            needs.append(32 * sizes.cad_atoms(layer) * recipe.batch_patches + 16 * patches)
+            pool = 5 * recipe.fit_pool * (TILE_SIDE + window) ** 2 * width
+            needs.append(pool + 12 * features)
+            if not recipe.starts_at_identity:
+                needs.append(pool + 32 * lagged_sums + 12 * features + 4 * patches)
+                needs.append(32 * sizes.cad_atoms(layer) * recipe.batch_patches + 16 * patches)
         else:
             pixels = recipe.batch_tiles * (recipe.tile_size + sizes.receptive_field) ** 2
             needs.append(32 * lagged_sums + 48 * features + 24 * pixels * sum(sizes.widths))

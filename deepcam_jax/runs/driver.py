@@ -2,7 +2,6 @@
 
 import copy
 import logging
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -71,6 +70,9 @@ class Run:
             self.failure = failures[0]
             return
         self.history += records
+        if progress.interim is not None:
+            model = learner.model(self.folder.recipe, member(progress.interim, index))
+            self.folder.save_interim(self._described(model, records[-1]["held_out_psnr"]))
         if progress.state is not None:
             self.folder.save_checkpoint(
                 jax.tree.leaves(member(progress.state, index)), self.history
@@ -81,11 +83,12 @@ class Run:
             for record in copy.deepcopy(records):
                 self._callback(record)
 
-    def _finish(self, model: Model) -> None:
+    def _described(self, model: Model, score: float) -> Model:
+        """With its provenance and its levels."""
         recipe, (pools, flags) = self.folder.recipe, self._source
         held_out, levels = Sampler(pools.held_out, recipe), pools.held_out.levels
         facts: dict[str, Any] = {
-            "held_out_psnr": max(one.get("held_out_psnr", -math.inf) for one in self.history),
+            "held_out_psnr": score,
             "untouched_psnr": untouched_psnr(held_out, model.architecture),
             **{key: value for key, value in self.folder.changes.items() if key != "probes"},
         }
@@ -98,8 +101,13 @@ class Run:
                 levels.output_type or levels.input_type or float
             )
         provenance = with_run(model.provenance, recipe, flags, facts)
-        self.model = Model(model.architecture, model.parameters, provenance, levels)
-        if "--inputs" in flags or model.scale == 1:
+        return Model(model.architecture, model.parameters, provenance, levels)
+
+    def _finish(self, model: Model) -> None:
+        records = (one for one in self.history if one["stage"] in ("synthesis", "descent"))
+        self.model = self._described(model, max(one["held_out_psnr"] for one in records))
+        if "--inputs" in self._source.flags or model.scale == 1:
+            held_out = Sampler(self._source.pools.held_out, self.folder.recipe)
             self.folder.save_picture(lambda: before_and_after(model, held_out))
         self.folder.finish(self.model, self.history)
 

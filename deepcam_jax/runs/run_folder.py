@@ -168,6 +168,10 @@ class RunFolder:
             file.write_arrays(self._path / _CHECKPOINT, named, {"history": history})
             self._write_history(self._path, history)
 
+    def save_interim(self, model: Model) -> None:
+        if self._path is not None:
+            file.save(model, self._path / f"after-layer-{model.architecture.depth}.safetensors")
+
     def save_picture(self, draw: Callable[[], np.ndarray]) -> None:
         if self._path is not None:
             write_picture(self._path / "before_and_after.png", Picture(draw()))

@@ -49,7 +49,6 @@ def _learner(
     beta_rule: BetaRule | None,
 ) -> Learner:
     if isinstance(recipe, FinetuneRecipe):
-        refuse_changes(terms, beta_rule)
         return Finetuning.of(model, recipe, corpus)
     if model is not None:
         raise InputError("a model is only for a fine-tuning recipe, such as the preset adapt")
@@ -161,6 +160,7 @@ def sweep(
     base, is_first = learner.folder(None, corpus.fitted(recipe)), jax.process_index() == 0
     members = list_members(base.recipe, grid or {}, ranges or {}, samples)
     for member in members:
+        refuse_changes(member.recipe, terms, beta_rule)
         corpus.check(member.recipe)
     version = sweep_folder.version(folder)
     sweep_folder.check_same_sweep(folder, {member.name for member in members})
@@ -169,7 +169,10 @@ def sweep(
         for member in members
     }
     if is_first and isinstance(recipe, Recipe):
-        for warning in {lost_rank(run.recipe.architecture) for run in runs.values()} - {None}:
+        sizes = {
+            run.recipe.architecture for run in runs.values() if not run.recipe.starts_at_identity
+        }
+        for warning in set(map(lost_rank, sizes)) - {None}:
             _LOG.warning(warning)
 
     data = SweepData(corpus, as_of_format(base.recipe, version), members, version)

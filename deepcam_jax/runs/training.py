@@ -14,7 +14,7 @@ from deepcam_jax.analysis.problem import TermChanges
 from deepcam_jax.errors import InputError
 from deepcam_jax.layerwise.algorithm import learn_layerwise
 from deepcam_jax.layerwise.method import Method, chosen_method, method_names, probes
-from deepcam_jax.model.parameters import Layer, Model, Parameters
+from deepcam_jax.model.parameters import Model, Parameters
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.ipad_rule import lost_rank
 from deepcam_jax.recipes.presets import default_preset, preset
@@ -33,7 +33,8 @@ _STAGE_NAMES = {
     "cad": "CAD",
     "ipad_thresholds": "IPAD thresholds",
     "cad_thresholds": "CAD thresholds",
-    "fit": "CAD fitted to the residual",
+    "fit": "CAD fitted",
+    "head": "the model so far has {held_out_psnr:.2f} dB on held-out images",
 }
 
 
@@ -57,24 +58,30 @@ class Training:
     def stages(
         self, samples: Samples, recipes: Recipes[Recipe], saved: Sequence[Checkpoint]
     ) -> Iterator[Progress]:
-        arrays = stacked([one.arrays for one in saved])
-        done = list(map(Layer, arrays[::2], arrays[1::2]))
-        return learn_layerwise(samples, recipes, self.method, done)
+        return learn_layerwise(
+            samples, recipes, self.method, stacked([one.arrays for one in saved])
+        )
 
     def model(self, recipe: Recipe, parameters: Parameters) -> Model:
-        return Model(recipe.architecture, parameters)
+        sizes = recipe.architecture.cut_to(len(parameters.layers), parameters.synthesis.shape[1])
+        return Model(sizes, parameters)
 
 
-def refuse_changes(terms: TermChanges | None, beta_rule: BetaRule | None) -> None:
-    if terms or beta_rule:
+def refuse_changes(
+    recipe: Recipe | FinetuneRecipe, terms: TermChanges | None, beta_rule: BetaRule | None
+) -> None:
+    """They would be ignored by a recipe that does not run ConvGOAL+."""
+    if (terms or beta_rule) and (isinstance(recipe, FinetuneRecipe) or recipe.starts_at_identity):
         raise InputError(
-            "terms and beta_rule change layer-wise learning, and this recipe trains end to end; "
-            "choose a preset such as greedy"
+            "terms and beta_rule change ConvGOAL+, which this recipe does not use; "
+            "choose a layer-wise preset that does, such as greedy"
         )
 
 
 def _advise(recipe: Recipe) -> None:
     architecture = recipe.architecture
+    if recipe.starts_at_identity:
+        return
     if warning := lost_rank(architecture):
         _LOG.warning(warning)
     for layer in range(architecture.depth):
@@ -89,7 +96,7 @@ def _advise(recipe: Recipe) -> None:
 
 def _show(display: Display, progress: Progress) -> None:
     for (record,) in progress.records[-1:]:
-        stage = _STAGE_NAMES.get(record["stage"])
+        stage = _STAGE_NAMES.get(record["stage"], "").format_map(record)
         display.line(f"layer {record['layer']}: {stage}" if stage else record["stage"])
 
 
@@ -121,13 +128,14 @@ def learn(
     recipe = default_preset(inputs is not None) if recipe is None else recipe
     recipe = preset(recipe) if isinstance(recipe, str) else recipe
     if isinstance(recipe, FinetuneRecipe) and recipe.start != "model":
-        refuse_changes(terms, beta_rule)
+        refuse_changes(recipe, terms, beta_rule)
         options: dict[str, Any] = {"inputs": inputs, "out": out, "callback": callback}
         return finetune(None, images, recipe, **options, progress=progress)
     if not isinstance(recipe, Recipe):
         raise InputError(
             "`learn` takes a recipe or a preset's name; `finetune` starts from a model"
         )
+    refuse_changes(recipe, terms, beta_rule)
     training = Training(chosen_method(terms, beta_rule))
     corpus = open_corpus(images, inputs, recipe.check_pairs)
     folder = training.folder(out, corpus.fitted(recipe))

@@ -5,7 +5,7 @@ import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 
 from deepcam_jax._members import member, shared
-from deepcam_jax.layerwise.synthesis import least_squares
+from deepcam_jax.layerwise.synthesis import least_squares, solve_ridge
 from deepcam_jax.samples.moments import lagged_sums, normal_equations
 
 
@@ -47,3 +47,8 @@ def test_least_squares_with_and_without_the_flatness_constraint():
     np.testing.assert_allclose(
         least_squares(equations, 0, gains[None]).reshape(2, -1).T, expected, atol=1e-4
     )
+
+
+def test_a_singular_gram_matrix_that_rounding_made_indefinite_is_still_solved():
+    gram = np.ones((50, 50)) - 5e-6 * np.eye(50)
+    np.testing.assert_allclose(solve_ridge(gram, np.ones((50, 1)), 0), 1 / 50, rtol=1e-4)
