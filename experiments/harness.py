@@ -141,9 +141,11 @@ def learning_seconds(name: str) -> float:
 
 def recipe(preset: str, **changes: Any) -> deepcam_jax.Recipe:
     full = deepcam_jax.preset(preset, **changes)
-    return (
-        full.replace(**_SMOKE_LAYERWISE, fit_steps=min(full.fit_steps, 2)) if SMOKE.value else full
-    )
+    if not SMOKE.value:
+        return full
+    if full.starts_at_identity:
+        return full.replace(widths=(5, 8), fit_steps=2, fit_pool=8)
+    return full.replace(**_SMOKE_LAYERWISE, fit_steps=min(full.fit_steps, 2))
 
 
 def learned(name: str, preset: str, **changes: Any) -> Model:

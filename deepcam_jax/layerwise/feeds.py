@@ -42,7 +42,7 @@ class PooledFeed:
     """One pool goes through each layer once, so a step costs the same at any depth."""
 
     pending: tuple[Layer, ...] = ()
-    tiles_a_call = 2  # on a CPU, where one tile through one layer is too little work for a call
+    tiles_a_call = 4  # on a CPU, where one tile through one layer is too little work for a call
 
     def __init__(self, draw: Draw, recipe: Recipe) -> None:
         field = recipe.architecture.receptive_field + max(

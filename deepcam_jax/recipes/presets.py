@@ -27,13 +27,14 @@ PRESETS = {
     ),
     "deep": Recipe(
         layer_start="identity",
-        widths=(24,) * 7,
+        widths=(27,) * 6,
         synthesis_size=3,
         zooms=(1.0, 0.9, 0.8, 0.7, 0.6, 0.5),
         max_contrast=1.4,
-        fit_steps=1_300,
-        fit_pool=2_400,
-        fit_rate=3e-3,
+        fit_steps=1_000,
+        fit_tiles=8,
+        fit_pool=3_200,
+        fit_rate=4e-3,
     ),
     "printed": Recipe(
         **_UNAUGMENTED,
