@@ -61,3 +61,36 @@ def test_an_unfinished_sweep_resumes(tmp_path):
         assert [one.held_out_psnr for one in done] == pytest.approx(scores)
     for name, history in before.items():
         assert read_history(folder / name)[: len(history)] == history
+
+
+FORMAT_2, CAMERA = FORMAT_1.with_name("2"), FORMAT_1 / "camera.png"
+
+
+def test_a_model_with_channels_a_fold_and_ranges_gives_the_output_that_it_gave_then():
+    record = json.loads((FORMAT_2 / "output.json").read_text())
+    output = deepcam_jax.restore(np.float32(record["input"]), FORMAT_2 / "finished")
+    np.testing.assert_allclose(output, record["output"], atol=0.01)  # of about 1000
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("killed-deep", Recipe), ("killed-finetune", FinetuneRecipe)]
+)
+def test_an_unfinished_run_of_format_2_ends_as_it_would_have(tmp_path, name, kind):
+    run = shutil.copytree(FORMAT_2 / name, tmp_path / name)
+    before, config = read_history(run), json.loads((run / "config.json").read_text())
+    model = deepcam_jax.learn(CAMERA, kind.from_dict(config["recipe"]), out=run)
+    assert read_history(run)[: len(before)] == before
+    expected = json.loads((FORMAT_2 / "output.json").read_text())[name]
+    assert model.provenance[-1]["held_out_psnr"] == pytest.approx(expected, abs=0.1)
+
+
+def test_an_unfinished_sweep_of_format_2_resumes(tmp_path):
+    """Of its two members, one had finished and one had a layer."""
+    folder = shutil.copytree(FORMAT_2 / "killed-sweep", tmp_path / "sweep")
+    base = Recipe.from_dict(json.loads((folder / "sweep.json").read_text())["recipe"])
+    results = deepcam_jax.sweep(CAMERA, base, out=folder, grid={"fit_tiles": [2, 4]})
+    expected = json.loads((FORMAT_2 / "output.json").read_text())["killed-sweep"]
+    assert {one.name: one.held_out_psnr for one in results} == pytest.approx(expected, abs=0.1)
+    for name in expected:
+        before = read_history(FORMAT_2 / "killed-sweep" / name)
+        assert read_history(folder / name)[: len(before)] == before
