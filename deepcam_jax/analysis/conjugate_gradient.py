@@ -1,8 +1,11 @@
-"""Geometric conjugate gradient with Armijo backtracking.
+"""Conjugate gradient on a manifold: minimises a function of rows that must keep unit length.
 
-A `step` evaluates the objective at one trial point. It moves there if the point is good enough, and
-otherwise picks a better step length for the next trial. The line search has no loop of its own, so
-under `vmap` a problem that backtracks does not hold up the others. `minimize` is this loop:
+The solver picks a direction, and then looks along it for a point where the objective has fallen
+enough (Armijo's rule). Each call of `step` tries one point. If that is good enough, the solver
+moves there and picks the next direction. If not, it stays, and tries another distance next time.
+
+Because one step is one trial, problems that share a `vmap` never wait for each other's searches.
+`minimize` repeats the step until the solver stops:
 
     state = init(start, manifold)
     while state.status == Status.RUNNING:
