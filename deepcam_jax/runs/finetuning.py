@@ -31,7 +31,7 @@ from deepcam_jax.samples.tiles import Sampler, Samples
 
 def _for_noise(parameters: Parameters, learned_at: float, sampler: Sampler) -> Parameters:
     """Scaling every threshold is the same as scaling the input and scaling the output back."""
-    side = 8 * noise.BLOCK // sampler.recipe.folding
+    side = noise.BLOCK * (8 // sampler.recipe.folding)  # whole blocks, whatever the fold
     planes = shuffle(sampler.draw(64, side, 1, "noise").inputs)[..., 0]
     gains, _ = noise.gain_and_share(noise.block_energies(planes), learned_at)
     factor = np.float32(np.median(1 / gains))

@@ -48,3 +48,14 @@ def test_it_is_the_default_of_the_command(tmp_path, deepcam):
     Image.fromarray(noisy(unseen())).save(tmp_path / "in.png")
     assert deepcam("restore", tmp_path / "in.png", tmp_path / "out.png").status == 0
     np.testing.assert_array_equal(Image.open(tmp_path / "out.png"), restore(noisy(unseen())))
+
+
+def test_a_denoiser_of_any_fold_can_be_adapted(pair_folders):
+    tiny = {"steps": 1, "batch_tiles": 1, "tile_size": 8}
+    sizes = {"fold": 3, "widths": 10, "filter_sizes": 1, "synthesis_size": 1}
+    model = deepcam_jax.learn(photographs(), deepcam_jax.preset("denoise", **sizes, **tiny))
+    recipe = deepcam_jax.finetune_preset(**tiny, whiten=False)
+    tuned = deepcam_jax.finetune(
+        model, pair_folders / "clean", recipe, inputs=pair_folders / "noisy"
+    )
+    assert restore(unseen(), tuned).shape == unseen().shape
