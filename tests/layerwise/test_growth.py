@@ -62,7 +62,9 @@ def test_a_stopped_run_resumes_to_the_same_model(deep_run, photo_folder, tmp_pat
 def test_a_member_of_a_sweep_equals_its_lone_run_beside_one_that_fails(
     deep_run, photo_folder, tmp_path
 ):
-    good, bad = deepcam_jax.sweep(photo_folder, DEEP, out=tmp_path, grid={"fit_rate": [DEEP.fit_rate, 1e30]})
+    good, bad = deepcam_jax.sweep(
+        photo_folder, DEEP, out=tmp_path, grid={"fit_rate": [DEEP.fit_rate, 1e30]}
+    )
     assert_same_weights(load(good.folder), load(deep_run))
     assert "fit_rate" in bad.failure
 
