@@ -24,10 +24,8 @@ _PARTS = _IN_PROCESS | {
     part.__name__: functools.partial(processes.in_scratch, part)
     for part in (
         upscaling.small_picture,
-        processes.learning,
         processes.memory,
         processes.sweep,
-        processes.curves,
     )
 }
 _CHOSEN = flags.DEFINE_multi_enum(

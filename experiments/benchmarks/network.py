@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import harness
 import jax
 import numpy as np
 import torch
@@ -46,6 +47,6 @@ def training_step() -> dict[str, Any]:
 
     peers = {
         name: functools.partial(theirs, f)
-        for name, f in torch_peer.variants(torch_peer.loss).items()
+        for name, f in torch_peer.variants(torch_peer.loss, not harness.SMOKE.value).items()
     }
     return {"tiles": 8 * _STEPS, "times": timing.race({"deepcam": ours, **peers}, check)}

@@ -1,13 +1,9 @@
-"""Whole processes: learning beside PyTorch, peak memory, and a sweep beside single runs."""
+"""Whole processes: peak memory, and a sweep beside single runs."""
 
-import functools
 import json
-import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +15,8 @@ from benchmarks import timing
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.images.resize import resize
-from deepcam_jax.plots import style
 from deepcam_jax.samples import datasets
 
-_TORCH = (sys.executable, Path(__file__).with_name("torch_peer.py"), "T91")
 # A child inherits its parent's peak, so the peak is taken by a small process in between.
 _PEAK = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=2); "
@@ -34,67 +28,10 @@ def _held_out(run: Path) -> float:
     return deepcam_jax.load(run).provenance[-1]["held_out_psnr"]
 
 
-def _learn(
-    run: Path, *words: object, pin: Sequence[object] = (), **options: Any
-) -> tuple[float, float]:
+def _learn(run: Path, *words: object) -> tuple[float, float]:
     """The seconds and the held-out PSNR of a `deepcam` command."""
-    command = [*pin, *timing.DEEPCAM, *words, "--images", "T91", "--out", run]
-    return timing.run_process(command, **options)[0], _held_out(run)
-
-
-def _torch(budget: float, pin: Sequence[object] = ()) -> tuple[float, float]:
-    """PyTorch is charged for its training loop alone, and not for starting up."""
-    return budget, float(timing.run_process([*pin, *_TORCH, budget])[1])
-
-
-def learning(scratch: Path) -> dict[str, Any]:
-    """`paper` with an empty and a filled compilation cache; PyTorch until it scores as well."""
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(scratch / "compiled")}
-    (cold, psnr), (warm, _) = (_learn(scratch / name, "train", env=environment) for name in "ab")
-    ladder = [_torch(round(warm))]
-    while ladder[-1][1] < psnr and ladder[-1][0] < 600:
-        ladder.append(_torch(2 * ladder[-1][0]))
-    budgets, scores = np.array(ladder[-2:]).T
-    matched = float(np.exp(np.interp(psnr, scores, np.log(budgets))))
-    return {"cold": cold, "warm": warm, "psnr": psnr, "torch": ladder, "torch_seconds": matched}
-
-
-def curves(scratch: Path) -> dict[str, Any]:
-    """Held-out PSNR against time. Ours and PyTorch run at once, on a core each."""
-
-    def ours() -> dict[str, list[tuple[float, float]]]:
-        learn = functools.partial(_learn, pin=("taskset", "-c", 0))
-        short = ("--set", "fit_steps=300", "synthesis_samples=300000")
-        points = {
-            "paper": [learn(scratch / "paper", "train")],
-            "greedy": [
-                learn(scratch / "short", "train", "--preset", "greedy", *short),
-                learn(scratch / "greedy", "train", "--preset", "greedy"),
-            ],
-            "greedy, then fine-tuning": [],
-        }
-        for start, (spent, _), steps in zip(
-            ("short", "greedy"), points["greedy"], (2_500, 17_000), strict=True
-        ):
-            words = ("finetune", "--model", scratch / start, "--set", f"steps={steps}")
-            seconds, psnr = learn(scratch / f"{start}-tuned", *words)
-            points["greedy, then fine-tuning"].append((spent + seconds, psnr))
-        return points
-
-    with ThreadPoolExecutor() as threads:
-        longest = threads.submit(_torch, 600, ("taskset", "-c", 1))
-        points = ours()
-        shorter = [_torch(budget, ("taskset", "-c", 0)) for budget in (30, 120)]
-        points["PyTorch, from a random start"] = [*shorter, longest.result()]
-    figure, ((axes,),) = style.grid(1, 1, width=6.5, height=4)
-    for name, line in points.items():
-        axes.semilogx(*zip(*line, strict=True), "o-", label=name)
-    axes.set(xlabel="training time on one core (seconds)", ylabel="held-out PSNR (dB)")
-    axes.set_xticks([30, 60, 120, 300, 600], ["30", "60", "120", "300", "600"])
-    axes.minorticks_off()
-    axes.legend()
-    harness.write_figure("training_curves", figure)
-    return points
+    seconds, _ = timing.run_process([*timing.DEEPCAM, *words, "--images", "T91", "--out", run])
+    return seconds, _held_out(run)
 
 
 def memory(scratch: Path) -> dict[str, float]:
@@ -113,6 +50,7 @@ def memory(scratch: Path) -> dict[str, float]:
         "paper on ten copies of T91": peak(
             "train", "--images", scratch / "ten", "--out", scratch / "b"
         ),
+        "deep on T91": peak("train", "--images", "T91", "--preset", "deep", "--out", scratch / "c"),
         "doubling a 24-megapixel JPEG": peak("upscale", scratch / "large.jpg", scratch / "out.jpg"),
     }
 

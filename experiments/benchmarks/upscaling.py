@@ -88,7 +88,10 @@ def _race(name: str) -> dict[str, Any]:
         "OpenVINO, float32": _openvino(model, INFERENCE_PRECISION_HINT="f32"),
         "OpenVINO, its default precision": _openvino(model),
         "onnxruntime": _onnxruntime(model),
-    } | {key: _torch(model, one) for key, one in torch_peer.variants(torch_peer.predict).items()}
+    } | {
+        key: _torch(model, one)
+        for key, one in torch_peer.variants(torch_peer.predict, not harness.SMOKE.value).items()
+    }
 
     def ours() -> np.ndarray:
         return deepcam_jax.upscale(pixels, model).transpose(2, 0, 1)[None]
