@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
-PAPER := depth_table comparison ablation thresholds ppt3_crop loss_surfaces toeplitz_pictures
+PAPER := depth_table comparison ablation sizes thresholds ppt3_crop loss_surfaces toeplitz_pictures
 
 .PHONY: demo test test-lowest paper benchmark wheel
 
@@ -25,6 +25,7 @@ paper: $(VENV)/.with-demo
 
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python experiments/benchmark.py
+	$(BIN)/python experiments/race.py
 	$(BIN)/python experiments/tables.py
 
 wheel: $(VENV)/.with-test

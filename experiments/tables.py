@@ -14,6 +14,7 @@ from absl import app
 import deepcam_jax
 from deepcam_jax._files import write_bytes
 from deepcam_jax.model.shipped import PRETRAINED
+from deepcam_jax.recipes.settings import as_text
 
 HERE = Path(__file__).resolve().parent
 PAGES = [HERE.parent / "README.md", *sorted((HERE.parent / "docs").glob("*.md"))]
@@ -29,6 +30,11 @@ _TITLES = {
     "cnn-bp40": "CNN-BP40",
     "deepcam": "DeepCAM",
     "deepcam-bp": "DeepCAM_bp",
+}
+_WORK = {
+    "feature_sums": "the normal equations",
+    "tile_gradient": "gradients",
+    "_solve": "ConvGOAL+",
 }
 _Rows = Iterable[Sequence[object]]
 
@@ -69,6 +75,11 @@ def _by_image(name: str) -> _Rows:
     yield name, *_TITLES.values()
     for image, scores in _result("comparison")[name].items():
         yield image, *(_beside(scores[key], paper[key][name][image]) for key in _TITLES)
+
+
+def _depth_means() -> _Rows:
+    header, *_, means = _depth()
+    return header, means
 
 
 def _depth() -> _Rows:
@@ -181,25 +192,27 @@ def _limits() -> _Rows:
         yield f"peak memory, {work}", f"{peak:.2f} GiB"
 
 
-def _learning() -> _Rows:
-    result = _result("benchmark")["learning"]
-    yield "process", "seconds", "held-out PSNR", "PyTorch needs"
-    for key, cache in (("cold", "empty"), ("warm", "filled")):
-        ratio = f"{result['torch_seconds'] / result[key]:.1f} times as long"
-        yield (
-            f"`paper`, compilation cache {cache}",
-            f"{result[key]:.0f}",
-            f"{result['psnr']:.2f}",
-            ratio,
-        )
-    for budget, psnr in result["torch"]:
-        yield "PyTorch", budget, f"{psnr:.2f}", ""
+def _race_of_learners() -> _Rows:
+    yield "contender", "seconds", "`CID22/validation`", "Set5 / Set14"
+    for name, points in _result("race").items():
+        for index, one in enumerate(points):
+            scores = f"{one['CID22/validation']:.2f}", _pair(one)
+            yield "" if index else name, f"{one['seconds']:.0f}", *scores
 
 
-def _curves() -> _Rows:
-    yield "method", "seconds: held-out PSNR"
-    for name, points in _result("benchmark")["curves"].items():
-        yield name, "; ".join(f"{seconds:.0f}: {psnr:.2f}" for seconds, psnr in points)
+def _sizes() -> _Rows:
+    yield "parameters", "Set5 / Set14", "preset", "`--set`"
+    for one in sorted(_result("sizes").values(), key=lambda one: one["parameters"]):
+        changes = " ".join(f"`{key}={as_text(value)}`" for key, value in one["changes"].items())
+        yield f"{one['parameters']:,}", _pair(one), f"`{one['preset']}`", changes
+
+
+def _costs() -> _Rows:
+    yield "preset", "memory budgeted (GiB)", "operations (TFLOP)", "most of them in"
+    for name, one in _result("costs").items():
+        total, most = sum(one["flops"].values()), max(one["flops"], key=one["flops"].get)
+        share = f"{_WORK[most]} ({one['flops'][most] / total:.0%})"
+        yield f"`{name}`", f"{one['bytes'] / 2**30:.2f}", f"{total / 1e12:.2f}", share
 
 
 def _sweep() -> _Rows:
@@ -247,18 +260,10 @@ def _ranges() -> _Rows:
 _TABLES: dict[str, Callable[[], _Rows]] = {
     table.__name__[1:]: table
     for table in (
-        *(_systems, _depth, _ablation, _thresholds, _sharpness, _models),
+        *(_systems, _depth, _depth_means, _sizes, _ablation, _thresholds, _sharpness, _models),
         *(_real_inputs, _real_gains, _jpeg),
-        *(
-            _upscaling,
-            _small_picture,
-            _speed,
-            _log_determinant,
-            _limits,
-            _learning,
-            _curves,
-            _sweep,
-        ),
+        *(_upscaling, _small_picture, _speed, _log_determinant, _limits),
+        *(_race_of_learners, _costs, _sweep),
         *(_polyu, _camera, _set12, _ranges),
     )
 } | {"set5": lambda: _by_image("Set5"), "set14": lambda: _by_image("Set14")}

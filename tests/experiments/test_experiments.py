@@ -2,6 +2,7 @@ import importlib
 import json
 
 import check_gradients
+import jax
 import numpy as np
 import pytest
 import tables
@@ -20,6 +21,8 @@ OUTPUTS = {
     "loss_surfaces": "figures/loss_surfaces.png",
     "toeplitz_pictures": "figures/block_toeplitz.png",
     "sensitivity": "results/sensitivity.json",
+    "sizes": "results/sizes.json",
+    "costs": "results/costs.json",
     "shipped_models": "pretrained/scores.json",
     "default_models": "pretrained/kernels-x2.json",
     "real_inputs": "results/real_inputs.json",
@@ -68,3 +71,15 @@ def test_the_comparison_covers_every_published_figure():
 @pytest.mark.parametrize("path", tables.PAGES, ids=lambda path: path.name)
 def test_the_docs_show_the_committed_results(path):
     assert tables.filled(path.read_text("utf-8")) == path.read_text("utf-8")
+
+
+def test_the_count_of_operations_takes_every_turn_of_a_loop():
+    def powers(matrix):
+        @jax.jit
+        def five(_, total):
+            return jax.lax.fori_loop(0, 5, lambda _, product: product @ matrix, total)
+
+        return jax.lax.fori_loop(0, 3, five, matrix)
+
+    jaxpr = jax.make_jaxpr(powers)(np.eye(40, dtype="f"))
+    assert BINARIES["costs"].flops(jaxpr) == pytest.approx(15 * 2 * 40**3, rel=1e-3)
