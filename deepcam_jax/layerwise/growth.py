@@ -53,6 +53,6 @@ def whole_model(layers: Sequence[Layer], head: Tensor, recipe: Recipe) -> Parame
     parameters = Parameters(tuple(layers), head)
     if not recipe.keep_flat:
         return parameters
-    sizes = recipe.architecture.cut_to(len(layers), head.shape[-2])
+    sizes = recipe.cut_to(len(layers)).architecture
     flat = each_member(functools.partial(make_flat, sizes=sizes), parameters)
     return parameters._replace(synthesis=flat.synthesis)  # the layers are flat already

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Self
 
 from deepcam_jax.errors import InputError
 
@@ -90,11 +89,6 @@ class Architecture:
     def synthesis_shape(self) -> tuple[int, int, int, int]:
         outputs = self.output_channels * self.block**2
         return (outputs, self.synthesis_size, self.synthesis_size, self.widths[-1])
-
-    def cut_to(self, depth: int, synthesis_size: int) -> Self:
-        """The first `depth` layers, with a synthesis of their own."""
-        kept = {key: getattr(self, key)[:depth] for key in ("widths", "filter_sizes", "ipad_atoms")}
-        return dataclasses.replace(self, **kept, synthesis_size=synthesis_size)
 
     def atom_shape(self, layer: int) -> tuple[int, int, int, int]:
         size = self.filter_sizes[layer]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-from deepcam_jax.errors import unknown
+from deepcam_jax.errors import InputError, unknown
 from deepcam_jax.recipes.recipe import BaseRecipe, FinetuneRecipe, Recipe
 
 AnyRecipe = TypeVar("AnyRecipe", bound=BaseRecipe)
@@ -219,6 +219,10 @@ FINETUNE_PRESETS = {
 
 
 def _look_up(presets: Mapping[str, AnyRecipe], name: str, changes: dict[str, Any]) -> AnyRecipe:
+    if name not in presets and name in PRESETS:
+        raise InputError(f"the preset {name} learns a new model layer by layer; use it with train")
+    if name not in presets and name in FINETUNE_PRESETS:
+        raise InputError(f"the preset {name} improves a model; use it with finetune")
     if name not in presets:
         raise unknown("preset", name, presets)
     return presets[name].replace(**changes)

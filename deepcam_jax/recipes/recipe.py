@@ -179,11 +179,12 @@ class Recipe(BaseRecipe):
         for field in dataclasses.fields(self):
             if field.name.startswith(_CONVGOAL_KEYS) and getattr(self, field.name) != field.default:
                 raise InputError(
-                    f"{field.name} has no effect with layer_start=identity; leave it at its default"
+                    f"{field.name} has no effect with layer_start=identity; "
+                    "start from the preset deep, and leave that key alone"
                 )
         if min(self.widths) <= (inputs := self.architecture.input_width):
             raise InputError(
-                f"each layer passes on {inputs} of its atoms; make widths larger than that"
+                f"a layer must carry the input and learn more; make widths larger than {inputs}"
             )
 
     def _check_ipad(self, sizes: Architecture) -> None:
@@ -205,6 +206,13 @@ class Recipe(BaseRecipe):
 
     def head_size_of(self, layer: int) -> int:
         return self.synthesis_size if layer == len(self.widths) - 1 else self.head_size
+
+    def cut_to(self, depth: int) -> Self:
+        """The recipe of the first layers, whose last head is the synthesis."""
+        sizes = {
+            key: getattr(self, key)[:depth] for key in ("widths", "filter_sizes", "ipad_atoms")
+        }
+        return self.replace(**sizes, synthesis_size=self.head_size_of(depth - 1))
 
     @property
     def starts_at_identity(self) -> bool:

@@ -71,8 +71,9 @@ class Run:
             return
         self.history += records
         if progress.interim is not None:
-            model = learner.model(self.folder.recipe, member(progress.interim, index))
-            self.folder.save_interim(self._described(model, records[-1]["held_out_psnr"]))
+            recipe = self.folder.recipe.cut_to(len(progress.interim.layers))
+            model = learner.model(recipe, member(progress.interim, index))
+            self.folder.save_interim(self._described(model, recipe, records[-1]["held_out_psnr"]))
         if progress.state is not None:
             self.folder.save_checkpoint(
                 jax.tree.leaves(member(progress.state, index)), self.history
@@ -83,9 +84,9 @@ class Run:
             for record in copy.deepcopy(records):
                 self._callback(record)
 
-    def _described(self, model: Model, score: float) -> Model:
+    def _described(self, model: Model, recipe: Any, score: float) -> Model:
         """With its provenance and its levels."""
-        recipe, (pools, flags) = self.folder.recipe, self._source
+        pools, flags = self._source
         held_out, levels = Sampler(pools.held_out, recipe), pools.held_out.levels
         facts: dict[str, Any] = {
             "held_out_psnr": score,
@@ -105,7 +106,8 @@ class Run:
 
     def _finish(self, model: Model) -> None:
         records = (one for one in self.history if one["stage"] in ("synthesis", "descent"))
-        self.model = self._described(model, max(one["held_out_psnr"] for one in records))
+        score = max(one["held_out_psnr"] for one in records)
+        self.model = self._described(model, self.folder.recipe, score)
         if "--inputs" in self._source.flags or model.scale == 1:
             held_out = Sampler(self._source.pools.held_out, self.folder.recipe)
             self.folder.save_picture(lambda: before_and_after(model, held_out))
@@ -152,8 +154,9 @@ def run_alone(
     )
     if untouched is not None and score < untouched + _LEAST_GAIN:
         _LOG.warning(
-            "the model is no better than %s on held-out images; check that the images are "
-            "the clean ones and the inputs are not, or learn longer",
+            "the model is no better than %s on held-out images; %slearn longer, or at a lower rate",
             "bicubic" if run.model.scale > 1 else "doing nothing",
+            "check that the images are the clean ones and the inputs are not, or "
+            * ("--inputs" in corpus.flags),
         )
     return run.model

@@ -63,8 +63,7 @@ class Training:
         )
 
     def model(self, recipe: Recipe, parameters: Parameters) -> Model:
-        sizes = recipe.architecture.cut_to(len(parameters.layers), parameters.synthesis.shape[1])
-        return Model(sizes, parameters)
+        return Model(recipe.architecture, parameters)
 
 
 def refuse_changes(

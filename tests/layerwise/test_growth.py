@@ -106,3 +106,18 @@ def test_changes_to_convgoal_are_not_ignored_in_silence():
         learn("nowhere", DEEP, terms={"log_barrier": None})
     with pytest.raises(InputError, match=r"cad_mu.*no effect"):
         DEEP.replace(cad_mu=3)
+
+
+def test_the_recorded_recipe_of_a_model_so_far_makes_that_model(deep_run, photo_folder):
+    model = load(deep_run / "after-layer-2.safetensors")
+    assert "widths=8,8 " in model.provenance[0]["command"]
+    again = learn(photo_folder, deepcam_jax.Recipe.from_dict(model.provenance[0]["recipe"]))
+    assert again.architecture == model.architecture
+    assert psnr(again) == pytest.approx(psnr(model), abs=0.1)
+
+
+def test_a_preset_of_the_other_kind_names_its_command():
+    with pytest.raises(InputError, match="use it with train"):
+        deepcam_jax.finetune_preset("deep")
+    with pytest.raises(InputError, match="use it with finetune"):
+        deepcam_jax.preset("adapt")
