@@ -176,8 +176,8 @@ def _check_expressible(model: Model) -> None:
     reason = None
     if not sizes.channels == sizes.output_channels == 1:
         reason = (
-            f"it maps {sizes.channels} channels to {sizes.output_channels}, and a shader hooks "
-            "luma alone; use best-x2 or photo-x2, or train with --set channels=1"
+            f"it has {max(sizes.channels, sizes.output_channels)} channels, and a shader hooks "
+            "luma alone; use a model from gray to gray, such as best-x2 or photo-x2"
         )
     elif levels.noise:
         reason = (

@@ -53,6 +53,8 @@ def load(name_or_path: PathLike | None = None, scale: int | None = None) -> Mode
         if not (path / MODEL_FILE_NAME).is_file():
             raise InputError(f"{path} holds no {MODEL_FILE_NAME}; finish the run that makes it")
         path /= MODEL_FILE_NAME
+    if not path.is_file() and path.suffix == ".safetensors":
+        raise InputError(f"there is no model file {path}")
     if not path.is_file():
         names = [*shipped_names(), "bicubic"]
         nearest = difflib.get_close_matches(str(name), names) or names

@@ -25,7 +25,7 @@ def convergence_figure(history: Sequence[dict[str, Any]]) -> Figure:
             continue
         if stage == "head":
             scores = [record["held_out_psnr"] for record in records + of("synthesis")]
-            axes.plot(range(1, len(scores) + 1), scores, "o-")
+            axes.plot([str(number) for number, _ in enumerate(scores, 1)], scores, "o-")
             axes.set(
                 title="the model after each layer", xlabel="layer", ylabel="held-out PSNR (dB)"
             )

@@ -85,7 +85,10 @@ def list_members(
         changes = dict(zip(axes, point, strict=True)) | draw
         if isinstance(base, FinetuneRecipe):
             base.check_resizable(changes)
-        recipe = base.replace(**changes)
+        try:
+            recipe = base.replace(**changes)
+        except InputError as error:
+            raise InputError(f"with {_name(changes)}: {error}") from None
         settings = {key: getattr(recipe, key) for key in sorted(changes)}
         members[_name(settings)] = Member(_name(settings), settings, recipe)
     return list(members.values())
