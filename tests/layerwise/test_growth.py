@@ -121,3 +121,8 @@ def test_a_preset_of_the_other_kind_names_its_command():
         deepcam_jax.finetune_preset("deep")
     with pytest.raises(InputError, match="use it with finetune"):
         deepcam_jax.preset("adapt")
+
+
+def test_layers_are_widened_for_more_bands_than_they_have_atoms():
+    sizes = DEEP.with_room_for(scale=1, channels=40).architecture
+    assert (sizes.ipad_atoms, sizes.widths) == ((40,) * 3, (47,) * 3)

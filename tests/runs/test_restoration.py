@@ -93,9 +93,11 @@ def test_layer_wise_learning_widens_for_colour_and_keeps_colours_flat(pair_folde
     np.testing.assert_allclose(flat[0, 0], [0.9, 0.2, 0.5], atol=0.01)
 
 
-@pytest.mark.parametrize("name", sorted(PRESETS))
+@pytest.mark.parametrize(
+    "name", [key for key, one in PRESETS.items() if not one.starts_at_identity]
+)
 @pytest.mark.parametrize("channels", [3, 5])
-def test_every_layer_wise_preset_makes_room_for_more_channels(name, channels):
+def test_every_preset_of_convgoal_makes_room_for_more_channels(name, channels):
     sizes = preset(name).with_room_for(scale=1, channels=channels).architecture
     assert lost_rank(sizes) is None
     assert min(map(sizes.cad_atoms, range(sizes.depth))) >= 2
