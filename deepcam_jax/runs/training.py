@@ -126,15 +126,17 @@ def learn(
     """
     recipe = default_preset(inputs is not None) if recipe is None else recipe
     recipe = preset(recipe) if isinstance(recipe, str) else recipe
-    if isinstance(recipe, FinetuneRecipe) and recipe.start != "model":
-        refuse_changes(recipe, terms, beta_rule)
-        options: dict[str, Any] = {"inputs": inputs, "out": out, "callback": callback}
-        return finetune(None, images, recipe, **options, progress=progress)
-    if not isinstance(recipe, Recipe):
+    if not isinstance(recipe, Recipe | FinetuneRecipe) or (
+        isinstance(recipe, FinetuneRecipe) and recipe.start == "model"
+    ):
         raise InputError(
             "`learn` takes a recipe or a preset's name; `finetune` starts from a model"
         )
     refuse_changes(recipe, terms, beta_rule)
+    if isinstance(recipe, FinetuneRecipe):
+        return finetune(
+            None, images, recipe, inputs=inputs, out=out, callback=callback, progress=progress
+        )
     training = Training(chosen_method(terms, beta_rule))
     corpus = open_corpus(images, inputs, recipe.check_pairs)
     folder = training.folder(out, corpus.fitted(recipe))
