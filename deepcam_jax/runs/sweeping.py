@@ -22,7 +22,6 @@ from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.shipped import load
 from deepcam_jax.plots.style import save_figure
 from deepcam_jax.plots.sweeps import sweep_figure
-from deepcam_jax.recipes.ipad_rule import lost_rank
 from deepcam_jax.recipes.presets import any_preset, default_preset
 from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 from deepcam_jax.runs import batching, hosts, sweep_folder
@@ -33,7 +32,7 @@ from deepcam_jax.runs.members import Member, list_members
 from deepcam_jax.runs.run_folder import RunFolder, read_history
 from deepcam_jax.runs.sweep_data import SweepData
 from deepcam_jax.runs.sweep_folder import Result
-from deepcam_jax.runs.training import Training, refuse_changes
+from deepcam_jax.runs.training import Training, refuse_changes, warn_of_lost_rank
 from deepcam_jax.runs.versions import as_of_format
 from deepcam_jax.samples import datasets
 from deepcam_jax.samples.corpus import Corpus, open_corpus
@@ -169,11 +168,7 @@ def sweep(
         for member in members
     }
     if is_first and isinstance(recipe, Recipe):
-        sizes = {
-            run.recipe.architecture for run in runs.values() if not run.recipe.starts_at_identity
-        }
-        for warning in set(map(lost_rank, sizes)) - {None}:
-            _LOG.warning(warning)
+        warn_of_lost_rank(run.recipe for run in runs.values())
 
     data = SweepData(corpus, as_of_format(base.recipe, version), members, version)
     work = _Work(folder, learner, runs, data, callback)

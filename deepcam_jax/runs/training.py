@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from deepcam_jax._files import PathLike
@@ -77,12 +77,18 @@ def refuse_changes(
         )
 
 
+def warn_of_lost_rank(recipes: Iterable[Recipe]) -> None:
+    """Gives each warning once. Layers that start at the identity have no IPAD to warn of."""
+    sizes = {recipe.architecture for recipe in recipes if not recipe.starts_at_identity}
+    for warning in sorted(set(filter(None, map(lost_rank, sizes)))):
+        _LOG.warning(warning)
+
+
 def _advise(recipe: Recipe) -> None:
-    architecture = recipe.architecture
+    warn_of_lost_rank([recipe])
     if recipe.starts_at_identity:
         return
-    if warning := lost_rank(architecture):
-        _LOG.warning(warning)
+    architecture = recipe.architecture
     for layer in range(architecture.depth):
         # Only advice: the paper's own [9, 25, 64] falls short of it.
         if architecture.cad_atoms(layer) < (advised := architecture.least_cad_atoms(layer)):
