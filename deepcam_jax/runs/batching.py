@@ -34,8 +34,9 @@ def member_bytes(recipe: Recipe | FinetuneRecipe) -> int:
         if isinstance(recipe, Recipe):
             patches = recipe.batches * recipe.batch_patches * (taps + 3 * sizes.scale**2 * 9)
             pool = 5 * recipe.fit_pool * (TILE_SIDE + window) ** 2 * width
-            needs.append(pool + 12 * features)
-            if not recipe.starts_at_identity:
+            if recipe.starts_at_identity:
+                needs.append(pool + 12 * features)
+            else:
                 needs.append(pool + 32 * lagged_sums + 12 * features + 4 * patches)
                 needs.append(32 * sizes.cad_atoms(layer) * recipe.batch_patches + 16 * patches)
         else:
