@@ -188,7 +188,7 @@ def enlarge_into(
                 "%s has almost no white noise; for a camera's, learn from pairs", handling.name
             )
     job = _Job(pixels, count, size, enlarger, handling, matches)
-    tile_rows = tile_shape()[0] * enlarger.sizes.fold
+    tile_rows = tile_shape()[0] * enlarger.sizes.fold  # an accelerator pads a band to whole tiles
     band_pixels = _BAND_PIXELS * 2 // max(enlarger.sizes.scale, 2)
     band_rows = max(band_pixels // pixels.shape[1] // tile_rows, 1) * tile_rows
     step = band_rows * size[0] // pixels.shape[0]
