@@ -29,7 +29,6 @@ def main() -> None:
         result[name] = {
             "preset": preset,
             "changes": changes,
-            "widths": model.architecture.widths,
             "parameters": model.parameter_count,
             **harness.means(model),
         }

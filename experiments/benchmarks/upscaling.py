@@ -101,12 +101,13 @@ def _race(name: str) -> dict[str, Any]:
         ways = {f"{n}": functools.partial(_in_bands, run, planes, n, margin) for n in (1, 4, 12)}
         trial = timing.race(ways, repeats=3)
         contenders[key] = ways[min(trial, key=lambda count: trial[count]["seconds"])]
-    times, reference = timing.race(contenders, repeats=21), ours()
+    times, reference, result = timing.race(contenders, repeats=21), ours(), {}
     for key, contender in contenders.items():
-        times[key]["error"] = float(np.abs(contender() - reference).max())
-        if times[key]["error"] > (0.1 if "default precision" in key else 1e-4):
+        error = float(np.abs(contender() - reference).max())
+        if error > (0.1 if "default precision" in key else 1e-4):
             raise RuntimeError(f"{key} gives another picture with {name}")
-    return times
+        result[key] = {"seconds": times[key]["seconds"], "error": error}
+    return result
 
 
 def upscaling() -> dict[str, Any]:
