@@ -28,18 +28,8 @@ _Entry = Callable[[Path], Path]  # learns in an empty folder, and gives the mode
 
 def _run(scratch: Path, command: str, preset: str, *words: object, **keys: Any) -> Path:
     out, settings = scratch / command, [f"--set={key}={as_text(x)}" for key, x in keys.items()]
-    timing.run_process(
-        [
-            *timing.DEEPCAM,
-            command,
-            "--images=T91",
-            f"--preset={preset}",
-            f"--out={out}",
-            *words,
-            *settings,
-        ],
-        env=timing.with_cache(scratch / "compiled"),
-    )
+    cache = timing.with_cache(scratch / "compiled")
+    timing.learn_from_t91(command, out, f"--preset={preset}", *words, *settings, env=cache)
     return out
 
 

@@ -28,12 +28,6 @@ def _held_out(run: Path) -> float:
     return deepcam_jax.load(run).provenance[-1]["held_out_psnr"]
 
 
-def _learn(run: Path, *words: object) -> tuple[float, float]:
-    """The seconds and the held-out PSNR of a `deepcam` command."""
-    seconds, _ = timing.run_process([*timing.DEEPCAM, *words, "--images", "T91", "--out", run])
-    return seconds, _held_out(run)
-
-
 def memory(scratch: Path) -> dict[str, float]:
     """Peak resident GiB."""
 
@@ -60,18 +54,18 @@ def sweep(scratch: Path) -> dict[str, Any]:
     grid = {"cad_mu": (10, 30, 100, 300), "cad_nu": (3, 10, 30, 100)}
     settings = [{"cad_mu": mu, "cad_nu": nu} for mu in grid["cad_mu"] for nu in grid["cad_nu"]]
     axes = [f"--grid={key}={json.dumps(values)[1:-1]}" for key, values in grid.items()]
-    command = [*timing.DEEPCAM, "sweep", "--images", "T91", "--preset", "quick", *axes, "--out"]
     first, swept = (
-        timing.run_process([*command, scratch / name])[0] for name in ("first", "sweep")
+        timing.learn_from_t91("sweep", scratch / name, "--preset=quick", *axes)
+        for name in ("first", "sweep")
     )
-    _learn(scratch / "warm-up", "train", "--preset", "quick")
+    timing.learn_from_t91("train", scratch / "warm-up", "--preset=quick")
     singles, gaps = [], []
     for index, one in enumerate(settings):
         changes = [f"--set={key}={value}" for key, value in one.items()]
-        seconds, psnr = _learn(scratch / str(index), "train", "--preset", "quick", *changes)
+        alone = scratch / str(index)
         member = scratch / "sweep" / ",".join(f"{key}={float(value)}" for key, value in one.items())
-        singles.append(seconds)
-        gaps.append(abs(psnr - _held_out(member)))
+        singles.append(timing.learn_from_t91("train", alone, "--preset=quick", *changes))
+        gaps.append(abs(_held_out(alone) - _held_out(member)))
     deepcam_jax.learn("T91", "quick")
     loop = timing.seconds(
         lambda: [deepcam_jax.learn("T91", deepcam_jax.preset("quick", **s)) for s in settings]

@@ -64,6 +64,11 @@ def run_process(words: Sequence[object], **options: Any) -> tuple[float, str]:
     return time.perf_counter() - start, done.stdout
 
 
+def learn_from_t91(command: str, out: Path, *words: object, **options: Any) -> float:
+    """The wall time of `deepcam train`, `finetune` or `sweep`."""
+    return run_process([*DEEPCAM, command, "--images=T91", f"--out={out}", *words], **options)[0]
+
+
 def machine() -> dict[str, Any]:
     """The hardware, and the limit: its best rate on a large float32 matrix product."""
     import torch
