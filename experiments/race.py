@@ -23,6 +23,7 @@ from deepcam_jax.recipes.settings import as_text
 from deepcam_jax.samples import datasets
 
 VALIDATION = "CID22/validation"
+_BATCH_TILES = 4  # for end-to-end runs this short, in either library
 _Entry = Callable[[Path], Path]  # learns in an empty folder, and gives the model's path
 
 
@@ -46,7 +47,7 @@ def _then_finetuned(first: _Entry, steps: int) -> _Entry:
 
 
 def _end_to_end(steps: int, **keys: Any) -> _Entry:
-    return _train("best-x2", steps=steps, check_every=steps, batch_tiles=4, **keys)
+    return _train("best-x2", steps=steps, check_every=steps, batch_tiles=_BATCH_TILES, **keys)
 
 
 def _with_torch(seconds: float, scratch: Path, **keys: Any) -> Path:
@@ -60,37 +61,36 @@ def _with_torch(seconds: float, scratch: Path, **keys: Any) -> Path:
 
 
 def _torch(seconds: float, **keys: Any) -> _Entry:
-    return functools.partial(_with_torch, seconds, **keys)
+    return functools.partial(_with_torch, seconds, batch_tiles=_BATCH_TILES, **keys)
 
 
-# From trials of about 15 and 40 seconds, on the validation set. Short runs want few layers.
+# From trials at each budget, scored on the validation set. Short runs want few layers.
 _FOUR = {"widths": (27,) * 4, "filter_sizes": 3, "learning_rate": 6e-3}
-_SIX = {"widths": (27,) * 6, "filter_sizes": 3, "learning_rate": 4e-3}
-_NINE = {"tile_size": 24, "learning_rate": 3e-3}
+_SIX = {"widths": (27,) * 6, "filter_sizes": 3}
 CONTENDERS: dict[str, list[_Entry]] = {
     "paper": [_train("quick"), _train("paper")],
     "greedy": [_train("greedy", fit_steps=300, synthesis_samples=300_000), _train("greedy")],
     "deep": [
         _train("deep", widths=(27,) * 4, fit_steps=350, fit_pool=1_200, fit_rate=6e-3),
-        _train("deep", fit_steps=700),
         _train("deep"),
+        _train("deep", fit_steps=1_700),
         _train("deep", fit_steps=4_000, fit_pool=6_400, fit_rate=3e-3),
     ],
     "deep, then fine-tuned": [
         _then_finetuned(_train("deep", fit_steps=400, fit_pool=1_600), 1_000),
-        _then_finetuned(_train("deep"), 3_800),
+        _then_finetuned(_train("deep"), 3_000),
     ],
     "end to end": [
         _end_to_end(600, **_FOUR),
-        _end_to_end(1_400, **_SIX),
-        _end_to_end(3_400, **_NINE),
-        _end_to_end(5_200, learning_rate=2.5e-3),
+        _end_to_end(1_600, **_SIX, learning_rate=3e-3),
+        _end_to_end(2_800, **_SIX, learning_rate=3e-3),
+        _end_to_end(6_200, **_SIX, learning_rate=2.5e-3),
     ],
     "PyTorch, end to end": [
-        _torch(15, batch_tiles=4, **_FOUR),
-        _torch(30, batch_tiles=8, **_SIX),
-        _torch(60, batch_tiles=8, **_SIX),
-        _torch(120, batch_tiles=8, learning_rate=3e-3),
+        _torch(15, **_FOUR),
+        _torch(30, **_SIX, learning_rate=4e-3),
+        _torch(60, learning_rate=3e-3),
+        _torch(120, **_SIX, learning_rate=2.5e-3),
     ],
 }
 _CHOSEN = flags.DEFINE_multi_enum(
