@@ -94,3 +94,11 @@ def test_an_unfinished_sweep_of_format_2_resumes(tmp_path):
     for name in expected:
         before = read_history(FORMAT_2 / "killed-sweep" / name)
         assert read_history(folder / name)[: len(before)] == before
+
+
+def test_an_unfinished_run_of_format_2_on_a_stack_keeps_its_split(tmp_path):
+    run = shutil.copytree(FORMAT_2 / "killed-stack", tmp_path / "run")
+    recipe = FinetuneRecipe.from_dict(json.loads((run / "config.json").read_text())["recipe"])
+    model = deepcam_jax.learn(FORMAT_2 / "stack.tif", recipe, out=run)
+    expected = json.loads((FORMAT_2 / "output.json").read_text())["killed-stack"]
+    assert model.provenance[-1]["held_out_psnr"] == pytest.approx(expected, abs=1e-3)

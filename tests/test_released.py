@@ -26,11 +26,8 @@ def test_each_name_keeps_its_arguments_their_order_and_their_defaults():
         thing = functools.reduce(getattr, name.split("."), deepcam_jax)
         if old is not None:
             new = list(map(spelling, inspect.signature(thing).parameters.values()))
-            if name in (
-                "learn",
-                "sweep",
-            ):  # None is "paper", except with the newer `inputs` or `model`
-                new[new.index("recipe=None")] = "recipe='paper'"
+            if name == "Model":  # the default of `levels` is of an internal class
+                new[3] = new[3].partition("=")[0]
             positional = [one for one in old if not one.startswith(("keyword ", "*"))]
             assert new[: len(positional)] == positional, name
             assert set(old) <= set(new), name
@@ -60,6 +57,6 @@ def test_each_preset_keeps_its_ipad():
 
 
 def test_each_model_keeps_its_name():
-    for name in RELEASED["models"]["shipped"]:
-        assert deepcam_jax.load(name).scale == int(name[-1])
+    for name, scale in RELEASED["models"]["shipped"].items():
+        assert deepcam_jax.load(name).scale == scale
     assert set(RELEASED["models"]["baselines"]) <= set(baselines.NAMES)
