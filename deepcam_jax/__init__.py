@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 from deepcam_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from deepcam_jax.evaluation import evaluate
-    from deepcam_jax.feature_maps import features
+    from deepcam_jax.evaluation.scores import evaluate
+    from deepcam_jax.inference.feature_maps import features
+    from deepcam_jax.inference.upscaling import restore, upscale
     from deepcam_jax.model.file import save
     from deepcam_jax.model.forward import apply
     from deepcam_jax.model.parameters import Model
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from deepcam_jax.runs.finetuning import finetune
     from deepcam_jax.runs.sweeping import sweep
     from deepcam_jax.runs.training import learn
-    from deepcam_jax.upscaling import restore, upscale
 
 __version__ = "0.1.0"
 __all__ = [
@@ -49,17 +49,17 @@ _HOMES = {
     "Model": "model.parameters",
     "Recipe": "recipes.recipe",
     "apply": "model.forward",
-    "evaluate": "evaluation",
-    "features": "feature_maps",
+    "evaluate": "evaluation.scores",
+    "features": "inference.feature_maps",
     "finetune": "runs.finetuning",
     "finetune_preset": "recipes.presets",
     "learn": "runs.training",
     "load": "model.shipped",
     "preset": "recipes.presets",
-    "restore": "upscaling",
+    "restore": "inference.upscaling",
     "save": "model.file",
     "sweep": "runs.sweeping",
-    "upscale": "upscaling",
+    "upscale": "inference.upscaling",
 }
 
 

@@ -7,7 +7,7 @@ import harness
 from depth_table import depth_scores
 
 import deepcam_jax
-from deepcam_jax.evaluation import low_resolution
+from deepcam_jax.evaluation.scores import low_resolution
 
 SYSTEMS = (
     *("bicubic", "sc", "anr", "a+", "srcnn", "deepam"),

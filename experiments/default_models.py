@@ -13,11 +13,11 @@ from absl import flags
 import deepcam_jax
 from deepcam_jax import Model
 from deepcam_jax._files import write_json
+from deepcam_jax.data import datasets
 from deepcam_jax.images import color
 from deepcam_jax.images.degradations import Degradation, degrade
 from deepcam_jax.images.resize import crop_to_multiple, resize
-from deepcam_jax.model import choice
-from deepcam_jax.samples import datasets
+from deepcam_jax.inference import choice
 
 _SCALES = flags.DEFINE_list("scales", ["2", "3", "4"], "The factors to learn.")
 _SCREENS = 24

@@ -5,7 +5,7 @@ from absl import flags
 from skimage import data
 
 import deepcam_jax
-from deepcam_jax.evaluation import low_resolution
+from deepcam_jax.evaluation.scores import low_resolution
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.plots.comparison import beside_bicubic

@@ -15,12 +15,12 @@ import deepcam_jax
 from deepcam_jax import Model, baselines
 from deepcam_jax._files import write_json
 from deepcam_jax.commands._cache import cache_compilations
+from deepcam_jax.data import datasets
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.model.file import read_arrays, write_arrays
 from deepcam_jax.model.shipped import PRETRAINED
 from deepcam_jax.plots.style import save_figure
-from deepcam_jax.samples import datasets
 
 ROOT = Path(__file__).resolve().parent.parent
 TEST_SETS = ("Set5", "Set14")

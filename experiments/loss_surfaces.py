@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from deepcam_jax._parallel import thread_map
+from deepcam_jax.data.corpus import load_pools
+from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.images.metrics import decibels
 from deepcam_jax.model.forward import predict
 from deepcam_jax.model.parameters import Parameters
 from deepcam_jax.plots import style
-from deepcam_jax.samples.corpus import load_pools
-from deepcam_jax.samples.tiles import Sampler, Tiles
 
 _TITLES = {
     "cnn-bp80": "CNN-BP80",

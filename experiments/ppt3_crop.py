@@ -3,7 +3,7 @@
 import harness
 
 import deepcam_jax
-from deepcam_jax.evaluation import low_resolution
+from deepcam_jax.evaluation.scores import low_resolution
 from deepcam_jax.images import color
 from deepcam_jax.plots import style
 

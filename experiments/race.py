@@ -18,9 +18,9 @@ from benchmarks import timing
 
 import deepcam_jax
 from deepcam_jax._files import write_json
+from deepcam_jax.data import datasets
 from deepcam_jax.plots import style
 from deepcam_jax.recipes.settings import as_text
-from deepcam_jax.samples import datasets
 
 VALIDATION = "CID22/validation"
 _BATCH_TILES = 4  # for end-to-end runs this short, in either library

@@ -16,10 +16,10 @@ from PIL import Image
 from skimage import data
 
 import deepcam_jax
-from deepcam_jax import upscaling
 from deepcam_jax.formats.reading import as_picture
 from deepcam_jax.images import color, metrics
 from deepcam_jax.images.resize import crop_to_multiple
+from deepcam_jax.inference import upscaling
 from deepcam_jax.plots.comparison import beside_bicubic
 
 _SCREENS = 12

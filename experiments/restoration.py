@@ -17,11 +17,11 @@ from benchmarks import timing
 
 import deepcam_jax
 from deepcam_jax._files import write_json
+from deepcam_jax.data import datasets
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.images import color, metrics
 from deepcam_jax.images.resize import crop_to_multiple, enlarge, shrink
-from deepcam_jax.samples import datasets
 
 # Every fourth scene by name, fixed before anything was scored. Recipes were chosen on the others.
 _TEST_SCENES = ("classroom", "photo", "printer", "waterhouse")

@@ -8,7 +8,7 @@ from absl import flags
 import deepcam_jax
 from deepcam_jax import Model
 from deepcam_jax._files import write_json
-from deepcam_jax.model import choice
+from deepcam_jax.inference import choice
 from deepcam_jax.model.shipped import shipped_names
 
 _REMAKE = flags.DEFINE_bool("remake", False, "Learn the models, and replace the shipped files.")

@@ -33,7 +33,7 @@ from support import TINY, Outcome, noisy, photographs
 
 import deepcam_jax
 from deepcam_jax.commands import main
-from deepcam_jax.samples import datasets
+from deepcam_jax.data import datasets
 
 hypothesis.settings.register_profile(
     "quick",

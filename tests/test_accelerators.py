@@ -9,11 +9,11 @@ import pytest
 from support import random_model
 
 from deepcam_jax.analysis import objectives, problem
+from deepcam_jax.data.equations import feature_sums
+from deepcam_jax.data.tiles import Tiles
 from deepcam_jax.descent import coordinates, loop
 from deepcam_jax.descent.end_to_end import predict_whole
 from deepcam_jax.descent.soap import scale_by_soap
-from deepcam_jax.samples.equations import feature_sums
-from deepcam_jax.samples.tiles import Tiles
 
 each_platform = pytest.mark.parametrize("platform", ["cuda", "tpu"])
 TILES = Tiles(np.ones((1, 2, 14, 14), "f"), np.ones((4, 2, 8, 8), "f"))

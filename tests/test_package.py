@@ -14,8 +14,8 @@ TIERS = [
     {"errors", "_files", "_parallel", "_members", "_progress"},
     {"analysis", "images"},
     {"model", "formats"},
-    {"recipes", "upscaling", "feature_maps"},
-    {"samples"},
+    {"recipes", "inference"},
+    {"data"},
     {"descent"},
     {"layerwise"},
     {"runs", "baselines", "evaluation", "plots", "export"},
@@ -38,7 +38,7 @@ def test_imports_point_one_way():
 def test_help_and_images_need_no_jax_and_importing_changes_no_setting():
     script = """
 import sys
-import deepcam_jax.samples.datasets, deepcam_jax.formats.writing
+import deepcam_jax.data.datasets, deepcam_jax.formats.writing
 from deepcam_jax.commands import COMMANDS, main
 assert [main([name, "--help"]) for name in COMMANDS] == [0] * len(COMMANDS) and main([]) == 0
 assert "jax" not in sys.modules

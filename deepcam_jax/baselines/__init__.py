@@ -12,8 +12,8 @@ import numpy as np
 
 from deepcam_jax._parallel import serial_blas
 from deepcam_jax.baselines import _anchored, _deepam, _sparse_coding, _srcnn
+from deepcam_jax.data import datasets
 from deepcam_jax.errors import DivergedError, InputError, unknown
-from deepcam_jax.samples import datasets
 
 __all__ = ["NAMES", "Baseline", "learn"]
 

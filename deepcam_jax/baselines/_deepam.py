@@ -12,6 +12,9 @@ from deepcam_jax._members import shared
 from deepcam_jax._progress import raise_failures
 from deepcam_jax.analysis import problem
 from deepcam_jax.baselines import _patches
+from deepcam_jax.data.corpus import load_pools
+from deepcam_jax.data.pool import Pool
+from deepcam_jax.data.tiles import Sampler
 from deepcam_jax.layerwise.cad import learn_cad_rows
 from deepcam_jax.layerwise.dictionaries import DictionaryProblem, learn_dictionary, split_batches
 from deepcam_jax.layerwise.ipad import ipad_weights
@@ -21,9 +24,6 @@ from deepcam_jax.layerwise.thresholds import laplacian_scales
 from deepcam_jax.model.forward import shuffle, soft_threshold
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
-from deepcam_jax.samples.corpus import load_pools
-from deepcam_jax.samples.pool import Pool
-from deepcam_jax.samples.tiles import Sampler
 
 _SIDE, _KEPT_SIDE = 6, 4  # of a patch and of the centre that is predicted, in input pixels
 _RANK = _SIDE**2 - 1

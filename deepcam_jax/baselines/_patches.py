@@ -6,10 +6,10 @@ import numpy as np
 import scipy.ndimage
 from numpy.lib.stride_tricks import sliding_window_view
 
+from deepcam_jax.data.corpus import load_pools
 from deepcam_jax.images import color
 from deepcam_jax.images.resize import crop_to_multiple, enlarge, shrink
 from deepcam_jax.recipes.recipe import BaseRecipe
-from deepcam_jax.samples.corpus import load_pools
 
 PATCH_SIDE = 3  # in input pixels
 _CHUNK = 4096

@@ -10,17 +10,17 @@ import numpy as np
 
 from deepcam_jax._members import shared
 from deepcam_jax._progress import lone_result
+from deepcam_jax.data.corpus import load_pools
+from deepcam_jax.data.tiles import Samples
 from deepcam_jax.descent import end_to_end, loop
 from deepcam_jax.descent.starts import uniform_atoms
+from deepcam_jax.inference.tiling import in_tiles, tile_shape
 from deepcam_jax.model.convolution import Features, correlate
 from deepcam_jax.model.forward import predict, shuffle, unshuffle
 from deepcam_jax.model.parameters import Parameters
 from deepcam_jax.model.shipped import bicubic_model
-from deepcam_jax.model.tiling import in_tiles, tile_shape
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import FinetuneRecipe
-from deepcam_jax.samples.corpus import load_pools
-from deepcam_jax.samples.tiles import Samples
 
 _SHAPES = ((64, 9, 9, 1), (32, 1, 1, 64), (1, 5, 5, 32))
 _RADIUS = 6  # in output pixels

@@ -80,7 +80,7 @@ def naming(path: Path) -> Iterator[None]:
 
 
 def report_run(model: Any, folder: str) -> None:
-    from deepcam_jax.images.levels import as_text
+    from deepcam_jax.images.ranges import as_text
 
     run = model.provenance[-1]
     line = f"{folder}: x{model.scale}, {model.parameter_count:,} parameters, "

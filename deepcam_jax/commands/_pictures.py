@@ -14,7 +14,7 @@ from deepcam_jax.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from deepcam_jax.formats.jobs import Job
-    from deepcam_jax.upscaling import Plan, Request
+    from deepcam_jax.inference.upscaling import Plan, Request
 
 _LOG = logging.getLogger(__name__)
 _OUTPUT_ALLOWANCE = 8
@@ -51,8 +51,8 @@ def _say_once(message: str) -> None:
 
 def _planned(values: flags.FlagValues, request: "Request", job: "Job") -> tuple["Plan", str]:
     """With the format to write. Refuses what would fail later, before the work is done."""
-    from deepcam_jax import upscaling
     from deepcam_jax.formats import catalogue, interface, reading, writing
+    from deepcam_jax.inference import upscaling
 
     limit = values.max_pixels or interface.MAX_PIXELS
     original = reading.read_picture(job.source, limit)
@@ -71,8 +71,8 @@ def _planned(values: flags.FlagValues, request: "Request", job: "Job") -> tuple[
 
 def _run_file(values: flags.FlagValues, request: "Request", job: "Job", is_alone: bool) -> Any:
     """Returns the choice of model, if one was made."""
-    from deepcam_jax import upscaling
     from deepcam_jax.formats.writing import write_picture
+    from deepcam_jax.inference import upscaling
 
     plan, format_name = _planned(values, request, job)
     with _common.naming(job.source):
@@ -143,9 +143,9 @@ def run(values: flags.FlagValues, command: str, arguments: list[str], **size: An
         if not source.exists():
             raise InputError(f"there is no file or folder {source}")
     _cache.cache_compilations()
-    from deepcam_jax import upscaling
     from deepcam_jax.formats import catalogue
     from deepcam_jax.formats.jobs import jobs_into
+    from deepcam_jax.inference import upscaling
 
     value_range, suffix = _common.value_range(values), _suffix(values.format)
     request = upscaling.Request(values.model, **size)._replace(

@@ -5,6 +5,7 @@ from typing import Any
 
 from absl import flags
 
+from deepcam_jax.data.corpus import Pairs, open_corpus
 from deepcam_jax.errors import InputError
 from deepcam_jax.model.file import check_version
 from deepcam_jax.model.parameters import Model
@@ -13,7 +14,6 @@ from deepcam_jax.recipes import presets
 from deepcam_jax.recipes.files import RecipeFile, read_recipe_file
 from deepcam_jax.recipes.recipe import FinetuneRecipe
 from deepcam_jax.runs.versions import FOLDER_FORMAT, as_of_format
-from deepcam_jax.samples.corpus import Pairs, open_corpus
 
 _LOG = logging.getLogger(__name__)
 _PRESETS: dict[str, Any] = {

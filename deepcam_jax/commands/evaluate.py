@@ -36,7 +36,7 @@ def _without_infinity(value: Any) -> Any:
 
 
 def _table(result: dict[str, Any]) -> str:
-    from deepcam_jax.images.levels import as_text
+    from deepcam_jax.images.ranges import as_text
 
     notes = {name: f" ({model})" for name, model in result.get("chosen", {}).items()}
     rows = [(_common.printable(n + notes.get(n, "")), one) for n, one in result["images"].items()]
@@ -56,9 +56,9 @@ def run(arguments: list[str]) -> None:
     images = _common.required(FLAGS, "images")
     _cache.cache_compilations()
     from deepcam_jax import evaluate
+    from deepcam_jax.data import datasets
     from deepcam_jax.formats.picture import Picture
     from deepcam_jax.formats.writing import write_picture
-    from deepcam_jax.samples import datasets
 
     def save(name: str, pixels: Any) -> None:
         has_bands = pixels.shape[2:] not in [(), (1,), (3,)]

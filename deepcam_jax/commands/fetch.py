@@ -19,7 +19,7 @@ flags.DEFINE_string(
 
 
 def run(names: list[str]) -> None:
-    from deepcam_jax.samples import datasets, fetching
+    from deepcam_jax.data import datasets, fetching
 
     for name in names:
         fetching.checksums(name)  # refuses a misspelt name before any download

@@ -20,7 +20,7 @@ flags.DEFINE_bool("overwrite", False, "Replace earlier pictures in that folder."
 
 
 def _data_lines(model: Any) -> list[str]:
-    from deepcam_jax.images.levels import as_text
+    from deepcam_jax.images.ranges import as_text
 
     sizes, levels, lines = model.architecture, model.levels, []
     if sizes.input_width > 1 or sizes.output_channels > 1:
@@ -63,7 +63,8 @@ def _summary(model: Any, features: list[Any]) -> str:
 
 def run(arguments: list[str]) -> None:
     _cache.cache_compilations()
-    from deepcam_jax import InputError, feature_maps, load
+    from deepcam_jax import InputError, load
+    from deepcam_jax.inference import feature_maps
     from deepcam_jax.model.shipped import shipped_names
     from deepcam_jax.plots import convergence, dictionaries, features, style
     from deepcam_jax.runs.run_folder import read_history

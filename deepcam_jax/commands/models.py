@@ -12,7 +12,7 @@ flags.DEFINE_bool("json", False, "Print JSON, with the commands that remake each
 
 
 def run(arguments: list[str]) -> None:
-    from deepcam_jax.model.choice import reason_for
+    from deepcam_jax.inference.choice import reason_for
     from deepcam_jax.model.shipped import PRETRAINED, load, shipped_names
 
     scores, listing = json.loads((PRETRAINED / "scores.json").read_bytes()), {}

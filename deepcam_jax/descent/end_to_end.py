@@ -9,6 +9,9 @@ import numpy as np
 
 from deepcam_jax._members import each_member
 from deepcam_jax._progress import Progress, Records, if_finite
+from deepcam_jax.data.equations import gather_equations
+from deepcam_jax.data.scoring import psnrs, score_tiles
+from deepcam_jax.data.tiles import Sampler, Samples, Tiles
 from deepcam_jax.descent import coordinates, loop
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.convolution import Features
@@ -16,9 +19,6 @@ from deepcam_jax.model.forward import predict
 from deepcam_jax.model.parameters import Parameters
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import FinetuneRecipe
-from deepcam_jax.samples.equations import gather_equations
-from deepcam_jax.samples.scoring import psnrs, score_tiles
-from deepcam_jax.samples.tiles import Sampler, Samples, Tiles
 
 _WHITENING_SAMPLES = 70_000
 _IPAD_RATE = 0.1  # IPAD responses go straight to the output, so they take smaller steps

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from deepcam_jax._members import over_chunks, over_members
 from deepcam_jax._parallel import on_cpu
+from deepcam_jax.data.scoring import Predictor
+from deepcam_jax.data.tiles import Tiles
 from deepcam_jax.descent.soap import scale_by_soap
-from deepcam_jax.samples.scoring import Predictor
-from deepcam_jax.samples.tiles import Tiles
 
 _OPTIMIZERS = {"soap": scale_by_soap(), "adam": optax.scale_by_adam()}
 _LOSSES: dict[str, Callable[[jax.Array], jax.Array]] = {

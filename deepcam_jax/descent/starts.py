@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from deepcam_jax.data.tiles import named_rng
 from deepcam_jax.model.architecture import Architecture, margins
 from deepcam_jax.model.parameters import Layer, Parameters
-from deepcam_jax.samples.tiles import named_rng
 
 _THRESHOLD = 0.01
 _NOISE = 0.1

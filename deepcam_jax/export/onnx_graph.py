@@ -7,7 +7,7 @@ import numpy as np
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import noise
-from deepcam_jax.images.levels import UNIT, Range
+from deepcam_jax.images.ranges import UNIT, Range
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.forward import shuffle
 from deepcam_jax.model.parameters import Model, check_model

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepcam_jax.errors import InputError
-from deepcam_jax.images.levels import UNIT, as_text
+from deepcam_jax.images.ranges import UNIT, as_text
 from deepcam_jax.model.architecture import Architecture, margins
 from deepcam_jax.model.parameters import Model, check_model
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deepcam_jax.errors import InputError
-from deepcam_jax.images.levels import UNIT, Levels, as_text, extremes
+from deepcam_jax.images.ranges import UNIT, Levels, as_text, extremes
 
 MOST_CHANNELS = 256
 INTEGER_TYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32")

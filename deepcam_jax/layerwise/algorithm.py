@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from deepcam_jax._progress import Progress
+from deepcam_jax.data.tiles import Samples
 from deepcam_jax.layerwise.cad import learn_cad
 from deepcam_jax.layerwise.feeds import open_feed
 from deepcam_jax.layerwise.fitting import fit_layer, residual_draw, whitened_frames
@@ -20,7 +21,6 @@ from deepcam_jax.layerwise.thresholds import learn_thresholds
 from deepcam_jax.model.parameters import Layer, Tensor
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
-from deepcam_jax.samples.tiles import Samples
 
 
 def _by_convgoal(

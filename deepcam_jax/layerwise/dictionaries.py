@@ -8,10 +8,10 @@ import numpy as np
 from deepcam_jax._members import each_member, members, over_members
 from deepcam_jax._progress import Record, Records
 from deepcam_jax.analysis import Solution, Status, problem
+from deepcam_jax.data.tiles import named_rng
 from deepcam_jax.layerwise.method import Solver
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
-from deepcam_jax.samples.tiles import named_rng
 
 
 class DictionaryProblem(NamedTuple):

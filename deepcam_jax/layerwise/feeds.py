@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from deepcam_jax._members import over_chunks, shared
+from deepcam_jax.data.tiles import Tiles, named_rng
 from deepcam_jax.model.forward import analyse, reach
 from deepcam_jax.model.parameters import Layer
 from deepcam_jax.recipes.recipe import Recipe
-from deepcam_jax.samples.tiles import Tiles, named_rng
 
 TILE_SIDE = 24
 _CHUNK_TILES = 8

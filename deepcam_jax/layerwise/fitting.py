@@ -13,6 +13,9 @@ import numpy as np
 
 from deepcam_jax._members import each_member, member, members
 from deepcam_jax._progress import Records, if_finite
+from deepcam_jax.data.equations import gather_equations
+from deepcam_jax.data.moments import NormalEquations
+from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.descent import coordinates, loop
 from deepcam_jax.layerwise.feeds import Draw, Feed
 from deepcam_jax.layerwise.synthesis import least_squares
@@ -22,9 +25,6 @@ from deepcam_jax.model.forward import analyse, predict
 from deepcam_jax.model.parameters import Layer, Parameters
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
-from deepcam_jax.samples.equations import gather_equations
-from deepcam_jax.samples.moments import NormalEquations
-from deepcam_jax.samples.tiles import Sampler, Tiles
 
 _THRESHOLD_RATE = 3.0
 

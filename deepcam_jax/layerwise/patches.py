@@ -8,10 +8,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from deepcam_jax._members import each_member, over_members, shared
+from deepcam_jax.data.tiles import Sampler
 from deepcam_jax.model.forward import analyse, reach
 from deepcam_jax.model.parameters import Layer
 from deepcam_jax.recipes.recipe import Recipe
-from deepcam_jax.samples.tiles import Sampler
 
 
 class LayerData(NamedTuple):

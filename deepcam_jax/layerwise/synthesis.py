@@ -8,15 +8,15 @@ import scipy.linalg
 
 from deepcam_jax._members import each_member, members
 from deepcam_jax._progress import Record, Records, if_finite
+from deepcam_jax.data.equations import gather_equations
+from deepcam_jax.data.moments import NormalEquations
+from deepcam_jax.data.scoring import psnrs, score_tiles
+from deepcam_jax.data.tiles import Samples
 from deepcam_jax.model.flatness import channel_gains
 from deepcam_jax.model.forward import reach
 from deepcam_jax.model.parameters import Layer, Parameters
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
-from deepcam_jax.samples.equations import gather_equations
-from deepcam_jax.samples.moments import NormalEquations
-from deepcam_jax.samples.scoring import psnrs, score_tiles
-from deepcam_jax.samples.tiles import Samples
 
 
 def solve_ridge(gram: np.ndarray, right_sides: np.ndarray, ridge: float) -> np.ndarray:

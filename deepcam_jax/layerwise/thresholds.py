@@ -7,14 +7,14 @@ import numpy as np
 
 from deepcam_jax._members import each_member
 from deepcam_jax._progress import Record, Records, if_finite
+from deepcam_jax.data.equations import gather_equations
+from deepcam_jax.data.moments import NormalEquations
+from deepcam_jax.data.scoring import psnrs, score_tiles
+from deepcam_jax.data.tiles import Samples
 from deepcam_jax.layerwise.synthesis import least_squares
 from deepcam_jax.model.parameters import Layer, Parameters, Tensor
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
-from deepcam_jax.samples.equations import gather_equations
-from deepcam_jax.samples.moments import NormalEquations
-from deepcam_jax.samples.scoring import psnrs, score_tiles
-from deepcam_jax.samples.tiles import Samples
 
 
 def laplacian_scales(atoms: np.ndarray, patches: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import safetensors.numpy
 
 from deepcam_jax._files import PathLike, write_bytes
 from deepcam_jax.errors import InputError
-from deepcam_jax.images.levels import Levels, Range
+from deepcam_jax.images.ranges import Levels, Range
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.parameters import Layer, Model, Parameters, check_model, named_arrays
 

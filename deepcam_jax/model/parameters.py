@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.arrays import INTEGER_TYPES
-from deepcam_jax.images.levels import Levels
+from deepcam_jax.images.ranges import Levels
 from deepcam_jax.model.architecture import Architecture
 
 # Models live on the host between compiled steps, so either kind of array may hold a parameter.

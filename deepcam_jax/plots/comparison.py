@@ -5,15 +5,15 @@ import numpy as np
 import scipy.ndimage
 from PIL import Image, ImageDraw, ImageFont
 
+from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import color, holes, transparency
-from deepcam_jax.images.levels import UNIT, extremes, range_of
+from deepcam_jax.images.ranges import UNIT, extremes, range_of
 from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, resize_matrix
-from deepcam_jax.model.enlargers import sizes_and_levels
+from deepcam_jax.inference.enlargers import sizes_and_levels
+from deepcam_jax.inference.upscaling import Plan
 from deepcam_jax.model.forward import predict, shuffle
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.samples.tiles import Sampler, Tiles
-from deepcam_jax.upscaling import Plan
 
 _DETAIL_SIDE, _ZOOM = 160, 3  # output pixels, and how large each is drawn
 _CAPTION_HEIGHT, _GAP, _LEAST_WIDTH = 30, 8, 90

@@ -5,12 +5,12 @@ from matplotlib import cbook
 from matplotlib.figure import Figure
 
 from deepcam_jax._files import PathLike
+from deepcam_jax.data import datasets
 from deepcam_jax.images import color
 from deepcam_jax.images.resize import resize
+from deepcam_jax.inference.planes import first_input
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.model.planes import first_input
 from deepcam_jax.plots import style
-from deepcam_jax.samples import datasets
 
 _PROBE_SIDE = 256
 _COLUMNS = 7

@@ -6,11 +6,11 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from deepcam_jax._members import is_one_cpu
+from deepcam_jax.data.equations import CHUNK_SIDE, CHUNK_TILES
 from deepcam_jax.layerwise.feeds import TILE_SIDE
 from deepcam_jax.recipes.batch import shape_key
 from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 from deepcam_jax.runs.run_folder import RunFolder
-from deepcam_jax.samples.equations import CHUNK_SIDE, CHUNK_TILES
 
 _GIB = 2**30
 _MOST_MEMBERS = 128  # each holds its lock open, and a process may open only so many files

@@ -11,18 +11,18 @@ from deepcam_jax._files import PathLike
 from deepcam_jax._members import member
 from deepcam_jax._parallel import serial_blas
 from deepcam_jax._progress import Progress, Record
+from deepcam_jax.data.corpus import Corpus, load_pools
+from deepcam_jax.data.pool import Pools
+from deepcam_jax.data.scoring import untouched_psnr
+from deepcam_jax.data.tiles import Sampler, Samples
 from deepcam_jax.errors import DivergedError
 from deepcam_jax.images import turns
-from deepcam_jax.images.levels import UNIT, Levels
+from deepcam_jax.images.ranges import UNIT, Levels
 from deepcam_jax.model.parameters import Model, Parameters
 from deepcam_jax.plots.comparison import before_and_after
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.provenance import with_run
 from deepcam_jax.runs.run_folder import Checkpoint, RunFolder
-from deepcam_jax.samples.corpus import Corpus, load_pools
-from deepcam_jax.samples.pool import Pools
-from deepcam_jax.samples.scoring import untouched_psnr
-from deepcam_jax.samples.tiles import Sampler, Samples
 
 _LOG = logging.getLogger(__name__)
 _LEAST_GAIN = 0.01  # dB

@@ -11,6 +11,9 @@ import numpy as np
 from deepcam_jax._files import PathLike
 from deepcam_jax._members import each_member, stacked
 from deepcam_jax._progress import Progress
+from deepcam_jax.data import datasets
+from deepcam_jax.data.corpus import Corpus, open_corpus
+from deepcam_jax.data.tiles import Sampler, Samples
 from deepcam_jax.descent import starts
 from deepcam_jax.descent.end_to_end import Resumed, backpropagate
 from deepcam_jax.errors import InputError
@@ -24,9 +27,6 @@ from deepcam_jax.recipes.recipe import SIZE_KEYS, FinetuneRecipe
 from deepcam_jax.runs.display import Display
 from deepcam_jax.runs.driver import Callback, run_alone
 from deepcam_jax.runs.run_folder import Checkpoint, RunFolder
-from deepcam_jax.samples import datasets
-from deepcam_jax.samples.corpus import Corpus, open_corpus
-from deepcam_jax.samples.tiles import Sampler, Samples
 
 
 def _for_noise(parameters: Parameters, learned_at: float, sampler: Sampler) -> Parameters:

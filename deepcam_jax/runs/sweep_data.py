@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from deepcam_jax._members import shared
+from deepcam_jax.data.corpus import Corpus, load_pools
+from deepcam_jax.data.pool import Pools, build_pools, not_held_out
+from deepcam_jax.data.scoring import psnrs, score_tiles
+from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.recipes.recipe import BaseRecipe, FinetuneRecipe, Recipe
 from deepcam_jax.runs.driver import Source
 from deepcam_jax.runs.members import Member
-from deepcam_jax.samples.corpus import Corpus, load_pools
-from deepcam_jax.samples.pool import Pools, build_pools, not_held_out
-from deepcam_jax.samples.scoring import psnrs, score_tiles
-from deepcam_jax.samples.tiles import Sampler, Tiles
 
 _LOG = logging.getLogger(__name__)
 _SPLIT_KEYS = {"sampling_seed", "held_out_share"}

@@ -16,6 +16,8 @@ from deepcam_jax._parallel import serial_blas
 from deepcam_jax._progress import Progress
 from deepcam_jax.analysis.conjugate_gradient import BetaRule
 from deepcam_jax.analysis.problem import TermChanges
+from deepcam_jax.data import datasets
+from deepcam_jax.data.corpus import Corpus, open_corpus
 from deepcam_jax.errors import InputError
 from deepcam_jax.layerwise.method import chosen_method
 from deepcam_jax.model.parameters import Model
@@ -34,8 +36,6 @@ from deepcam_jax.runs.sweep_data import SweepData
 from deepcam_jax.runs.sweep_folder import Result
 from deepcam_jax.runs.training import Training, refuse_changes, warn_of_lost_rank
 from deepcam_jax.runs.versions import as_of_format
-from deepcam_jax.samples import datasets
-from deepcam_jax.samples.corpus import Corpus, open_corpus
 
 _LOG = logging.getLogger(__name__)
 

@@ -11,6 +11,9 @@ from deepcam_jax._members import stacked
 from deepcam_jax._progress import Progress
 from deepcam_jax.analysis.conjugate_gradient import BetaRule
 from deepcam_jax.analysis.problem import TermChanges
+from deepcam_jax.data import datasets
+from deepcam_jax.data.corpus import Corpus, open_corpus
+from deepcam_jax.data.tiles import Samples
 from deepcam_jax.errors import InputError
 from deepcam_jax.layerwise.algorithm import learn_layerwise
 from deepcam_jax.layerwise.method import Method, chosen_method, method_names, probes
@@ -23,9 +26,6 @@ from deepcam_jax.runs.display import Display
 from deepcam_jax.runs.driver import Callback, run_alone
 from deepcam_jax.runs.finetuning import finetune
 from deepcam_jax.runs.run_folder import Checkpoint, RunFolder
-from deepcam_jax.samples import datasets
-from deepcam_jax.samples.corpus import Corpus, open_corpus
-from deepcam_jax.samples.tiles import Samples
 
 _LOG = logging.getLogger(__name__)
 _STAGE_NAMES = {

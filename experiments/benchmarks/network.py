@@ -12,10 +12,10 @@ import torch
 import deepcam_jax
 from benchmarks import timing, torch_peer
 from deepcam_jax._members import member, over_chunks, shared
+from deepcam_jax.data.tiles import Tiles
 from deepcam_jax.descent import coordinates, loop
 from deepcam_jax.descent.end_to_end import predict_whole
 from deepcam_jax.model.parameters import Parameters
-from deepcam_jax.samples.tiles import Tiles
 
 _STEPS = 20
 

@@ -12,10 +12,10 @@ import numpy as np
 
 import deepcam_jax
 from benchmarks import timing
+from deepcam_jax.data import datasets
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.images.resize import resize
-from deepcam_jax.samples import datasets
 
 # A child inherits its parent's peak, so the peak is taken by a small process in between.
 _PEAK = (

@@ -15,12 +15,12 @@ import deepcam_jax
 from benchmarks import timing
 from deepcam_jax._members import member, shared
 from deepcam_jax.analysis import objectives, problem, toeplitz
+from deepcam_jax.data.corpus import load_pools
+from deepcam_jax.data.tiles import Sampler
 from deepcam_jax.layerwise import cad, ipad
 from deepcam_jax.layerwise.dictionaries import DictionaryProblem, gaussian_start
 from deepcam_jax.layerwise.patches import layer_data
 from deepcam_jax.recipes.batch import Recipes
-from deepcam_jax.samples.corpus import load_pools
-from deepcam_jax.samples.tiles import Sampler
 
 _CALLS = 30
 _BETA_RULES = ("HestenesStiefel", "PolakRibiere", "HagerZhang")

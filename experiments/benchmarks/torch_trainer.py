@@ -20,9 +20,9 @@ import deepcam_jax
 from benchmarks import torch_peer
 from deepcam_jax import FinetuneRecipe, Model
 from deepcam_jax._parallel import serial_blas
+from deepcam_jax.data.corpus import load_pools
+from deepcam_jax.data.tiles import Sampler
 from deepcam_jax.descent.starts import identity_start
-from deepcam_jax.samples.corpus import load_pools
-from deepcam_jax.samples.tiles import Sampler
 
 _B1, _B2, _REFRESH_EVERY, _STEPS_A_DRAW = 0.95, 0.99, 40, 16
 

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 from support import DEEPCAM, finish, kill_when, start, unseen
 
-from deepcam_jax.model import streaming
+from deepcam_jax.inference import streaming
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from support import random_model, unseen
 
 import deepcam_jax
 from deepcam_jax.export.shader import to_shader
-from deepcam_jax.images.levels import Levels, Range
+from deepcam_jax.images.ranges import Levels, Range
 
 PICTURE = data.camera()[100:163, 200:277].astype(np.uint16) * 257
 

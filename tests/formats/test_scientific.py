@@ -14,9 +14,9 @@ from support import TINY, noisy, photographs, saved, unseen
 
 import deepcam_jax
 from deepcam_jax import InputError, upscale
-from deepcam_jax.evaluation import low_resolution
+from deepcam_jax.data.corpus import Pairs
+from deepcam_jax.evaluation.scores import low_resolution
 from deepcam_jax.formats.reading import read_picture
-from deepcam_jax.samples.corpus import Pairs
 
 RGB = np.ascontiguousarray(unseen()[40:72, 60:108])
 STACK = np.ascontiguousarray(np.moveaxis(RGB, 2, 0))

@@ -5,10 +5,10 @@ from support import assert_same_weights, unseen
 import deepcam_jax
 from deepcam_jax import InputError, learn, load
 from deepcam_jax._members import member, shared
+from deepcam_jax.data.tiles import Tiles
 from deepcam_jax.layerwise.feeds import TILE_SIDE, PooledFeed
 from deepcam_jax.model.forward import analyse
 from deepcam_jax.runs.run_folder import read_history
-from deepcam_jax.samples.tiles import Tiles
 
 DEEP = deepcam_jax.preset("deep", widths=(8, 8, 8), fit_steps=250, fit_tiles=4, fit_pool=200)
 

@@ -15,8 +15,8 @@ from support import assert_same_weights, random_model, unseen
 import deepcam_jax
 from deepcam_jax import InputError, apply, restore
 from deepcam_jax.export.onnx_graph import to_onnx
-from deepcam_jax.images.levels import Levels, Range
-from deepcam_jax.model import pictures
+from deepcam_jax.images.ranges import Levels, Range
+from deepcam_jax.inference import strips
 from deepcam_jax.model.flatness import make_flat
 
 RNG = np.random.default_rng(0)
@@ -45,7 +45,7 @@ def test_a_folded_model_of_bands_equals_a_plain_scipy_version():
 
 @pytest.mark.parametrize("model", [BANDS, COLOUR, PLANES], ids=["bands", "colour", "planes"])
 def test_tiles_bands_apply_and_onnx_all_agree(model, monkeypatch):
-    monkeypatch.setattr(pictures, "_BAND_PIXELS", 1)
+    monkeypatch.setattr(strips, "_BAND_PIXELS", 1)
     session = onnxruntime.InferenceSession(to_onnx(model))
     for shape in ((1, 3), (131, 197)):
         batch = RNG.random((2, *shape, model.architecture.channels), np.float32)

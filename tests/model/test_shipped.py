@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import deepcam_jax
-from deepcam_jax.model import choice
+from deepcam_jax.inference import choice
 from deepcam_jax.model.shipped import PRETRAINED, shipped_names
 
 NAMES = ["best-x2", "best-x3", "best-x4", "greedy-x2", "paper-bp-x2", "paper-x2", "photo-x2"]

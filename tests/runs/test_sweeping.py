@@ -15,12 +15,12 @@ from support import (
 
 import deepcam_jax
 from deepcam_jax import InputError, _members, finetune_preset, load, sweep
+from deepcam_jax.data.corpus import load_pools, open_corpus
 from deepcam_jax.runs.batching import batch_size, member_bytes
 from deepcam_jax.runs.members import list_members
 from deepcam_jax.runs.run_folder import read_history
 from deepcam_jax.runs.sweep_data import SweepData
 from deepcam_jax.runs.versions import FOLDER_FORMAT
-from deepcam_jax.samples.corpus import load_pools, open_corpus
 
 # The last overflows float32, and so diverges. Four devices do not divide five members.
 MUS = [1.0, 10.0, 100.0, 1000.0, 1e39]

@@ -19,9 +19,9 @@ from support import (
 
 import deepcam_jax
 from deepcam_jax import InputError, Recipe, learn, load
+from deepcam_jax.data.corpus import load_pools
 from deepcam_jax.descent import loop
 from deepcam_jax.runs.run_folder import RunFolder, read_history
-from deepcam_jax.samples.corpus import load_pools
 
 
 def gain_over_bicubic(model):

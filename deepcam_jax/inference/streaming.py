@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from deepcam_jax.model import winograd
+from deepcam_jax.inference import winograd
 from deepcam_jax.model.forward import shuffle, soft_threshold, unshuffle
 from deepcam_jax.model.parameters import Parameters, Tensor
 

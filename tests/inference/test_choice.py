@@ -16,7 +16,7 @@ from support import saved, unseen
 
 import deepcam_jax
 from deepcam_jax import upscale
-from deepcam_jax.model import choice, pictures
+from deepcam_jax.inference import choice, strips
 
 PHOTOGRAPH = data.astronaut()[:288, 100:388]
 FILTER = Image.Resampling
@@ -85,7 +85,7 @@ def test_one_line_says_what_was_chosen(tmp_path, enlarge, name, options, is_loss
 
 
 def test_tiles_agree_with_one_pass_of_the_model_that_is_logged(monkeypatch, caplog):
-    monkeypatch.setattr(pictures, "_BAND_PIXELS", 1)
+    monkeypatch.setattr(strips, "_BAND_PIXELS", 1)
     halves = [shrunk(PHOTOGRAPH, how) for how in ("bilinear", "opencv")]
     image = np.vstack(halves).astype(np.float32) / 255
     with caplog.at_level(logging.INFO, "deepcam_jax"):

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from deepcam_jax.data import datasets, pairs
+from deepcam_jax.data.pool import Example, Pools, build_pools
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color
-from deepcam_jax.images.levels import UNIT, Levels, extremes, range_of
+from deepcam_jax.images.ranges import UNIT, Levels, extremes, range_of
 from deepcam_jax.recipes.recipe import DATA_KEYS, BaseRecipe
-from deepcam_jax.samples import datasets, pairs
-from deepcam_jax.samples.pool import Example, Pools, build_pools
 
 _LOG = logging.getLogger(__name__)
 _PREVIEW_IMAGES, _PREVIEW_VALUES = 32, 2**25

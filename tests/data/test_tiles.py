@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from support import TINY, photographs
 
+from deepcam_jax.data.corpus import load_pools
+from deepcam_jax.data.tiles import Sampler
 from deepcam_jax.images.resize import shrink
 from deepcam_jax.model.forward import shuffle
-from deepcam_jax.samples.corpus import load_pools
-from deepcam_jax.samples.tiles import Sampler
 
 
 @pytest.mark.parametrize("scale", [2, 3])

@@ -7,12 +7,12 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from deepcam_jax.images import turns
-from deepcam_jax.images.levels import Levels
+from deepcam_jax.images.ranges import Levels
 from deepcam_jax.images.resize import KERNEL_RADIUS
+from deepcam_jax.inference.tiling import enlarge_in_tiles
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.parameters import Model, check_model
 from deepcam_jax.model.shipped import bicubic_model
-from deepcam_jax.model.tiling import enlarge_in_tiles
 
 _SYSTEM_MARGIN = 12  # wider than the reach of any baseline
 

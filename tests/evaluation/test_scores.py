@@ -9,7 +9,7 @@ from PIL import Image
 from support import unseen
 
 import deepcam_jax
-from deepcam_jax.evaluation import low_resolution
+from deepcam_jax.evaluation.scores import low_resolution
 
 
 @pytest.mark.parametrize(("name", "standard"), [("Set5", 33.661), ("Set14", 30.232)])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepcam_jax.images import color
-from deepcam_jax.images.levels import Range
+from deepcam_jax.images.ranges import Range
 from deepcam_jax.images.resize import resize
 
 _BLOCK = 16

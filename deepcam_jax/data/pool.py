@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deepcam_jax.data import symmetry
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color, turns
-from deepcam_jax.images.levels import UNIT, Levels
+from deepcam_jax.images.ranges import UNIT, Levels
 from deepcam_jax.images.resize import resize
 from deepcam_jax.recipes.recipe import BaseRecipe
-from deepcam_jax.samples import symmetry
 
 _LOG = logging.getLogger(__name__)
 _PIECE_SIDE = 512

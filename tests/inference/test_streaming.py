@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from support import random_model
 
 import deepcam_jax
-from deepcam_jax.model import tiling, winograd
+from deepcam_jax.inference import tiling, winograd
 
 
 @pytest.mark.parametrize(("count", "size"), [(6, 3), (4, 5), (6, 2), (2, 7), (6, 1), (1, 9)])

@@ -13,8 +13,8 @@ import urllib3
 from tqdm import tqdm
 
 from deepcam_jax._files import write_bytes
+from deepcam_jax.data.datasets import DATA_SETS
 from deepcam_jax.errors import InputError, unknown
-from deepcam_jax.samples.datasets import DATA_SETS
 
 _HOST = "https://raw.githubusercontent.com/"
 _SRCNN = _HOST + "tegg89/SRCNN-Tensorflow/78be1a24697935fc39a3a8cf59a6632264afade7"

@@ -8,7 +8,7 @@ import numpy as np
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color, transparency
-from deepcam_jax.images.levels import UNIT, Levels, Range
+from deepcam_jax.images.ranges import UNIT, Levels, Range
 from deepcam_jax.images.resize import (
     KERNEL_RADIUS,
     along_axis,
@@ -16,10 +16,10 @@ from deepcam_jax.images.resize import (
     nearest_indices,
     resize_matrix,
 )
-from deepcam_jax.model import planes
-from deepcam_jax.model.enlargers import Enlarger, System, enlarger_of, sizes_and_levels
+from deepcam_jax.inference import planes
+from deepcam_jax.inference.enlargers import Enlarger, System, enlarger_of, sizes_and_levels
+from deepcam_jax.inference.tiling import tile_shape
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.model.tiling import tile_shape
 
 _LOG = logging.getLogger(__name__)
 _BAND_PIXELS = 2_000_000  # of the input, up to x2. A tall band repeats fewer rows for context.

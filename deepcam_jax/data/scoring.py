@@ -10,11 +10,11 @@ import numpy as np
 
 from deepcam_jax._members import each_member, over_chunks, shared
 from deepcam_jax._parallel import on_cpu
+from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.images.metrics import decibels, psnr
 from deepcam_jax.images.resize import enlarge
 from deepcam_jax.model.architecture import Architecture, margins
 from deepcam_jax.model.forward import predict, shuffle
-from deepcam_jax.samples.tiles import Sampler, Tiles
 
 Predictor = Callable[[Any, Any], jax.Array]
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deepcam_jax.data import gain_offset
 from deepcam_jax.images import color
 from deepcam_jax.images.alignment import align
 from deepcam_jax.images.resize import shrink
-from deepcam_jax.samples import tones
 
 # Cameras drift by half a pixel, and plain decimation shifts by nearly half an input pixel.
 _MOST_SHIFT_IN_TRUTH, _MOST_SHIFT_IN_INPUT = 0.75, 0.45
@@ -62,7 +62,7 @@ def _hot_pixel(truth: np.ndarray, given: np.ndarray) -> tuple[int, int] | None:
 
 def _look_alike(planes: list[np.ndarray]) -> bool:
     """A smooth scene or a pure wave has few phases to compare, but its values still agree."""
-    coarse = [tones.local_means(plane, plane.shape) for plane in planes]
+    coarse = [gain_offset.local_means(plane, plane.shape) for plane in planes]
     return any(
         np.ptp(one) and np.ptp(other) and abs(np.corrcoef(one.ravel(), other.ravel())[0, 1]) > 0.85
         for one, other in (coarse, planes)

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from deepcam_jax import InputError
-from deepcam_jax.samples.matching import match_names
+from deepcam_jax.data.matching import match_names
 
 
 @pytest.mark.parametrize(

@@ -13,11 +13,11 @@ from deepcam_jax._files import PathLike
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import as_picture
-from deepcam_jax.images import holes, levels
+from deepcam_jax.images import holes, ranges
 from deepcam_jax.images.arrays import check_range, checked_image
-from deepcam_jax.model import pictures, planes
-from deepcam_jax.model.choice import Choice, choose
-from deepcam_jax.model.enlargers import System, sizes_and_levels
+from deepcam_jax.inference import planes, strips
+from deepcam_jax.inference.choice import Choice, choose
+from deepcam_jax.inference.enlargers import System, sizes_and_levels
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.shipped import AUTO, load, nearest_scale
 
@@ -52,23 +52,23 @@ class Plan(NamedTuple):
     is_hole: np.ndarray | None
     model: Model | System
     size: tuple[int, int]
-    handling: pictures.Handling
+    handling: strips.Handling
     choice: Choice | None
 
     @property
     def output_like(self) -> Picture:
         """One pixel of each slice of the output."""
-        corner = pictures.output_like(self.filled, self.model, self.picture.has_bands)
-        return Picture(corner, has_bands=pictures.gives_bands(self.model, self.picture.has_bands))
+        corner = strips.output_like(self.filled, self.model, self.picture.has_bands)
+        return Picture(corner, has_bands=strips.gives_bands(self.model, self.picture.has_bands))
 
     @property
     def remarks(self) -> tuple[str, str]:
         """What was decided for the user: the model and the range. Either may be empty."""
         span, choice = self.handling.span, self.choice
-        ends = levels.as_text(span.stored_as(self.filled.dtype))
+        ends = ranges.as_text(span.stored_as(self.filled.dtype))
         return (
             f"used {choice.name}, since {choice.reason}" if choice else "",
-            f"took the range as {ends}" if span != levels.UNIT else "",
+            f"took the range as {ends}" if span != ranges.UNIT else "",
         )
 
     @property
@@ -102,17 +102,17 @@ def _target_size(
 
 def _span(
     colors: np.ndarray, model: Model | System | None, request: Request, has_bands: bool
-) -> levels.Range:
+) -> ranges.Range:
     """The picture's range, where the model has none of its own. None is for a model to choose."""
-    has_own = model is not None and sizes_and_levels(model)[1] != levels.Levels()
+    has_own = model is not None and sizes_and_levels(model)[1] != ranges.Levels()
     if request.value_range is not None:
         if has_own:
             raise InputError("this model keeps or measures its own range, so give none")
-        return levels.given_range(request.value_range, colors.dtype)
+        return ranges.given_range(request.value_range, colors.dtype)
     # At scale 1 a model removes noise of a set strength, which a new range would change.
     if has_own or (model is not None and model.scale == 1):
-        return levels.UNIT
-    return levels.range_of_picture(colors, has_bands)
+        return ranges.UNIT
+    return ranges.range_of_picture(colors, has_bands)
 
 
 def checked(request: Request) -> Request:
@@ -148,7 +148,7 @@ def plan(picture: Picture, request: Request, name: str = "the image") -> Plan:
     sizes, own_levels = sizes_and_levels(model)
     planes.check_channels(colors.shape[3], sizes)
     check_range(colors[len(colors) // 2], own_levels, name)
-    handling = pictures.Handling(
+    handling = strips.Handling(
         request.ensemble,
         has_bands,
         bands_apart=has_bands and choice is not None,
@@ -167,7 +167,7 @@ def carried_out(plan: Plan) -> Picture:
     if plan.is_hole is not None and output.dtype.kind != "f" and output.dtype != plan.filled.dtype:
         raise InputError(f"it has holes, which this model's {output.dtype} output cannot mark")
     for index, pixels in enumerate(plan.filled):
-        pictures.enlarge_into(output[index], pixels, plan.model, plan.handling)
+        strips.enlarge_into(output[index], pixels, plan.model, plan.handling)
         is_hole = None if plan.is_hole is None else plan.is_hole[index]
         holes.put_back(output[index], picture.slices[index], is_hole, picture.no_data)
     result = picture.resampled(output).replace(has_bands=like.has_bands)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deepcam_jax._parallel import core_count, on_cpu, thread_map
-from deepcam_jax.model import streaming
+from deepcam_jax.inference import streaming
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.forward import predict_images
 from deepcam_jax.model.parameters import Model, Parameters

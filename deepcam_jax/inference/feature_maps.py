@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 from deepcam_jax._files import PathLike
 from deepcam_jax.formats.reading import as_picture
 from deepcam_jax.images.arrays import checked_image
+from deepcam_jax.inference.planes import first_input
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.forward import analyse, mirrored, reach, unshuffle
 from deepcam_jax.model.parameters import Model, check_model
-from deepcam_jax.model.planes import first_input
 from deepcam_jax.model.shipped import load
 
 _analyse = jax.jit(analyse)

@@ -12,12 +12,12 @@ import numpy as np
 
 from deepcam_jax._files import identity
 from deepcam_jax._parallel import host_map
+from deepcam_jax.data import datasets, gain_offset
+from deepcam_jax.data.faults import Fault, fault_of
+from deepcam_jax.data.matching import listed, match_names
+from deepcam_jax.data.pool import Example
 from deepcam_jax.errors import InputError
-from deepcam_jax.images.levels import UNIT, Levels, extremes, range_of
-from deepcam_jax.samples import datasets, tones
-from deepcam_jax.samples.faults import Fault, fault_of
-from deepcam_jax.samples.matching import listed, match_names
-from deepcam_jax.samples.pool import Example
+from deepcam_jax.images.ranges import UNIT, Levels, extremes, range_of
 
 _LOG = logging.getLogger(__name__)
 _MOST_SPARE = 12  # some sets are cropped to a multiple of 12 before they are shrunk
@@ -112,7 +112,7 @@ def _examine(pair: Pair, check: bool, quota: int) -> tuple[_Findings, Fault | No
     assert given is not None
     types = ("float32" if one.dtype.kind == "f" else one.dtype.name for one in (given, truth))
     kind = Kind(len(truth) // len(given), given.shape[2], truth.shape[2], *types)
-    means = [tones.local_means(one, given.shape) for one in (given, truth)]
+    means = [gain_offset.local_means(one, given.shape) for one in (given, truth)]
     chosen = np.random.default_rng(0).permutation(len(means[0]))[:quota]
     ends = (np.zeros((2, 1)) if x.dtype == np.uint8 else extremes(x) for x in (truth, given))
     findings = _Findings(
@@ -158,7 +158,9 @@ class Survey:
             raise InputError(f"{'. '.join(lines)}, remove them, or set check_pairs=false")
         if all(one.is_copy for one in self._findings):
             raise InputError("every input equals its true image; give the degraded ones as inputs")
-        if strays := tones.other_gains([(x.input_means, x.truth_means) for x in self._findings]):
+        if strays := gain_offset.other_gains(
+            [(x.input_means, x.truth_means) for x in self._findings]
+        ):
             names = (f"{pairs[i].input_name} ({gain:.2g} times)" for i, gain in strays.items())
             _LOG.warning("one gain is learned for all pairs, but it differs in %s", listed(names))
 
@@ -174,7 +176,7 @@ class Survey:
         _, truth_ends, input_ends, input_means, truth_means, _ = zip(*self._findings, strict=True)
         outputs = range_of(truth_ends, kind.output_type) if normalize else UNIT
         truths = outputs.to_unit(np.concatenate(truth_means).astype(float))
-        inputs, is_affine = tones.fit_tones(np.concatenate(input_means), truths, is_common)
+        inputs, is_affine = gain_offset.fit_tones(np.concatenate(input_means), truths, is_common)
         inputs = inputs or range_of(input_ends, kind.input_type)
         output_type = kind.output_type if kind.output_type != kind.input_type else None
         return Levels(inputs, outputs, kind.input_type, output_type), is_affine

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepcam_jax.images import color, traces
-from deepcam_jax.images.levels import UNIT, Range
+from deepcam_jax.images import color, forensics
+from deepcam_jax.images.ranges import UNIT, Range
 from deepcam_jax.model.shipped import PRETRAINED
 
 _LEAST_GRID_STRENGTH = 0.2
@@ -39,7 +39,7 @@ def _sample(slices: np.ndarray, span: Range, side: int, count: int, stride: int 
     """Blocks in [0, 1] from up to eight slices, less their alpha and any that it partly hides."""
     some = slices[:: -(-len(slices) // 8)]
     blocks = np.concatenate(
-        [traces.sample_blocks(x, side, count // len(some), stride) for x in some]
+        [forensics.sample_blocks(x, side, count // len(some), stride) for x in some]
     )
     if color.has_alpha(slices[0]):
         blocks = blocks[blocks[..., -1].all(axis=(1, 2))][..., :-1]
@@ -48,8 +48,8 @@ def _sample(slices: np.ndarray, span: Range, side: int, count: int, stride: int 
 
 def spectrum_of(slices: np.ndarray, span: Range = UNIT) -> np.ndarray | None:
     """What the classifier of kernels reads."""
-    blocks = _sample(slices, span, traces.SPECTRUM_SIDE, 4_000, stride=3)
-    return traces.spectrum_shape(traces.gray_levels(blocks))
+    blocks = _sample(slices, span, forensics.SPECTRUM_SIDE, 4_000, stride=3)
+    return forensics.spectrum_shape(forensics.gray_levels(blocks))
 
 
 def classifier_name(scale: int) -> str:
@@ -82,11 +82,14 @@ def choose(
     if has_bands:  # the first speaks for them all
         slices, span = slices[..., :1], Range(span.black[:1], span.white[:1])
     pixels = _sample(slices, span, 1, 60_000)[:, 0, 0]
-    if not is_lossy and traces.has_sparse_palette(np.random.default_rng(0).permutation(pixels)):
+    if not is_lossy and forensics.has_sparse_palette(np.random.default_rng(0).permutation(pixels)):
         # The models for x3 and x4 take a lone pixel for a thin line, and would thin every stroke.
         return Choice("jagged-x2", "the picture has few colours; halos are clipped", True)
-    blocks = _sample(slices, span, 2 * traces.JPEG_SIDE, 400, traces.JPEG_SIDE)
-    if is_lossy or traces.jpeg_grid_strength(traces.gray_levels(blocks)) > _LEAST_GRID_STRENGTH:
+    blocks = _sample(slices, span, 2 * forensics.JPEG_SIDE, 400, forensics.JPEG_SIDE)
+    if (
+        is_lossy
+        or forensics.jpeg_grid_strength(forensics.gray_levels(blocks)) > _LEAST_GRID_STRENGTH
+    ):
         kind = "lossy"
     elif (spectrum := spectrum_of(slices, span)) is None:
         return Choice(f"crisp-x{scale}", "the picture has too little detail to tell")

@@ -10,23 +10,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepcam_jax import upscaling
+from deepcam_jax.data import datasets
+from deepcam_jax.data.datasets import Images
+from deepcam_jax.data.faults import fault_of
+from deepcam_jax.data.matching import match_names
+from deepcam_jax.data.pairs import scale_between
+from deepcam_jax.data.tiles import named_rng
 from deepcam_jax.errors import InputError, unknown
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import color, metrics
-from deepcam_jax.images.levels import UNIT, Levels, Range, extremes, given_range, range_of
+from deepcam_jax.images.ranges import UNIT, Levels, Range, extremes, given_range, range_of
 from deepcam_jax.images.resize import crop_to_multiple, shrink
-from deepcam_jax.model import choice
-from deepcam_jax.model.enlargers import System, sizes_and_levels
+from deepcam_jax.inference import choice, upscaling
+from deepcam_jax.inference.enlargers import System, sizes_and_levels
+from deepcam_jax.inference.upscaling import ModelLike
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.shipped import AUTO, benchmark_name, load, shipped_names
-from deepcam_jax.samples import datasets
-from deepcam_jax.samples.datasets import Images
-from deepcam_jax.samples.faults import fault_of
-from deepcam_jax.samples.matching import match_names
-from deepcam_jax.samples.pairs import scale_between
-from deepcam_jax.samples.tiles import named_rng
-from deepcam_jax.upscaling import ModelLike
 
 _LOG = logging.getLogger(__name__)
 PROTOCOLS = ("standard", "paper", "rgb8")

@@ -11,12 +11,12 @@ from PIL import Image
 from support import noisy, photographs, unseen
 
 from deepcam_jax import evaluate, preset
+from deepcam_jax.data.corpus import Pairs, load_pools
+from deepcam_jax.data.tiles import Sampler
 from deepcam_jax.images import color, turns
 from deepcam_jax.images.alignment import align
 from deepcam_jax.images.resize import shrink
 from deepcam_jax.model.forward import shuffle
-from deepcam_jax.samples.corpus import Pairs, load_pools
-from deepcam_jax.samples.tiles import Sampler
 
 GRAYS = [color.luma(color.to_float(image)) for image in photographs()]
 FIRST = photographs()[1]

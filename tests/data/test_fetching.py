@@ -6,7 +6,7 @@ import types
 
 import pytest
 
-from deepcam_jax.samples import fetching
+from deepcam_jax.data import fetching
 
 FILES = {"a.bmp": b"first", "b.bmp": b"second"}
 

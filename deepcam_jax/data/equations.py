@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from jax import lax
 
 from deepcam_jax._members import over_chunks, shared
+from deepcam_jax.data.moments import LaggedSums, NormalEquations, lagged_sums, normal_equations
+from deepcam_jax.data.tiles import Tiles
 from deepcam_jax.model.forward import analyse, reach
 from deepcam_jax.model.parameters import Layer
-from deepcam_jax.samples.moments import LaggedSums, NormalEquations, lagged_sums, normal_equations
-from deepcam_jax.samples.tiles import Tiles
 
 CHUNK_TILES, CHUNK_SIDE = 16, 56
 

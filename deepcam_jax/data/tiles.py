@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from deepcam_jax.data.pool import Example, Pool, Pools
 from deepcam_jax.images import color
 from deepcam_jax.images.degradations import degrade
 from deepcam_jax.images.resize import KERNEL_RADIUS, mirror
@@ -13,7 +14,6 @@ from deepcam_jax.images.turns import turned
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.forward import unshuffle
 from deepcam_jax.recipes.recipe import BaseRecipe
-from deepcam_jax.samples.pool import Example, Pool, Pools
 
 
 class Tiles(NamedTuple):

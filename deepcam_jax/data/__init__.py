@@ -1,0 +1,1 @@
+"""Training examples: their sources, pools and tiles, and the statistics of tiles."""

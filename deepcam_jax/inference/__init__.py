@@ -1,0 +1,1 @@
+"""Any image through any model: the plan, strips, tiles, fast kernels and the choice of a model."""

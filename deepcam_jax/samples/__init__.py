@@ -1,1 +1,0 @@
-"""From pictures to tiles: data sets, pools, sampling, and the statistics of tiles."""
