@@ -7,7 +7,7 @@ PAPER := depth_table comparison ablation sizes thresholds ppt3_crop loss_surface
 .PHONY: demo test test-lowest paper benchmark wheel
 
 demo: $(VENV)/.with-demo
-	$(BIN)/python experiments/demo.py
+	$(BIN)/python -m experiments.demo
 
 test: $(VENV)/.with-test
 	$(BIN)/ruff check .
@@ -20,13 +20,13 @@ test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest --numprocesses 2 --dist loadfile
 
 paper: $(VENV)/.with-demo
-	set -e; for name in $(PAPER); do $(BIN)/python experiments/$$name.py; done
-	$(BIN)/python experiments/tables.py
+	set -e; for name in $(PAPER); do $(BIN)/python -m experiments.paper.$$name; done
+	$(BIN)/python -m experiments.tables
 
 benchmark: $(VENV)/.with-benchmark
-	$(BIN)/python experiments/benchmark.py
-	$(BIN)/python experiments/race.py
-	$(BIN)/python experiments/tables.py
+	$(BIN)/python -m experiments.benchmarks.speed
+	$(BIN)/python -m experiments.benchmarks.race
+	$(BIN)/python -m experiments.tables
 
 wheel: $(VENV)/.with-test
 	$(BIN)/python -m build --wheel

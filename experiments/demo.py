@@ -1,6 +1,5 @@
 """Learns a small model on scikit-image's photographs, and tries it on one that it has not seen."""
 
-import harness
 from absl import flags
 from skimage import data
 
@@ -9,6 +8,7 @@ from deepcam_jax.evaluation.scores import low_resolution
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.plots.comparison import beside_bicubic
+from experiments import harness
 
 _PICTURE = flags.DEFINE_string("picture", "demo/before_and_after.png", "The picture to write.")
 _MODEL = flags.DEFINE_string("model", None, "A model to show, instead of learning one.")

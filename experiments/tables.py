@@ -42,7 +42,7 @@ _Rows = Iterable[Sequence[object]]
 def published() -> dict[str, dict[str, dict[str, float]]]:
     """The paper's figures, by system, then set, then image. Parameter counts have no set."""
     figures: Any = collections.defaultdict(lambda: collections.defaultdict(dict))
-    for row in csv.DictReader((HERE / "published.csv").read_text().splitlines()):
+    for row in csv.DictReader((HERE / "paper" / "published.csv").read_text().splitlines()):
         figures[row["system"]][row["set"]][row["image"]] = float(row["published"])
     return figures
 

@@ -1,1 +1,1 @@
-"""The parts of `benchmark.py`. Each checks that its contenders agree before it times them."""
+"""Speed, memory and cost. Each part checks that its contenders agree before it times them."""

@@ -4,18 +4,18 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import harness
 import jax
 import numpy as np
 import torch
 
 import deepcam_jax
-from benchmarks import timing, torch_peer
 from deepcam_jax._members import member, over_chunks, shared
 from deepcam_jax.data.tiles import Tiles
 from deepcam_jax.descent import coordinates, loop
 from deepcam_jax.descent.end_to_end import predict_whole
 from deepcam_jax.model.parameters import Parameters
+from experiments import harness
+from experiments.benchmarks import timing, torch_peer
 
 _STEPS = 20
 

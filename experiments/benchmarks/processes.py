@@ -7,15 +7,15 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import harness
 import numpy as np
 
 import deepcam_jax
-from benchmarks import timing
 from deepcam_jax.data import datasets
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.images.resize import resize
+from experiments import harness
+from experiments.benchmarks import timing
 
 # A child inherits its parent's peak, so the peak is taken by a small process in between.
 _PEAK = (

@@ -5,14 +5,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import harness
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pymanopt
 
 import deepcam_jax
-from benchmarks import timing
 from deepcam_jax._members import member, shared
 from deepcam_jax.analysis import objectives, problem, toeplitz
 from deepcam_jax.data.corpus import load_pools
@@ -21,6 +19,8 @@ from deepcam_jax.layerwise import cad, ipad
 from deepcam_jax.layerwise.dictionaries import DictionaryProblem, gaussian_start
 from deepcam_jax.layerwise.patches import layer_data
 from deepcam_jax.recipes.batch import Recipes
+from experiments import harness
+from experiments.benchmarks import timing
 
 _CALLS = 30
 _BETA_RULES = ("HestenesStiefel", "PolakRibiere", "HagerZhang")

@@ -11,11 +11,11 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import harness
 import jax
 import numpy as np
 
 from deepcam_jax._parallel import core_count
+from experiments import harness
 
 DEEPCAM = (sys.executable, "-m", "deepcam_jax")
 Contenders = Mapping[str, Callable[[], Any]]

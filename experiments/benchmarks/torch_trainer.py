@@ -17,12 +17,12 @@ from typing import Any
 import torch
 
 import deepcam_jax
-from benchmarks import torch_peer
 from deepcam_jax import FinetuneRecipe, Model
 from deepcam_jax._parallel import serial_blas
 from deepcam_jax.data.corpus import load_pools
 from deepcam_jax.data.tiles import Sampler
 from deepcam_jax.descent.starts import identity_start
+from experiments.benchmarks import torch_peer
 
 _B1, _B2, _REFRESH_EVERY, _STEPS_A_DRAW = 0.95, 0.99, 40, 16
 

@@ -7,17 +7,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import harness
 import numpy as np
 import onnxruntime
 import torch
 from PIL import Image
 
 import deepcam_jax
-from benchmarks import timing, torch_peer
 from deepcam_jax import Model
 from deepcam_jax._parallel import core_count
 from deepcam_jax.export.onnx_graph import to_onnx
+from experiments import harness
+from experiments.benchmarks import timing, torch_peer
 
 # The last is one of the colour models among which the default chooses. All have its sizes.
 MODELS = ("best-x2", "paper-x2", "plain-x2")

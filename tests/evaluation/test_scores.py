@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import skimage.color
 import skimage.metrics
-import tables
 from PIL import Image
 from support import unseen
 
 import deepcam_jax
 from deepcam_jax.evaluation.scores import low_resolution
+from experiments import tables
 
 
 @pytest.mark.parametrize(("name", "standard"), [("Set5", 33.661), ("Set14", 30.232)])

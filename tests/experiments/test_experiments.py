@@ -1,35 +1,36 @@
 import importlib
 import json
 
-import check_gradients
 import jax
 import numpy as np
 import pytest
-import tables
 from absl import flags
 from absl.testing import flagsaver
 from PIL import Image
 from support import ROOT
 
+from experiments import tables
+from experiments.paper import check_gradients
+
 # Each binary, and something that it writes.
 OUTPUTS = {
-    "depth_table": "results/depth.json",
-    "comparison": "results/comparison.json",
-    "ablation": "results/ablation.json",
-    "thresholds": "figures/feature_maps.png",
-    "ppt3_crop": "figures/ppt3_crop.png",
-    "loss_surfaces": "figures/loss_surfaces.png",
-    "toeplitz_pictures": "figures/block_toeplitz.png",
-    "sensitivity": "results/sensitivity.json",
-    "sizes": "results/sizes.json",
-    "costs": "results/costs.json",
-    "shipped_models": "pretrained/scores.json",
-    "default_models": "pretrained/kernels-x2.json",
-    "real_inputs": "results/real_inputs.json",
-    "restoration": "results/restoration.json",
+    "paper.depth_table": "results/depth.json",
+    "paper.comparison": "results/comparison.json",
+    "paper.ablation": "results/ablation.json",
+    "paper.thresholds": "figures/feature_maps.png",
+    "paper.ppt3_crop": "figures/ppt3_crop.png",
+    "paper.loss_surfaces": "figures/loss_surfaces.png",
+    "paper.toeplitz_pictures": "figures/block_toeplitz.png",
+    "paper.sensitivity": "results/sensitivity.json",
+    "paper.sizes": "results/sizes.json",
+    "benchmarks.costs": "results/costs.json",
+    "models.shipped_models": "pretrained/scores.json",
+    "models.default_models": "pretrained/kernels-x2.json",
+    "models.real_inputs": "results/real_inputs.json",
+    "models.restoration": "results/restoration.json",
     "demo": "demo.png",
 }
-BINARIES = {name: importlib.import_module(name) for name in OUTPUTS}
+BINARIES = {name: importlib.import_module(f"experiments.{name}") for name in OUTPUTS}
 
 
 @pytest.fixture(scope="module")
@@ -82,4 +83,4 @@ def test_the_count_of_operations_takes_every_turn_of_a_loop():
         return jax.lax.fori_loop(0, 3, five, matrix)
 
     jaxpr = jax.make_jaxpr(powers)(np.eye(40, dtype="f"))
-    assert BINARIES["costs"].flops(jaxpr) == pytest.approx(15 * 2 * 40**3, rel=1e-3)
+    assert BINARIES["benchmarks.costs"].flops(jaxpr) == pytest.approx(15 * 2 * 40**3, rel=1e-3)

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import pytest
 import scipy.ndimage
-import screens
 from PIL import Image, ImageDraw
 from skimage import data
 from skimage.metrics import peak_signal_noise_ratio as psnr
@@ -17,6 +16,7 @@ from support import saved, unseen
 import deepcam_jax
 from deepcam_jax import upscale
 from deepcam_jax.inference import choice, strips
+from experiments.models import screens
 
 PHOTOGRAPH = data.astronaut()[:288, 100:388]
 FILTER = Image.Resampling

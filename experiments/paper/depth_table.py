@@ -1,6 +1,6 @@
 """The paper's table of PSNR on Set5 against depth."""
 
-import harness
+from experiments import harness
 
 PRESETS = {"64": "depth1", "16,64": "depth2", "9,25,64": "depth3"}
 

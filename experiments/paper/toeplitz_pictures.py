@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import harness
 import jax.numpy as jnp
 import numpy as np
 
 from deepcam_jax.analysis import toeplitz
 from deepcam_jax.plots import style
+from experiments import harness
 
 
 def _show(axes: Any, matrix: Any, title: str, rows: str, columns: str) -> None:

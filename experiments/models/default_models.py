@@ -3,11 +3,9 @@
 import dataclasses
 from typing import Any
 
-import harness
 import numpy as np
 import scipy.optimize
 import scipy.special
-import screens
 from absl import flags
 
 import deepcam_jax
@@ -18,6 +16,8 @@ from deepcam_jax.images import color
 from deepcam_jax.images.degradations import Degradation, degrade
 from deepcam_jax.images.resize import crop_to_multiple, resize
 from deepcam_jax.inference import choice
+from experiments import harness
+from experiments.models import screens
 
 _SCALES = flags.DEFINE_list("scales", ["2", "3", "4"], "The factors to learn.")
 _SCREENS = 24

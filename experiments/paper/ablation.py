@@ -2,8 +2,9 @@
 
 from typing import Any
 
-import harness
 from absl import flags
+
+from experiments import harness
 
 # Each is a preset and its changes. With no iterations, Ψ stays at its Gaussian start.
 VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {

@@ -3,11 +3,10 @@
 import time
 from typing import Any
 
-import harness
-from depth_table import depth_scores
-
 import deepcam_jax
 from deepcam_jax.evaluation.scores import low_resolution
+from experiments import harness
+from experiments.paper.depth_table import depth_scores
 
 SYSTEMS = (
     *("bicubic", "sc", "anr", "a+", "srcnn", "deepam"),
@@ -31,7 +30,9 @@ def _seconds(name: str, system: Any) -> dict[str, float | None]:
 
 def main() -> None:
     systems = {name: harness.system(name) for name in SYSTEMS}
-    result: dict[str, Any] = {"source": "experiments/comparison.py; PSNR in dB, x2, paper protocol"}
+    result: dict[str, Any] = {
+        "source": "experiments/paper/comparison.py; PSNR in dB, x2, paper protocol"
+    }
     mean = {}
     for test_set in harness.TEST_SETS:
         scores = {name: harness.psnrs(system, test_set) for name, system in systems.items()}

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import harness
 from absl import flags
 
 import deepcam_jax
@@ -10,6 +9,7 @@ from deepcam_jax import Model
 from deepcam_jax._files import write_json
 from deepcam_jax.inference import choice
 from deepcam_jax.model.shipped import shipped_names
+from experiments import harness
 
 _REMAKE = flags.DEFINE_bool("remake", False, "Learn the models, and replace the shipped files.")
 

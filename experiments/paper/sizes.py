@@ -2,7 +2,7 @@
 
 from typing import Any
 
-import harness
+from experiments import harness
 
 # By the names under which other experiments keep the same models.
 MODELS: dict[str, tuple[str, dict[str, Any]]] = {

@@ -1,11 +1,10 @@
 """The paper's crop of small text from ppt3, for CNN-BP80, CNN-BP40 and DeepCAM."""
 
-import harness
-
 import deepcam_jax
 from deepcam_jax.evaluation.scores import low_resolution
 from deepcam_jax.images import color
 from deepcam_jax.plots import style
+from experiments import harness
 
 _TITLES = {"cnn-bp80": "CNN-BP80", "cnn-bp40": "CNN-BP40", "deepcam": "DeepCAM"}
 

@@ -8,9 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import cv2
-import harness
 import numpy as np
-import screens
 from absl import flags
 from PIL import Image
 from skimage import data
@@ -21,6 +19,8 @@ from deepcam_jax.images import color, metrics
 from deepcam_jax.images.resize import crop_to_multiple
 from deepcam_jax.inference import upscaling
 from deepcam_jax.plots.comparison import beside_bicubic
+from experiments import harness
+from experiments.models import screens
 
 _SCREENS = 12
 _JPEG_QUALITIES = (30, 50, 75, 90, 95, 98)

@@ -1,9 +1,8 @@
 """How much ν, κ, υ and μ matter: a sweep of each in turn, around the preset `paper`."""
 
-import harness
-
 import deepcam_jax
 from deepcam_jax.plots import style
+from experiments import harness
 
 # Each grid holds the paper's value, which is given first, and the preset's.
 _GRIDS = {

@@ -6,13 +6,13 @@ import threading
 from typing import Any
 from unittest import mock
 
-import harness
 import jax
 from jax.extend import core
 
 import deepcam_jax
 from deepcam_jax import _members
 from deepcam_jax.runs.batching import member_bytes
+from experiments import harness
 
 PRESETS = ("quick", "paper", "deep")
 

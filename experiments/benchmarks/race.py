@@ -12,15 +12,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import harness
 from absl import flags
-from benchmarks import timing
 
 import deepcam_jax
 from deepcam_jax._files import write_json
 from deepcam_jax.data import datasets
 from deepcam_jax.plots import style
 from deepcam_jax.recipes.settings import as_text
+from experiments import harness
+from experiments.benchmarks import timing
 
 VALIDATION = "CID22/validation"
 _BATCH_TILES = 4  # for end-to-end runs this short, in either library
@@ -55,7 +55,7 @@ def _with_torch(seconds: float, scratch: Path, **keys: Any) -> Path:
     write_json(recipe, deepcam_jax.preset("best-x2", **keys).to_dict())
     arguments = datasets.locate("T91").resolve(), recipe, time.time() + seconds - 1, out
     timing.run_process(
-        [sys.executable, "-m", "benchmarks.torch_trainer", *arguments], cwd=Path(__file__).parent
+        [sys.executable, "-m", "experiments.benchmarks.torch_trainer", *arguments], cwd=harness.ROOT
     )
     return out
 

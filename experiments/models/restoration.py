@@ -9,11 +9,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import harness
 import numpy as np
 import scipy.signal
 from absl import flags
-from benchmarks import timing
 
 import deepcam_jax
 from deepcam_jax._files import write_json
@@ -22,6 +20,8 @@ from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.images import color, metrics
 from deepcam_jax.images.resize import crop_to_multiple, enlarge, shrink
+from experiments import harness
+from experiments.benchmarks import timing
 
 # Every fourth scene by name, fixed before anything was scored. Recipes were chosen on the others.
 _TEST_SCENES = ("classroom", "photo", "printer", "waterhouse")

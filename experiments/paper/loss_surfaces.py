@@ -2,7 +2,6 @@
 
 import functools
 
-import harness
 import jax
 import numpy as np
 
@@ -13,6 +12,7 @@ from deepcam_jax.images.metrics import decibels
 from deepcam_jax.model.forward import predict
 from deepcam_jax.model.parameters import Parameters
 from deepcam_jax.plots import style
+from experiments import harness
 
 _TITLES = {
     "cnn-bp80": "CNN-BP80",

@@ -5,12 +5,12 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-import harness
 import jax
 from absl import flags, logging
-from benchmarks import network, processes, solver, timing, upscaling
 
 from deepcam_jax._parallel import serial_blas
+from experiments import harness
+from experiments.benchmarks import network, processes, solver, timing, upscaling
 
 _IN_PROCESS: dict[str, Callable[[], Any]] = {
     "machine": timing.machine,

@@ -1,10 +1,10 @@
 """The thresholds of each layer of [9, 25, 64], and its first layer's feature maps."""
 
-import harness
 import numpy as np
 
 import deepcam_jax
 from deepcam_jax.plots import dictionaries, features
+from experiments import harness
 
 
 def main() -> None:

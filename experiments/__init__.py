@@ -1,0 +1,1 @@
+"""Binaries that make every figure in the docs. Run one as `python -m experiments.paper.sizes`."""

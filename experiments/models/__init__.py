@@ -1,0 +1,1 @@
+"""Learns the shipped models, and scores them beside their peers."""

@@ -1,0 +1,1 @@
+"""The tables and figures of the paper, and trials of its method."""
