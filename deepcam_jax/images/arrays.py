@@ -1,56 +1,49 @@
-"""What counts as an image array."""
-
-import warnings
+"""Takes a user's array as an image."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from deepcam_jax.errors import InputError
-from deepcam_jax.images.ranges import UNIT, Levels, as_text, extremes
-
-MOST_CHANNELS = 256
-INTEGER_TYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32")
+from deepcam_jax.images.image import MOST_CHANNELS, SAMPLE_TYPES, Image, color_roles
 
 
-def checked_image(image: ArrayLike, name: str = "the image", channels: int = 4) -> np.ndarray:
-    """As [height, width] or [height, width, up to `channels`], of integers or finite floats."""
-    pixels = np.asarray(image)
+def _is_ambiguous(shape: tuple[int, ...], most_channels: int) -> bool:
+    """Whether a shape is anything but [height, width], or that with a few channels last."""
+    if len(shape) != 3:
+        return len(shape) != 2
+    looks_stacked = shape[0] <= 4 or shape[0] < shape[1] == shape[2]
+    return shape[2] > (min(most_channels, 15) if looks_stacked else most_channels)
+
+
+def as_image(
+    array: ArrayLike, axes: str | None = None, channels: int | None = 1, name: str = "the image"
+) -> Image:
+    """A checked image. With no `axes` it is one plane: gray or RGB, perhaps with alpha.
+
+    A plane that has just `channels`, or for None any number, has no alpha.
+    """
+    pixels = np.asarray(array)
     if pixels.dtype.kind == "U":
         raise InputError(f"{name} must be an array, not a path; read the file first")
-    if pixels.dtype.kind != "f" and pixels.dtype.name not in INTEGER_TYPES:
+    if pixels.dtype.kind != "f" and pixels.dtype.name not in SAMPLE_TYPES:
         raise InputError(
             f"{name} has dtype {pixels.dtype}; use integers of up to 32 bits, or floats"
         )
-    if pixels.ndim == 3 and pixels.shape[0] <= 4 and pixels.shape[2] > min(channels, 15):
+    if pixels.size == 0 or pixels.ndim < 2:
+        raise InputError(f"{name} has shape {pixels.shape}, and needs rows and columns")
+    is_expected = pixels.shape[2:] == (channels,)
+    if not (axes or is_expected) and _is_ambiguous(pixels.shape, 4 if channels else MOST_CHANNELS):
+        examples = {3: '"ZYX", "CYX" or "YXC"', 4: '"ZCYX" or "TYXS"'}.get(pixels.ndim, '"TZCYX"')
         raise InputError(
-            f"{name} has shape {pixels.shape}, which looks channels first; "
-            "put the channels last, with np.moveaxis(image, 0, -1)"
+            f"{name} has shape {pixels.shape}, which may be a stack or have its channels first; "
+            f"say which with axes=, such as {examples}"
         )
-    if pixels.ndim not in (2, 3) or pixels.size == 0 or np.atleast_3d(pixels).shape[2] > channels:
-        raise InputError(
-            f"{name} has shape {pixels.shape}; "
-            f"use [height, width] or [height, width, 1 to {channels}]"
-        )
+    image = Image.of(pixels, axes or None)
     if pixels.dtype.kind == "f" and not np.isfinite([pixels.min(), pixels.max()]).all():
-        row, column = np.argwhere(~np.isfinite(pixels))[0][:2]
+        place = np.argwhere(~np.isfinite(pixels))[0]
+        row, column = (place[image.axes.index(axis)] for axis in "YX")
         raise InputError(f"{name} has NaN or infinity at row {row}, column {column}")
-    return pixels
-
-
-def check_range(pixels: np.ndarray, levels: Levels, name: str = "the image") -> None:
-    """Values far from those that a model learned on give a poor result; in another type, ruin."""
-    if levels.noise or levels.inputs == UNIT:
-        return  # the picture itself is measured
-    unit = levels.inputs.to_unit(extremes(pixels))
-    learned = np.dtype(levels.input_type or pixels.dtype)
-    is_other_type = pixels.dtype != learned and not pixels.dtype.kind == learned.kind == "f"
-    is_faint = is_other_type and 0 < np.ptp(unit) < 0.02
-    if is_faint or np.abs(unit).max() > 4:
-        message = (
-            f"{name} has {pixels.dtype} values from {pixels.min():g} to {pixels.max():g}, but the "
-            f"model learned from {levels.input_type} values from about "
-            f"{as_text(levels.inputs.stored_as(levels.input_type or float))}"
-        )
-        if is_other_type:
-            raise InputError(f"{message}; convert it to {levels.input_type}, in that range")
-        warnings.warn(f"{message}, so the result may be poor", stacklevel=3)
+    is_all_data = not axes and (is_expected or not channels)
+    return (
+        image._replace(roles=color_roles(len(image.roles), alpha=False)) if is_all_data else image
+    )

@@ -46,18 +46,9 @@ def from_linear(light: np.ndarray) -> np.ndarray:
     return np.where(light <= 0.0031308, light * 12.92, curved)
 
 
-def has_alpha(pixels: np.ndarray) -> bool:
-    return pixels.ndim == 3 and pixels.shape[2] in (2, 4)
-
-
-def without_alpha(pixels: np.ndarray) -> np.ndarray:
-    """[height, width, 1 or 3]."""
-    return pixels[..., :-1] if has_alpha(pixels) else np.atleast_3d(pixels)
-
-
 def luma(values: np.ndarray) -> np.ndarray:
-    """Y of a float image, not rounded. A gray image is its own luma, and alpha is ignored."""
-    values = without_alpha(values)
+    """Y of RGB floats, not rounded. A gray image is its own luma."""
+    values = np.atleast_3d(values)
     if values.shape[2] == 1:
         return values[..., 0]
     return np.einsum("hwc,c->hw", values, LUMA_WEIGHTS.astype(values.dtype)) + LUMA_BLACK
@@ -66,8 +57,3 @@ def luma(values: np.ndarray) -> np.ndarray:
 def stored_luma(pixels: np.ndarray) -> np.ndarray:
     """Float64 luma, rounded to the depth of `pixels`, as MATLAB's `rgb2ycbcr` returns it."""
     return to_float(from_float(luma(to_float(pixels, np.float64)), pixels.dtype), np.float64)
-
-
-def plane_basis(channels: int, has_bands: bool = False) -> np.ndarray:
-    """Rows that turn `channels` into planes which a one-channel model can restore apart."""
-    return OPPONENT if channels == 3 and not has_bands else np.eye(channels, dtype=np.float32)

@@ -6,7 +6,8 @@ from deepcam_jax.images import noise
 
 
 def deviation(plane):
-    return float(noise.noise_variance(noise.block_energies(plane[None]))[0]) ** 0.5
+    gain, share = noise.gain_and_share(plane[None, ..., None], deviation=1)
+    return (share**0.5 / gain).item()
 
 
 @pytest.mark.parametrize("sigma", [10, 25, 70])
