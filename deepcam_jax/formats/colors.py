@@ -26,24 +26,19 @@ def with_straight_alpha(pixels: np.ndarray) -> np.ndarray:
     return color.from_float(values, pixels.dtype)
 
 
-def from_cmyk(picture: Picture) -> Picture:
-    inks, alpha = picture.slices[..., :4], picture.slices[..., 4:]
+def from_cmyk(samples: np.ndarray, profile: bytes | None) -> Picture:
+    inks, alpha = samples[..., :4], samples[..., 4:]
     try:
-        rows = color.from_float(color.to_float(inks), np.uint8).reshape(-1, *inks.shape[2:])
-        image = Image.frombuffer("CMYK", rows.shape[1::-1], np.ascontiguousarray(rows))
-        source = ImageCms.ImageCmsProfile(io.BytesIO(picture.icc_profile or b""))
+        rows = np.ascontiguousarray(color.from_float(color.to_float(inks), np.uint8))
+        image = Image.frombuffer("CMYK", rows.shape[1::-1], rows)
+        source = ImageCms.ImageCmsProfile(io.BytesIO(profile or b""))
         target = ImageCms.createProfile("sRGB")
         converted = ImageCms.profileToProfile(image, source, target, outputMode="RGB")
-        values = color.to_float(np.asarray(converted)).reshape(*inks.shape[:3], 3)
-        how = "through its ICC profile"
+        values, how = color.to_float(np.asarray(converted)), "through its ICC profile"
     except (OSError, ImageCms.PyCMSError):
-        light = 1 - color.to_float(inks)
-        values, how = (
-            light[..., :3] * light[..., 3:],
-            "by formula, for want of a usable ICC profile",
-        )
-    slices = np.concatenate([color.from_float(values, inks.dtype), alpha], axis=3)
-    picture = picture.with_slices(slices).replace(icc_profile=None)
+        light, how = 1 - color.to_float(inks), "by formula, for want of a usable ICC profile"
+        values = light[..., :3] * light[..., 3:]
+    picture = Picture.of(np.dstack([color.from_float(values, inks.dtype), alpha]))
     return picture.noting(f"converted from CMYK to RGB {how}")
 
 
@@ -56,13 +51,13 @@ def from_pillow(image: Image.Image) -> Picture:
     """The colours of an image in any of Pillow's modes, with its ICC profile."""
     profile = image.info.get("icc_profile")
     if image.mode == "CMYK":
-        return from_cmyk(Picture(np.asarray(image), icc_profile=profile))
+        return from_cmyk(np.asarray(image), profile)
     if image.mode[0] in "IF":
-        return Picture(np.asarray(image), icc_profile=profile)
+        return Picture.of(np.asarray(image), icc_profile=profile)
     is_gray = image.mode in ("1", "L", "LA", "La")
     if image.mode in ("P", "PA") and profile_channels(profile) != 3:
         palette = np.reshape(image.getpalette() or [], (-1, 3))
         is_gray = bool((palette == palette[:, :1]).all())
     mode = ("L" if is_gray else "RGB") + "A" * image.has_transparency_data
     pixels = np.asarray(image if image.mode == mode else image.convert(mode))
-    return Picture(pixels, icc_profile=profile)
+    return Picture.of(pixels, icc_profile=profile)

@@ -25,7 +25,7 @@ class Capacity(NamedTuple):
     Attributes:
         metadata: the fields of a `Picture` that it keeps, each with the most bytes.
         dpi: the least and the greatest resolution, if it keeps one.
-        data: whether it holds stacks, bands, holes and annotations.
+        data: whether it holds series, stacks, bands, holes and annotations.
     """
 
     dtypes: tuple[str, ...] = ("uint8",)
@@ -49,7 +49,6 @@ class Format(NamedTuple):
         read: `read(file, max_pixels)`, which calls `check_size` before it decodes.
         write: `write(path, picture, quality)`, given only what `holds` allows. It may return notes.
         is_ambiguous: other files can start in the same way, so the extension must agree.
-        count_slices: for a format that holds stacks, as `read` but from the headers alone.
     """
 
     name: str
@@ -59,7 +58,6 @@ class Format(NamedTuple):
     write: Callable[[Path, Picture, int | None], Sequence[str] | None] | None = None
     holds: Capacity = Capacity()
     is_ambiguous: bool = False
-    count_slices: Callable[[BinaryIO, int], int] | None = None
 
 
 def check_size(width: int, height: int, max_pixels: int, slices: int = 1, bands: int = 1) -> None:

@@ -5,6 +5,7 @@ import re
 from collections.abc import MutableMapping, Sequence
 from typing import Any
 
+import numpy as np
 from PIL import ExifTags, Image
 
 from deepcam_jax.formats.picture import Picture
@@ -38,12 +39,16 @@ def sane_dpi(dpi: Any) -> tuple[float, float] | None:
 
 def upright(picture: Picture, orientation: Any) -> Picture:
     """Undoes an EXIF orientation: 5 to 8 swap the axes, and each of the four flips follows."""
-    slices, dpi = picture.slices, picture.dpi
-    if orientation in (5, 6, 7, 8):
-        slices, dpi = slices.swapaxes(1, 2), dpi and (dpi[1], dpi[0])
-    down = -1 if orientation in (3, 4, 7, 8) else 1
-    across = -1 if orientation in (2, 3, 6, 7) else 1
-    return picture.with_slices(slices[:, ::down, ::across]).replace(dpi=dpi)
+    if orientation not in range(2, 9):
+        return picture
+    pixels, dpi = np.asarray(picture.pixels), picture.dpi
+    down, across = map(picture.image.axes.index, "YX")
+    if orientation > 4:
+        pixels, dpi = pixels.swapaxes(down, across), dpi and (dpi[1], dpi[0])
+    flips = [down] * (orientation in (3, 4, 7, 8)) + [across] * (orientation in (2, 3, 6, 7))
+    return picture.replace(
+        image=picture.image._replace(pixels=np.flip(pixels, tuple(flips))), dpi=dpi
+    )
 
 
 def _fresh_xmp(xmp: bytes) -> bytes:

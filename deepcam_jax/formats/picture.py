@@ -6,12 +6,16 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from deepcam_jax.images import holes
+from deepcam_jax.images.image import Image, Roles
+
 
 class Annotation(Protocol):
     """Something that only TIFF can say of a picture, such as where it lies on a map."""
 
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """What another format would lack without it, if anything."""
 
     def resampled(self, down: float, across: float) -> Self:
         """For the same scene with this many times the rows and the columns."""
@@ -22,46 +26,50 @@ class Annotation(Protocol):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Picture:
-    """Upright pixels: gray or RGB, perhaps with straight alpha, or else bands of data.
+    """An upright image, whose alpha is straight, and its metadata.
 
     Attributes:
-        pixels: [height, width], [height, width, channels] or [slices, height, width, channels].
         format: what the file really was, whatever its name.
         dpi: across and down.
         exif: as a TIFF directory. It and `xmp` lack the tags that enlarging makes stale.
         color_chunks: PNG's own colour chunks, such as gAMA, by name.
         notes: what reading had to convert or leave out, for the user.
-        has_bands: every channel is data, of any number, and none is alpha.
+        shown_as: the colours in which the file shows its bands, if it gives them any.
         iptc: the IIM records.
         texts: (keyword, text) pairs. A JPEG's or a GIF's comment has the keyword "Comment".
         no_data: the stored value of pixels that hold no measurement, as NaN also says.
         is_lossy: the file says that compression has removed detail.
+        other_series: the pictures that follow this one in its file.
     """
 
-    pixels: np.ndarray
+    image: Image
     format: str = "PNG"
     icc_profile: bytes | None = None
     dpi: tuple[float, float] | None = None
     exif: bytes | None = None
     color_chunks: Mapping[bytes, bytes] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    has_bands: bool = False
+    shown_as: Roles | None = None
     xmp: bytes | None = None
     iptc: bytes | None = None
     texts: tuple[tuple[str, str], ...] = ()
     annotations: tuple[Annotation, ...] = ()
     no_data: float | None = None
     is_lossy: bool = False
+    other_series: tuple[Self, ...] = ()
+
+    @classmethod
+    def of(cls, pixels: np.ndarray, **metadata: Any) -> Self:
+        """From gray or RGB pixels, perhaps with alpha, whose channels come last."""
+        return cls(Image.of(pixels), **metadata)
 
     @property
-    def slices(self) -> np.ndarray:
-        """The pixels as [slices, height, width, channels]."""
-        return self.pixels if self.pixels.ndim == 4 else np.atleast_3d(self.pixels)[None]
+    def pixels(self) -> Any:
+        return self.image.pixels
 
     @property
-    def size(self) -> tuple[int, int]:
-        """(height, width)."""
-        return self.slices.shape[1], self.slices.shape[2]
+    def series(self) -> tuple[Self, ...]:
+        return self, *self.other_series
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -69,16 +77,42 @@ class Picture:
     def noting(self, *notes: str) -> Self:
         return self.replace(notes=(*self.notes, *notes))
 
-    def with_slices(self, slices: np.ndarray) -> Self:
-        """With [slices, height, width, channels] as its pixels, less the axes that it can spare."""
-        if len(slices) > 1:
-            return self.replace(pixels=slices)
-        return self.replace(pixels=slices[0, ..., 0] if slices.shape[3] == 1 else slices[0])
+    def filled_plane(self, index: int = 0) -> np.ndarray:
+        """One plane, with any holes filled from their neighbours."""
+        plane = self.image.plane(index)
+        return holes.filled(plane, holes.find(plane, self.no_data, self.image.roles))
 
-    def resampled(self, slices: np.ndarray) -> Self:
-        """The same picture at another resolution, and so at the same size in print or on a map."""
-        down, across = np.divide(slices.shape[1:3], self.size).tolist()
-        return self.with_slices(slices).replace(
+    def with_axes(self, axes: str | None) -> Self:
+        """As the user says that its axes are, if they do."""
+        return self if axes is None else self.replace(image=Image.of(self.pixels, axes))
+
+    def labelled_as(self, original: Self) -> Self:
+        """With the axes and the roles that its original's file gave, where those are still true."""
+        ours, theirs = self.image, original.image
+        if [ours.axes.find(x) for x in "YX"] != [theirs.axes.find(x) for x in "YX"]:
+            return self
+        if len(ours.axes) != len(theirs.axes):  # it has gained or lost its colours
+            axes = theirs.axes.removesuffix("S") + "S" * (len(ours.axes) > len(theirs.axes))
+            return (
+                self.replace(image=ours._replace(axes=axes))
+                if len(axes) == len(ours.axes)
+                else self
+            )
+        pairs = zip(theirs.axes, ours.pixels.shape, theirs.pixels.shape, strict=True)
+        if any(new != old and axis not in "YX" for axis, new, old in pairs):
+            return self
+        axes = "".join(x if y in "QI" else y for x, y in zip(ours.axes, theirs.axes, strict=True))
+        is_own = axes == theirs.axes
+        return self.replace(image=theirs._replace(pixels=ours.pixels)) if is_own else self
+
+    def resampled(self, image: Image) -> Self:
+        """The same scene as another image, and so at the same size in print or on a map."""
+        down, across = np.divide(image.size, self.image.size).tolist()
+        is_alike = len(image.roles) == len(self.image.roles)
+        return self.replace(
+            image=image,
             dpi=self.dpi and (self.dpi[0] * across, self.dpi[1] * down),
             annotations=tuple(one.resampled(down, across) for one in self.annotations),
+            icc_profile=self.icc_profile if is_alike else None,
+            shown_as=self.shown_as if is_alike else None,
         )

@@ -1,12 +1,14 @@
 """The one reader of image files."""
 
+import contextlib
+import dataclasses
 import io
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
 
@@ -15,7 +17,9 @@ from deepcam_jax.errors import InputError
 from deepcam_jax.formats import catalogue, colors
 from deepcam_jax.formats.families import jpeg
 from deepcam_jax.formats.interface import MAX_PIXELS, UnsupportedError, check_metadata
+from deepcam_jax.formats.lazy import LazyArray
 from deepcam_jax.formats.picture import Picture
+from deepcam_jax.images.arrays import as_image
 
 _MISSING_FEATURE = re.compile(
     "un(supported|implemented)|not (supported|implemented)|requires", re.I
@@ -34,7 +38,7 @@ def _read(file: BinaryIO, path: Path, max_pixels: int) -> Picture:
     file.seek(0)
     with warnings.catch_warnings(action="ignore"):
         picture = found.read(file, max_pixels)
-    if picture.pixels.size == 0:
+    if not all(picture.pixels.shape):
         raise InputError("it has no pixels")
     blobs = (picture.icc_profile, picture.exif, picture.xmp, picture.iptc)
     check_metadata(sum(len(blob or b"") for blob in blobs))
@@ -58,30 +62,38 @@ def _cause(error: Exception) -> str:
     return f"it is damaged or cut short ({detail})"
 
 
-def read_picture(path: PathLike, max_pixels: int = MAX_PIXELS) -> Picture:
-    """Reads a file or a pipe. The format is told from the content."""
+@contextlib.contextmanager
+def _naming(path: PathLike) -> Iterator[None]:
     try:
-        with Path(path).open("rb") as file:
-            return _read(file, Path(path), max_pixels)
+        yield
     except Exception as error:  # each codec fails in its own way
         raise InputError(f"cannot read {path}: {_cause(error)}") from None
 
 
-def slice_count(path: Path) -> int:
-    """One for any file but a stack, even if it cannot be read."""
-    found = catalogue.sniffed(path) if path.is_file() else None
-    if found is None or found.count_slices is None:
-        return 1
-    try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            return max(found.count_slices(file, MAX_PIXELS), 1)
-    except Exception:  # reading it will say why
-        return 1
+def _guarded(picture: Picture, path: PathLike) -> Picture:
+    """Planes that are read later fail in the same words."""
+    if not isinstance(pixels := picture.pixels, LazyArray):
+        return picture
+    pixels = dataclasses.replace(pixels, read=_naming(path)(pixels.read))
+    return picture.replace(image=picture.image._replace(pixels=pixels))
 
 
-def as_picture(image: ArrayLike | Image.Image) -> Picture:
-    """An array as it is, or a Pillow image with the colours that its file would give."""
+def read_picture(path: PathLike, max_pixels: int = MAX_PIXELS) -> Picture:
+    """Reads a file or a pipe, whose format is told from its content. A stack is read on demand."""
+    with _naming(path), Path(path).open("rb") as file:
+        first, *others = (_guarded(x, path) for x in _read(file, Path(path), max_pixels).series)
+    return first.replace(other_series=tuple(others))
+
+
+def as_picture(
+    image: ArrayLike | Image.Image,
+    axes: str | None = None,
+    channels: int | None = 1,
+    name: str = "the image",
+) -> Picture:
+    """An array, by `as_image`; or a Pillow image, with the colours that its file would give."""
     if not isinstance(image, Image.Image):
-        return Picture(np.asarray(image))
-    tables = getattr(image, "quantization", {})
-    return colors.from_pillow(image).replace(is_lossy=bool(tables) and jpeg.is_coarse(tables[0]))
+        return Picture(as_image(image, axes, channels, name))
+    tables, picture = getattr(image, "quantization", {}), colors.from_pillow(image)
+    checked = as_image(picture.pixels, axes, name=name)
+    return picture.replace(image=checked, is_lossy=bool(tables) and jpeg.is_coarse(tables[0]))

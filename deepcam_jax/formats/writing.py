@@ -11,28 +11,27 @@ from deepcam_jax.formats import catalogue, colors
 from deepcam_jax.formats.interface import Capacity, Format
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import color
+from deepcam_jax.images.image import Image, Role
 
 _BLOBS = {"icc_profile": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "iptc": "IPTC"}
 
 
-def _has_alpha(picture: Picture) -> bool:
-    return not picture.has_bands and color.has_alpha(picture.slices[0])
-
-
-def _is_opaque(picture: Picture) -> bool:
-    return not _has_alpha(picture) or bool(color.to_float(picture.slices[..., -1].min()) >= 1)
+def _shown(picture: Picture) -> Image:
+    return picture.image._replace(roles=picture.shown_as or picture.image.roles)
 
 
 def _too_much(holds: Capacity, picture: Picture, size: tuple[int, ...]) -> Iterator[str]:
-    slices, dtype = picture.slices, picture.pixels.dtype
+    image, dtype = _shown(picture), picture.image.dtype
     if dtype.name not in holds.dtypes:
         kind = {"f": "floating-point", "i": "signed"}.get(dtype.kind, f"{8 * dtype.itemsize}-bit")
         yield f"{kind} samples"
-    if len(slices) > 1 and not holds.data:
-        yield f"a stack of {len(slices)} slices"
-    if picture.has_bands and slices.shape[3] > 1 and not holds.data:
-        yield f"{slices.shape[3]} bands"
-    if not holds.alpha and not _is_opaque(picture):
+    if picture.other_series and not holds.data:
+        yield f"{len(picture.series)} series"
+    if image.plane_count > 1 and not holds.data:
+        yield f"a stack of {image.plane_count} slices"
+    if Role.BAND in image.roles and not holds.data:
+        yield f"{len(image.roles)} bands"
+    if image.has_alpha and not holds.alpha and color.to_float(image.plane()[..., -1].min()) < 1:
         yield "transparency (alpha)"
     if max(size) > holds.side:
         yield f"a side of over {holds.side:,} pixels"
@@ -51,12 +50,8 @@ def _left_out(picture: Picture, holds: Capacity) -> Iterator[tuple[str, Any, str
         if len(getattr(picture, field) or b"") > holds.metadata.get(field, 0):
             yield field, None, name + " of this size" * (field in holds.metadata)
     if picture.color_chunks and "color_chunks" not in holds.metadata:
-        is_plain = b"sRGB" in picture.color_chunks
-        yield (
-            "color_chunks",
-            {},
-            "" if is_plain else "the gamma and primaries that its colours need",
-        )
+        needed = "the gamma and primaries that its colours need"
+        yield "color_chunks", {}, "" if b"sRGB" in picture.color_chunks else needed
     if "texts" not in holds.metadata:
         room = holds.metadata.get("comment", 0)
         fitting = [one for one in picture.texts if one[0] == "Comment"]
@@ -68,7 +63,7 @@ def _left_out(picture: Picture, holds: Capacity) -> Iterator[tuple[str, Any, str
     elif (
         picture.dpi
         and holds.dpi
-        and not all(holds.dpi[0] <= x <= holds.dpi[1] for x in picture.dpi)
+        and np.not_equal(picture.dpi, np.clip(picture.dpi, *holds.dpi)).any()
     ):
         yield "dpi", None, f"a resolution of {max(picture.dpi):g} DPI"
     if not holds.data:
@@ -77,20 +72,20 @@ def _left_out(picture: Picture, holds: Capacity) -> Iterator[tuple[str, Any, str
             yield "no_data", None, f"the meaning of {picture.no_data:g} as no data"
 
 
+def _as_one_plane(image: Image, holds: Capacity) -> Image:
+    """As [height, width] or [height, width, colours], in the channels that a format has."""
+    pixels = image.plane()[..., : len(image.roles if holds.alpha else image.data_roles)]
+    if pixels.shape[2] <= 2 and not holds.gray:
+        pixels = pixels[..., [0, 0, *range(pixels.shape[2])]]
+    return Image.of(np.asarray(pixels if pixels.shape[2] > 1 else pixels[..., 0], image.dtype))
+
+
 def _fitted(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
-    slices, holds, lost = picture.slices, target.holds, []
-    if _has_alpha(picture) and not holds.alpha:
-        slices = slices[..., :-1]
-    if slices.shape[3] <= 2 and not holds.gray:
-        slices = slices[..., [0, 0, *range(slices.shape[3])]]
-    picture = picture.with_slices(slices).replace(
-        has_bands=picture.has_bands and slices.shape[3] > 1
-    )
-    described, stored = (
-        colors.profile_channels(picture.icc_profile),
-        slices.shape[3] - _has_alpha(picture),
-    )
-    if described not in (None, stored) and not picture.has_bands:
+    holds, lost = target.holds, []
+    if not holds.data:
+        picture = picture.replace(image=_as_one_plane(_shown(picture), holds), shown_as=None)
+    described, roles = colors.profile_channels(picture.icc_profile), picture.image.data_roles
+    if described not in (None, len(roles)) and Role.BAND not in roles:
         picture = picture.replace(icc_profile=None)
         lost.append("a gray ICC profile" if described == 1 else "an ICC profile for other colours")
     for field, rest, name in list(_left_out(picture, holds)):
@@ -109,8 +104,7 @@ def write_picture(
     target = catalogue.FORMATS[format_name] if format_name else catalogue.format_for(path)
     if target.write is None:
         raise InputError(f"cannot write {path}: deepcam does not write {target.name}; write a .png")
-    check_writable(path, target, picture, picture.size)
+    check_writable(path, target, picture, picture.image.size)
     picture, notes = _fitted(picture, target)
-    picture = picture.replace(pixels=np.asarray(picture.pixels, picture.pixels.dtype.name))
     with atomic(path) as partial:
         return [*notes, *(target.write(partial, picture, quality) or ())]

@@ -41,10 +41,10 @@ def main(folder, count):
             except InputError as error:
                 outcomes[path.name].append(str(error))
                 continue
-            outcomes[path.name].append(picture.slices.shape)
+            outcomes[path.name].append(np.asarray(picture.pixels).shape)
             with contextlib.suppress(InputError):
                 name = ("out" + path.suffix, "out.png", "out.tif", "out.jpg")[index % 4]
-                write_picture(folder.parent / name, picture.resampled(picture.slices))
+                write_picture(folder.parent / name, picture.resampled(picture.image))
     print(json.dumps(outcomes))
 
 

@@ -87,7 +87,7 @@ def test_a_single_output_that_cannot_be_written_becomes_png(samples, enlarge):
 
 def test_the_pixel_limit_covers_every_format_and_a_stack_as_a_whole(samples):
     for path in samples.iterdir():
-        count = read_picture(path).slices[..., 0].size
+        count = sum(plane[..., 0].size for plane in read_picture(path).image.planes())
         with pytest.raises(InputError, match="over the limit"):
             read_picture(path, max_pixels=count - 1)
 
@@ -144,7 +144,7 @@ def test_more_than_8_bits_come_as_16(tmp_path, name, write, tolerance):
 
 
 def test_16_bit_netpbm_is_written_as_opencv_reads_it(tmp_path):
-    write_picture(tmp_path / "a.ppm", Picture(DEEP))
+    write_picture(tmp_path / "a.ppm", Picture.of(DEEP))
     np.testing.assert_array_equal(
         cv2.imread(tmp_path / "a.ppm", cv2.IMREAD_UNCHANGED), DEEP[..., ::-1]
     )
@@ -196,7 +196,8 @@ def test_a_pipe_is_read(samples, tmp_path, enlarge, name):
 
 def test_the_codecs_own_test_files_are_read_as_pillow_reads_them_or_refused_truly(data):
     refused = {}
-    for path in sorted(data("formats").glob("[imj]*/*")):
+    codecs = [data("formats") / name for name in ("image-rs", "jxl", "mozjpeg")]
+    for path in sorted(path for folder in codecs for path in folder.iterdir()):
         try:
             ours = read_picture(path).pixels
         except InputError as cause:

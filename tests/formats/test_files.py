@@ -26,7 +26,7 @@ RGB = unseen()[:20, :30]
 @settings(max_examples=100)
 def test_lossless_formats_keep_every_layout(tmp_path, shape, kind):
     pixels = color.from_float(np.random.default_rng(0).random(shape), kind.split(".")[0])
-    write_picture(tmp_path / kind, Picture(pixels))
+    write_picture(tmp_path / kind, Picture.of(pixels))
     np.testing.assert_array_equal(
         np.atleast_3d(read_picture(tmp_path / kind).pixels), pixels, strict=True
     )
@@ -36,7 +36,7 @@ def test_lossless_formats_keep_every_layout(tmp_path, shape, kind):
 @pytest.mark.parametrize("channels", [3, 4])
 def test_other_formats_keep_colour_and_transparency(tmp_path, suffix, channels):
     pixels = np.random.default_rng(0).choice(np.uint8([0, 255]), (7, 9, channels))
-    write_picture(tmp_path / f"a.{suffix}", Picture(pixels))
+    write_picture(tmp_path / f"a.{suffix}", Picture.of(pixels))
     back, is_visible = read_picture(tmp_path / f"a.{suffix}").pixels, pixels[..., 3:].all(axis=2)
     np.testing.assert_array_equal(back[..., 3:], pixels[..., 3:])
     np.testing.assert_array_equal(back[is_visible], pixels[is_visible])
@@ -80,7 +80,9 @@ def test_every_orientation_comes_upright(tmp_path, suffix, orientation):
 )
 def test_kinds_of_tiff(tmp_path, samples, options, expected):
     tifffile.imwrite(tmp_path / "a.tif", samples, **options)
-    np.testing.assert_array_equal(read_picture(tmp_path / "a.tif").pixels, expected)
+    np.testing.assert_array_equal(
+        read_picture(tmp_path / "a.tif").image.plane(), np.atleast_3d(expected)
+    )
 
 
 def test_sixteen_bits_are_read_whole(tmp_path):
@@ -97,5 +99,5 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypat
     (tmp_path / "a.jpg").write_bytes(b"old")
     monkeypatch.setattr(Image.Image, "save", fail_midway)
     with pytest.raises(OSError, match="full"):
-        write_picture(tmp_path / "a.jpg", Picture(RGB))
+        write_picture(tmp_path / "a.jpg", Picture.of(RGB))
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"a.jpg": b"old"}

@@ -14,7 +14,7 @@ from support import TINY, noisy, photographs, saved, unseen
 
 import deepcam_jax
 from deepcam_jax import InputError, upscale
-from deepcam_jax.data.corpus import Pairs
+from deepcam_jax.data.pairs import Pairs
 from deepcam_jax.evaluation.scores import low_resolution
 from deepcam_jax.formats.reading import read_picture
 
@@ -80,7 +80,7 @@ def test_planar_ycbcr_in_jpeg_has_its_colours(tmp_path):
     layout = {"shape": planes.shape, "dtype": np.uint8, "planarconfig": "separate"}
     coding = {"photometric": "ycbcr", "compression": "jpeg", "subsampling": (1, 1)}
     tifffile.imwrite(tmp_path / "a.tif", strips, **layout, **coding, rowsperstrip=32)
-    assert np.abs(read_picture(tmp_path / "a.tif").pixels - RGB.astype(int)).mean() < 1.5
+    assert np.abs(read_picture(tmp_path / "a.tif").image.plane() - RGB.astype(int)).mean() < 1.5
 
 
 @pytest.mark.parametrize("extra", [1, 3])
@@ -184,12 +184,11 @@ def test_stacks_are_learned_from_slice_by_slice(tmp_path):
     for name, stack in (("clean/cell_gt.tif", planes), ("noisy/cell_low.tif", noisy(planes))):
         (tmp_path / name).parent.mkdir()
         tifffile.imwrite(tmp_path / name, stack, imagej=True, metadata={"axes": "ZYX"})
-    examples, _ = Pairs(tmp_path / "clean", tmp_path / "noisy", check=True).examples(TINY)
-    np.testing.assert_array_equal(np.squeeze(list(examples)), np.stack([planes, noisy(planes)], 1))
-    from_file, from_arrays = (
-        deepcam_jax.learn(x, TINY) for x in (tmp_path / "clean", list(planes))
-    )
-    np.testing.assert_array_equal(from_file.parameters.synthesis, from_arrays.parameters.synthesis)
+    (stack,) = Pairs(tmp_path / "clean", tmp_path / "noisy", TINY).examples(TINY).stacks
+    np.testing.assert_array_equal(np.squeeze(stack), np.stack([noisy(planes), planes], 1))
+    from_file = deepcam_jax.learn(tmp_path / "clean", TINY)
+    from_array = deepcam_jax.learn(planes, TINY, axes="ZYX")
+    np.testing.assert_array_equal(from_file.parameters.synthesis, from_array.parameters.synthesis)
 
 
 @pytest.mark.parametrize("is_point", [False, True])
@@ -222,7 +221,7 @@ def test_imagej_keeps_its_axes_and_microns(through, tmp_path, enlarge):
     assert (output.tag_v2[282], output.tag_v2[283], output.n_frames) == (8, 10, 6)
     tifffile.imwrite(tmp_path / "a.tif", STACK[0], imagej=True, metadata={"unit": "um"})
     enlarge(tmp_path / "a.tif", "b.png", MODEL)
-    assert "PNG output lacks ImageJ's calibration" in enlarge.said
+    assert "PNG output lacks the resolution, and ImageJ's calibration" in enlarge.said
 
 
 def test_a_unit_beyond_ascii_is_escaped_as_imagej_does_it(through):

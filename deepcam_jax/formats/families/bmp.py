@@ -40,7 +40,7 @@ def _from_bit_fields(content: bytes, width: int, height: int, bits: int) -> Pict
     masks = masks if masks[3:] and (words & masks[3]).any() else masks[:3]
     dtype = np.uint16 if max(mask.bit_count() for mask in masks) > 8 else np.uint8
     fields = [color.from_float((words & mask) / max(mask, 1), dtype) for mask in masks]
-    return Picture(np.dstack(fields), icc_profile=_profile(content))
+    return Picture.of(np.dstack(fields), icc_profile=_profile(content))
 
 
 def _read(file: BinaryIO, max_pixels: int) -> Picture:

@@ -3,12 +3,10 @@
 from pathlib import Path
 from typing import BinaryIO
 
-import numpy as np
 from PIL import GifImagePlugin, Image
 
 from deepcam_jax.formats import colors, interface, metadata
 from deepcam_jax.formats.picture import Picture
-from deepcam_jax.images import color
 
 
 def _read(file: BinaryIO, max_pixels: int) -> Picture:
@@ -20,10 +18,10 @@ def _read(file: BinaryIO, max_pixels: int) -> Picture:
     return colors.from_pillow(image).replace(texts=texts)
 
 
-def _indexed(pixels: np.ndarray) -> Image.Image:
-    opaque = color.without_alpha(pixels)
-    image = Image.fromarray(opaque[..., 0] if opaque.shape[2] == 1 else opaque)
-    if not color.has_alpha(pixels) or pixels[..., -1].min() == 255:
+def _indexed(picture: Picture) -> Image.Image:
+    pixels = picture.image.plane()
+    image = Image.fromarray(pixels[..., :3] if pixels.shape[2] > 2 else pixels[..., 0])
+    if not picture.image.has_alpha or pixels[..., -1].min() == 255:
         return image
     indexed = image.convert("RGB").quantize(255)
     palette = indexed.getpalette() or []
@@ -34,7 +32,7 @@ def _indexed(pixels: np.ndarray) -> Image.Image:
 
 
 def _write(path: Path, picture: Picture, quality: int | None) -> list[str]:
-    _indexed(picture.pixels).save(path, "GIF", comment="".join(x for _, x in picture.texts))
+    _indexed(picture).save(path, "GIF", comment="".join(x for _, x in picture.texts))
     return ["GIF cannot hold more than 256 colours, or partial transparency"] * (
         picture.pixels.ndim == 3
     )

@@ -46,7 +46,7 @@ def _read_heic(file: BinaryIO, max_pixels: int) -> Picture:
     image = pi_heif.open_heif(content, convert_hdr_to_8bit=False)
     interface.check_still(len(image))
     pixels, info = np.array(image), image.info
-    picture = Picture(
+    picture = Picture.of(
         colors.with_straight_alpha(pixels) if image.premultiplied_alpha else pixels,
         icc_profile=info.get("icc_profile"),
         exif=info.get("exif"),
@@ -73,9 +73,8 @@ def _read_avif(file: BinaryIO, max_pixels: int) -> Picture:
     picture = colors.from_pillow(image)
     if is_deep:  # Pillow gives 8 bits
         white = 4095 if is_deeper else 1023
-        picture = picture.replace(
-            pixels=colors.filling_their_type(imagecodecs.avif_decode(content), white)
-        )
+        pixels = colors.filling_their_type(imagecodecs.avif_decode(content), white)
+        picture = Picture.of(pixels, icc_profile=picture.icc_profile)
     picture = picture.replace(
         exif=image.info.get("exif"),
         xmp=image.info.get("xmp"),

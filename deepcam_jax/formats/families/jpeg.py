@@ -86,7 +86,7 @@ def _decoded(content: bytes, bits: int, channels: int, profile: bytes | None) ->
     if content.rfind(b"\xff\xd9") < content.rfind(b"\xff\xda"):
         raise EOFError("it has no end marker")  # libjpeg would fill the rest with gray
     pixels = colors.filling_their_type(imagecodecs.jpeg8_decode(content), 2**bits - 1)
-    return Picture(pixels, icc_profile=profile)
+    return Picture.of(pixels, icc_profile=profile)
 
 
 def read(file: BinaryIO, max_pixels: int) -> Picture:

@@ -133,7 +133,7 @@ def _read(file: BinaryIO, max_pixels: int) -> Picture:
     if pixels.dtype.kind == "u":
         pixels = colors.filling_their_type(pixels, 2 ** min(header.bits, 16) - 1)
     exif = boxes.get(b"Exif", b"")
-    picture = Picture(
+    picture = Picture.of(
         colors.with_straight_alpha(pixels) if header.is_premultiplied else pixels,
         exif=exif[4 + int.from_bytes(exif[:4]) :],
         xmp=boxes.get(b"xml "),

@@ -42,11 +42,11 @@ def _read(file: BinaryIO, max_pixels: int) -> Picture:
         samples = np.array(re.sub(rb"#.*", b"", body).split()[: np.prod(shape)], np.uint16)
     if is_binary and kind and re.match(rb"\s*P[1-6]\s", body[samples.nbytes :]):
         raise interface.UnsupportedError("it holds several pictures", "split it first")
-    return Picture(colors.filling_their_type(samples.reshape(shape), white))
+    return Picture.of(colors.filling_their_type(samples.reshape(shape), white))
 
 
 def _write(path: Path, picture: Picture, quality: int | None) -> None:
-    pixels, (height, width) = picture.pixels, picture.size
+    pixels, (height, width) = picture.pixels, picture.image.size
     header = f"P{5 if pixels.ndim == 2 else 6}\n{width} {height}\n{color.white_of(pixels.dtype)}\n"
     path.write_bytes(header.encode() + pixels.astype(pixels.dtype.newbyteorder(">")).tobytes())
 

@@ -29,7 +29,7 @@ def _read(file: BinaryIO, max_pixels: int) -> Picture:
     if facts["mode"] == "P" and pixels[..., 3].min() == 255:
         pixels = pixels[..., :3]
     notes = ("only its largest size is kept",) * (len(facts.get("sizes", ())) > 1)
-    return Picture(pixels, notes=notes)
+    return Picture.of(pixels, notes=notes)
 
 
 def _read_dds(file: BinaryIO, max_pixels: int) -> Picture:

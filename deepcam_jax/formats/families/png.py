@@ -103,7 +103,7 @@ def _read(file: BinaryIO, max_pixels: int) -> Picture:
     if (animation := dict(chunks).get(b"acTL")) is not None:
         interface.check_still(int.from_bytes(animation[8:12]))
     bare = b"".join([_SIGNATURE, *(whole for name, whole in chunks if name in _PIXEL_CHUNKS)])
-    picture = Picture(imagecodecs.png_decode(bare))
+    picture = Picture.of(imagecodecs.png_decode(bare))
     return _with_metadata(picture, [one for one in chunks if one[0] not in _PIXEL_CHUNKS])
 
 

@@ -1,8 +1,10 @@
 """Which of a TIFF's pages are the picture, and their samples."""
 
+import contextlib
 import math
 import struct
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import imagecodecs
 import numpy as np
@@ -10,20 +12,40 @@ import tifffile
 
 from deepcam_jax.formats import interface
 from deepcam_jax.formats.families.unsupported import raw_sensor_data
+from deepcam_jax.formats.picture import Annotation
 
 _RAW = (tifffile.PHOTOMETRIC.CFA, tifffile.PHOTOMETRIC.LINEAR_RAW)
 _MOST_PAGES = 1_000_000
 
 
 class Stack(NamedTuple):
-    """Pages of one shape. If there are more `slices` than pages, the rest follow the first."""
+    """One series: pages of one kind. If it has more slices than pages, the rest follow the first.
+
+    Attributes:
+        shape: the lengths of the `axes` that stack its slices.
+        annotation: the description that gave those.
+        array: if tifffile was given an array, its shape, its axes, and whether it named them.
+    """
 
     pages: list[Any]
-    slices: int
-    notes: tuple[str, ...]
+    shape: tuple[int, ...]
+    axes: str
+    annotation: Annotation | None = None
+    has_regions: bool = False
+    array: tuple[tuple[int, ...], str, bool] | None = None
+
+    @classmethod
+    def of(cls, pages: list[Any], sides: Mapping[str, int], *described: Any) -> Self:
+        """Without the axes of length one."""
+        axes = "".join(axis for axis, side in sides.items() if side > 1)
+        return cls(pages, tuple(sides[axis] for axis in axes), axes, *described)
+
+    @property
+    def slices(self) -> int:
+        return math.prod(self.shape)
 
 
-def _all_pages(file: Any) -> list[Any]:
+def all_pages(file: Any) -> list[Any]:
     pages, seen = list[Any](), set()
     for page in file.pages:
         if page.offset in seen or len(pages) > _MOST_PAGES:
@@ -37,14 +59,16 @@ def _all_pages(file: Any) -> list[Any]:
     (following,) = struct.unpack(file.tiff.offsetformat, file.filehandle.read(file.tiff.offsetsize))
     if following >= file.filehandle.size:
         raise EOFError(f"it ends after page {len(pages)}")
-    return [*pages, *(pages[0].pages or ())]
+    if any(page.photometric in _RAW for page in [*pages, *(pages[0].pages or ())]):
+        raise raw_sensor_data()
+    return pages
 
 
 def _area(page: Any) -> int:
     return int(page.imagewidth * page.imagelength)
 
 
-def _layout(page: Any) -> tuple[Any, ...]:
+def layout(page: Any) -> tuple[Any, ...]:
     return page.shaped, page.dtype, page.photometric, page.bitspersample
 
 
@@ -55,43 +79,58 @@ def _is_preview(page: Any, full: Any) -> bool:
 
 
 def _slices_behind(file: Any, page: Any) -> int:
-    """ImageJ, MetaMorph and tifffile may store a whole stack behind a single page."""
+    """ImageJ and MetaMorph may store a whole stack behind a single page."""
     if file.is_imagej:
         return int(file.imagej_metadata.get("images", 1))
-    if file.is_stk or file.is_shaped:
+    if file.is_stk:
         return math.prod(file.series[0].shape) // max(page.size, 1)
     return 1
 
 
-def full_size_pages(file: Any, max_pixels: int) -> Stack:
-    pages = _all_pages(file)
-    if any(page.photometric in _RAW for page in pages):
-        raise raw_sensor_data()
+def plain_stack(file: Any, pages: list[Any]) -> Stack:
+    """The full-size pages of a file that does not describe its series."""
     pictures = [page for page in pages if not page.is_mask] or pages
     full = max(pictures, key=lambda page: (_area(page), not page.is_reduced))
-    alike = [x for x in pictures if _layout(x) == _layout(full) and x.is_reduced <= full.is_reduced]
-    others = [page for page in pictures if _layout(page) != _layout(full)]
+    alike = [x for x in pictures if layout(x) == layout(full) and x.is_reduced <= full.is_reduced]
+    others = [page for page in pictures if layout(page) != layout(full)]
     if not all(file.is_svs or _is_preview(page, full) for page in others):
         raise interface.UnsupportedError(
             f"it has {len(pictures)} pages of different sizes or kinds", "split it first"
         )
-    slices = max(len(alike), _slices_behind(file, full)) * full.imagedepth
-    width, height, bands = full.imagewidth, full.imagelength, full.samplesperpixel
-    interface.check_size(width, height, max_pixels, slices, bands)
-    for page in alike:
+    return Stack.of(alike, {"I": max(len(alike), _slices_behind(file, full)) * full.imagedepth})
+
+
+def without_previews(stacks: list[Stack], pages: list[Any]) -> list[Stack]:
+    """None at all if a page that they leave out is larger than theirs."""
+    full = max(pages, key=_area)
+    kept = [
+        one
+        for one in stacks
+        if not (one.pages[0].is_mask or one.pages[0].is_reduced)
+        and (one.slices > 1 or not _is_preview(one.pages[0], full))
+    ]
+    return kept if any(_area(one.pages[0]) == _area(full) for one in kept) else []
+
+
+def check(stack: Stack, max_pixels: int) -> None:
+    """Refuses, from their headers alone, pages that are too large or cannot be read whole."""
+    first, size = stack.pages[0], stack.pages[0].parent.filehandle.size
+    bands = first.samplesperpixel
+    interface.check_size(first.imagewidth, first.imagelength, max_pixels, stack.slices, bands)
+    if first.dtype is None or first.dtype.kind == "c" or first.dtype.name.endswith("int64"):
+        kind = first.dtype or f"{first.bitspersample} bits"
+        raise interface.UnsupportedError(f"samples of {kind}", "save them as floats")
+    if (count := stack.slices // first.imagedepth) != len(stack.pages):
+        is_run = first.is_final and len(stack.pages) == 1
+        if not is_run or first.dataoffsets[0] + count * first.nbytes > size:
+            raise EOFError(f"it has {len(stack.pages)} of its {stack.slices} slices")
+    for page in stack.pages:
         interface.check_size(page.tilewidth, page.tilelength, max_pixels, page.tiledepth, bands)
-    notes = ["its smaller copies, such as thumbnails, are not kept"] * (len(alike) < len(pictures))
-    notes += ["its mask is not kept"] * (len(pictures) < len(pages))
-    return Stack(alike, slices, tuple(notes))
-
-
-def _checked(page: Any, size: int) -> Any:
-    ends = np.add(page.dataoffsets, page.databytecounts, dtype=float)
-    if len(ends) < math.prod(page.chunked) and not page.is_contiguous:
-        raise EOFError("it lists too few strips or tiles")
-    if page.compression != 1 and ends.max() > size:
-        raise EOFError("its pixels end early")
-    return page
+        ends = np.add(page.dataoffsets, page.databytecounts, dtype=float)
+        if len(ends) < math.prod(page.chunked) and not page.is_contiguous:
+            raise EOFError("it lists too few strips or tiles")
+        if page.compression != 1 and ends.max() > size:
+            raise EOFError("its pixels end early")
 
 
 def _restore_nans(target: np.ndarray, page: Any) -> None:
@@ -111,22 +150,17 @@ def _restore_nans(target: np.ndarray, page: Any) -> None:
         part[:] = whole[: len(part), : part.shape[1]]
 
 
-def samples(file: Any, stack: Stack) -> np.ndarray:
-    """[slices, height, width, samples], as they are stored."""
-    first, size = stack.pages[0], file.filehandle.size
-    planes, depth, height, width, interleaved = first.shaped
-    if first.dtype is None or first.dtype.kind == "c" or first.dtype.name.endswith("int64"):
-        kind = first.dtype or f"{first.bitspersample} bits"
-        raise interface.UnsupportedError(f"samples of {kind}", "save them as floats")
-    values = np.empty((stack.slices // depth, *first.shaped), first.dtype)
-    if len(values) == len(stack.pages):
-        for target, page in zip(values, stack.pages, strict=True):
-            target[:] = _checked(page, size).asarray(squeeze=False)
-            if page.compression == tifffile.COMPRESSION.LERC and values.dtype.kind == "f":
-                _restore_nans(target, page)
-    elif first.is_final and len(stack.pages) == 1:
-        file.filehandle.seek(first.dataoffsets[0])
-        file.filehandle.read_array(file.byteorder + values.dtype.char, values.size, out=values)
-    else:
-        raise EOFError(f"it has {len(stack.pages)} of its {stack.slices} slices")
-    return np.moveaxis(values, 1, -1).reshape(stack.slices, height, width, planes * interleaved)
+def samples(stack: Stack, index: int) -> np.ndarray:
+    """Those of one page as they are stored, as [depth, height, width, samples]."""
+    page = stack.pages[min(index, len(stack.pages) - 1)]
+    file = page.parent.filehandle
+    with file.lock, contextlib.closing(file) if file.closed else contextlib.nullcontext():
+        file.open()  # for this page alone, so that a folder of stacks holds no files open
+        if index < len(stack.pages):
+            values = page.asarray(squeeze=False, lock=contextlib.nullcontext())
+        else:
+            file.seek(page.dataoffsets[0] + index * page.nbytes)
+            values = file.read_array(page.parent.byteorder + page.dtype.char, page.size)
+        if page.compression == tifffile.COMPRESSION.LERC and values.dtype.kind == "f":
+            _restore_nans(values, page)
+    return np.moveaxis(values.reshape(page.shaped), 0, -1).reshape(*page.shaped[1:4], -1)

@@ -1,13 +1,12 @@
 """The TIFF tags that describe a picture. Those that EXIF shares travel as EXIF."""
 
-import dataclasses
-from typing import Any, BinaryIO, Self
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image
 
 from deepcam_jax.formats import interface, metadata
-from deepcam_jax.formats.families.tiff import maps, microscopy
+from deepcam_jax.formats.families.tiff import imagej, maps, ome
 from deepcam_jax.formats.metadata import DIRECTORIES
 from deepcam_jax.formats.picture import Picture
 
@@ -17,21 +16,8 @@ _DESCRIPTION, _SOFTWARE, _XMP, _IPTC, _ICC = 270, 305, 700, 33723, 34675
 _TEXTS = (269, _DESCRIPTION, 271, 272, 285, _SOFTWARE, 306, 315, 316, 33432)
 _LAST_LAYOUT_TAG = 532  # those up to here say how the samples are stored
 _MORE_LAYOUT = (32997, 32998, 50674)  # ImageDepth, TileDepth and LercParameters
-_KNOWN = {_XMP, _IPTC, _ICC, *_TEXTS, *DIRECTORIES, *maps.TAGS, *microscopy.TAGS, *_MORE_LAYOUT}
-_BYTE, _UNDEFINED = 1, 7
-
-
-@dataclasses.dataclass(frozen=True)
-class ShownAsRgb:
-    """The first three of a picture's bands are its colours."""
-
-    name = "which bands are colours"
-
-    def resampled(self, down: float, across: float) -> Self:
-        return self
-
-    def tiff_options(self, picture: Picture) -> dict[str, Any]:
-        return {"photometric": "rgb"} if picture.slices.shape[3] >= 3 else {}
+_KNOWN = {_XMP, _IPTC, _ICC, *_TEXTS, *DIRECTORIES, *maps.TAGS, *imagej.TAGS, *_MORE_LAYOUT}
+_BYTE, _UNDEFINED, _CMYK = 1, 7, 5
 
 
 def check_sizes(page: Any) -> None:
@@ -47,11 +33,11 @@ def _stored_bytes(page: Any, code: int) -> bytes | None:
 
 
 def _exif(page: Any, file: BinaryIO) -> bytes | None:
-    exif = Image.Exif()
+    exif, is_ome = Image.Exif(), ome.SIGNATURE.search(page.description)
+    describes_layout = page.is_imagej or page.is_shaped or page.is_svs or is_ome
     for code in _TEXTS:
         text = (_stored_bytes(page, code) or b"").rstrip(b"\0")
-        is_layout = code == _DESCRIPTION and microscopy.describes_layout(page)
-        if text and not is_layout and text != b"tifffile.py":
+        if text and not (code == _DESCRIPTION and describes_layout) and text != b"tifffile.py":
             exif[code] = text
     if any(code in page.tags for code in DIRECTORIES):
         whole = Image.Exif()
@@ -63,15 +49,16 @@ def _exif(page: Any, file: BinaryIO) -> bytes | None:
     return exif.tobytes() if exif else None
 
 
-def with_tags(picture: Picture, page: Any, first: Any, file: BinaryIO) -> Picture:
-    """Where the `first` page is a thumbnail, that is where the credits are."""
+def with_tags(picture: Picture, page: Any, file: BinaryIO) -> Picture:
+    """Where the first page is a thumbnail, that is where the credits are."""
+    first = page.parent.pages.first
     try:
         picture = picture.replace(exif=_exif(first, file) or _exif(page, file))
     except Exception:  # bad EXIF spoils no picture
         picture = picture.noting("its EXIF could not be read, and is left out")
     factor = metadata.DPI_FACTORS.get(page.resolutionunit, 0)
     picture = picture.replace(
-        icc_profile=_stored_bytes(page, _ICC),
+        icc_profile=None if page.photometric == _CMYK else _stored_bytes(page, _ICC),
         xmp=_stored_bytes(page, _XMP) or _stored_bytes(first, _XMP),
         iptc=_stored_bytes(page, _IPTC) or _stored_bytes(first, _IPTC),
         dpi=tuple(factor * one for one in page.resolution) if "XResolution" in page.tags else None,
@@ -80,8 +67,8 @@ def with_tags(picture: Picture, page: Any, first: Any, file: BinaryIO) -> Pictur
     return picture.noting(*[f"these tags are not kept: {', '.join(lost[:8])}"] * bool(lost))
 
 
-def options(picture: Picture) -> tuple[dict[str, Any], list[str]]:
-    """The arguments of `tifffile.imwrite` for a picture's metadata, and notes on what is lost."""
+def options(picture: Picture) -> dict[str, Any]:
+    """The arguments of `tifffile.imwrite` for a picture's metadata, and "notes" on what is lost."""
     exif = metadata.parsed_exif(picture.exif)
     texts = {
         code: text.encode("latin-1", "replace") if isinstance(text, str) else text
@@ -103,5 +90,5 @@ def options(picture: Picture) -> tuple[dict[str, Any], list[str]]:
         result["resolution"] = tuple(in_centimetres) if is_metric else picture.dpi
         result["resolutionunit"] = "centimeter" if is_metric else "inch"
     notes = ["the camera's settings and position in its EXIF are not kept in a TIFF"]
-    result |= {"extratags": extra, "iccprofile": picture.icc_profile}
-    return result, notes * any(code in exif for code in DIRECTORIES)
+    notes *= any(code in exif for code in DIRECTORIES)
+    return result | {"extratags": extra, "iccprofile": picture.icc_profile, "notes": notes}

@@ -1,0 +1,81 @@
+"""ImageJ's description of a hyperstack."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Mapping
+from typing import Any, Self
+
+import tifffile
+
+from deepcam_jax.formats.families.tiff.pages import Stack
+from deepcam_jax.formats.picture import Picture
+
+TAGS = (50838, 50839)
+_TYPES = ("uint8", "uint16", "int16", "float32")
+_SIDES = {"T": "frames", "Z": "slices", "C": "channels"}
+_REGIONS = ("ROI", "Overlays")
+_IN_A_TAG = ("Info", "Labels", "Ranges", "LUTs", "Plot", "Properties")
+
+
+def _escaped(value: Any) -> Any:
+    """TIFF's text is ASCII, and ImageJ reads Java's escapes, as in \\u00B5m."""
+    if not isinstance(value, str):
+        return value
+    return re.sub(r"[^\0-\x7f]", lambda found: f"\\u{ord(found[0]):04X}", value)
+
+
+@dataclasses.dataclass(frozen=True)
+class ImageJ:
+    """The `properties` of a file whose planes have this many `channels`."""
+
+    properties: Mapping[str, Any]
+    channels: int
+    name = "ImageJ's calibration"
+
+    def resampled(self, down: float, across: float) -> Self:
+        factors, said = {"xorigin": across, "yorigin": down}, self.properties
+        moved = {key: said[key] * factors[key] for key in factors if key in said}
+        return dataclasses.replace(self, properties={**said, **moved})
+
+    def tiff_options(self, picture: Picture) -> dict[str, Any]:
+        image = picture.image
+        sides = dict(zip(image.axes, image.pixels.shape, strict=True))
+        kept = _IN_A_TAG if len(image.roles) == self.channels else ("Info", "Properties")
+        tagged = {key: value for key, value in self.properties.items() if key in kept}
+        said = {
+            _escaped(key): _escaped(value)
+            for key, value in self.properties.items()
+            if key not in _IN_A_TAG
+        }
+        # ImageJ reads a stack only as one run of bytes, and over 4 GiB, behind one page.
+        options = {"compression": None, "bigtiff": False, "description": None}
+        is_rgb = image.dtype == "uint8" and sides.get("S") == 3
+        if is_rgb or (image.dtype.name in _TYPES and "S" not in sides):
+            is_large = math.prod(sides.values()) * image.dtype.itemsize > 2**32 - 2**25
+            said |= tagged | {"axes": image.axes}
+            return options | {"imagej": True, "metadata": said, "truncate": is_large}
+        # ImageJ opens the other types, though tifffile will not write them for it.
+        shape = [sides.get(axis, 1) for axis in "TZCYX"]
+        text = tifffile.imagej_description(shape, "TZCYX", **said)
+        text += f"channels={sides['S']}\n" if "S" in sides and "C" not in sides else ""
+        tags = tifffile.imagej_metadata_tag(tagged, "<")
+        return options | {
+            "description": text,
+            "metadata": None,
+            "extratags": [*tags],
+            "byteorder": "<",
+        }
+
+
+def described(file: Any, plain: Stack) -> Stack:
+    """The file's pages, with ImageJ's axes."""
+    said = file.imagej_metadata
+    sides = {axis: int(said.get(key, 1)) for axis, key in _SIDES.items()}
+    if math.prod(sides.values()) != plain.slices:  # the samples of a page may count as channels
+        sides = sides | {"C": 1} if sides["T"] * sides["Z"] == plain.slices else {"Z": plain.slices}
+    dropped = ("ImageJ", "images", *_SIDES.values(), *_REGIONS)
+    kept = {key: value for key, value in said.items() if key not in dropped}
+    samples = plain.pages[0].samplesperpixel
+    annotation = ImageJ(kept, samples if samples > 1 else sides.get("C", 1)).resampled(1.0, 1.0)
+    return Stack.of(plain.pages, sides, annotation, any(key in said for key in _REGIONS))

@@ -1,0 +1,117 @@
+"""OME's description of a file's series. It is kept as it came, but for what has changed."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, Self
+from xml.etree import ElementTree
+
+import numpy as np
+
+from deepcam_jax.formats.families.tiff.pages import Stack, layout
+from deepcam_jax.formats.picture import Picture
+
+SIGNATURE = re.compile(r"<(\w+:)?OME[\s>]")
+_TYPES = {"float32": "float", "float64": "double"}
+_STALE = ("ROI", "ROIRef", "TiffData")  # regions are drawn in the old pixels
+
+
+def _parsed(xml: str) -> ElementTree.Element:
+    """With its namespace as an attribute of the root."""
+    root = ElementTree.fromstring(xml)
+    namespace = root.tag.removesuffix("OME")
+    for element in root.iter():
+        element.tag = element.tag.removeprefix(namespace)
+    root.set("xmlns", namespace.strip("{}"))
+    return root
+
+
+def _describe(pixels: ElementTree.Element, picture: Picture, first_page: int) -> int:
+    """Brings a Pixels element up to date, and returns the number of its pages."""
+    image = picture.image
+    sides = dict(zip(image.axes, image.pixels.shape, strict=True))
+    for axis in "XY":
+        factor = sides[axis] / int(pixels.attrib[f"Size{axis}"])
+        pixels.set(f"Size{axis}", str(sides[axis]))
+        if size := pixels.get(f"PhysicalSize{axis}"):
+            pixels.set(f"PhysicalSize{axis}", repr(float(size) / factor))
+    channels, samples = sides.get("C", 1), sides.get("S", 1)
+    if pixels.get("SizeC") != str(channels * samples):
+        pixels.set("SizeC", str(channels * samples))
+        said = {"SamplesPerPixel": str(samples)}
+        pixels[:] = [
+            ElementTree.Element("Channel", said, ID=f"Channel:{first_page}:{index}")
+            for index in range(channels)
+        ]
+    pixels.set("Type", _TYPES.get(image.dtype.name, image.dtype.name))
+    for stale in ("SignificantBits", "BigEndian", "Interleaved"):
+        pixels.attrib.pop(stale, None)
+    count = math.prod(sides.get(axis, 1) for axis in "TZC")
+    place = ElementTree.Element("TiffData", IFD=str(first_page), PlaneCount=str(count))
+    pixels.insert(len(pixels.findall("Channel")), place)
+    return count
+
+
+@dataclasses.dataclass(frozen=True)
+class Ome:
+    """A series is the Image of the `xml` at `index`."""
+
+    xml: str
+    index: int
+    name = "the OME calibration"
+
+    def resampled(self, down: float, across: float) -> Self:
+        return self
+
+    def tiff_options(self, picture: Picture) -> dict[str, Any]:
+        """Of the first series, which describes them all."""
+        root, pages = _parsed(self.xml), 0
+        root.attrib.pop("UUID", None)  # it names the old file
+        for parent in list(root.iter()):
+            parent[:] = [x for x in parent if x.tag.rpartition("}")[2] not in _STALE]
+        kept = {x.index: one for one in picture.series for x in one.annotations if type(x) is Ome}
+        for index, image in enumerate(root.findall("Image")):
+            if index in kept:
+                pages += _describe(image.findall("Pixels")[0], kept[index], pages)
+            else:
+                root.remove(image)
+        xml = ElementTree.tostring(root, "utf-8", xml_declaration=True)
+        return {"description": xml, "metadata": None}
+
+
+def _series(pixels: ElementTree.Element, pages: Sequence[Any], start: int) -> tuple[list[int], Any]:
+    """The numbers of its pages in the order of its axes, and the lengths of those axes."""
+    places = pixels.findall("TiffData") or [ElementTree.Element("TiffData")]
+    said, first = pixels.attrib, pages[int(places[0].get("IFD", start))]
+    sides = {axis: int(said[f"Size{axis}"]) for axis in said["DimensionOrder"][:1:-1]}
+    sides["C"] = max(sides["C"] // first.samplesperpixel, 1)
+    for axis in "XY":  # so that a bad size fails now, and not when the output is written
+        _ = float(said.get(f"PhysicalSize{axis}") or 0) / int(said[f"Size{axis}"])
+    if (count := math.prod(sides.values())) > len(pages):
+        raise IndexError
+    numbers: dict[int, int] = {}
+    for place in places:
+        corner = [int(place.get(f"First{axis}", 0)) for axis in sides]
+        plane = int(np.ravel_multi_index(corner, tuple(sides.values())))
+        length = int(place.get("PlaneCount", 1 if "IFD" in place.attrib else count)) or count
+        page = int(place.get("IFD", start))
+        numbers |= {plane + step: page + step for step in range(min(length, count))}
+    return [numbers[plane] for plane in range(count)], sides
+
+
+def stacks(xml: str, pages: Sequence[Any]) -> list[Stack]:
+    """One for each Image. It is an IndexError if they are not just these pages."""
+    root, found, used = _parsed(xml), [], list[int]()
+    has_regions = root.find(".//{*}ROI") is not None
+    for index, image in enumerate(root.findall("Image")):
+        numbers, sides = _series(image.findall("Pixels")[0], pages, len(used))
+        found.append(Stack.of([pages[n] for n in numbers], sides, Ome(xml, index), has_regions))
+        used += numbers
+    unused = (pages[number] for number in set(range(len(pages))).difference(used))
+    kinds = [set(map(layout, one.pages)) for one in found]
+    if len(set(used)) < len(used) or any(len(one) > 1 for one in kinds):
+        raise IndexError
+    if any({layout(page)} in kinds and not page.is_reduced for page in unused):
+        raise IndexError
+    return found
