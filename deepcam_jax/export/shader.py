@@ -15,6 +15,7 @@ from deepcam_jax.errors import InputError
 from deepcam_jax.images.ranges import UNIT, as_text
 from deepcam_jax.model.architecture import Architecture, margins
 from deepcam_jax.model.parameters import Model, check_model
+from deepcam_jax.model.preprocessing import NoiseScaling
 
 _LOG = logging.getLogger(__name__)
 _MOST_BOUND = 15  # players bind 16 textures to a pass, and one may be a sum so far
@@ -57,9 +58,9 @@ def _fetched(texture: str, where: str) -> str:
 
 def _input_passes(model: Model, targets: Sequence[str]) -> Iterator[_Pass]:
     """Luma less mid-gray, mirrored and folded."""
-    sizes, span = model.architecture, model.levels.inputs
+    sizes, ends = model.architecture, model.levels.inputs
     fold, (before, after) = sizes.fold, margins(sizes.receptive_field)
-    black, gain = _literal(span.black[0]), _literal(1 / (span.white[0] - span.black[0]))
+    black, gain = _literal(ends.black[0]), _literal(1 / (ends.white[0] - ends.black[0]))
     # A player's own texture may be turned or padded, which only its macros know.
     copy = f"return vec4((HOOKED_texOff(0).x - ({black})) * {gain} - {_GRAY});"
     yield _Pass("copy", ["HOOKED"], "DEEPCAM_LUMA", "LUMA.{}", [copy])
@@ -122,8 +123,8 @@ def _layer_passes(
 
 
 def _output_pass(model: Model, sources: Sequence[str], grays: np.ndarray) -> _Pass:
-    block, span = model.architecture.block, model.levels.outputs
-    black, gain = span.black[0], span.white[0] - span.black[0]
+    block, ends = model.architecture.block, model.levels.outputs
+    black, gain = ends.black[0], ends.white[0] - ends.black[0]
     body = [
         _position("DEEPCAM_LUMA", f" * {model.scale}.0"),
         f"int phase = at.y % {block} * {block} + at.x % {block};",
@@ -174,21 +175,21 @@ def _as_block(one: _Pass, sizes: Architecture) -> str:
 def _check_expressible(model: Model) -> None:
     sizes, levels = model.architecture, model.levels
     reason = None
-    if not sizes.channels == sizes.output_channels == 1:
+    if sizes.most_channels > 1:
         reason = (
-            f"it has {max(sizes.channels, sizes.output_channels)} channels, and a shader hooks "
+            f"it has {sizes.most_channels} channels, and a shader hooks "
             "luma alone; use a model from gray to gray, such as best-x2 or photo-x2"
         )
-    elif levels.noise:
+    elif model.step(NoiseScaling):
         reason = (
             "it measures the noise of the whole picture; for a shader, train with --preset noise25"
         )
     elif sizes.block**2 > 4 * _MOST_BOUND:
         reason = f"its scale times its fold is {sizes.block}, and 7 is the most"
-    for span in levels.inputs, levels.outputs:
-        if not reason and not (span.black[0] >= -0.5 and span.white[0] <= 1.5):
+    for ends in levels.inputs, levels.outputs:
+        if not reason and not (ends.black[0] >= -0.5 and ends.white[0] <= 1.5):
             reason = (
-                f"it has values from {as_text(span.stored_as(float))}, and video has 0 to 1; "
+                f"it has values from {as_text(ends.stored_as(float))}, and video has 0 to 1; "
                 "learn from pictures in that range, or export it as ONNX"
             )
     if reason:
@@ -199,10 +200,10 @@ def to_shader(model: Model) -> str:
     """An enlarger's shader runs only if the picture is shown larger than it is."""
     check_model(model)
     _check_expressible(model)
-    if (span := model.levels.inputs) != UNIT:
+    if (ends := model.levels.inputs) != UNIT:
         _LOG.warning(
             "the model learned from values of %s, where white is 1; it suits only video like that",
-            as_text(span.stored_as(float)),
+            as_text(ends.stored_as(float)),
         )
     title = f"// DeepCAM x{model.scale}, {model.parameter_count:,} parameters\n"
     return "\n".join([title, *(_as_block(one, model.architecture) for one in _passes(model))])

@@ -47,6 +47,10 @@ class Architecture:
         return len(self.widths)
 
     @property
+    def most_channels(self) -> int:
+        return max(self.channels, self.output_channels)
+
+    @property
     def input_width(self) -> int:
         """The channels that the first layer reads."""
         return self.channels * self.fold**2
@@ -55,21 +59,6 @@ class Architecture:
     def block(self) -> int:
         """The side of the output that one position makes."""
         return self.scale * self.fold
-
-    @property
-    def is_enlarger(self) -> bool:
-        """Whether it enlarges gray or RGB. If so, it can take any plane as a gray picture."""
-        return self.scale > 1 and self.channels == self.output_channels in (1, 3)
-
-    @property
-    def is_luma_enlarger(self) -> bool:
-        """If so, it is given the luma of a colour picture, and chroma goes round it."""
-        return self.channels == self.output_channels == 1 < self.scale
-
-    @property
-    def is_plane_restorer(self) -> bool:
-        """If so, it is given the planes of a colour picture one at a time."""
-        return self.channels == self.output_channels == 1 == self.scale
 
     @property
     def receptive_field(self) -> int:

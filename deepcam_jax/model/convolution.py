@@ -28,7 +28,7 @@ def _shifted_sum(products: Features, rows: int, columns: int) -> Features:
     return sum(rest, first)
 
 
-def correlate_by_products(features: Features, atoms: Atoms) -> Features:
+def by_products(features: Features, atoms: Atoms) -> Features:
     """One matrix product, between shifted copies of the input and a shifted sum of the output.
 
     The work is the same however the taps are shared out between the two, so they are shared to
@@ -46,7 +46,7 @@ def correlate_by_products(features: Features, atoms: Atoms) -> Features:
     return _shifted_sum(products.reshape(-1, *windows.shape[1:]), size // rows, size // columns)
 
 
-def correlate_natively(features: Features, atoms: Atoms) -> Features:
+def natively(features: Features, atoms: Atoms) -> Features:
     return lax.conv_general_dilated(
         features,
         atoms,
@@ -58,12 +58,12 @@ def correlate_natively(features: Features, atoms: Atoms) -> Features:
 
 
 @jax.jit
-def correlate(features: Features, atoms: Atoms) -> Features:
+def responses_of(features: Features, atoms: Atoms) -> Features:
     """The response of each atom at each position where it fits."""
     dtype = jnp.result_type(features, atoms)
     return lax.platform_dependent(
         features.astype(dtype),
         atoms.astype(dtype),
-        cpu=correlate_by_products,
-        default=correlate_natively,
+        cpu=by_products,
+        default=natively,
     )

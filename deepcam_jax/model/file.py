@@ -3,7 +3,7 @@
 import dataclasses
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
 import numpy as np
 import safetensors
@@ -11,11 +11,13 @@ import safetensors.numpy
 
 from deepcam_jax._files import PathLike, write_bytes
 from deepcam_jax.errors import InputError
-from deepcam_jax.images.ranges import Levels, Range
+from deepcam_jax.images.ranges import Range
 from deepcam_jax.model.architecture import Architecture
+from deepcam_jax.model.levels import Levels, as_steps
 from deepcam_jax.model.parameters import Layer, Model, Parameters, check_model, named_arrays
+from deepcam_jax.model.preprocessing import STORED
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _NEW_IN_FORMAT_2 = ("channels", "output_channels", "fold")
 MODEL_FILE_NAME = "model.safetensors"
 
@@ -55,23 +57,37 @@ def save(model: Model, path: PathLike) -> None:
     arrays = {name: np.asarray(x, np.float32) for name, x in named_arrays(model.parameters)}
     architecture = dataclasses.asdict(model.architecture)
     header: dict[str, Any] = {"architecture": architecture, "provenance": model.provenance}
-    is_plain = model.scale > 1 and all(architecture[key] == 1 for key in _NEW_IN_FORMAT_2)
-    if is_plain and model.levels == Levels():  # format 1 holds it, and older releases can read it
-        for key in _NEW_IN_FORMAT_2:
-            del architecture[key]
+    # In the oldest format that holds the model, so that older releases can read it.
+    if model.steps != as_steps(model.levels, model.architecture):
+        steps = [{"step": type(step).__name__, **_as_json(vars(step))} for step in model.steps]
+        header |= {"format": 3, "steps": steps}
+    elif (
+        model.levels != Levels()
+        or model.scale == 1
+        or model.architecture.most_channels > 1
+        or model.architecture.fold > 1
+    ):
+        header |= {"format": 2, "levels": _as_json(model.levels._asdict())}
     else:
-        ranges = {key: getattr(model.levels, key)._asdict() for key in ("inputs", "outputs")}
-        header |= {"format": 2, "levels": model.levels._asdict() | ranges}
+        header["architecture"] = {
+            x: architecture[x] for x in architecture if x not in _NEW_IN_FORMAT_2
+        }
     write_arrays(path, arrays, header)
 
 
-def _levels(stored: dict[str, Any]) -> Levels:
-    inputs, outputs = (
-        Range(*(tuple(map(float, stored[key][end])) for end in Range._fields))
-        for key in ("inputs", "outputs")
-    )
-    types = ((stored[key] and str(stored[key])) or None for key in ("input_type", "output_type"))
-    return Levels(inputs, outputs, next(types), next(types), float(stored["noise"]))
+def _as_json(fields: dict[str, Any]) -> dict[str, Any]:
+    return {key: x._asdict() if isinstance(x, Range) else x for key, x in fields.items()}
+
+
+def _from_json(kind: Any, stored: dict[str, Any]) -> Any:
+    """A step, or `Levels`, with each field in the type that its class declares."""
+
+    def field(hint: Any, value: Any) -> Any:
+        if hint is Range:
+            return Range(*(tuple(map(float, value[end])) for end in Range._fields))
+        return hint(value) if hint in (int, float) else (value and str(value)) or None
+
+    return kind(**{key: field(hint, stored[key]) for key, hint in get_type_hints(kind).items()})
 
 
 def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> Model:
@@ -82,7 +98,10 @@ def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> Model:
         lists = {key: tuple(value) for key, value in sizes.items() if isinstance(value, list)}
         architecture = Architecture(**sizes | lists)
         provenance = tuple(dict(record) for record in header["provenance"])
-        levels = _levels(header["levels"]) if header["format"] > 1 else Levels()
+        levels = _from_json(Levels, header["levels"]) if header["format"] == 2 else None
+        kinds, steps = {kind.__name__: kind for kind in STORED}, None
+        if header["format"] > 2:
+            steps = tuple(_from_json(kinds[one["step"]], one) for one in header["steps"])
     except (KeyError, TypeError, ValueError, AttributeError):
         raise InputError("its header is damaged") from None
     try:
@@ -90,12 +109,12 @@ def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> Model:
             Layer(arrays.pop(f"layers.{i}.atoms"), arrays.pop(f"layers.{i}.thresholds"))
             for i in range(architecture.depth)
         )
-        model = Model(architecture, Parameters(layers, arrays.pop("synthesis")), provenance, levels)
+        parameters = Parameters(layers, arrays.pop("synthesis"))
     except KeyError as missing:
         raise InputError(f"it lacks the array {missing} that its header calls for") from None
     if arrays:
         raise InputError(f"it has an array {min(arrays)!r} that its header does not call for")
-    check_model(model)
+    check_model(model := Model(architecture, parameters, provenance, levels, steps))
     return model
 
 

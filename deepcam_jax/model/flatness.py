@@ -27,7 +27,10 @@ def _gains(atoms: Tensor, input_gains: Tensor) -> Any:
 
 
 def with_gain(atoms: Tensor, input_gains: Any, gains: Any = None, rows: Any = True) -> Any:
-    """The nearest atoms that have `gains`, or else none. `rows` masks which to move."""
+    """The atoms nearest to these that answer a constant with `gains`, which are by default zero.
+
+    Only those where `rows` is true are moved.
+    """
     directions = input_gains  # Gram-Schmidt: each move leaves the channels before it as they are
     for channel in range(len(input_gains)):
         direction = directions[channel]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -11,10 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from deepcam_jax.errors import InputError
-from deepcam_jax.images import noise
+from deepcam_jax.images.image import RGB, Roles, band_roles
+from deepcam_jax.model import preprocessing
 from deepcam_jax.model.architecture import margins
-from deepcam_jax.model.convolution import Features, correlate
+from deepcam_jax.model.convolution import Features, responses_of
 from deepcam_jax.model.parameters import Layer, Model, Parameters
+from deepcam_jax.model.preprocessing import Values, regrouped
+from deepcam_jax.model.shipped import bicubic_model
 
 AnyArray = TypeVar("AnyArray", np.ndarray, jax.Array)
 
@@ -42,13 +45,13 @@ def _soft_threshold_jvp(
 def analyse(layers: Sequence[Layer], features: Features) -> Features:
     """Xᵢ = S(Ωᵢ * Xᵢ₋₁, λᵢ) for each layer in turn. Nothing is padded, so the maps shrink."""
     for layer in layers:
-        features = soft_threshold(correlate(features, layer.atoms), layer.thresholds)
+        features = soft_threshold(responses_of(features, layer.atoms), layer.thresholds)
     return features
 
 
 def predict(parameters: Parameters, tiles: Features) -> Features:
     """The sub-images of the part of each tile that has a whole receptive field."""
-    return correlate(analyse(parameters.layers, tiles), parameters.synthesis)
+    return responses_of(analyse(parameters.layers, tiles), parameters.synthesis)
 
 
 def shuffle(sub_images: AnyArray, channels: int = 1) -> AnyArray:
@@ -90,19 +93,27 @@ def _whole(parameters: Parameters, images: Array, fold: int, channels: int) -> A
     return output[:, : images.shape[1] * scale, : images.shape[2] * scale]
 
 
-def _with_levels(model: Model, images: Array) -> Array:
-    sizes, levels = model.architecture, model.levels
-    run = functools.partial(
-        _whole, model.parameters, fold=sizes.fold, channels=sizes.output_channels
-    )
-    values = levels.inputs.to_unit(images)
-    if not levels.noise:
-        return levels.outputs.from_unit(run(values))
-    centred = values - values.mean(axis=(1, 2), keepdims=True)
-    with jax.default_matmul_precision("highest"):
-        energies = noise.block_energies(mirrored(centred, 0, 0, noise.BLOCK)[..., 0])
-    gain, share = (x[:, None, None, None] for x in noise.gain_and_share(energies, levels.noise))
-    return levels.outputs.from_unit(values + share * (run(centred * gain) / gain - centred))
+def _network(model: Model, images: Array) -> Array:
+    sizes = model.architecture
+    return _whole(model.parameters, images, sizes.fold, sizes.output_channels)
+
+
+def with_steps(
+    model: Model, images: Values, network: Callable[[Model, Values], Values] = _network
+) -> Values:
+    """The output for whole images that have the model's channels, or are gray or RGB."""
+    count = images.shape[3]
+    roles: Roles = RGB if count == 3 else band_roles(count)
+
+    def bypass(values: Values) -> Values:
+        if model.scale == 1:
+            return values
+        planes = network(bicubic_model(model.scale), regrouped(values, 1))
+        return regrouped(planes, values.shape[3])
+
+    steps = preprocessing.for_channels(model.steps, roles, model.architecture)
+    steps = preprocessing.fitted(steps, lambda: images)
+    return preprocessing.through(steps, images, functools.partial(network, model), bypass)
 
 
 def apply(
@@ -114,25 +125,23 @@ def apply(
 
     Args:
         parameters: a model. For one of a single channel and no `fold`, its parameters will do.
-        luma: floats, with the model's channels last. One channel needs no axis.
+        luma: floats, with their channels last: the model's, or gray or RGB. Gray needs no axis.
     """
     images = jnp.asarray(luma)
-    channels = (
-        parameters.architecture.channels
-        if isinstance(parameters, Model)
-        else parameters.layers[0].atoms.shape[3]
-    )
-    if channels > 1 and not isinstance(parameters, Model):
+    if not isinstance(parameters, Model) and parameters.layers[0].atoms.shape[3] > 1:
         raise InputError("these parameters read several channels; give `apply` the whole model")
-    is_shaped = images.shape[3:] == (channels,) or (images.ndim == 3 and channels == 1)
+    channels = parameters.architecture.channels if isinstance(parameters, Model) else 1
+    counts = (channels, 1, 3) if isinstance(parameters, Model) else (1,)
+    is_shaped = images.shape[3] in counts if images.ndim == 4 else (images.ndim, channels) == (3, 1)
     if not is_shaped or jnp.issubdtype(images.dtype, jnp.unsignedinteger):
         raise InputError(
             f"`apply` takes floats as [batch, height, width{f', {channels}' * (channels > 1)}], "
             f"not {images.dtype} as {images.shape}; `upscale` and `restore` take any image"
         )
-    stack = images.astype(jnp.result_type(images, float)).reshape(*images.shape[:3], channels)
-    if isinstance(parameters, Model):
-        output = _with_levels(parameters, stack)
-    else:
-        output = _whole(parameters, stack, fold=1, channels=1)
+    stack = images.astype(jnp.result_type(images, float)).reshape(*images.shape[:3], -1)
+    with jax.default_matmul_precision("highest"):
+        if isinstance(parameters, Model):
+            output = with_steps(parameters, stack)
+        else:
+            output = _whole(parameters, stack, fold=1, channels=1)
     return output[..., 0] if images.ndim == 3 and output.shape[3] == 1 else output

@@ -2,20 +2,22 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from deepcam_jax.errors import InputError
-from deepcam_jax.images.arrays import INTEGER_TYPES
-from deepcam_jax.images.ranges import Levels
+from deepcam_jax.images.image import SAMPLE_TYPES, band_roles
 from deepcam_jax.model.architecture import Architecture
+from deepcam_jax.model.levels import Levels, as_steps
+from deepcam_jax.model.preprocessing import NoiseScaling, Normalization, Step, Steps, for_channels
 
 # Models live on the host between compiled steps, so either kind of array may hold a parameter.
 Tensor = Array | np.ndarray
-_SAMPLE_TYPES = (*INTEGER_TYPES, "float16", "float32", "float64")
+Provenance = tuple[Mapping[str, Any], ...]
+AnyStep = TypeVar("AnyStep", bound=Step)
 
 
 class Layer(NamedTuple):
@@ -44,23 +46,45 @@ class _Description:
     """The static part of a model. Records cannot be hashed, so they are only compared."""
 
     architecture: Architecture
-    provenance: tuple[Mapping[str, Any], ...] = dataclasses.field(hash=False)
-    levels: Levels
+    provenance: Provenance = dataclasses.field(hash=False)
+    steps: Steps
 
 
 @jax.tree_util.register_pytree_with_keys_class
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Model:
     """A DeepCAM, as a pytree whose leaves are those of `parameters`.
 
-    `provenance` says how it was made: one JSON-like record for each run. `levels` relates the
-    values of a picture to the [0, 1] in which the parameters work.
+    `provenance` says how it was made: one JSON-like record for each run. `steps` prepare an image
+    for the network. By default they are the usual ones for its sizes, with any `levels`.
     """
 
     architecture: Architecture
     parameters: Parameters = dataclasses.field(repr=False)
-    provenance: tuple[Mapping[str, Any], ...] = dataclasses.field(default=(), repr=False)
-    levels: Levels = dataclasses.field(default=Levels(), repr=False)
+    provenance: Provenance = dataclasses.field(repr=False)
+    steps: Steps = dataclasses.field(repr=False)
+
+    def __init__(
+        self,
+        architecture: Architecture,
+        parameters: Parameters,
+        provenance: Provenance = (),
+        levels: Levels | None = None,
+        steps: Steps | None = None,
+    ) -> None:
+        if levels or steps is None:
+            steps = as_steps(levels or Levels(), architecture)
+        vars(self).update(architecture=architecture, parameters=parameters)
+        vars(self).update(provenance=provenance, steps=tuple(steps))
+
+    def step(self, kind: type[AnyStep]) -> AnyStep | None:
+        return next((step for step in self.steps if isinstance(step, kind)), None)
+
+    @property
+    def levels(self) -> Levels:
+        """How the values of a picture relate to the [0, 1] in which the parameters work."""
+        ranges, scaling = self.step(Normalization) or Normalization(), self.step(NoiseScaling)
+        return Levels(**vars(ranges), noise=scaling.deviation if scaling else 0.0)
 
     @property
     def scale(self) -> int:
@@ -72,13 +96,11 @@ class Model:
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Parameters]], _Description]:
         children = [(jax.tree_util.GetAttrKey("parameters"), self.parameters)]
-        return children, _Description(self.architecture, self.provenance, self.levels)
+        return children, _Description(self.architecture, self.provenance, self.steps)
 
     @classmethod
     def tree_unflatten(cls, description: _Description, children: Sequence[Parameters]) -> Self:
-        return cls(
-            description.architecture, children[0], description.provenance, description.levels
-        )
+        return cls(parameters=children[0], **vars(description))
 
 
 def check_model(model: Model) -> None:
@@ -99,16 +121,18 @@ def check_model(model: Model) -> None:
             raise InputError(f"the model has NaN or infinity in {name} at {where}")
         if name.endswith("thresholds") and (values < 0).any():
             raise InputError(f"the model has a negative value in {name}")
-    _check_levels(model.levels, architecture)
+    _check_steps(model)
 
 
-def _check_levels(levels: Levels, architecture: Architecture) -> None:
+def _check_steps(model: Model) -> None:
+    levels, sizes = model.levels, model.architecture
+    for_channels(model.steps, band_roles(sizes.channels), sizes)
     for black, white in (levels.inputs, levels.outputs):
         if not (len(black) == len(white) > 0 and np.isfinite([black, white]).all()):
             raise InputError("the model's ranges need a finite black and white for each channel")
         if not np.subtract(white, black).all():
             raise InputError("the model has a range whose black is its white")
-    if {levels.input_type, levels.output_type} - {None, *_SAMPLE_TYPES}:
-        raise InputError(f"the model's sample types must be among {', '.join(_SAMPLE_TYPES)}")
-    if not 0 <= levels.noise < np.inf or (levels.noise and not architecture.is_plane_restorer):
+    if {levels.input_type, levels.output_type} - {None, *SAMPLE_TYPES}:
+        raise InputError(f"the model's sample types must be among {', '.join(SAMPLE_TYPES)}")
+    if not 0 <= levels.noise < np.inf or (levels.noise and sizes.scale * sizes.most_channels > 1):
         raise InputError("only a model of one channel, at scale 1, can be matched to the noise")

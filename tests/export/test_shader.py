@@ -13,7 +13,8 @@ from support import random_model, unseen
 
 import deepcam_jax
 from deepcam_jax.export.shader import to_shader
-from deepcam_jax.images.ranges import Levels, Range
+from deepcam_jax.images.ranges import Range
+from deepcam_jax.model.levels import Levels
 
 PICTURE = data.camera()[100:163, 200:277].astype(np.uint16) * 257
 

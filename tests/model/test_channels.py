@@ -3,9 +3,7 @@
 import dataclasses
 import json
 
-import jax
 import numpy as np
-import onnxruntime
 import pytest
 import safetensors
 import scipy.signal
@@ -13,11 +11,10 @@ import tifffile
 from support import assert_same_weights, random_model, unseen
 
 import deepcam_jax
-from deepcam_jax import InputError, apply, restore
-from deepcam_jax.export.onnx_graph import to_onnx
-from deepcam_jax.images.ranges import Levels, Range
-from deepcam_jax.inference import strips
+from deepcam_jax import InputError, restore
+from deepcam_jax.images.ranges import Range
 from deepcam_jax.model.flatness import make_flat
+from deepcam_jax.model.levels import Levels
 
 RNG = np.random.default_rng(0)
 BANDS = dataclasses.replace(
@@ -41,19 +38,6 @@ def test_a_folded_model_of_bands_equals_a_plain_scipy_version():
     expected = expected[:26] * [2, -3] + [-1, 3]
     np.testing.assert_allclose(restore(image, BANDS), expected, atol=1e-4)
     assert [one.shape for one in deepcam_jax.features(BANDS, image)] == [(13, 10, 3), (13, 10, 5)]
-
-
-@pytest.mark.parametrize("model", [BANDS, COLOUR, PLANES], ids=["bands", "colour", "planes"])
-def test_tiles_bands_apply_and_onnx_all_agree(model, monkeypatch):
-    monkeypatch.setattr(strips, "_BAND_PIXELS", 1)
-    session = onnxruntime.InferenceSession(to_onnx(model))
-    for shape in ((1, 3), (131, 197)):
-        batch = RNG.random((2, *shape, model.architecture.channels), np.float32)
-        batch[1] *= 0.3
-        expected = np.stack([restore(image, model) for image in batch])
-        (exported,) = session.run(None, {"luma": np.moveaxis(batch, 3, 1)})
-        np.testing.assert_allclose(np.moveaxis(exported, 1, 3), expected, atol=1e-4)
-    np.testing.assert_allclose(jax.jit(apply)(model, batch), expected, atol=1e-4)
 
 
 def test_a_flat_colour_model_passes_on_any_constant_colour():

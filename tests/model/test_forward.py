@@ -41,7 +41,7 @@ def test_both_back_ends_agree_on_values_and_adjoints(shape):
         responses, transpose = jax.vjp(correlate, *arguments)
         return responses, *transpose(responses)
 
-    paths = (convolution.correlate_by_products, convolution.correlate_natively)
+    paths = (convolution.by_products, convolution.natively)
     for ours, native in zip(
         *(jax.jit(with_adjoints, static_argnums=0)(path) for path in paths), strict=True
     ):

@@ -1,0 +1,33 @@
+"""`Levels`: how formats 1 and 2, and `Model.levels`, spell a model's preprocessing."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepcam_jax.images.ranges import UNIT, Range
+from deepcam_jax.model.architecture import Architecture
+from deepcam_jax.model.preprocessing import NoiseScaling, Normalization, Steps, channel_steps
+
+
+class Levels(NamedTuple):
+    """The fields of a `Normalization`, and the deviation of a `NoiseScaling` or else zero."""
+
+    inputs: Range = UNIT
+    outputs: Range = UNIT
+    input_type: str | None = None
+    output_type: str | None = None
+    noise: float = 0.0
+
+    @property
+    def changes_values(self) -> bool:
+        """Whether a value comes out as clearly another, apart from any restoring."""
+        ends = np.array([[0.0], [1.0]])
+        return not np.allclose(self.outputs.to_unit(self.inputs.from_unit(ends)), ends, atol=0.1)
+
+
+def as_steps(levels: Levels, sizes: Architecture) -> Steps:
+    return (
+        *[Normalization(*levels[:4])] * (levels[:4] != Levels()[:4]),
+        *channel_steps(sizes.scale, sizes.channels, sizes.output_channels),
+        *[NoiseScaling(levels.noise)] * bool(levels.noise),
+    )

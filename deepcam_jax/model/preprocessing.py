@@ -1,0 +1,211 @@
+"""The steps that prepare an image for the network, and that turn its output back into an image.
+
+Training, inference, `apply` and the exporters all read a model's one list of steps. Values are
+[batch, height, width, channels]. Only operators and a few generic functions touch them, so they
+may be NumPy's, JAX's, or the nodes of an ONNX graph.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from deepcam_jax.errors import InputError
+from deepcam_jax.images import color, noise
+from deepcam_jax.images.image import GRAY, RGB, Roles, band_roles
+from deepcam_jax.images.ranges import UNIT, Range
+from deepcam_jax.model.architecture import Architecture
+
+Values = Any
+Map = Callable[[Values], Values]
+
+
+@functools.singledispatch
+def regrouped(values: Values, channels: int) -> Values:
+    """The same planes, in images of this many channels."""
+    planes = values.transpose(0, 3, 1, 2).reshape(-1, channels, *values.shape[1:3])
+    return planes.transpose(0, 2, 3, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """A step that does nothing. Each kind overrides what it changes."""
+
+    def roles_after(self, roles: Roles) -> Roles | None:
+        """The channels that it makes of these, or None if it has nothing to do to them."""
+        return roles
+
+    def fitted(self, sample: Callable[[], Values]) -> "Step":
+        """The step for one image, of which it may ask for a sample to measure."""
+        return self
+
+    def prepare(self, inputs: Values) -> Values:
+        return inputs
+
+    def prepare_targets(self, targets: Values) -> Values:
+        return self.prepare(targets)
+
+    def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
+        """The inverse of `prepare_targets`. `bypass` takes any inputs round the network."""
+        return outputs
+
+
+@dataclasses.dataclass(frozen=True)
+class Normalization(Step):
+    """Maps the data's ranges to and from the [0, 1] in which the network works.
+
+    Attributes:
+        input_type: the dtype of the inputs that the model learned from.
+        output_type: the dtype to give, if its targets had another.
+    """
+
+    inputs: Range = UNIT
+    outputs: Range = UNIT
+    input_type: str | None = None
+    output_type: str | None = None
+
+    def prepare(self, inputs: Values) -> Values:
+        return self.inputs.to_unit(inputs)
+
+    def prepare_targets(self, targets: Values) -> Values:
+        return self.outputs.to_unit(targets)
+
+    def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
+        return self.outputs.from_unit(outputs)
+
+
+class Luma(Step):
+    """Gives the network the luma of RGB. Chroma goes round it."""
+
+    def roles_after(self, roles: Roles) -> Roles | None:
+        return GRAY if roles == RGB else None
+
+    def prepare(self, inputs: Values) -> Values:
+        return inputs @ color.LUMA_WEIGHTS[:, None].astype(inputs.dtype) + color.LUMA_BLACK
+
+    def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
+        chroma = inputs - self.prepare(inputs) / color.LUMA_RANGE
+        return bypass(chroma) + outputs / color.LUMA_RANGE
+
+
+class Opponent(Step):
+    """Turns RGB into brightness and two differences of colour, which can be restored apart."""
+
+    def roles_after(self, roles: Roles) -> Roles | None:
+        return band_roles(3) if roles == RGB else None
+
+    def prepare(self, inputs: Values) -> Values:
+        return inputs @ color.OPPONENT.T
+
+    def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
+        return outputs @ color.OPPONENT
+
+
+@dataclasses.dataclass(frozen=True)
+class ChannelsApart(Step):
+    """Makes each channel a gray image of its own, `unless` there are just this many."""
+
+    unless: int = 1
+
+    def roles_after(self, roles: Roles) -> Roles | None:
+        return None if len(roles) in (1, self.unless) else GRAY
+
+    def prepare(self, inputs: Values) -> Values:
+        return regrouped(inputs, 1)
+
+    def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
+        return regrouped(outputs, inputs.shape[3])
+
+
+class GrayAsColor(Step):
+    """Gives a colour network gray in all three channels, and averages what it makes of them."""
+
+    def roles_after(self, roles: Roles) -> Roles | None:
+        return RGB if roles == GRAY else None
+
+    def prepare(self, inputs: Values) -> Values:
+        return inputs * np.ones(3, np.float32)
+
+    def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
+        return outputs @ np.full((3, 1), 1 / 3, np.float32)
+
+
+@dataclasses.dataclass(frozen=True)
+class NoiseScaling(Step):
+    """Scales each gray image until its white noise has this `deviation`."""
+
+    deviation: float
+
+    def fitted(self, sample: Callable[[], Values]) -> Step:
+        values = sample()
+        mean = values.mean(axis=(1, 2), keepdims=True)
+        return Gain(mean, *noise.gain_and_share(values - mean, self.deviation))
+
+
+@dataclasses.dataclass(frozen=True)
+class Gain(Step):
+    """A fitted `NoiseScaling`. It keeps only a `share` of the change that the network makes."""
+
+    mean: Values
+    gain: Values
+    share: Values
+
+    def prepare(self, inputs: Values) -> Values:
+        return (inputs - self.mean) * self.gain
+
+    def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
+        before = bypass(inputs)
+        return before + self.share * (outputs / self.gain - (before - self.mean))
+
+
+Steps = tuple[Step, ...]
+STORED = (Normalization, Luma, Opponent, ChannelsApart, GrayAsColor, NoiseScaling)
+
+
+def channel_steps(scale: int, channels: int, outputs: int, knows_color: bool = True) -> Steps:
+    """The steps by which a network of these sizes takes images with other channels."""
+    if channels == outputs == 1:
+        return (*[Luma() if scale > 1 else Opponent()] * knows_color, ChannelsApart())
+    if channels == outputs == 3:
+        return (*[ChannelsApart(unless=3)] * (scale > 1), GrayAsColor())
+    return ()
+
+
+def for_channels(steps: Steps, roles: Roles, sizes: Architecture | None = None) -> Steps:
+    """The steps that apply to these channels. It is an error if they then do not suit `sizes`."""
+    active, current = Steps(), roles
+    for step in steps:
+        if after := step.roles_after(current):
+            active, current = (*active, step), after
+    if sizes and len(current) != sizes.channels:
+        raise InputError(
+            f"the model takes {sizes.channels} channel{'s' * (sizes.channels > 1)}, and the image "
+            f"has {len(roles)}; use a model that learned from images like it"
+        )
+    return active
+
+
+def prepared(steps: Steps, inputs: Values) -> Values:
+    return functools.reduce(lambda values, step: step.prepare(values), steps, inputs)
+
+
+def prepared_targets(steps: Steps, targets: Values) -> Values:
+    return functools.reduce(lambda values, step: step.prepare_targets(values), steps, targets)
+
+
+def fitted(steps: Steps, sample: Callable[[], Values]) -> Steps:
+    """Each step, fitted to what the earlier ones make of an image's sample."""
+    done: Steps = ()
+    for step in steps:
+        done += (step.fitted(lambda earlier=done: prepared(earlier, sample())),)  # type: ignore
+    return done
+
+
+def through(steps: Steps, inputs: Values, network: Map, bypass: Map) -> Values:
+    """The output for `inputs`: each fitted step, then the network, and then each step undone."""
+    if not steps:
+        return network(inputs)
+    outputs = through(steps[1:], steps[0].prepare(inputs), network, bypass)
+    return steps[0].undo(outputs, inputs, bypass)

@@ -1,0 +1,97 @@
+"""Every user of a model's steps prepares an image in the same way."""
+
+import dataclasses
+import itertools
+import json
+
+import jax
+import numpy as np
+import onnxruntime
+import pytest
+import safetensors
+from support import random_model, unseen
+
+import deepcam_jax
+from deepcam_jax import InputError, apply, restore
+from deepcam_jax.data.pool import Example, Pool
+from deepcam_jax.data.tiles import Sampler
+from deepcam_jax.export.onnx_graph import to_onnx
+from deepcam_jax.images.image import RGB, band_roles
+from deepcam_jax.images.ranges import Range
+from deepcam_jax.inference import strips
+from deepcam_jax.model import preprocessing
+from deepcam_jax.model.forward import predict, with_steps
+from deepcam_jax.model.preprocessing import NoiseScaling, Normalization, channel_steps
+from deepcam_jax.recipes.recipe import BaseRecipe
+
+RANGES = Normalization(Range((-1.0,), (3.0,)), Range((2.0,), (1.0,)), "float32")
+
+
+def combinations():
+    """Each way in which a network takes an image's channels, with and without each other step."""
+    ways = [(1, 1, 1, 1), (1, 1, 1, 3), (1, 1, 1, 2), (2, 1, 1, 3), (2, 1, 1, 2), (1, 3, 3, 1)]
+    ways += [(1, 3, 3, 3), (2, 3, 3, 2), (2, 5, 2, 5)]
+    for (scale, channels, outputs, count), ranged, scaled in itertools.product(
+        ways, (0, 1), (0, 1)
+    ):
+        if not scaled or scale * channels == 1:
+            sizes = {"channels": channels, "output_channels": outputs, "fold": 3 - scale}
+            steps = channel_steps(scale, channels, outputs)
+            steps = (RANGES,) * ranged + steps + (NoiseScaling(0.1),) * scaled
+            model = dataclasses.replace(random_model(scale, sizes=(2, 3), **sizes), steps=steps)
+            yield pytest.param(model, count, id=f"x{scale}, {count}>{channels}, {ranged}{scaled}")
+
+
+@pytest.mark.parametrize(("model", "count"), list(combinations()))
+def test_training_apply_strips_and_onnx_agree(model, count, monkeypatch):
+    monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
+    rng, sizes = np.random.default_rng(0), model.architecture
+    session = onnxruntime.InferenceSession(to_onnx(model, count))
+    for shape in ((1, 3), (131, 22)):
+        batch = (
+            rng.random((2, *shape, count), np.float32) * np.float32([1, 0.3])[:, None, None, None]
+        )
+        expected = np.stack([restore(x, model, axes="YXS" if count == 3 else "YXC") for x in batch])
+        (exported,) = session.run(None, {"luma": np.moveaxis(batch, 3, 1)})
+        np.testing.assert_allclose(np.moveaxis(exported, 1, 3), expected, atol=2e-4)
+    whole = jax.jit(with_steps if count == 2 else apply)  # `apply` takes no guess at two channels
+    np.testing.assert_allclose(whole(model, batch), expected, atol=2e-4)
+
+    # If the targets are what inference gives, training must find that the network has no error.
+    image = batch[0, :22]
+    steps = preprocessing.for_channels(model.steps, RGB if count == 3 else band_roles(count))
+    steps = preprocessing.fitted(steps, lambda: image[None].repeat(6, axis=0))
+    target = np.asarray(whole(model, image[None]))[0]
+    keys = {"scale": sizes.scale, "fold": sizes.fold, "keep_flat": False, "flips": False}
+    sampler = Sampler(Pool((Example(image, target),), steps, ()), BaseRecipe(**keys))
+    tiles = sampler.draw(6, 22 // sizes.fold, sizes.receptive_field, "test")
+    errors = np.asarray(predict(model.parameters, tiles.inputs)) - tiles.targets
+    if model.step(preprocessing.GrayAsColor) and count != 3:  # which keeps only their mean
+        errors = errors.reshape(3, -1).mean(axis=0)
+    # Chroma that goes round the network has no luma, and a noise gain keeps most of a change.
+    assert np.abs(errors).max() < (0.05 if model.step(NoiseScaling) else 1e-4)
+
+
+def test_luma_is_bt_601_and_chroma_goes_round_the_network():
+    from skimage.color import rgb2ycbcr
+
+    image = unseen()[::4, ::4] / 255
+    ours, bicubic = (rgb2ycbcr(restore(image, name)) / 255 for name in ("best-x2", "bicubic"))
+    np.testing.assert_allclose(ours[..., 1:], bicubic[..., 1:], atol=1e-4)
+    luma = restore(rgb2ycbcr(image)[..., 0] / 255, "best-x2")
+    np.testing.assert_allclose(ours[..., 0], luma, atol=1e-4)
+
+
+def test_steps_that_format_2_cannot_spell_are_saved_in_format_3(tmp_path):
+    path, usual = tmp_path / "m.safetensors", random_model(scale=1)
+    for steps, version in [((RANGES, *usual.steps), 2), ((RANGES, usual.steps[1]), 3)]:
+        deepcam_jax.save(dataclasses.replace(usual, steps=steps), path)
+        with safetensors.safe_open(path, "numpy") as file:
+            assert json.loads(file.metadata()["deepcam"])["format"] == version
+        assert deepcam_jax.load(path).steps == steps
+        assert deepcam_jax.load(path).levels.inputs == RANGES.inputs
+
+
+def test_a_graph_for_channels_that_the_model_cannot_take_is_refused():
+    with pytest.raises(InputError, match="takes 5 channels"):
+        to_onnx(random_model(channels=5, output_channels=5), channels=3)
