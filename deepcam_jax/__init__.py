@@ -19,9 +19,8 @@ if TYPE_CHECKING:
     from deepcam_jax.model.shipped import load
     from deepcam_jax.recipes.presets import finetune_preset, preset
     from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
-    from deepcam_jax.runs.finetuning import finetune
     from deepcam_jax.runs.sweeping import sweep
-    from deepcam_jax.runs.training import learn
+    from deepcam_jax.runs.training import finetune, learn
 
 __version__ = "0.1.0"
 __all__ = [
@@ -51,7 +50,7 @@ _HOMES = {
     "apply": "model.forward",
     "evaluate": "evaluation.scores",
     "features": "inference.feature_maps",
-    "finetune": "runs.finetuning",
+    "finetune": "runs.training",
     "finetune_preset": "recipes.presets",
     "learn": "runs.training",
     "load": "model.shipped",

@@ -15,16 +15,26 @@ from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.faults import fault_of
 from deepcam_jax.data.matching import match_names
 from deepcam_jax.data.pairs import scale_between
+from deepcam_jax.data.planes import Plane, Reading, named_planes
 from deepcam_jax.data.tiles import named_rng
 from deepcam_jax.errors import InputError, unknown
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import color, metrics
-from deepcam_jax.images.ranges import UNIT, Levels, Range, extremes, given_range, range_of
+from deepcam_jax.images.image import GRAY, RGB, Image, Role, Roles
+from deepcam_jax.images.ranges import UNIT, Range, extremes, given_range, range_of
 from deepcam_jax.images.resize import crop_to_multiple, shrink
 from deepcam_jax.inference import choice, upscaling
-from deepcam_jax.inference.enlargers import System, sizes_and_levels
-from deepcam_jax.inference.upscaling import ModelLike
+from deepcam_jax.inference.plan import (
+    InferenceOptions,
+    ModelLike,
+    System,
+    as_model,
+    checked,
+    make_plan,
+)
+from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.parameters import Model
+from deepcam_jax.model.preprocessing import ChannelsApart, Luma
 from deepcam_jax.model.shipped import AUTO, benchmark_name, load, shipped_names
 
 _LOG = logging.getLogger(__name__)
@@ -33,7 +43,7 @@ _PAPER_BORDER = 12
 
 
 def _as_8_bit(pixels: np.ndarray) -> np.ndarray:
-    return color.from_float(color.to_float(color.without_alpha(pixels), np.float64), np.uint8)
+    return color.from_float(color.to_float(np.atleast_3d(pixels), np.float64), np.uint8)
 
 
 def low_resolution(truth: np.ndarray, scale: int, protocol: str) -> np.ndarray:
@@ -46,118 +56,93 @@ def low_resolution(truth: np.ndarray, scale: int, protocol: str) -> np.ndarray:
     return shrink(color.stored_luma(truth), scale)
 
 
-def _partners(inputs: Images, names: Collection[str], scale: int) -> dict[str, tuple[str, Any]]:
+def _partners(
+    inputs: Images, names: Collection[str], scale: int, reading: Reading
+) -> dict[str, Plane]:
     """Each name's input. DIV2K and BasicSR keep those of each scale in a subfolder."""
     if isinstance(inputs, str | os.PathLike):
         folders = [datasets.locate(inputs) / name for name in (f"X{scale}", f"LRbicx{scale}", "")]
         inputs = next(folder for folder in folders if folder.exists())
-    sources = dict(datasets.named_sources(inputs))
-    return {name: (one, sources[one]) for name, one in match_names(names, sources, scale).items()}
+    planes = {plane.name: plane for plane in named_planes(inputs, reading)}
+    return {name: planes[one] for name, one in match_names(names, planes, scale).items()}
 
 
-class _Setting(NamedTuple):
-    """With `on_choice`, a model is chosen for the picture, and `model` stands for its sizes."""
+class _Case(NamedTuple):
+    """One image to score. `run(pixels)` gives the output for pixels like those of the input."""
 
-    model: Model | System
-    protocol: str
-    ensemble: bool
-    span: Range
-    noise: float
-    on_choice: Callable[[str], object] | None
-    is_lossy: bool
-
-    @property
-    def is_on_luma(self) -> bool:
-        sizes, levels = sizes_and_levels(self.model)
-        return sizes.is_luma_enlarger or (sizes.is_enlarger and levels == Levels())
-
-    @property
-    def border(self) -> int:
-        return (
-            _PAPER_BORDER if self.protocol == "paper" else self.model.scale * (self.model.scale > 1)
-        )
-
-    def run(self, given: np.ndarray, name: str) -> np.ndarray:
-        has_bands = given.shape[2:] not in [(), (1,), (3,)]
-        request = upscaling.Request(self.model, ensemble=self.ensemble)
-        if self.on_choice:
-            request = request._replace(model=AUTO, scale=self.model.scale)
-        picture = Picture(given, has_bands=has_bands, is_lossy=self.is_lossy)
-        plan = upscaling.plan(picture, request, name)
-        if self.on_choice and plan.choice:
-            self.on_choice(plan.choice.name)
-        output = upscaling.carried_out(plan).pixels
-        return np.atleast_3d(output) if given.ndim == 3 else output
+    name: str
+    truth: Image
+    inputs: np.ndarray | None
+    value_range: Range
+    run: Callable[[np.ndarray], np.ndarray]
 
 
-def _on_8_bit_luma(
-    setting: _Setting, name: str, truth: np.ndarray, given: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _on_8_bit_luma(case: _Case, scale: int, protocol: str) -> tuple[np.ndarray, ...]:
     """The protocols of super-resolution: the output, and then the two planes to compare."""
-    is_rgb8 = setting.protocol == "rgb8"
-    if given is None:
-        small = low_resolution(truth, setting.model.scale, setting.protocol)
+    truth, is_rgb8 = case.truth.pixels, protocol == "rgb8"
+    if case.inputs is None:
+        small = low_resolution(truth, scale, protocol)
     else:
-        small = _as_8_bit(given) if is_rgb8 else color.luma(color.to_float(given))
-    output = setting.run(small, name)
+        small = _as_8_bit(case.inputs) if is_rgb8 else color.luma(color.to_float(case.inputs))
+    output = case.run(small)
     if is_rgb8:
-        true, ours = (color.luma(color.to_float(x, np.float64)) for x in (_as_8_bit(truth), output))
-        return output, true, ours
+        return output, *(
+            color.luma(color.to_float(x, np.float64)) for x in (_as_8_bit(truth), output)
+        )
     output = color.from_float(output, np.uint8)
     return output, color.stored_luma(truth), color.to_float(output, np.float64)
 
 
-def _as_they_are(
-    setting: _Setting, name: str, truth: np.ndarray, given: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For every other model and range: the output, and then it and the truth in [0, 1]."""
-    if given is None:
-        given = shrink(
-            color.to_float(crop_to_multiple(truth, setting.model.scale)), setting.model.scale
-        )
-    if setting.noise:
-        unit = setting.span.to_unit(color.to_float(given))
+def _as_they_are(case: _Case, scale: int, noise: float) -> tuple[np.ndarray, ...]:
+    """For every other model and range: the output, and then the truth and it in [0, 1]."""
+    name, (truth, _, _), inputs, value_range, run = case
+    if inputs is None:
+        inputs = shrink(color.to_float(crop_to_multiple(truth, scale)), scale)
+    if noise:
+        unit = value_range.to_unit(color.to_float(inputs))
         draws = named_rng(0, "evaluation", name).standard_normal(unit.shape, np.float32)
-        given = setting.span.from_unit(unit + draws * np.float32(setting.noise / 255))
-    output = setting.run(given, name)
+        inputs = value_range.from_unit(unit + draws * np.float32(noise / 255))
+    output = run(inputs)
     if output.dtype.kind == "f" and truth.dtype.kind != "f":
         output = color.from_float(output, truth.dtype)
     true, ours = (
-        setting.span.to_unit(color.to_float(np.atleast_3d(x), np.float64)) for x in (truth, output)
+        value_range.to_unit(color.to_float(np.atleast_3d(x), float)) for x in (truth, output)
     )
     if true.shape[2] != ours.shape[2]:
         raise InputError(f"{name} has {true.shape[2]} channels, but its output has {ours.shape[2]}")
-    if setting.is_on_luma and true.shape[2] == 3:
-        return output, color.luma(true), color.luma(ours)
     return output, true, ours
 
 
 def _score(
-    setting: _Setting, name: str, truth: np.ndarray, given: np.ndarray | None
+    case: _Case, model: Model, protocol: str, noise: float
 ) -> tuple[dict[str, float], np.ndarray]:
-    scale, border, model = setting.model.scale, setting.border, setting.model
+    name, (truth, _, roles), inputs, value_range, _ = case
+    scale, has_levels = model.scale, model.levels != Levels()
+    border = _PAPER_BORDER if protocol == "paper" else scale * (scale > 1)
     if min(crop_to_multiple(truth, scale).shape[:2]) < 2 * border + metrics.SSIM_WINDOW:
         raise InputError(f"{name} is too small to score inside a border of {border} pixels")
-    if given is not None and scale_between(truth.shape, given.shape) != scale:
+    if inputs is not None and scale_between(truth.shape, inputs.shape) != scale:
         share = f"1/{scale} " * (scale > 1)
         raise InputError(
             f"the input for {name} is not {share}of its size; check --model and --scale"
         )
-    if given is not None and (
-        fault := fault_of(truth[: scale * len(given), : scale * given.shape[1]], given)
+    if inputs is not None and (
+        fault := fault_of(truth[: scale * len(inputs), : scale * inputs.shape[1]], inputs)
     ):
         _LOG.warning("%s and its input%s %s", name, fault.detail, fault.verdict)
-    has_levels = isinstance(model, Model) and model.levels != Levels()
-    is_plain = setting.is_on_luma and truth.shape[2] in (1, 3) and setting.span == UNIT
-    is_plain = is_plain and not (setting.noise or has_levels)
-    if setting.protocol == "rgb8" and not is_plain:
+    is_enlarger = model.step(Luma) or (scale > 1 and model.step(ChannelsApart) and not has_levels)
+    is_on_luma = is_enlarger and Role.BAND not in roles
+    if is_on_luma and value_range == UNIT and not (noise or has_levels):
+        output, true, ours = _on_8_bit_luma(case, scale, protocol)
+    elif protocol == "rgb8":
         raise InputError("rgb8 is for 8-bit pictures and enlargers; use the standard protocol")
-    output, true, ours = (_on_8_bit_luma if is_plain else _as_they_are)(setting, name, truth, given)
+    else:
+        output, true, ours = _as_they_are(case, scale, noise)
+        true, ours = (color.luma(true), color.luma(ours)) if is_on_luma else (true, ours)
     inside = tuple(slice(border, side - border) for side in ours.shape[:2])
     true, ours = true[inside], ours[inside]
-    if given is not None and np.mean(true - ours) ** 2 > max(
-        0.5 * np.mean((true - ours) ** 2), 1e-3
-    ):
+    errors = true - ours
+    if inputs is not None and np.mean(errors) ** 2 > max(0.5 * np.mean(errors**2), 1e-3):
         _LOG.warning(
             "%s is scored mostly on brightness: its input has a gain or an offset "
             "that the model does not know",
@@ -166,37 +151,22 @@ def _score(
     return {"psnr": metrics.psnr(true, ours), "ssim": metrics.ssim(true, ours)}, output
 
 
-def _kind(pixels: np.ndarray) -> tuple[str, int]:
+def _kind(image: Image) -> tuple[str, Roles]:
     """Images of one kind share a range. Gray counts as colour."""
-    dtype = "float" if pixels.dtype.kind == "f" else pixels.dtype.name
-    return dtype, 3 if pixels.shape[2] == 1 else pixels.shape[2]
+    dtype = "float" if image.dtype.kind == "f" else image.dtype.name
+    return dtype, image.roles if Role.BAND in image.roles else RGB
 
 
 def _ranges(
-    truths: Iterable[np.ndarray], given: Sequence[float] | None
-) -> dict[tuple[str, int], Range]:
+    truths: Iterable[Image], ends: Sequence[float] | None
+) -> dict[tuple[str, Roles], Range]:
     found = collections.defaultdict(list)
-    for pixels in truths:
-        found[_kind(pixels)].append(extremes(pixels))
-    ranges = {
-        kind: range_of(ends, kind[0]) if given is None else given_range(given, kind[0])
-        for kind, ends in found.items()
-    }
+    for image in truths:
+        found[_kind(image)].append(extremes(image.pixels))
+    ranges = {x: range_of(found[x], *x) if ends is None else given_range(ends, x[0]) for x in found}
     if len(set(ranges.values())) > 1:
         _LOG.warning("the images differ in type or bands, so each kind has a range of its own")
     return ranges
-
-
-def _read(model: Model | System, name: str, source: Any) -> tuple[np.ndarray, bool]:
-    """The channels to score, and whether their file was lossy. An array may have alpha too."""
-    picture = datasets.load_picture(name, source)
-    pixels, channels = datasets.bands_of(picture), sizes_and_levels(model)[0].channels
-    is_plain = pixels.shape[2] <= 4 and channels in (1, 3) and not isinstance(source, os.PathLike)
-    return color.without_alpha(pixels) if is_plain else pixels, picture.is_lossy
-
-
-def _mean(scores: Iterable[dict[str, float]], key: str) -> float:
-    return float(np.mean([score[key] for score in scores]))
 
 
 def evaluate(
@@ -210,6 +180,7 @@ def evaluate(
     value_range: Sequence[float] | None = None,
     ensemble: bool = False,
     on_output: Callable[[str, np.ndarray], object] | None = None,
+    axes: str | None = None,
 ) -> dict[str, Any]:
     """Runs a model on the input of each true image, and measures PSNR and SSIM.
 
@@ -227,6 +198,7 @@ def evaluate(
         value_range: the (black, white) that PSNR is relative to. By default it is measured.
         ensemble: average the eight flips and turns.
         on_output: is given each name and its output.
+        axes: those of each image, where the files or the arrays do not say.
 
     Returns:
         {"images": {name: {"psnr": x, "ssim": y}}, "mean": {...}, "protocol": ..., "scale": ...,
@@ -248,24 +220,35 @@ def evaluate(
         model = load(model, scale)
     if scale not in (None, model.scale):
         raise InputError(f"the model is for x{model.scale}, not x{scale}")
-    if not (sources := dict(datasets.named_sources(images))):
+    options = InferenceOptions(AUTO, model.scale) if is_auto else InferenceOptions(model)
+    options, like = checked(options._replace(ensemble=ensemble)), as_model(model)
+    reading = Reading(axes, like.architecture.output_channels)
+    if not (truths := {plane.name: plane for plane in named_planes(images, reading)}):
         raise InputError("there are no images to score")
-    if inputs is None and isinstance(model, Model) and model.levels.changes_values:
+    if inputs is None and like.levels.changes_values:
         raise InputError("this model's inputs are unlike its true images, so give --inputs")
-    partners = {} if inputs is None else _partners(inputs, sources, model.scale)
-    ranges = _ranges((_read(model, *one)[0] for one in sources.items()), value_range)
-    scores, chosen = {}, dict[str, str]()
+    reading = reading._replace(channels=like.architecture.channels)
+    partners = {} if inputs is None else _partners(inputs, truths, model.scale, reading)
+    ranges = _ranges((plane.read().image for plane in truths.values()), value_range)
+    scores, chosen = {}, {}
 
-    for name, source in sources.items():
-        given, is_lossy = _read(model, *partners[name]) if partners else (None, False)
-        truth, _ = _read(model, name, source)
-        note = functools.partial(chosen.__setitem__, name) if is_auto else None
-        setting = _Setting(model, protocol, ensemble, ranges[_kind(truth)], noise, note, is_lossy)
-        scores[name], output = _score(setting, name, truth, given)
+    def run(name: str, original: Picture, pixels: np.ndarray) -> np.ndarray:
+        roles = original.image.roles if pixels.shape[2:] > (1,) else GRAY
+        image, is_lossy = Image(pixels, "YXS"[: pixels.ndim], roles), original.is_lossy
+        plan = make_plan(Picture(image, is_lossy=is_lossy and bool(partners)), options, name)
+        chosen[name], output = plan.choice and plan.choice.name, upscaling.run(plan).pixels
+        return np.atleast_3d(output) if pixels.ndim == 3 else output
+
+    for name, plane in truths.items():
+        truth = plane.read()
+        partner = partners[name].read() if partners else truth
+        pixels, own_range = partner.pixels if partners else None, ranges[_kind(truth.image)]
+        case = _Case(name, truth.image, pixels, own_range, functools.partial(run, name, partner))
+        scores[name], output = _score(case, like, protocol, noise)
         if on_output:
             on_output(name, output)
-    mean = {key: _mean(scores.values(), key) for key in ("psnr", "ssim")}
-    stored = [ends for (dtype, _), span in ranges.items() for ends in span.stored_as(dtype)]
+    mean = {key: float(np.mean([x[key] for x in scores.values()])) for key in ("psnr", "ssim")}
+    stored = [ends for (dtype, _), one in ranges.items() for ends in one.stored_as(dtype)]
     facts = {"protocol": protocol, "scale": model.scale, "range": stored}
     facts |= {"chosen": chosen} if is_auto else {}
     return {"images": scores, "mean": mean, **facts, "model": model_name}

@@ -2,11 +2,13 @@
 
 import functools
 import json
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from deepcam_jax.images import color, forensics
+from deepcam_jax.images.image import Role, Roles
 from deepcam_jax.images.ranges import UNIT, Range
 from deepcam_jax.model.shipped import PRETRAINED
 
@@ -35,20 +37,28 @@ def reason_for(name: str) -> str | None:
     return _REASONS.get(name.partition("-")[0])
 
 
-def _sample(slices: np.ndarray, span: Range, side: int, count: int, stride: int = 1) -> np.ndarray:
-    """Blocks in [0, 1] from up to eight slices, less their alpha and any that it partly hides."""
-    some = slices[:: -(-len(slices) // 8)]
-    blocks = np.concatenate(
-        [forensics.sample_blocks(x, side, count // len(some), stride) for x in some]
-    )
-    if color.has_alpha(slices[0]):
-        blocks = blocks[blocks[..., -1].all(axis=(1, 2))][..., :-1]
-    return span.to_unit(color.to_float(blocks, np.float64)).astype(np.float32)
+def _sample(
+    planes: Sequence[np.ndarray],
+    roles: Roles,
+    value_range: Range,
+    side: int,
+    count: int,
+    stride: int = 1,
+) -> np.ndarray:
+    """Blocks in [0, 1] that no alpha hides. Of several bands, the first speaks for them all."""
+    each = count // len(planes)
+    blocks = np.concatenate([forensics.sample_blocks(x, side, each, stride) for x in planes])
+    if Role.ALPHA in roles:
+        blocks = blocks[blocks[..., -1].all(axis=(1, 2))]
+    colors = color.to_float(blocks[..., : len(roles) - (Role.ALPHA in roles)], np.float64)
+    return value_range.to_unit(colors)[..., : 1 if Role.BAND in roles else 3].astype(np.float32)
 
 
-def spectrum_of(slices: np.ndarray, span: Range = UNIT) -> np.ndarray | None:
+def spectrum_of(
+    planes: Sequence[np.ndarray], roles: Roles, value_range: Range = UNIT
+) -> np.ndarray | None:
     """What the classifier of kernels reads."""
-    blocks = _sample(slices, span, forensics.SPECTRUM_SIDE, 4_000, stride=3)
+    blocks = _sample(planes, roles, value_range, forensics.SPECTRUM_SIDE, 4_000, stride=3)
     return forensics.spectrum_shape(forensics.gray_levels(blocks))
 
 
@@ -72,26 +82,18 @@ def _likeliest_kind(spectrum: np.ndarray, scale: int) -> str:
 
 
 def choose(
-    slices: np.ndarray,
-    scale: int,
-    span: Range = UNIT,
-    is_lossy: bool = False,
-    has_bands: bool = False,
+    planes: Sequence[np.ndarray], scale: int, roles: Roles, value_range: Range, is_lossy: bool
 ) -> Choice:
-    """For [slices, height, width, channels]. `is_lossy` is what their file said."""
-    if has_bands:  # the first speaks for them all
-        slices, span = slices[..., :1], Range(span.black[:1], span.white[:1])
-    pixels = _sample(slices, span, 1, 60_000)[:, 0, 0]
+    """The model for a picture, from some of its planes. `is_lossy` is what its file said."""
+    sample = functools.partial(_sample, planes, roles, value_range)
+    pixels = sample(1, 60_000)[:, 0, 0]
     if not is_lossy and forensics.has_sparse_palette(np.random.default_rng(0).permutation(pixels)):
         # The models for x3 and x4 take a lone pixel for a thin line, and would thin every stroke.
         return Choice("jagged-x2", "the picture has few colours; halos are clipped", True)
-    blocks = _sample(slices, span, 2 * forensics.JPEG_SIDE, 400, forensics.JPEG_SIDE)
-    if (
-        is_lossy
-        or forensics.jpeg_grid_strength(forensics.gray_levels(blocks)) > _LEAST_GRID_STRENGTH
-    ):
+    blocks = forensics.gray_levels(sample(2 * forensics.JPEG_SIDE, 400, forensics.JPEG_SIDE))
+    if is_lossy or forensics.jpeg_grid_strength(blocks) > _LEAST_GRID_STRENGTH:
         kind = "lossy"
-    elif (spectrum := spectrum_of(slices, span)) is None:
+    elif (spectrum := spectrum_of(planes, roles, value_range)) is None:
         return Choice(f"crisp-x{scale}", "the picture has too little detail to tell")
     else:
         kind = _likeliest_kind(spectrum, scale)

@@ -6,14 +6,23 @@ from numpy.typing import ArrayLike
 
 from deepcam_jax._files import PathLike
 from deepcam_jax.formats.reading import as_picture
-from deepcam_jax.images.arrays import checked_image
-from deepcam_jax.inference.planes import first_input
+from deepcam_jax.images import color
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.forward import analyse, mirrored, reach, unshuffle
 from deepcam_jax.model.parameters import Model, check_model
+from deepcam_jax.model.preprocessing import fitted, for_channels, prepared
 from deepcam_jax.model.shipped import load
 
 _analyse = jax.jit(analyse)
+
+
+def first_input(model: Model, image: ArrayLike) -> np.ndarray:
+    """What the first layer reads, as [height, width, channels]; of several planes, the first."""
+    picture = as_picture(image, channels=model.architecture.channels)
+    roles = picture.image.data_roles
+    values = color.to_float(picture.image.plane()[None, ..., : len(roles)])
+    steps = fitted(for_channels(model.steps, roles, model.architecture), lambda: values)
+    return prepared(steps, values)[0]
 
 
 def features(model: Model | PathLike, image: ArrayLike) -> list[np.ndarray]:
@@ -26,9 +35,7 @@ def features(model: Model | PathLike, image: ArrayLike) -> list[np.ndarray]:
     model = model if isinstance(model, Model) else load(model)
     check_model(model)
     sizes, layers = model.architecture, model.parameters.layers
-    values = first_input(
-        model, checked_image(as_picture(image).pixels, channels=max(sizes.channels, 4))
-    )
+    values = first_input(model, image)
     fold, (height, width), padding = sizes.fold, values.shape[:2], margins(reach(layers) + 1)
     responses = unshuffle(mirrored(values[None], padding[0] * fold, padding[1] * fold, fold), fold)
     maps = []

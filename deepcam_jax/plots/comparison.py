@@ -7,11 +7,11 @@ from PIL import Image, ImageDraw, ImageFont
 
 from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.formats.picture import Picture
-from deepcam_jax.images import color, holes, transparency
+from deepcam_jax.images import color, transparency
+from deepcam_jax.images.image import Role
 from deepcam_jax.images.ranges import UNIT, extremes, range_of
 from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, resize_matrix
-from deepcam_jax.inference.enlargers import sizes_and_levels
-from deepcam_jax.inference.upscaling import Plan
+from deepcam_jax.inference.plan import Plan
 from deepcam_jax.model.forward import predict, shuffle
 from deepcam_jax.model.parameters import Model
 
@@ -20,9 +20,10 @@ _CAPTION_HEIGHT, _GAP, _LEAST_WIDTH = 30, 8, 90
 
 
 def _on_gray(values: np.ndarray) -> np.ndarray:
-    """RGB as it shows over a gray ground."""
-    alpha = values[..., -1:] if color.has_alpha(values) else 1
-    return (color.without_alpha(values) * alpha + 0.6 * (1 - alpha)) * np.ones(3, np.float32)
+    """RGB, from gray or RGB; or from RGBA, as it shows over a gray ground."""
+    values = np.atleast_3d(values)
+    alpha = values[..., 3:] if values.shape[2] == 4 else 1
+    return (values[..., :3] * alpha + 0.6 * (1 - alpha)) * np.ones(3, np.float32)
 
 
 def _busiest_corner(pixels: np.ndarray, side: int) -> np.ndarray:
@@ -43,7 +44,7 @@ def _bicubic_detail(pixels: np.ndarray, size: tuple[int, ...], window: list[slic
     matrices = [resize_matrix(pixels.shape[axis], size[axis])[window[axis]] for axis in (0, 1)]
     rows, columns = (slice(one.indices.min(), one.indices.max() + 1) for one in matrices)
     values = color.to_float(pixels[rows, columns]).copy()
-    if color.has_alpha(values):
+    if values.shape[2:] == (4,):
         values[..., :-1] = transparency.bleed(values[..., :-1], values[..., -1], 2 * KERNEL_RADIUS)
     return along_axis(matrices[1][:, columns], along_axis(matrices[0][:, rows], values, 0), 1)
 
@@ -57,12 +58,9 @@ def beside_bicubic(
     corner = _busiest_corner(original, max(int(_DETAIL_SIDE / factors.max()), 1)) * factors
     starts = np.clip(corner.astype(int), 0, np.maximum(np.subtract(size, _DETAIL_SIDE), 0))
     window = [slice(start, start + _DETAIL_SIDE) for start in starts]
-    details = {
-        "bicubic" if size != original.shape[:2] else "input": _bicubic_detail(
-            original, size, window
-        ),
-        "DeepCAM": color.to_float(enlarged[window[0], window[1]]),
-    }
+    before = "bicubic" if size != original.shape[:2] else "input"
+    details = {before: _bicubic_detail(original, size, window)}
+    details["DeepCAM"] = color.to_float(enlarged[window[0], window[1]])
     if truth is not None:
         details["true image"] = color.to_float(truth[window[0], window[1]])
     return _sheet(
@@ -72,19 +70,16 @@ def beside_bicubic(
 
 def compared(plan: Plan, result: Picture) -> Picture:
     """`beside_bicubic` for any picture: of a stack the middle slice, and of bands the first."""
-    middle, spans = len(plan.filled) // 2, sizes_and_levels(plan.model)[1][:2]
-    is_hole = holes.find(result.slices, result.no_data, result.has_bands)
-    after = result.slices if is_hole is None else holes.filled(result.slices, is_hole)
-    shown: list[np.ndarray] = []
-    for slices, has_bands in ((plan.filled, plan.picture.has_bands), (after, result.has_bands)):
-        colors = slices[middle] if has_bands else color.without_alpha(slices[middle])
-        if spans == (UNIT, UNIT) and not shown:
-            spans = (range_of([extremes(colors)], colors.dtype),) * 2
-        span, pixels = spans[len(shown)], slices[middle]
-        if span != UNIT or has_bands:
-            pixels = span.to_unit(color.to_float(colors))
-        shown.append(pixels[..., :1] if has_bands else pixels)
-    return Picture(beside_bicubic(*shown))
+    ends, shown = plan.model.levels[:2], list[np.ndarray]()
+    for index, picture in enumerate((plan.picture, result)):
+        image, pixels = picture.image, picture.filled_plane(picture.image.plane_count // 2)
+        colors, are_bands = pixels[..., : len(image.data_roles)], Role.BAND in image.roles
+        if ends == (UNIT, UNIT) and not index:
+            ends = (range_of([extremes(colors)], image.dtype, image.roles),) * 2
+        if ends[index] != UNIT or are_bands:
+            pixels = ends[index].to_unit(color.to_float(colors))[..., : 1 if are_bands else 3]
+        shown.append(pixels[..., [0, 0, 0, 1]] if pixels.shape[2] == 2 else pixels)
+    return Picture.of(beside_bicubic(*shown))
 
 
 def _sheet(panels: dict[str, np.ndarray], zoom: int) -> np.ndarray:
@@ -107,13 +102,8 @@ def before_and_after(model: Model, held_out: Sampler) -> np.ndarray:
     Each row is stretched to its truth's contrast. Of several bands, the first is shown.
     """
     sizes = model.architecture
-    plain = Sampler(
-        held_out.pool,
-        held_out.recipe.replace(
-            flips=False, keep_flat=False, match_noise=False, max_contrast=1, min_contrast=1
-        ),
-    )
-    side = min(_DETAIL_SIDE, max(min(piece.truth.shape[:2]) for piece in held_out.pool.pieces))
+    plain = held_out.changed(flips=False, keep_flat=False, max_contrast=1, min_contrast=1)
+    side = min(_DETAIL_SIDE, max(min(piece.target.shape[:2]) for piece in held_out.pool.pieces))
     rows = np.clip(held_out.pool.areas.sum() // (3 * side**2), 1, 3)
     tiles = plain.draw(12, side // sizes.block, sizes.receptive_field, "picture")
     chosen = np.argsort(tiles.targets.std(axis=(0, 2, 3)))[[-1, -4, -7][:rows]]

@@ -5,10 +5,11 @@ from matplotlib import cbook
 from matplotlib.figure import Figure
 
 from deepcam_jax._files import PathLike
-from deepcam_jax.data import datasets
+from deepcam_jax.formats.reading import read_picture
 from deepcam_jax.images import color
+from deepcam_jax.images.image import Role
 from deepcam_jax.images.resize import resize
-from deepcam_jax.inference.planes import first_input
+from deepcam_jax.inference.feature_maps import first_input
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.plots import style
 
@@ -22,7 +23,10 @@ def probe_image(model: Model, path: PathLike | None = None) -> np.ndarray:
     The portrait is given the model's channels and range.
     """
     source = path or cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)
-    pixels, channels = datasets.load_bands("probe", source), model.architecture.channels
+    picture, channels = read_picture(source), model.architecture.channels
+    pixels = picture.filled_plane(picture.image.plane_count // 2)
+    is_first_band = channels == 1 and Role.BAND in picture.image.roles
+    pixels = pixels[..., : 1 if is_first_band else len(picture.image.data_roles)]
     if path is None:
         values = color.to_float(pixels)
         values = values if channels == 3 else color.luma(values)[..., None].repeat(channels, axis=2)

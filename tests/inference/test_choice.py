@@ -15,6 +15,8 @@ from support import saved, unseen
 
 import deepcam_jax
 from deepcam_jax import upscale
+from deepcam_jax.images.arrays import as_image
+from deepcam_jax.images.ranges import UNIT
 from deepcam_jax.inference import choice, strips
 from experiments.models import screens
 
@@ -33,7 +35,8 @@ def shrunk(truth, how, scale=2):
 
 
 def chosen(image, scale=2):
-    return choice.choose(np.atleast_3d(np.asarray(image))[None], scale).name
+    image = as_image(np.asarray(image))
+    return choice.choose([image.plane()], scale, image.roles, UNIT, is_lossy=False).name
 
 
 @pytest.mark.parametrize("how", ["bilinear", "lanczos", "box", "opencv", "JPEG"])
@@ -85,7 +88,7 @@ def test_one_line_says_what_was_chosen(tmp_path, enlarge, name, options, is_loss
 
 
 def test_tiles_agree_with_one_pass_of_the_model_that_is_logged(monkeypatch, caplog):
-    monkeypatch.setattr(strips, "_BAND_PIXELS", 1)
+    monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
     halves = [shrunk(PHOTOGRAPH, how) for how in ("bilinear", "opencv")]
     image = np.vstack(halves).astype(np.float32) / 255
     with caplog.at_level(logging.INFO, "deepcam_jax"):
