@@ -12,7 +12,7 @@ import numpy as np
 
 from deepcam_jax._parallel import serial_blas
 from deepcam_jax.baselines import _anchored, _deepam, _sparse_coding, _srcnn
-from deepcam_jax.data import datasets
+from deepcam_jax.data import datasets, planes
 from deepcam_jax.errors import DivergedError, InputError, unknown
 
 __all__ = ["NAMES", "Baseline", "learn"]
@@ -59,7 +59,7 @@ def learn(
         raise unknown("baseline", name, NAMES)
     if scale < 2:
         raise InputError(f"the baselines enlarge, so scale must be at least 2, not {scale}")
-    pictures = [pixels for _, pixels in datasets.training_images(images)]
+    pictures = [pixels for _, pixels in planes.load_pixels(images)]
     with serial_blas():
         arrays = _METHODS[name].learn(pictures, scale, seed, **sizes)
     if not all(np.isfinite(array).all() for array in arrays.values()):

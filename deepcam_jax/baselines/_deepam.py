@@ -12,7 +12,7 @@ from deepcam_jax._members import shared
 from deepcam_jax._progress import raise_failures
 from deepcam_jax.analysis import problem
 from deepcam_jax.baselines import _patches
-from deepcam_jax.data.corpus import load_pools
+from deepcam_jax.data.originals import Originals
 from deepcam_jax.data.pool import Pool
 from deepcam_jax.data.tiles import Sampler
 from deepcam_jax.layerwise.cad import learn_cad_rows
@@ -115,7 +115,7 @@ def learn(
         cad_mu=20,
         normalize=False,
     ).replace(**keys)
-    pools = load_pools(images, recipe, _SIDE * scale)
+    pools = Originals(images).pools(recipe, _SIDE * scale)
     patches, targets = _sample(
         pools.training, recipe, max(samples, used := batches * batch_patches)
     )

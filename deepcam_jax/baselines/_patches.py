@@ -6,7 +6,7 @@ import numpy as np
 import scipy.ndimage
 from numpy.lib.stride_tricks import sliding_window_view
 
-from deepcam_jax.data.corpus import load_pools
+from deepcam_jax.data.originals import Originals
 from deepcam_jax.images import color
 from deepcam_jax.images.resize import crop_to_multiple, enlarge, shrink
 from deepcam_jax.recipes.recipe import BaseRecipe
@@ -60,9 +60,9 @@ def training_pairs(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """About `samples` features and details (true less bicubic), a piece of image at a time."""
     recipe = BaseRecipe(zooms=zooms, pool_pixels=100_000_000, normalize=False)
-    pools = load_pools(images, recipe, PATCH_SIDE * scale)
+    pools = Originals(images).pools(recipe, PATCH_SIDE * scale)
     # These methods choose nothing by score, so they learn from the held-out images too.
-    pieces = [piece.truth[..., 0] for piece in pools.training.pieces + pools.held_out.pieces]
+    pieces = [piece.target[..., 0] for piece in pools.training.pieces + pools.held_out.pieces]
     share = samples * scale**2 / sum(piece.size for piece in pieces)
     rng = np.random.default_rng(seed)
     for piece in pieces:

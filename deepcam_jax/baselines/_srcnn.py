@@ -10,12 +10,13 @@ import numpy as np
 
 from deepcam_jax._members import shared
 from deepcam_jax._progress import lone_result
-from deepcam_jax.data.corpus import load_pools
+from deepcam_jax.data.originals import Originals
+from deepcam_jax.data.scoring import squared_error
 from deepcam_jax.data.tiles import Samples
 from deepcam_jax.descent import end_to_end, loop
 from deepcam_jax.descent.starts import uniform_atoms
 from deepcam_jax.inference.tiling import in_tiles, tile_shape
-from deepcam_jax.model.convolution import Features, correlate
+from deepcam_jax.model.convolution import Features, responses_of
 from deepcam_jax.model.forward import predict, shuffle, unshuffle
 from deepcam_jax.model.parameters import Parameters
 from deepcam_jax.model.shipped import bicubic_model
@@ -37,7 +38,7 @@ def _enlarge(network: _Network, inputs: Features) -> jax.Array:
     spare = -_RADIUS % math.isqrt(len(bicubic.synthesis))
     features = features[..., spare : features.shape[2] - spare, spare : features.shape[3] - spare]
     for layer in range(len(_SHAPES)):
-        features = correlate(
+        features = responses_of(
             jax.nn.relu(features) if layer else features, weights[f"filters.{layer}"]
         )
         features += weights[f"biases.{layer}"][:, None, None, None]
@@ -73,8 +74,8 @@ def learn(
         start[f"filters.{layer}"] = uniform_atoms(rng, shape)
         start[f"biases.{layer}"] = np.zeros(shape[0], np.float32)
     field = 2 * _margin(scale) + 1
-    samples = Samples.of(load_pools(images, recipe, field * scale), recipe)
-    task, bicubic = loop.Task(_place, _predict, loss="squared"), bicubic_model(scale).parameters
+    samples = Samples.of(Originals(images).pools(recipe, field * scale), recipe)
+    task, bicubic = loop.Task(_place, _predict, loss=squared_error), bicubic_model(scale).parameters
     reports = end_to_end.train(
         task, shared(start), shared(bicubic), field, samples, Recipes([recipe])
     )

@@ -1,21 +1,18 @@
-"""What a run learns from: true images whose inputs it makes, or a user's pairs."""
+"""What a run learns from: a source of examples, and what those decide of its recipe."""
 
-import itertools
+import abc
 import logging
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from deepcam_jax.data import datasets, pairs
-from deepcam_jax.data.pool import Example, Pools, build_pools
+from deepcam_jax.data.datasets import Images, describe
+from deepcam_jax.data.pool import Example, Pools, build_pools, not_held_out
 from deepcam_jax.errors import InputError
-from deepcam_jax.images import color
-from deepcam_jax.images.ranges import UNIT, Levels, extremes, range_of
+from deepcam_jax.images.image import Roles
+from deepcam_jax.model.preprocessing import Steps, for_channels
 from deepcam_jax.recipes.recipe import DATA_KEYS, BaseRecipe
 
 _LOG = logging.getLogger(__name__)
-_PREVIEW_IMAGES, _PREVIEW_VALUES = 32, 2**25
 _MADE_INPUT_KEYS = (
     "kernels",
     "noise",
@@ -26,151 +23,115 @@ _MADE_INPUT_KEYS = (
 )
 
 
-class Originals:
-    """Sharp, clean images. Each tile's input is made as the recipe says."""
+class Sizes(NamedTuple):
+    """Those that given inputs decide."""
 
-    scale: int | None = None
+    scale: int
+    channels: int
+    output_channels: int
 
-    def __init__(self, images: datasets.Images) -> None:
-        self._images = images
+
+class Examples(NamedTuple):
+    """The examples of each stack, and the steps of a model that learns from them.
+
+    `roles` are those of their channels, or None if the steps have been applied already.
+    """
+
+    stacks: Iterator[list[Example]]
+    steps: Steps
+    roles: Roles | None = None
+
+
+class Corpus(abc.ABC):
+    """A source of examples.
+
+    Attributes:
+        sizes: what its inputs decide, or None if the recipe makes the inputs.
+        are_channels_apart: unless the recipe asks for more, a model takes one channel at a time.
+    """
+
+    sizes: Sizes | None = None
+    are_channels_apart = False
+
+    def __init__(self, images: Images, inputs: Images | None = None, axes: str | None = None):
+        self._images, self._inputs, self._axes = images, inputs, axes
 
     @property
     def flags(self) -> list[str]:
-        return ["--images", datasets.describe(self._images)]
+        """Those of a command that names it."""
+        words = ["--images", describe(self._images)]
+        words += [] if self._inputs is None else ["--inputs", describe(self._inputs, "INPUTS")]
+        return words + (["--axes", self._axes] if self._axes else [])
+
+    @abc.abstractmethod
+    def examples(self, recipe: BaseRecipe) -> Examples: ...
+
+    def is_affine(self, recipe: BaseRecipe) -> bool:
+        """Whether normalised inputs have the brightness of their targets, as `keep_flat` needs."""
+        return True
+
+    def pools(
+        self, recipe: Any, least_side: int = 0, within: tuple[BaseRecipe, int] | None = None
+    ) -> Pools:
+        """Pools of the examples, or of those that another recipe and least side would train on."""
+        stacks, steps, roles = self.examples(recipe)
+        stacks = not_held_out(stacks, *within) if within else stacks
+        on_tiles = for_channels(steps, roles) if roles else ()
+        return build_pools(stacks, recipe, least_side or recipe.least_image_side, steps, on_tiles)
 
     def fitted(self, recipe: Any) -> Any:
-        return recipe
-
-    def check(self, recipe: Any) -> None:
-        sizes = recipe.architecture
-        if sizes.scale == 1 and not (recipe.noise or recipe.jpeg_quality):
-            raise InputError(
-                "at scale 1 the inputs would equal the images; give --inputs, or set noise"
-            )
-        if sizes.channels != sizes.output_channels:
-            raise InputError("a model that changes the number of channels needs --inputs")
-
-    def examples(self, recipe: BaseRecipe) -> tuple[Iterator[Example], Levels]:
-        def read() -> Iterator[np.ndarray]:
-            for name, pixels in datasets.training_images(self._images):
-                yield _with_channels(name, pixels, recipe.channels)
-
-        images, found, dtype = read(), [], np.dtype(np.uint8)
-        preview = list(itertools.islice(images, 1))
-        if preview and recipe.normalize and (dtype := preview[0].dtype) != np.uint8:
-            if isinstance(self._images, Iterator):  # it can be read only once
-                count = min(_PREVIEW_VALUES // preview[0].size, _PREVIEW_IMAGES)
-                preview += itertools.islice(images, count)
-                found = list(map(extremes, preview))
-            else:
-                found = list(map(extremes, itertools.chain(preview, images)))
-                preview, images = [], read()
-        span = range_of(found, dtype)
-        levels = Levels() if span == UNIT else Levels(span, span, dtype.name)
-        return _as_examples(itertools.chain(preview, images), recipe.channels, levels), levels
-
-
-def _with_channels(name: str, pixels: np.ndarray, channels: int) -> np.ndarray:
-    """Less any alpha. Gray and RGB stand in for each other."""
-    if pixels.shape[2] != channels and channels in (1, 3) and pixels.shape[2] <= 4:
-        return color.without_alpha(pixels)
-    if pixels.shape[2] != channels:
-        raise InputError(
-            f"{name} has {pixels.shape[2]} channels, and the recipe has {channels}; "
-            f"set channels={pixels.shape[2]}"
-        )
-    return pixels
-
-
-def _as_examples(images: Iterator[np.ndarray], channels: int, levels: Levels) -> Iterator[Example]:
-    outside = 0
-    for pixels in images:
-        if levels.outputs != UNIT:
-            pixels = levels.outputs.to_unit(color.to_float(pixels, np.float64))
-        outside += pixels.dtype.kind == "f" and np.mean(np.abs(pixels[::4, ::4] - 0.5) > 1.5) > 0.01
-        values = color.stored_luma(pixels)[..., None] if channels == 1 else color.to_float(pixels)
-        yield Example(np.broadcast_to(values, (*values.shape[:2], channels)).astype(np.float32))
-    if outside:
-        _LOG.warning(
-            "%d images lie far outside the range of the first; give all one range", outside
-        )
-
-
-class Pairs:
-    """True images and their inputs. Making one reads them all, and refuses bad pairs."""
-
-    def __init__(self, images: datasets.Images, inputs: datasets.Images, check: bool) -> None:
-        self._survey = pairs.Survey(pairs.matched(images, inputs), check)
-        self.flags = ["--images", datasets.describe(images)]
-        self.flags += ["--inputs", datasets.describe(inputs, "INPUTS")]
-        self.scale: int | None = self._survey.kind.scale
-        _LOG.info("%s", self._survey)
-
-    def fitted(self, recipe: Any) -> Any:
-        """The recipe, with what the pairs decide."""
-        kind, stock = self._survey.kind, BaseRecipe()
-        _, is_affine = self._survey.levels(recipe.normalize)
-        if recipe.keep_flat and not is_affine:
+        """The recipe, with what the inputs decide."""
+        if self.sizes is None:
+            return recipe
+        if recipe.keep_flat and not self.is_affine(recipe):
             _LOG.info("the pairs differ in more than a gain and an offset, so keep_flat is off")
             recipe = recipe.replace(keep_flat=False, match_noise=False)
         if getattr(recipe, "start", None) == "model":
             return recipe
-        self.check_sizes({"scale": recipe.scale} if recipe.scale != stock.scale else {})
+        self.check_sizes({"scale": recipe.scale} if recipe.scale != BaseRecipe.scale else {})
         self._refuse_made_inputs(recipe)
-        outputs = kind.output_channels * (kind.output_channels != kind.channels)
-        roomy = recipe.with_room_for(
-            scale=kind.scale, channels=kind.channels, output_channels=outputs
-        )
+        scale, channels, outputs = self.sizes
+        if self.are_channels_apart and recipe.channels == 1:
+            channels = outputs = 1
+        outputs *= outputs != channels
+        roomy = recipe.with_room_for(scale=scale, channels=channels, output_channels=outputs)
         if roomy.widths != recipe.widths:
             _LOG.info("widths are now %s, to hold the channels", ",".join(map(str, roomy.widths)))
         return roomy
 
     def check_sizes(self, asked: Mapping[str, Any]) -> None:
-        """Refuses recipe keys that the pairs contradict."""
-        for key in DATA_KEYS:
-            if asked.get(key) and asked[key] != (found := getattr(self._survey.kind, key)):
+        """Refuses recipe keys that the inputs contradict."""
+        for key, found in zip(DATA_KEYS, self.sizes or (), strict=False):
+            is_free = self.are_channels_apart and key != "scale" and asked.get(key) == 1
+            if asked.get(key) and asked[key] != found and not is_free:
                 raise InputError(
                     f"the pairs have {key}={found}, not {asked[key]}; leave that to them"
                 )
 
     def _refuse_made_inputs(self, recipe: BaseRecipe) -> None:
         for key in _MADE_INPUT_KEYS:
-            if getattr(recipe, key) != getattr(BaseRecipe(), key):
+            if getattr(recipe, key) != getattr(BaseRecipe, key):
                 raise InputError(
                     f"{key} is for making inputs, and the pairs have their own; leave it out, or "
                     "choose another preset"
                 )
 
     def check(self, recipe: Any) -> None:
+        """Refuses a recipe whose model could not learn from these examples."""
+        own = recipe.architecture
+        ours = Sizes(own.scale, own.channels, own.output_channels)
+        if self.sizes is None:
+            if ours.scale == 1 and not (recipe.noise or recipe.jpeg_quality):
+                raise InputError(
+                    "at scale 1 the inputs would equal the images; give --inputs, or set noise"
+                )
+            if ours.channels != ours.output_channels:
+                raise InputError("a model that changes the number of channels needs --inputs")
+            return
         self._refuse_made_inputs(recipe)
-        kind, sizes = self._survey.kind, recipe.architecture
-        ours, theirs = ((one.channels, one.output_channels) for one in (sizes, kind))
-        takes_planes = ours == (1, 1) and kind.channels == kind.output_channels
-        if sizes.scale != kind.scale or not (ours == theirs or takes_planes):
+        scale, channels, outputs = self.sizes
+        if ours != self.sizes and not (ours == (scale, 1, 1) and channels == outputs):
             raise InputError(
-                f"the model is x{sizes.scale}, from {ours[0]} channels to {ours[1]}, but there are "
-                f"{self._survey}; learn a new model from them with `deepcam train`"
+                f"the model is x{ours[0]}, from {ours[1]} channels to {ours[2]}, but there are "
+                f"{self}; learn a new model from them with `deepcam train`"
             )
-
-    def examples(self, recipe: BaseRecipe) -> tuple[Iterator[Example], Levels]:
-        is_common = recipe.channels != self._survey.kind.channels
-        return self._survey.examples(), self._survey.levels(recipe.normalize, is_common)[0]
-
-
-Corpus = Originals | Pairs
-
-
-def open_corpus(
-    images: datasets.Images | Corpus, inputs: datasets.Images | None = None, check: bool = True
-) -> Corpus:
-    if isinstance(images, Corpus):
-        return images
-    return Originals(images) if inputs is None else Pairs(images, inputs, check)
-
-
-def load_pools(
-    images: datasets.Images | Corpus, recipe: Any, least_side: int | None = None
-) -> Pools:
-    """The least side is the recipe's, unless it is given."""
-    examples, levels = open_corpus(images).examples(recipe)
-    return build_pools(examples, recipe, least_side or recipe.least_image_side, levels)

@@ -21,10 +21,10 @@ class Fault(NamedTuple):
     detail: str = ""
 
 
-def _compared_planes(truth: np.ndarray, given: np.ndarray) -> list[np.ndarray]:
+def _compared_planes(truth: np.ndarray, inputs: np.ndarray) -> list[np.ndarray]:
     """The part of a pair where the truth varies most, as two planes at the input's size."""
-    scale, side = len(truth) // len(given), _COMPARED_SIDE
-    tops, lefts = ({max(n - side, 0) * k // 2 for k in range(3)} for n in given.shape[:2])
+    scale, side = len(truth) // len(inputs), _COMPARED_SIDE
+    tops, lefts = ({max(n - side, 0) * k // 2 for k in range(3)} for n in inputs.shape[:2])
 
     def part(pixels: np.ndarray, corner: tuple[int, int], scale: int) -> np.ndarray:
         top, left = corner
@@ -34,30 +34,22 @@ def _compared_planes(truth: np.ndarray, given: np.ndarray) -> list[np.ndarray]:
     corner = max(corners, key=lambda one: part(truth, one, scale)[::8, ::8].std(dtype=float))
     large, small = (
         color.to_float(one, np.float64).mean(axis=2)
-        for one in (part(truth, corner, scale), part(given, corner, 1))
+        for one in (part(truth, corner, scale), part(inputs, corner, 1))
     )
     return [shrink(large, scale), small]
 
 
-def _hot_pixel(truth: np.ndarray, given: np.ndarray) -> tuple[int, int] | None:
+def _hot_pixel(truth: np.ndarray, inputs: np.ndarray) -> tuple[int, int] | None:
     """An input value far beyond all the rest, where the truth has nothing to match it."""
-    if given.dtype == np.uint8:
+    if inputs.dtype == np.uint8:
         return None
-    scale, (row, column, band) = (
-        len(truth) // len(given),
-        np.unravel_index(given.argmax(), given.shape),
-    )
-    low, high = np.quantile(given[::2, ::2, band], [0.001, 0.999]).tolist()
-    around = tuple(
-        slice(max(at - 2, 0) * scale, (at + 3) * scale) for at in (int(row), int(column))
-    )
-    if high == low or given[row, column, band] < high + 4 * (high - low):
+    scale = len(truth) // len(inputs)
+    row, column, band = map(int, np.unravel_index(inputs.argmax(), inputs.shape))
+    low, high = np.quantile(inputs[::2, ::2, band], [0.001, 0.999]).tolist()
+    around = tuple(slice(max(at - 2, 0) * scale, (at + 3) * scale) for at in (row, column))
+    if high == low or inputs[row, column, band] < high + 4 * (high - low):
         return None
-    return (
-        None
-        if truth[around].max() > np.quantile(truth[::2, ::2], 0.999)
-        else (int(row), int(column))
-    )
+    return None if truth[around].max() > np.quantile(truth[::2, ::2], 0.999) else (row, column)
 
 
 def _look_alike(planes: list[np.ndarray]) -> bool:
@@ -69,18 +61,18 @@ def _look_alike(planes: list[np.ndarray]) -> bool:
     )
 
 
-def fault_of(truth: np.ndarray, given: np.ndarray) -> Fault | None:
+def fault_of(truth: np.ndarray, inputs: np.ndarray) -> Fault | None:
     """Both are [height, width, channels], and show the same view."""
-    if place := _hot_pixel(truth, given):
+    if place := _hot_pixel(truth, inputs):
         where = f" (row {place[0]}, column {place[1]})"
         return Fault(
             "have a hot pixel in the input, which would outweigh the rest; correct it", where
         )
-    planes = _compared_planes(truth, given)
+    planes = _compared_planes(truth, inputs)
     if not np.ptp(planes[0]) or min(planes[0].shape) < 16:
         return None
     is_related, (down, right) = align(*planes)
-    most = max(_MOST_SHIFT_IN_TRUTH * len(given) / len(truth), _MOST_SHIFT_IN_INPUT)
+    most = max(_MOST_SHIFT_IN_TRUTH * len(inputs) / len(truth), _MOST_SHIFT_IN_INPUT)
     if max(abs(down), abs(right)) >= most:
         by = f" (by {right:.1f} input pixels across and {down:.1f} down)"
         return Fault("are shifted against each other; register them", by)

@@ -13,7 +13,7 @@ _BLOCK = 16
 _LEAST_CORRELATION = 0.7
 
 
-class Tones(NamedTuple):
+class GainOffset(NamedTuple):
     """`inputs` is the range that makes inputs agree with their truths, if one does.
 
     `is_affine` says whether a gain and an offset for each channel are all that differs.
@@ -34,40 +34,34 @@ def _error(features: np.ndarray, targets: np.ndarray) -> float:
     return float(np.mean((features @ np.linalg.lstsq(features, targets)[0] - targets) ** 2))
 
 
-def fit_tones(given: np.ndarray, truths: np.ndarray, is_common: bool) -> Tones:
+def fit(inputs: np.ndarray, truths: np.ndarray, is_common: bool) -> GainOffset:
     """From `local_means`, those of the truths in [0, 1]. `is_common`: one gain for all channels."""
-    if given.shape != truths.shape:
-        return Tones(None, False)
-    given, truths = (
-        x.astype(float).reshape(-1, 1 if is_common else x.shape[1]) for x in (given, truths)
+    if inputs.shape != truths.shape:
+        return GainOffset(None, False)
+    inputs, truths = (
+        x.astype(float).reshape(-1, 1 if is_common else x.shape[1]) for x in (inputs, truths)
     )
-    covariance = np.mean((given - given.mean(axis=0)) * (truths - truths.mean(axis=0)), axis=0)
-    if not (np.abs(covariance) > _LEAST_CORRELATION * given.std(axis=0) * truths.std(axis=0)).all():
-        return Tones(None, False)
+    covariance = np.mean((inputs - inputs.mean(axis=0)) * (truths - truths.mean(axis=0)), axis=0)
+    if not (
+        np.abs(covariance) > _LEAST_CORRELATION * inputs.std(axis=0) * truths.std(axis=0)
+    ).all():
+        return GainOffset(None, False)
     # Inputs on truths, and not the reverse, so that the inputs' noise does not bias the gain.
     gain = covariance / truths.var(axis=0)
-    black = given.mean(axis=0) - gain * truths.mean(axis=0)
-    matched = (given - black) / gain
+    black = inputs.mean(axis=0) - gain * truths.mean(axis=0)
+    matched = (inputs - black) / gain
     error = float(np.mean((matched - truths) ** 2))
     curved = _error(np.hstack([truths, truths**2]), matched)
-    return Tones(Range.of(black, black + gain), error - curved < max(0.3 * error, 0.004**2))
+    return GainOffset(Range.of(black, black + gain), error - curved < max(0.3 * error, 0.004**2))
 
 
-def other_gains(means: Sequence[tuple[np.ndarray, np.ndarray]]) -> dict[int, float]:
+def other_gains(means: Sequence[Sequence[np.ndarray]]) -> dict[int, float]:
     """From each pair's `local_means`: those whose gain is unusual, and by what factor."""
     gains = {}
     for index, pair in enumerate(means):
-        given, truth = (one.mean(axis=1, dtype=float) for one in pair)
-        if (
-            len(given) > 8
-            and np.ptp(given)
-            and np.ptp(truth)
-            and abs(np.corrcoef(given, truth)[0, 1]) > 0.95
-        ):
-            gains[index] = given.std() / truth.std()
+        inputs, truth = (one.mean(axis=1, dtype=float) for one in pair)
+        varies = len(inputs) > 8 and np.ptp(inputs) and np.ptp(truth)
+        if varies and abs(np.corrcoef(inputs, truth)[0, 1]) > 0.95:
+            gains[index] = inputs.std() / truth.std()
     usual = np.median(list(gains.values())) if gains else 1
-    return {
-        index: float(gain / usual)
-        for index, gain in gains.items()
-        if not 0.75 < gain / usual < 1.33
-    }
+    return {i: float(gain / usual) for i, gain in gains.items() if not 0.75 < gain / usual < 1.33}

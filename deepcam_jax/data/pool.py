@@ -3,8 +3,9 @@
 import dataclasses
 import hashlib
 import heapq
+import itertools
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ import numpy as np
 from deepcam_jax.data import symmetry
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color, turns
-from deepcam_jax.images.ranges import UNIT, Levels
+from deepcam_jax.images.ranges import UNIT
 from deepcam_jax.images.resize import resize
+from deepcam_jax.model.preprocessing import Normalization, Steps
 from deepcam_jax.recipes.recipe import BaseRecipe
 
 _LOG = logging.getLogger(__name__)
@@ -22,31 +24,42 @@ _FLAT_RANGE = 1.5 / 255
 
 
 class Example(NamedTuple):
-    """A true image and its input, as [height, width, channels] and as they were stored.
+    """An input and its target, as [height, width, channels] and as they were stored.
 
-    Where inputs are to be made, there is none, and the truth is in the model's range and channels.
+    Where the recipe makes inputs there is none yet, and the target is as the network takes it.
     """
 
-    truth: np.ndarray
-    given: np.ndarray | None = None
+    input: np.ndarray | None
+    target: np.ndarray
 
     @property
     def coarse(self) -> np.ndarray:
-        return self.truth if self.given is None else self.given
+        return self.target if self.input is None else self.input
 
-    def part(self, rows: slice, columns: slice) -> "Example":
-        """The slices count pixels of the input, if there is one."""
-        scale = len(self.truth) // len(self.coarse)
-        fine = tuple(slice(one.start * scale, one.stop * scale) for one in (rows, columns))
-        return Example(self.truth[fine], None if self.given is None else self.given[rows, columns])
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Example":
+        return Example(None if self.input is None else function(self.input), function(self.target))
+
+    def part(self, *sides: slice) -> "Example":
+        """Some rows and columns, which count pixels of the input if there is one."""
+        scale = len(self.target) // len(self.coarse)
+        fine = tuple(slice(one.start * scale, one.stop * scale) for one in sides)
+        return Example(None if self.input is None else self.input[sides], self.target[fine])
+
+
+Stack = list[Example]  # planes of one scene, which must not fall on both sides of a split
+
+
+def by_stack(examples: Iterable[tuple[str, Example]]) -> Iterator[Stack]:
+    """Gathers neighbours whose stacks have one name."""
+    return ([one for _, one in run] for _, run in itertools.groupby(examples, lambda x: x[0]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pool:
-    """Pieces of examples, with the levels of their values and the symmetries that they allow."""
+    """Pieces of examples, the steps that prepare their tiles, and the symmetries they allow."""
 
     pieces: tuple[Example, ...]
-    levels: Levels
+    steps: Steps
     symmetries: tuple[int, ...]
 
     @property
@@ -55,15 +68,16 @@ class Pool:
 
 
 class Pools(NamedTuple):
-    """`fingerprint` identifies the pixels, so that a run is not resumed on other images."""
+    """`steps` are the model's. `fingerprint` keeps a run from being resumed on other images."""
 
     training: Pool
     held_out: Pool
+    steps: Steps
     fingerprint: str
 
 
 def _area(piece: Example) -> int:
-    return piece.truth.shape[0] * piece.truth.shape[1]
+    return piece.target.shape[0] * piece.target.shape[1]
 
 
 class _Reservoir:
@@ -94,89 +108,93 @@ def _pieces(
     """Near-equal parts of an example, at each zoom. A zoom would change a real input's noise."""
     for rows in _spans(example.coarse.shape[0]):
         for columns in _spans(example.coarse.shape[1]):
-            truth, given = example.part(rows, columns)
-            if given is not None:
-                if min(truth.shape[:2]) >= least_side:
-                    yield Example(truth.copy(), given.copy())
+            piece = example.part(rows, columns)
+            if piece.input is not None:
+                yield from [piece.map(np.copy)] * (min(piece.target.shape[:2]) >= least_side)
                 continue
             for zoom in zooms:
-                height, width = (round(side * zoom) for side in truth.shape[:2])
+                height, width = (round(side * zoom) for side in piece.target.shape[:2])
                 if min(height, width) >= least_side:
-                    zoomed = resize(truth.astype(np.float32), (height, width))
-                    yield Example(np.array(color.from_float(zoomed, dtype), order="C"))
+                    zoomed = resize(piece.target.astype(np.float32), (height, width))
+                    yield Example(None, np.array(color.from_float(zoomed, dtype), order="C"))
 
 
-def _strips(example: Example, quarters: int) -> tuple[Example, Example]:
-    """Cuts across the longer side."""
-    height, width = example.coarse.shape[:2]
-    if width > height and example.given is None:
-        return _strips(Example(example.truth.swapaxes(0, 1)), quarters)
-    cut, rows, columns = max(height, width) * quarters // 4, slice(0, height), slice(0, width)
-    if width > height:
-        return example.part(rows, slice(0, cut)), example.part(rows, slice(cut, width))
-    return example.part(slice(0, cut), columns), example.part(slice(cut, height), columns)
+def _cut(stack: Stack, quarters: int, least_side: int) -> tuple[Stack, Stack]:
+    """Two parts of a stack, cut across its planes' longer side; of tiny planes, along its depth."""
+    height, width = stack[0].coarse.shape[:2]
+    if width > height and stack[0].input is None:
+        return _cut([one.map(lambda x: x.swapaxes(0, 1)) for one in stack], quarters, least_side)
+    least, length = -(-least_side * height // len(stack[0].target)), max(height, width)
+    if length < 2 * least and len(stack) > 1:
+        return stack[: len(stack) * quarters // 4], stack[len(stack) * quarters // 4 :]
+    cut, across = min(length * quarters // 4, length - least), slice(0, min(height, width))
+    first, second = (
+        [one.part(*(across, along)[:: 1 if width > height else -1]) for one in stack]
+        for along in (slice(0, cut), slice(cut, length))
+    )
+    return first, second
 
 
 def _split(
-    examples: Iterator[Example], share: float, rng: np.random.Generator
-) -> Iterator[tuple[Example, bool]]:
-    """Pairs each example with whether it is held out, without knowing how many will come.
+    stacks: Iterable[Stack], share: float, least_side: int, rng: np.random.Generator
+) -> Iterator[tuple[Stack, bool]]:
+    """Pairs each stack with whether it is held out, without knowing how many will come.
 
-    Every (1 / share)-th one is held out, from a random first one. If they end before that, a strip
+    Every (1 / share)-th one is held out, from a random first one. If they end before that, a part
     is cut from the last.
     """
     period = round(1 / share)
-    first = int(rng.integers(period))
-    example, index = next(examples, None), 0
-    while example is not None:
-        following = next(examples, None)
-        if following is None and (index < first or index == 0):
-            yield from zip(_strips(example, 3 if index == 0 else 2), (False, True), strict=True)
+    first, with_next = (
+        int(rng.integers(period)),
+        itertools.pairwise(itertools.chain(filter(None, stacks), [[]])),
+    )
+    for index, (stack, following) in enumerate(with_next):
+        if not following and (index < first or index == 0):
+            yield from zip(_cut(stack, 2 if index else 3, least_side), (False, True), strict=True)
         else:
-            yield example, index % period == first
-        example, index = following, index + 1
+            yield stack, index % period == first
 
 
 def _fault(example: Example, least_side: int) -> str | None:
-    if min(example.truth.shape[:2]) < least_side:
+    if min(example.target.shape[:2]) < least_side:
         return "small"
-    if example.given is not None:
-        return None if np.ptp(example.truth) else "flat"
-    return "flat" if np.ptp(np.clip(example.truth, 0, 1)) < _FLAT_RANGE else None
+    if example.input is not None:
+        return None if np.ptp(example.target) else "flat"
+    return "flat" if np.ptp(np.clip(example.target, 0, 1)) < _FLAT_RANGE else None
 
 
-def not_held_out(
-    examples: Iterable[Example], recipe: BaseRecipe, least_side: int
-) -> Iterator[Example]:
+def not_held_out(stacks: Iterable[Stack], recipe: BaseRecipe, least_side: int) -> Iterator[Stack]:
     """What `build_pools` would train on."""
-    usable = (example for example in examples if not _fault(example, least_side))
-    parts = _split(usable, recipe.held_out_share, np.random.default_rng(recipe.sampling_seed))
-    return (example for example, is_held_out in parts if not is_held_out)
+    usable = ([one for one in stack if not _fault(one, least_side)] for stack in stacks)
+    rng = np.random.default_rng(recipe.sampling_seed)
+    parts = _split(usable, recipe.held_out_share, least_side, rng)
+    return (stack for stack, is_held_out in parts if not is_held_out)
 
 
 def build_pools(
-    examples: Iterable[Example], recipe: BaseRecipe, least_side: int, levels: Levels
+    stacks: Iterable[Stack], recipe: BaseRecipe, least_side: int, steps: Steps, on_tiles: Steps
 ) -> Pools:
-    """Reads the examples once, two at a time. Those under `least_side`, or flat, are skipped."""
+    """Reads the stacks once, two at a time. Examples under `least_side`, or flat, are skipped."""
     digest, counts = hashlib.sha256(), {"small": 0, "flat": 0}
 
-    def usable() -> Iterator[Example]:
-        for example in examples:
-            if fault := _fault(example, least_side):
-                counts[fault] += 1
-                continue
-            for pixels in example:
-                digest.update(b"" if pixels is None else np.ascontiguousarray(pixels).data)
-            yield example
+    def is_usable(example: Example) -> bool:
+        if fault := _fault(example, least_side):
+            counts[fault] += 1
+        for pixels in () if fault else reversed(example):
+            digest.update(b"" if pixels is None else np.ascontiguousarray(pixels).data)
+        return not fault
 
     rng = np.random.default_rng(recipe.sampling_seed)
     reservoirs = _Reservoir(recipe.pool_pixels, rng), _Reservoir(recipe.pool_pixels // 4, rng)
     # A measured range leaves some values outside it, which 16 bits would clip.
-    dtype = np.uint16 if levels.outputs == UNIT else np.float32
-    for example, is_held_out in _split(usable(), recipe.held_out_share, rng):
-        for piece in _pieces(example, recipe.zooms, least_side, dtype):
-            reservoirs[is_held_out].offer(piece)
-
+    is_measured = any(isinstance(one, Normalization) and one.outputs != UNIT for one in steps)
+    usable = (list(filter(is_usable, stack)) for stack in stacks)
+    for stack, is_held_out in _split(usable, recipe.held_out_share, least_side, rng):
+        for example in stack:
+            for piece in _pieces(
+                example, recipe.zooms, least_side, np.float32 if is_measured else np.uint16
+            ):
+                reservoirs[is_held_out].offer(piece)
     training, held_out = (reservoir.pieces() for reservoir in reservoirs)
     skipped = (
         f"{counts['small']} smaller than a super-patch ({least_side}x{least_side} pixels) "
@@ -187,6 +205,6 @@ def build_pools(
         raise InputError(f"too little to learn from: {cause}; add larger images with detail")
     if any(counts.values()):
         _LOG.warning("skipped images: %s", skipped)
-    is_paired = training[0].given is not None
-    kept = symmetry.allowed(*zip(*training, strict=True)) if is_paired else turns.ALL
-    return Pools(Pool(training, levels, kept), Pool(held_out, levels, kept), digest.hexdigest())
+    kept = turns.ALL if training[0].input is None else symmetry.allowed(training)
+    pools = Pool(training, on_tiles, kept), Pool(held_out, on_tiles, kept)
+    return Pools(*pools, steps, digest.hexdigest())

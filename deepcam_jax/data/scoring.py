@@ -18,31 +18,36 @@ from deepcam_jax.model.forward import predict, shuffle
 
 Predictor = Callable[[Any, Any], jax.Array]
 
+Loss = Callable[[jax.Array, jax.Array], jax.Array]  # of a prediction and its target
 _TILES, _SIDE, _TILES_A_CHUNK = 192, 24, 4
 
 
 def score_tiles(sampler: Sampler, field: int) -> Tiles:
     """Their targets are the same for every `field` and `fold`."""
-    plain = Sampler(sampler.pool, sampler.recipe.replace(max_contrast=1, min_contrast=1))
+    plain = sampler.changed(max_contrast=1, min_contrast=1)
     return plain.draw(_TILES, _SIDE // plain.recipe.folding, field, "score")
 
 
-def _mean_squared_error(weights: Any, tiles: Tiles, *, predictor: Predictor) -> jax.Array:
-    return jnp.mean((predictor(weights, tiles.inputs) - tiles.targets) ** 2)
+def squared_error(prediction: jax.Array, target: jax.Array) -> jax.Array:
+    return jnp.mean((prediction - target) ** 2)
 
 
-def _psnr(errors: list[np.ndarray]) -> np.ndarray:
-    error = float(np.mean(errors))
-    return np.array(decibels(error) if math.isfinite(error) else math.nan)
+def _loss(weights: Any, tiles: Tiles, *, predictor: Predictor, loss: Loss) -> jax.Array:
+    return loss(predictor(weights, tiles.inputs), tiles.targets)
+
+
+def losses(weights: Any, tiles: Tiles, predictor: Predictor, loss: Loss) -> np.ndarray:
+    """The mean loss of each member's weights."""
+    chunks = shared(tiles).split(_TILES // _TILES_A_CHUNK if on_cpu() else 1)
+    static = {"predictor": predictor, "loss": loss}
+    parts = over_chunks(_loss, weights, chunks.__getitem__, len(chunks), **static)
+    return each_member(lambda own: np.array(np.mean(own)), list(parts))
 
 
 def psnrs(weights: Any, tiles: Tiles, predictor: Predictor = predict) -> np.ndarray:
     """The score of each member's weights, or NaN."""
-    chunks = shared(tiles).split(_TILES // _TILES_A_CHUNK if on_cpu() else 1)
-    errors = over_chunks(
-        _mean_squared_error, weights, chunks.__getitem__, len(chunks), predictor=predictor
-    )
-    return each_member(_psnr, list(errors))
+    errors = losses(weights, tiles, predictor, squared_error).tolist()
+    return np.array([decibels(one) if math.isfinite(one) else math.nan for one in errors])
 
 
 def untouched(tiles: Tiles, sizes: Architecture) -> np.ndarray | None:

@@ -5,6 +5,7 @@ model a camera that does not exist.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,18 +15,16 @@ from deepcam_jax.images.turns import ALL, UNTURNED, turned
 _RADIUS, _SAMPLES, _TOLERANCE = 3, 20_000, 1.1
 
 
-def allowed(truths: Sequence[np.ndarray], inputs: Sequence[np.ndarray]) -> tuple[int, ...]:
-    """The symmetries under which the best linear filter from inputs to truths does as well."""
-    rng, scale = np.random.default_rng(0), len(truths[0]) // len(inputs[0])
+def allowed(examples: Sequence[Any]) -> tuple[int, ...]:
+    """The symmetries under which the best linear filter from inputs to targets does as well."""
+    rng, scale = np.random.default_rng(0), len(examples[0].target) // len(examples[0].input)
     around, within, windows, blocks = np.arange(-_RADIUS, _RADIUS + 1), np.arange(scale), [], []
-    for truth, given in zip(truths, inputs, strict=True):
-        count = -(-_SAMPLES // len(inputs))
-        rows, columns = (rng.integers(side, size=count) for side in given.shape[:2])
-        near = [
-            np.add.outer(around, x).clip(0, n - 1)
-            for x, n in zip((rows, columns), given.shape, strict=False)
-        ]
-        windows.append(given[near[0][:, None], near[1]])
+    for inputs, truth in examples:
+        count = -(-_SAMPLES // len(examples))
+        rows, columns = (rng.integers(side, size=count) for side in inputs.shape[:2])
+        near_rows = np.add.outer(around, rows).clip(0, inputs.shape[0] - 1)
+        near_columns = np.add.outer(around, columns).clip(0, inputs.shape[1] - 1)
+        windows.append(inputs[near_rows[:, None], near_columns])
         down, across = (np.add.outer(within, scale * one) for one in (rows, columns))
         blocks.append(truth[down[:, None], across])
     # Each is [side, side, samples, channels]. Colours may differ, as lateral aberration makes them.

@@ -13,6 +13,7 @@ from deepcam_jax.images.resize import KERNEL_RADIUS, mirror
 from deepcam_jax.images.turns import turned
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.forward import unshuffle
+from deepcam_jax.model.preprocessing import prepared, prepared_targets
 from deepcam_jax.recipes.recipe import BaseRecipe
 
 
@@ -49,13 +50,16 @@ class Sampler:
     pool: Pool
     recipe: BaseRecipe
 
+    def changed(self, **keys: Any) -> "Sampler":
+        return Sampler(self.pool, self.recipe.replace(**keys, match_noise=False))
+
     def draw(self, count: int, side: int, field: int, *stream: object) -> Tiles:
         """`count` tiles for a model of receptive field `field`. `stream` names the draw."""
         recipe, fold = self.recipe, self.recipe.folding
         rng = named_rng(recipe.sampling_seed, *stream)
         areas = self.pool.areas
         chosen = [self.pool.pieces[i] for i in rng.choice(len(areas), count, p=areas / areas.sum())]
-        cut = self._made if chosen[0].given is None else self._real
+        cut = self._made if chosen[0].input is None else self._stored
         before, after = (margin * fold for margin in margins(field))
         inputs, targets = cut(chosen, before, side * fold, after, rng)
         # A flat model is indifferent to the level, and float32 sums are better without it.
@@ -71,7 +75,7 @@ class Sampler:
         before, after = before + KERNEL_RADIUS, after + KERNEL_RADIUS
         offsets = np.arange(-before * scale, (side + after) * scale)
         places = (self._place(piece, side * scale, rng) for piece in pieces)
-        truth = color.to_float(np.stack([_crop(one.truth, at, offsets) for one, at in places]))
+        truth = color.to_float(np.stack([_crop(one.target, at, offsets) for one, at in places]))
         for low, high in ((1, recipe.max_contrast), (recipe.min_contrast, 1)):
             if low < high:
                 gains = rng.uniform(low, high, (count, 1, 1, 1)).astype(np.float32)
@@ -81,25 +85,18 @@ class Sampler:
         core = slice(before * scale, (before + side) * scale)
         return small[within, within].transpose(2, 0, 1, 3), truth[:, core, core]
 
-    def _real(
+    def _stored(
         self, pieces: list[Example], before: int, side: int, after: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        scale, levels = self.recipe.scale, self.pool.levels
+        scale, steps, count = self.recipe.scale, self.pool.steps, len(pieces)
         places = [self._place(piece, side, rng) for piece in pieces]
-        given = [_crop(one.coarse, at, np.arange(-before, side + after)) for one, at in places]
-        truth = [_crop(one.truth, at * scale, np.arange(side * scale)) for one, at in places]
-        inputs = levels.inputs.to_unit(color.to_float(np.stack(given)))
-        targets = levels.outputs.to_unit(color.to_float(np.stack(truth)))
-        if (channels := inputs.shape[3]) == self.recipe.channels:
-            return inputs, targets
-        # A one-channel model learns from the planes that it will be given.
-        if channels == 3 and scale > 1:
-            weights, black = color.LUMA_WEIGHTS.astype(np.float32), np.float32(color.LUMA_BLACK)
-        else:
-            weights = color.plane_basis(channels)[rng.integers(channels, size=(len(pieces), 1, 1))]
-            black = np.float32(0)
-        inputs, targets = ((x * weights).sum(axis=3, keepdims=True) for x in (inputs, targets))
-        return inputs + black, targets + black
+        inputs = [_crop(one.coarse, at, np.arange(-before, side + after)) for one, at in places]
+        targets = [_crop(one.target, at * scale, np.arange(side * scale)) for one, at in places]
+        x = prepared(steps, color.to_float(np.stack(inputs)))
+        y = prepared_targets(steps, color.to_float(np.stack(targets)))
+        each = len(x) // count  # where the steps part the channels, one stands for its tile
+        chosen = np.arange(count) * each + rng.integers(each, size=count)
+        return x[chosen], y[chosen]
 
     def _place(
         self, piece: Example, core: int, rng: np.random.Generator
@@ -108,7 +105,7 @@ class Sampler:
         turn, *shares = rng.random(3)
         if self.recipe.flips:
             chosen = self.pool.symmetries[int(turn * len(self.pool.symmetries))]
-            piece = Example(*(turned(one, chosen) for one in piece if one is not None))
+            piece = piece.map(lambda pixels: turned(pixels, chosen))
         room = np.maximum(np.subtract(piece.coarse.shape[:2], core - 1), 1)
         return piece, (room * shares).astype(int)
 

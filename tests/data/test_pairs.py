@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import scipy.ndimage
 from PIL import Image
-from support import noisy, photographs, unseen
+from support import TINY, noisy, photographs, unseen
 
 from deepcam_jax import evaluate, preset
-from deepcam_jax.data.corpus import Pairs, load_pools
+from deepcam_jax.data.pairs import Pairs
 from deepcam_jax.data.tiles import Sampler
 from deepcam_jax.images import color, turns
 from deepcam_jax.images.alignment import align
@@ -23,9 +23,9 @@ FIRST = photographs()[1]
 
 
 def pools_of(truths, inputs, **keys):
-    pairs = Pairs(truths, inputs, check=True)
+    pairs = Pairs(truths, inputs, TINY)
     recipe = pairs.fitted(preset("restore", **keys))
-    return recipe, load_pools(pairs, recipe)
+    return recipe, pairs.pools(recipe)
 
 
 @pytest.mark.parametrize(
@@ -69,10 +69,10 @@ def test_flags_that_the_pairs_contradict_are_refused(pair_folders, tmp_path, dee
 
 def test_real_pairs_pass_and_mismatched_ones_do_not(data):
     clean, real = (sorted(data(f"PolyU/{kind}").iterdir()) for kind in ("clean", "noisy"))
-    assert Pairs(clean[0].parent, real[0].parent, check=True).scale == 1
+    assert Pairs(clean[0].parent, real[0].parent, TINY).sizes.scale == 1
     for truth, other in zip(clean[::9], real[::-9], strict=True):
         with pytest.raises(ValueError, match=r"different scenes|shifted"):
-            Pairs([truth], [other], check=True)
+            Pairs([truth], [other], TINY)
 
 
 @pytest.mark.parametrize("shift", [(0.5, 0), (-1, 0.5), (3, -20)])
@@ -86,7 +86,7 @@ def test_a_regular_grid_is_not_taken_for_a_shift():
     grid = np.sin(np.arange(200) / 2)[:, None] * np.sin(np.arange(200) / 3)
     for seed in range(5):
         other = grid + np.random.default_rng(seed).normal(0, 0.3, grid.shape)
-        assert Pairs([grid], [other], check=True).scale == 1
+        assert Pairs([grid], [other], TINY).sizes.scale == 1
 
 
 @pytest.mark.parametrize("scale", [1, 3])
@@ -104,16 +104,16 @@ def test_a_hot_pixel_is_named_and_a_star_is_not():
     truth, given = (GRAYS[0].copy() for _ in range(2))
     given[30, 40] = 200
     with pytest.raises(ValueError, match=r"input 0 \(row 30, column 40\) have a hot pixel"):
-        Pairs([truth], [given], check=True)
+        Pairs([truth], [given], TINY)
     truth[30, 40] = 190
-    assert Pairs([truth], [given], check=True).scale == 1
+    assert Pairs([truth], [given], TINY).sizes.scale == 1
 
 
 def test_one_pair_at_another_gain_is_named_and_copies_are_refused(caplog):
-    Pairs(GRAYS, [gain * gray for gain, gray in zip((2, 8, 2), GRAYS, strict=True)], check=True)
+    Pairs(GRAYS, [gain * gray for gain, gray in zip((2, 8, 2), GRAYS, strict=True)], TINY)
     assert "differs in input 1 (4 times)" in caplog.text
     with pytest.raises(ValueError, match="every input equals"):
-        Pairs(GRAYS, GRAYS, check=True)
+        Pairs(GRAYS, GRAYS, TINY)
 
 
 def test_evaluation_warns_of_a_shift_and_of_an_unknown_gain(caplog):
