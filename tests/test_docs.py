@@ -1,8 +1,11 @@
-"""The examples of `docs/extending.md`, run as they are printed."""
+"""The examples of `docs/extending.md` and of `docs/examples/`, run as they are printed."""
 
 import re
+import runpy
 
 import numpy as np
+import pytest
+from PIL import Image
 from support import ROOT
 
 TERM, BETA_RULE, OWN_LOOP, DENOISING = re.findall(
@@ -36,3 +39,31 @@ def test_learned_filters_denoise():
     assert np.std(names["denoised"] - names["clean"]) < 0.5 * np.std(
         names["noisy"] - names["clean"]
     )
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    """Runs a script, which must leave a picture, and returns its variables."""
+    monkeypatch.chdir(tmp_path)
+
+    def run_script(name):
+        names = runpy.run_path(str(ROOT / f"docs/examples/{name}.py"))
+        assert np.ptp(Image.open(f"{name}.png").convert("L")) > 200
+        return names
+
+    return run_script
+
+
+def test_a_motion_blur_is_undone(example):
+    scores = example("motion_blur")["scores"]
+    assert scores["restored"] > scores["blurred"] + 2
+
+
+def test_a_loss_of_ssim_gives_a_better_ssim(example):
+    scores = example("own_loss")["scores"]
+    assert scores["own loss"] > scores["squared error"] > scores["input"]
+
+
+def test_the_weight_of_a_new_term_is_swept(example):
+    scores = [member.held_out_psnr for member in example("term_weight")["members"]]
+    assert len(set(scores)) == 3

@@ -16,8 +16,11 @@ from deepcam_jax.model.parameters import Layer, Parameters, Tensor
 _ENERGY_FLOOR = 1e-3
 
 
-class Frame(NamedTuple):
-    """Places one array: origin + rates · (offset @ basis), with one rate for each atom."""
+class Reparameterization(NamedTuple):
+    """An array as a function of the offset that is optimised: origin + rates · (offset @ basis).
+
+    There is one rate for each atom.
+    """
 
     origin: Tensor
     rates: Tensor
@@ -29,17 +32,25 @@ class Frame(NamedTuple):
         return (rows * self.rates[:, None]).reshape(offset.shape) + self.origin
 
 
-Frames = tuple[Frame, ...]  # one for each array of a model, in the order of `jax.tree.leaves`
+Reparameterizations = tuple[
+    Reparameterization, ...
+]  # one for each array of a model, in the order of `jax.tree.leaves`
 
 
-def plain_frames(
+def plain(
     ipad_atoms: tuple[int, ...], ipad_rate: float, parameters: Parameters, threshold_rate: ArrayLike
-) -> Frames:
-    frames = []
+) -> Reparameterizations:
+    reparams = []
     for (atoms, thresholds), ipad in zip(parameters.layers, ipad_atoms, strict=True):
         rates = np.where(np.arange(len(atoms)) < ipad, ipad_rate, 1).astype(np.float32)
-        frames += [Frame(atoms, rates), Frame(thresholds, np.full_like(rates, threshold_rate))]
-    return (*frames, Frame(parameters.synthesis, np.ones(len(parameters.synthesis), np.float32)))
+        reparams += [
+            Reparameterization(atoms, rates),
+            Reparameterization(thresholds, np.full_like(rates, threshold_rate)),
+        ]
+    return (
+        *reparams,
+        Reparameterization(parameters.synthesis, np.ones(len(parameters.synthesis), np.float32)),
+    )
 
 
 def whitening(gram: np.ndarray) -> np.ndarray:
@@ -53,33 +64,33 @@ def whitening(gram: np.ndarray) -> np.ndarray:
     return basis.astype(np.float32)
 
 
-def whitened_layer_frames(
+def whitened_layer(
     ipad: int, ipad_rate: float, layer: Layer, gram: np.ndarray, threshold_rate: float
-) -> Frames:
+) -> Reparameterizations:
     """Steps in proportion to each atom's responses, given the Gram matrix of its input patches."""
     rows = np.asarray(layer.atoms).reshape(len(layer.atoms), -1)
     gram = gram.reshape(rows.shape[1], -1)
     rates = np.sqrt(np.maximum(np.sum(rows @ gram * rows, axis=1), 0)).astype(np.float32)
     rates[:ipad] *= ipad_rate
-    thresholds = Frame(layer.thresholds, np.float32(threshold_rate) * rates)
-    return Frame(layer.atoms, rates, whitening(gram)), thresholds
+    thresholds = Reparameterization(layer.thresholds, np.float32(threshold_rate) * rates)
+    return Reparameterization(layer.atoms, rates, whitening(gram)), thresholds
 
 
-def whitened_synthesis_frame(synthesis: Tensor, gram: np.ndarray) -> Frame:
+def whitened_synthesis(synthesis: Tensor, gram: np.ndarray) -> Reparameterization:
     """Steps in proportion to the errors of super-resolution, which are a few 8-bit levels."""
     basis = whitening(gram.reshape(synthesis[0].size, -1))
-    return Frame(synthesis, np.full(len(synthesis), 0.02, np.float32), basis)
+    return Reparameterization(synthesis, np.full(len(synthesis), 0.02, np.float32), basis)
 
 
-def zero_offsets(frames: Frames) -> tuple[np.ndarray, ...]:
-    return tuple(np.zeros_like(frame.origin) for frame in frames)
+def zero_offsets(reparams: Reparameterizations) -> tuple[np.ndarray, ...]:
+    return tuple(np.zeros_like(reparam.origin) for reparam in reparams)
 
 
 def place(
-    offsets: tuple[jax.Array, ...], frames: Frames, flat: Architecture | None = None
+    offsets: tuple[jax.Array, ...], reparams: Reparameterizations, flat: Architecture | None = None
 ) -> Parameters:
-    """The model at `offsets`. Given its sizes, it is also made flat."""
-    *arrays, synthesis = map(Frame.place, frames, offsets)
+    """The parameters at `offsets`. With the sizes `flat`, they also keep flat areas flat."""
+    *arrays, synthesis = map(Reparameterization.place, reparams, offsets)
     # Reflected at zero, where `abs` would have no gradient to leave by.
     thresholds = [jnp.where(values >= 0, values, -values) for values in arrays[1::2]]
     parameters = Parameters(tuple(map(Layer, arrays[::2], thresholds)), synthesis)

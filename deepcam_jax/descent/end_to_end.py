@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from deepcam_jax._members import each_member
-from deepcam_jax._progress import Progress, Records, if_finite
+from deepcam_jax._progress import Progress, Record, if_finite
 from deepcam_jax.data.equations import gather_equations
-from deepcam_jax.data.scoring import psnrs, score_tiles
+from deepcam_jax.data.scoring import losses, psnrs, score_tiles
 from deepcam_jax.data.tiles import Sampler, Samples, Tiles
 from deepcam_jax.descent import coordinates, loop
+from deepcam_jax.descent.losses import LOSSES, OwnLoss
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.convolution import Features
 from deepcam_jax.model.forward import predict
@@ -25,69 +26,70 @@ _IPAD_RATE = 0.1  # IPAD responses go straight to the output, so they take small
 
 
 class Resumed(NamedTuple):
-    """Where training was left: the leaves of its last `Progress.state`, and its best scores."""
+    """Where training was left: the leaves of its last `Progress.state`, and its best `merit`s."""
 
     arrays: Sequence[np.ndarray]
     step: int
-    best_scores: np.ndarray
+    best_merits: np.ndarray
 
 
 def predict_whole(model: tuple[None, Parameters], inputs: Features) -> Features:
     return predict(model[1], inputs)
 
 
-def _records(step: int, scores: np.ndarray) -> Records:
-    cure = "lower learning_rate" if step else "start from another model"
-    return [
-        if_finite(
-            {"stage": "descent", "step": step, "held_out_psnr": score},
-            score,
-            f"training, by step {step},",
-            cure,
-        )
-        for score in scores.tolist()
-    ]
+def merit(record: Record) -> float:
+    """What the best weights are chosen by: a user's own loss if there is one, or else the PSNR."""
+    return -record["held_out_loss"] if "held_out_loss" in record else record["held_out_psnr"]
 
 
 def train(
     task: loop.Task,
     variables: Any,
-    frames: Any,
+    reparams: Any,
     field: int,
     samples: Samples,
     recipes: Recipes[FinetuneRecipe],
     resumed: Resumed | None = None,
 ) -> Iterator[Progress]:
     """Reports every step. The result is the weights that scored best, the first ones included."""
-    recipe, frames = recipes.shared, jax.device_put(frames)
+    recipe, reparams = recipes.shared, jax.device_put(reparams)
     held_out = score_tiles(samples.held_out, field)
 
-    def score(weights: Any) -> np.ndarray:
-        return psnrs((None, weights), held_out, task.predictor)
+    def check(step: int, weights: Any) -> tuple[list[Record], np.ndarray]:
+        scored = (None, weights), held_out, task.predictor
+        columns = {"held_out_psnr": psnrs(*scored).tolist()}
+        if isinstance(task.loss, OwnLoss):
+            columns["held_out_loss"] = losses(*scored, task.loss).tolist()
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        what, stage = f"training, by step {step},", {"stage": "descent", "step": step}
+        cure = "lower learning_rate" if step else "start from another model"
+        cure += ", or check your loss" * (len(columns) > 1)
+        records = [if_finite(stage | row, row, what, cure) for row in rows]
+        return records, np.array(list(map(merit, rows)))
 
     def draw(count: int, block: int) -> Tiles:
         cut = functools.partial(samples.training.draw, count, recipe.tile_size, field, "descent")
         return each_member(lambda seed: cut(seed, block), recipes.column("seed"))
 
-    state = loop.init(task, variables, frames)
+    state = loop.init(task, variables, reparams)
     if resumed:
         state, best = jax.tree.unflatten(jax.tree.structure((state, state.weights)), resumed.arrays)
-        first, best_scores = resumed.step, resumed.best_scores
+        first, best_merits = resumed.step, resumed.best_merits
     else:
-        first, best, best_scores = 0, state.weights, score(state.weights)
-        yield Progress([_records(0, best_scores)])
+        first, best, (records, best_merits) = 0, state.weights, check(0, state.weights)
+        yield Progress([records])
 
     rates = loop.learning_rates(recipe.schedule, recipes.column("learning_rate"), recipe.steps)
     batches = loop.batches(draw, recipe.batch_tiles, first, recipe.steps)
     for step, batch in enumerate(batches, first + 1):
-        state = loop.step(task, state, frames, None, batch, rates[step - 1])
+        state = loop.step(task, state, reparams, None, batch, rates[step - 1])
         if step % recipe.check_every and step < recipe.steps:
             yield Progress(step=step)
             continue
-        scores = score(state.weights)
-        best = each_member(_choose, scores > best_scores, state.weights, best)
-        best_scores = np.maximum(scores, best_scores)
-        yield Progress([_records(step, scores)], state=(state, best), step=step)
+        records, merits = check(step, state.weights)
+        best = each_member(_choose, merits > best_merits, state.weights, best)
+        best_merits = np.maximum(merits, best_merits)
+        yield Progress([records], state=(state, best), step=step)
     yield Progress(result=best, step=recipe.steps)
 
 
@@ -95,26 +97,24 @@ def _choose(is_better: bool, new: Any, old: Any) -> Any:
     return new if is_better else old
 
 
-def _whitened_frames(
+def _whitened(
     start: Parameters,
     architecture: Architecture,
     sampler: Sampler,
     recipe: FinetuneRecipe,
     threshold_rates: np.ndarray,
-) -> coordinates.Frames:
+) -> coordinates.Reparameterizations:
     def input_gram(index: int, size: int) -> np.ndarray:
         return gather_equations(start.layers[:index], sampler.draw, size, _WHITENING_SAMPLES).gram
 
-    frames: coordinates.Frames = ()
+    reparams: coordinates.Reparameterizations = ()
     ipad_rate = _IPAD_RATE * recipe.ipad_rate
-    for index, (layer, size) in enumerate(
-        zip(start.layers, architecture.filter_sizes, strict=True)
-    ):
-        ipad = architecture.ipad_atoms[index]
-        whiten = functools.partial(coordinates.whitened_layer_frames, ipad, ipad_rate)
-        frames += each_member(whiten, layer, input_gram(index, size), threshold_rates)
+    for index, layer in enumerate(start.layers):
+        ipad, size = architecture.ipad_atoms[index], architecture.filter_sizes[index]
+        whiten = functools.partial(coordinates.whitened_layer, ipad, ipad_rate)
+        reparams += each_member(whiten, layer, input_gram(index, size), threshold_rates)
     gram = input_gram(architecture.depth, architecture.synthesis_size)
-    return (*frames, each_member(coordinates.whitened_synthesis_frame, start.synthesis, gram))
+    return (*reparams, each_member(coordinates.whitened_synthesis, start.synthesis, gram))
 
 
 def backpropagate(
@@ -123,17 +123,18 @@ def backpropagate(
     samples: Samples,
     recipes: Recipes[FinetuneRecipe],
     resumed: Resumed | None = None,
+    loss: OwnLoss | None = None,
 ) -> Iterator[Progress]:
     """Trains every parameter of each member's DeepCAM."""
     recipe, threshold_rates = recipes.shared, recipes.column("threshold_rate")
     if recipe.whiten:
-        frames = _whitened_frames(start, architecture, samples.training, recipe, threshold_rates)
+        reparams = _whitened(start, architecture, samples.training, recipe, threshold_rates)
     else:
-        plain = functools.partial(
-            coordinates.plain_frames, architecture.ipad_atoms, recipe.ipad_rate
-        )
-        frames = each_member(plain, start, threshold_rates)
+        plain = functools.partial(coordinates.plain, architecture.ipad_atoms, recipe.ipad_rate)
+        reparams = each_member(plain, start, threshold_rates)
     flat = architecture if recipe.keep_flat else None
-    task = loop.Task(coordinates.place, predict_whole, (flat,), recipe.optimizer, recipe.loss)
-    offsets, field = coordinates.zero_offsets(frames), architecture.receptive_field
-    return train(task, offsets, frames, field, samples, recipes, resumed)
+    task = loop.Task(
+        coordinates.place, predict_whole, (flat,), recipe.optimizer, loss or LOSSES[recipe.loss]
+    )
+    offsets, field = coordinates.zero_offsets(reparams), architecture.receptive_field
+    return train(task, offsets, reparams, field, samples, recipes, resumed)

@@ -6,23 +6,18 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
 from deepcam_jax._members import over_chunks, over_members
 from deepcam_jax._parallel import on_cpu
-from deepcam_jax.data.scoring import Predictor
+from deepcam_jax.data.scoring import Loss, Predictor
 from deepcam_jax.data.tiles import Tiles
+from deepcam_jax.descent.losses import root_error
 from deepcam_jax.descent.soap import scale_by_soap
 
 _OPTIMIZERS = {"soap": scale_by_soap(), "adam": optax.scale_by_adam()}
-_LOSSES: dict[str, Callable[[jax.Array], jax.Array]] = {
-    "squared": lambda errors: errors,
-    "root": lambda errors: jnp.sqrt(errors + 1e-6),
-    "log": lambda errors: jnp.log(errors + 1e-5),
-}
 _WARM_UP_STEPS = 60
 _TILES_A_DRAW = 64
 
@@ -32,19 +27,18 @@ class Task:
     """What is trained. It is a static argument, so equal tasks share their compiled steps.
 
     Attributes:
-        place: `place(variables, frames, *constants)` gives the weights.
+        place: `place(variables, reparams, *constants)` gives the weights.
         predictor: `predictor((fixed, weights), inputs)` gives the outputs.
         constants: hashable arguments of `place`.
         optimizer: "soap" or "adam".
-        loss: each tile's mean "squared" error, or its "root" or "log", which like mean PSNR do not
-            let the busiest tiles outvote the rest.
+        loss: of the outputs and their targets.
     """
 
     place: Callable[..., Any]
     predictor: Predictor
     constants: tuple[Any, ...] = ()
     optimizer: str = "soap"
-    loss: str = "root"
+    loss: Loss = root_error
 
 
 class DescentState(NamedTuple):
@@ -65,8 +59,8 @@ def learning_rates(schedule: str, peaks: ArrayLike, steps: int) -> np.ndarray:
         return np.multiply.outer(shapes[schedule], peaks).astype(np.float32)
 
 
-def _start(variables: Any, frames: Any, *, task: Task) -> DescentState:
-    weights = task.place(variables, frames, *task.constants)
+def _start(variables: Any, reparams: Any, *, task: Task) -> DescentState:
+    weights = task.place(variables, reparams, *task.constants)
     return DescentState(variables, _OPTIMIZERS[task.optimizer].init(variables), weights)
 
 
@@ -74,9 +68,7 @@ def tile_gradient(model: tuple[Any, Any], tiles: Tiles, *, task: Task) -> Any:
     fixed, weights = model
 
     def loss(weights: Any) -> jax.Array:
-        squares = (task.predictor((fixed, weights), tiles.inputs) - tiles.targets) ** 2
-        errors = jnp.mean(squares, axis=(0, 2, 3))
-        return jnp.mean(_LOSSES[task.loss](errors))
+        return task.loss(task.predictor((fixed, weights), tiles.inputs), tiles.targets)
 
     return jax.grad(loss)(weights)
 
@@ -86,10 +78,10 @@ def mean_gradient(gradients: list[Any]) -> Any:
 
 
 def _update(
-    state: DescentState, frames: Any, gradients: list[Any], rate: jax.Array, *, task: Task
+    state: DescentState, reparams: Any, gradients: list[Any], rate: jax.Array, *, task: Task
 ) -> DescentState:
     def place(variables: Any) -> Any:
-        return task.place(variables, frames, *task.constants)
+        return task.place(variables, reparams, *task.constants)
 
     (gradient,) = jax.vjp(place, state.variables)[1](mean_gradient(gradients))
     direction, optimizer = _OPTIMIZERS[task.optimizer].update(gradient, state.optimizer)
@@ -97,18 +89,23 @@ def _update(
     return DescentState(variables, optimizer, place(variables))
 
 
-def init(task: Task, variables: Any, frames: Any) -> DescentState:
+def init(task: Task, variables: Any, reparams: Any) -> DescentState:
     """Here and in `step`, every array has a leading axis of members."""
-    return over_members(_start, variables, frames, task=task)
+    return over_members(_start, variables, reparams, task=task)
 
 
 def step(
-    task: Task, state: DescentState, frames: Any, fixed: Any, batch: list[Tiles], rates: np.ndarray
+    task: Task,
+    state: DescentState,
+    reparams: Any,
+    fixed: Any,
+    batch: list[Tiles],
+    rates: np.ndarray,
 ) -> DescentState:
     """One step on a batch, given as a list of equal parts."""
     model = (fixed, state.weights)
     gradients = over_chunks(tile_gradient, model, batch.__getitem__, len(batch), task=task)
-    return over_members(_update, state, frames, list(gradients), rates, task=task)
+    return over_members(_update, state, reparams, list(gradients), rates, task=task)
 
 
 def batches(

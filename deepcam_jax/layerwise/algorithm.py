@@ -4,20 +4,21 @@ Each stage returns its value and its records. Arrays have a leading axis of memb
 """
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from deepcam_jax._progress import Progress
 from deepcam_jax.data.tiles import Samples
 from deepcam_jax.layerwise.cad import learn_cad
-from deepcam_jax.layerwise.feeds import open_feed
-from deepcam_jax.layerwise.fitting import fit_layer, residual_draw, whitened_frames
-from deepcam_jax.layerwise.growth import identity_frames, whole_model
+from deepcam_jax.layerwise.fitting import fit_layer, residual_draw, whitened_start
+from deepcam_jax.layerwise.growth import inherited_start, whole_model
 from deepcam_jax.layerwise.ipad import learn_ipad
 from deepcam_jax.layerwise.method import Method
 from deepcam_jax.layerwise.patches import layer_data
 from deepcam_jax.layerwise.synthesis import learn_synthesis, scored
 from deepcam_jax.layerwise.thresholds import learn_thresholds
+from deepcam_jax.layerwise.tile_sources import tile_source
 from deepcam_jax.model.parameters import Layer, Tensor
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
@@ -30,7 +31,7 @@ def _by_convgoal(
     recipe = recipes.shared
     if recipe.fit_steps:
         draw = residual_draw(samples.training, recipe)
-        feed = open_feed(draw, recipe)
+        source = tile_source(draw, recipe)
     while len(layers) < recipe.architecture.depth:
         data = layer_data(layers, samples.training, recipe)
 
@@ -44,8 +45,8 @@ def _by_convgoal(
         yield Progress(records)
 
         if recipe.fit_steps:
-            frames = whitened_frames((*layers, layer), data.patches, draw, recipe)
-            ((layer,), _), records = fit_layer(layers, frames, feed, recipes)
+            reparams = whitened_start((*layers, layer), data.patches, draw, recipe)
+            ((layer,), _), records = fit_layer(layers, reparams, source, recipes)
             yield Progress(records)
 
         layers = (*layers, layer)
@@ -56,25 +57,25 @@ def _by_convgoal(
 
 
 def _from_identity(
-    samples: Samples, recipes: Recipes[Recipe], layers: tuple[Layer, ...], head: Tensor | None
+    samples: Samples,
+    recipes: Recipes[Recipe],
+    method: Method,
+    layers: tuple[Layer, ...],
+    head: Tensor | None,
 ) -> Iterator[Progress]:
     """Fitted layers alone. The last one's head is the synthesis."""
-    recipe, feed = recipes.shared, open_feed(samples.training.draw, recipes.shared)
+    recipe, source = recipes.shared, tile_source(samples.training.draw, recipes.shared)
     for index in range(len(layers), recipe.architecture.depth):
-        frames = identity_frames(index, head, recipes)
-        ((layer,), head), records = fit_layer(layers, frames, feed, recipes)
+        reparams = inherited_start(index, head, recipes)
+        ((layer,), head), records = fit_layer(layers, reparams, source, recipes, method.loss)
         yield Progress(records)
 
         model = whole_model((*layers, layer), head, recipe)
         layers, head = model
         is_last = len(layers) == recipe.architecture.depth
         record = {"stage": "synthesis"} if is_last else {"stage": "head", "layer": len(layers)}
-        report = Progress(scored(model, samples, record, "lower fit_rate"))
-        yield (
-            report._replace(result=model)
-            if is_last
-            else report._replace(state=model, interim=model)
-        )
+        outcome: Any = {"result": model} if is_last else {"state": model, "interim": model}
+        yield Progress(scored(model, samples, record, "lower fit_rate"))._replace(**outcome)
 
 
 def learn_layerwise(
@@ -83,5 +84,5 @@ def learn_layerwise(
     """Reports after each stage. It goes on from `saved`, the leaves of a report's `state`."""
     layers = tuple(map(Layer, saved[::2], saved[1::2]))
     if recipes.shared.starts_at_identity:
-        return _from_identity(samples, recipes, layers, saved[-1] if saved else None)
+        return _from_identity(samples, recipes, method, layers, saved[-1] if saved else None)
     return _by_convgoal(samples, recipes, method, layers)

@@ -37,8 +37,23 @@ def weight_columns(*values: np.ndarray | float) -> problem.Weights:
         return problem.Weights(*(np.array(value, np.float32, ndmin=1) for value in values))
 
 
-def _solve(*arrays: Any, solver: Solver, **options: Any) -> Solution:
-    return problem.solve(*arrays, terms=dict(solver.terms), beta_rule=solver.beta_rule, **options)
+def _term_weights(stage: str, solver: Solver, recipes: Recipes[Recipe]) -> dict[str, np.ndarray]:
+    """Each member's factor for every term of this dictionary that any member weighs."""
+    keys = {f"term_weights.{name}" for one in recipes.members for name, _ in one.term_weights}
+    return {
+        name: np.multiply(*map(recipes.column, own), dtype=np.float32)
+        for name in problem.chosen_terms(dict(solver.terms))
+        if keys & set(own := [f"term_weights.{name}", f"term_weights.{stage}.{name}"])
+    }
+
+
+def _solve(factors: dict[str, Any], *arrays: Any, solver: Solver, **options: Any) -> Solution:
+    def weighted(term: problem.Term, factor: Any) -> problem.Term:
+        return lambda *arguments: factor * term(*arguments)
+
+    chosen = problem.chosen_terms(dict(solver.terms))
+    terms = dict(solver.terms) | {name: weighted(chosen[name], x) for name, x in factors.items()}
+    return problem.solve(*arrays, terms=terms, beta_rule=solver.beta_rule, **options)
 
 
 def _record(stage: str, layer: int, solution: Solution, solver: Solver) -> Record:
@@ -47,9 +62,8 @@ def _record(stage: str, layer: int, solution: Solution, solver: Solver) -> Recor
         cure = f"bring the recipe's {stage}_ weights nearer their defaults"
         if solver.terms:
             cure = f"check that your terms and their gradients are finite, or {cure}"
-        return {
-            "failure": f"the {stage.upper()} objective of layer {layer + 1} is not finite; {cure}"
-        }
+        objective = f"the {stage.upper()} objective of layer {layer + 1}"
+        return {"failure": f"{objective} is not finite; {cure}"}
     values = solution.history[: solution.iterations + 1].tolist()
     return {"stage": stage, "layer": layer + 1, "status": status.name.lower(), "objective": values}
 
@@ -72,6 +86,7 @@ def learn_dictionary(
     for batch in task.batches:
         solution = over_members(
             _solve,
+            _term_weights(stage, solver, recipes),
             atoms,
             batch,
             task.geometry,

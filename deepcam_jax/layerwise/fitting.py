@@ -15,11 +15,13 @@ from deepcam_jax._members import each_member, member, members
 from deepcam_jax._progress import Records, if_finite
 from deepcam_jax.data.equations import gather_equations
 from deepcam_jax.data.moments import NormalEquations
+from deepcam_jax.data.scoring import Loss
 from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.descent import coordinates, loop
-from deepcam_jax.layerwise.feeds import Draw, Feed
+from deepcam_jax.descent.losses import root_error
 from deepcam_jax.layerwise.synthesis import least_squares
-from deepcam_jax.model.convolution import Features, correlate
+from deepcam_jax.layerwise.tile_sources import Draw, TileSource
+from deepcam_jax.model.convolution import Features, responses_of
 from deepcam_jax.model.flatness import channel_gains, with_gain
 from deepcam_jax.model.forward import analyse, predict
 from deepcam_jax.model.parameters import Layer, Parameters
@@ -30,10 +32,12 @@ _THRESHOLD_RATE = 3.0
 
 
 def _place(
-    offsets: tuple[jax.Array, ...], constants: tuple[coordinates.Frames, jax.Array], ipad: int
+    offsets: tuple[jax.Array, ...],
+    constants: tuple[coordinates.Reparameterizations, jax.Array],
+    ipad: int,
 ) -> Parameters:
-    frames, gains = constants
-    ((atoms, thresholds),), head = coordinates.place(offsets, frames)
+    reparams, gains = constants
+    ((atoms, thresholds),), head = coordinates.place(offsets, reparams)
     atoms = jnp.concatenate([atoms[:ipad], with_gain(atoms[ipad:], gains)])
     return Parameters((Layer(atoms, thresholds),), head)
 
@@ -54,43 +58,51 @@ def residual_draw(sampler: Sampler, recipe: Recipe) -> Draw:
 
     def draw(count: int, side: int, field: int, *stream: object) -> Tiles:
         tiles = sampler.draw(count, side, max(size, field), *stream)
-        prediction = np.asarray(correlate(tiles.seen_by(size).inputs, linear))
+        prediction = np.asarray(responses_of(tiles.seen_by(size).inputs, linear))
         return Tiles(tiles.seen_by(field).inputs, tiles.targets - prediction)
 
     return draw
 
 
-def whitened_frames(
+def whitened_start(
     layers: Sequence[Layer], patches: np.ndarray, draw: Draw, recipe: Recipe
-) -> coordinates.Frames:
+) -> coordinates.Reparameterizations:
     """For the last of `layers`, whose input `patches` are columns, and a least-squares head."""
     index = len(layers) - 1
 
-    def frames(layer: Layer, patches: np.ndarray, head: NormalEquations) -> coordinates.Frames:
+    def of_member(
+        layer: Layer, patches: np.ndarray, head: NormalEquations
+    ) -> coordinates.Reparameterizations:
         gram = patches.astype(np.float64) @ patches.T / patches.shape[1]
         ipad = recipe.architecture.ipad_atoms[index]
         return (
-            *coordinates.whitened_layer_frames(ipad, 0, layer, gram, _THRESHOLD_RATE),
-            coordinates.whitened_synthesis_frame(least_squares(head, 1e-6), head.gram),
+            *coordinates.whitened_layer(ipad, 0, layer, gram, _THRESHOLD_RATE),
+            coordinates.whitened_synthesis(least_squares(head, 1e-6), head.gram),
         )
 
     head = gather_equations(layers, draw, recipe.head_size_of(index), recipe.search_samples)
-    return each_member(frames, layers[-1], patches, head)
+    return each_member(of_member, layers[-1], patches, head)
 
 
 def fit_layer(
-    layers: Sequence[Layer], frames: coordinates.Frames, feed: Feed, recipes: Recipes[Recipe]
+    layers: Sequence[Layer],
+    reparams: coordinates.Reparameterizations,
+    source: TileSource,
+    recipes: Recipes[Recipe],
+    loss: Loss = root_error,
 ) -> tuple[Parameters, list[Records]]:
-    """The layer after `layers`, and its head. `frames` say where they start, and how they move."""
+    """The layer after `layers`, and its head, which start and move as `reparams` say."""
     recipe, index, sizes = recipes.shared, len(layers), recipes.shared.architecture
     gains = each_member(lambda own: channel_gains(own, sizes) * recipe.keep_flat, layers)
-    task = loop.Task(_place, _predict, (sizes.ipad_atoms[index],))
-    state = loop.init(task, coordinates.zero_offsets(frames), (frames, gains))
+    task = loop.Task(_place, _predict, (sizes.ipad_atoms[index],), loss=loss)
+    state = loop.init(task, coordinates.zero_offsets(reparams), (reparams, gains))
 
-    feed.move_past(layers)
-    constants, earlier = jax.device_put(((frames, gains), feed.pending))
-    draw = functools.partial(feed.tiles, sizes.filter_sizes[index] + recipe.head_size_of(index) - 1)
-    batches = loop.batches(draw, recipe.fit_tiles, 0, recipe.fit_steps, feed.tiles_a_call)
+    source.move_past(layers)
+    constants, earlier = jax.device_put(((reparams, gains), source.pending))
+    draw = functools.partial(
+        source.tiles, sizes.filter_sizes[index] + recipe.head_size_of(index) - 1
+    )
+    batches = loop.batches(draw, recipe.fit_tiles, 0, recipe.fit_steps, source.tiles_a_call)
     schedule = loop.learning_rates("linear", recipes.column("fit_rate"), recipe.fit_steps)
     for batch, rates in zip(batches, schedule, strict=True):
         state = loop.step(task, state, constants, earlier, batch, rates)

@@ -27,7 +27,9 @@ def _resized(head: np.ndarray, size: int, channels: int) -> np.ndarray:
     return grown[:, start : start + size, start : start + size, :channels]
 
 
-def _frames(recipe: Recipe, index: int, head: np.ndarray | None, seed: int) -> coordinates.Frames:
+def _inherited(
+    recipe: Recipe, index: int, head: np.ndarray | None, seed: int
+) -> coordinates.Reparameterizations:
     sizes = recipe.architecture
     untrained, ipad = identity_start(sizes, seed), sizes.ipad_atoms[index]
     atoms, thresholds = untrained.layers[index]
@@ -37,15 +39,15 @@ def _frames(recipe: Recipe, index: int, head: np.ndarray | None, seed: int) -> c
         (Layer(atoms, thresholds * is_cad),),
         _resized(inherited, recipe.head_size_of(index), len(atoms)),
     )
-    return coordinates.plain_frames((ipad,), 0, start, _THRESHOLD_RATE * is_cad)
+    return coordinates.plain((ipad,), 0, start, _THRESHOLD_RATE * is_cad)
 
 
-def identity_frames(
+def inherited_start(
     index: int, head: Tensor | None, recipes: Recipes[Recipe]
-) -> coordinates.Frames:
+) -> coordinates.Reparameterizations:
     """Where layer `index` and its head start. The first head enlarges by nearest neighbours."""
     return each_member(
-        functools.partial(_frames, recipes.shared, index), head, recipes.column("seed")
+        functools.partial(_inherited, recipes.shared, index), head, recipes.column("seed")
     )
 
 

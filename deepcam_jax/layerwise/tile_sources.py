@@ -19,7 +19,7 @@ _CHUNK_TILES = 8
 Draw = Callable[..., Tiles]
 
 
-class FreshFeed:
+class FreshTiles:
     """Each tile goes through every earlier layer, which suits a shallow model."""
 
     tiles_a_call = 1
@@ -29,7 +29,7 @@ class FreshFeed:
         self.pending: tuple[Layer, ...] = ()
 
     def move_past(self, layers: Sequence[Layer]) -> None:
-        """`layers` are all that are finished."""
+        """Makes later tiles suit the layer that comes after these finished `layers`."""
         self.pending = tuple(layers)
 
     def tiles(self, field: int, count: int, block: int) -> Tiles:
@@ -38,7 +38,7 @@ class FreshFeed:
         return shared(self._draw(count, TILE_SIDE, reach(self.pending) + field, *stream))
 
 
-class PooledFeed:
+class PooledTiles:
     """One pool goes through each layer once, so a step costs the same at any depth."""
 
     pending: tuple[Layer, ...] = ()
@@ -72,8 +72,8 @@ class PooledFeed:
         return Tiles(*(half[:, :, :count] for half in halves))
 
 
-Feed = FreshFeed | PooledFeed
+TileSource = FreshTiles | PooledTiles
 
 
-def open_feed(draw: Draw, recipe: Recipe) -> Feed:
-    return PooledFeed(draw, recipe) if recipe.fit_pool else FreshFeed(draw)
+def tile_source(draw: Draw, recipe: Recipe) -> TileSource:
+    return PooledTiles(draw, recipe) if recipe.fit_pool else FreshTiles(draw)

@@ -33,5 +33,5 @@ class Recipes(Generic[AnyRecipe]):
 
     def column(self, key: str) -> np.ndarray:
         """A key's values along the axis of members, which has length one if they are all equal."""
-        values = [getattr(recipe, key) for recipe in self.members]
+        values = [recipe.get(key) for recipe in self.members]
         return np.array(values if len(set(values)) > 1 else values[:1])

@@ -89,7 +89,9 @@ def _interpret(values: dict[str, Any]) -> RecipeFile:
     preset = keys.pop("preset", None)
     if not (keys or preset):
         raise InputError("it has no keys")
-    if nested := [key for key, value in keys.items() if isinstance(value, dict)]:
+    if nested := [
+        key for key, value in keys.items() if isinstance(value, dict) and key != "term_weights"
+    ]:
         raise InputError(f"{nested[0]} is a table; put the keys at the top, or under `recipe`")
     return RecipeFile(keys, None if preset is None else str(preset).strip())
 

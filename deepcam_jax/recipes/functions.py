@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+_LONE_FUNCTIONS = ("beta_rule", "degrade", "loss_function")
 _DEEPEST = 3  # a function may close over itself
 
 
@@ -66,10 +67,10 @@ def function_name(function: Callable[..., Any], depth: int = 0) -> str:
 
 
 def recorded_names(record: Mapping[str, Any]) -> dict[str, Any]:
-    """The "terms" and the "beta_rule" of a `config.json` or of a model's provenance, if any."""
+    """The user's own functions in a `config.json` or in a model's provenance, if any."""
     terms = record.get("terms")
     names = dict(terms) if isinstance(terms, Mapping) else {}
-    return names | {key: record[key] for key in ["beta_rule"] if key in record}
+    return names | {key: record[key] for key in _LONE_FUNCTIONS if key in record}
 
 
 def describe_changes(record: Mapping[str, Any]) -> str:
@@ -84,11 +85,6 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     keys = sorted({*then, *now})
     renamed = [f"{key}={then[key]}, not {now[key]}" for key in keys if then[key] != now[key]]
     before, after = old.get("probes", {}), new.get("probes", {})
-    return (
-        renamed
-        or [
-            f"a function for {key} that gave other values"
-            for key in sorted(before.keys() & after.keys())
-            if not math.isclose(before[key], after[key], rel_tol=1e-4)
-        ][:1]
-    )
+    both = sorted(before.keys() & after.keys())
+    edited = [key for key in both if not math.isclose(before[key], after[key], rel_tol=1e-4)]
+    return renamed or [f"a function for {key} that gave other values" for key in edited[:1]]

@@ -21,7 +21,7 @@ def _command(recipe: BaseRecipe, source: Sequence[str], earlier_runs: int) -> st
     if "--inputs" in source:  # the pairs give these
         values = {key: value for key, value in values.items() if key not in DATA_KEYS}
     changes = {
-        name: [key for key, value in values.items() if value != preset.to_dict()[key]]
+        name: [key for key, value in values.items() if value != preset.to_dict().get(key)]
         for name, preset in presets.items()
     }
     nearest = min(changes, key=lambda name: len(changes[name]))

@@ -6,26 +6,18 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from deepcam_jax.errors import InputError, unknown
-from deepcam_jax.images.arrays import MOST_CHANNELS
 from deepcam_jax.images.degradations import Degradation
+from deepcam_jax.images.image import MOST_CHANNELS
 from deepcam_jax.images.resize import KERNELS
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.recipes.ipad_rule import with_full_rank
-from deepcam_jax.recipes.settings import coerce, setting
+from deepcam_jax.recipes.settings import Table, coerce, entry_field, flattened, setting
 
 _WIDEST = 10**5
 # How the keys begin that only ConvGOAL+, the threshold search and least squares read.
 _CONVGOAL_KEYS = (
-    "ipad_",
-    "spare_",
-    "cad_",
-    "batch",
-    "search_",
-    "sparsity",
-    "averaging",
-    "tolerance",
-    "synthesis_samples",
-    "ridge",
+    *("ipad_", "spare_", "cad_", "batch", "search_", "sparsity", "averaging", "tolerance"),
+    *("term_weights", "synthesis_samples", "ridge"),
 )
 DATA_KEYS = ("scale", "channels", "output_channels")
 SIZE_KEYS = (*DATA_KEYS, "widths", "filter_sizes", "synthesis_size", "fold")
@@ -47,6 +39,7 @@ class BaseRecipe:
 
     sampling_seed: int = setting(0)
     held_out_share: float = setting(0.06, least=0.001, most=0.5)
+    split_stacks: bool = setting(False)
     pool_pixels: int = setting(24_000_000, least=10_000)
     normalize: bool = setting(True)
     check_pairs: bool = setting(True)
@@ -78,25 +71,45 @@ class BaseRecipe:
         sizes = self._sized((0,) * len(self.widths))
         if self.keep_flat and sizes.channels != sizes.output_channels:
             raise InputError("keep_flat needs as many output_channels as channels; set it to false")
-        if self.match_noise and not (sizes.is_plane_restorer and self.noise and self.keep_flat):
+        if self.match_noise and not (
+            self.scale == self.channels == 1 and self.noise and self.keep_flat
+        ):
             raise InputError("match_noise needs scale=1, channels=1, keep_flat and some noise")
 
     def replace(self, /, **changes: Any) -> Self:
         """A copy with some keys changed. Values may be text, as on the command line."""
-        return dataclasses.replace(self, **self.checked(changes))
+        fields: dict[str, Any] = {}
+        for key, value in self.checked(changes).items():
+            name, _, entry = key.partition(".")
+            if entry:
+                value = dict(fields.get(name, getattr(self, name))) | {entry: value}
+            fields[name] = value
+        return dataclasses.replace(self, **fields)
+
+    @classmethod
+    def field(cls, key: str) -> dataclasses.Field[Any]:
+        """What a key takes. The entries of a table have keys of their own, as in `table.NAME`."""
+        fields = {field.name: field for field in dataclasses.fields(cls)}
+        name, dot, entry = key.partition(".")
+        if name not in fields or (dot and not (entry and fields[name].type is Table)):
+            raise unknown("recipe key", key, fields)
+        return entry_field(fields[name], entry) if entry else fields[name]
 
     @classmethod
     def checked(cls, values: Mapping[str, Any]) -> dict[str, Any]:
         """Some keys, each known, in its type and in its range."""
-        fields = {field.name: field for field in dataclasses.fields(cls)}
-        for key in values:
-            if key not in fields:
-                raise unknown("recipe key", key, fields)
-        return {key: coerce(fields[key], value) for key, value in values.items()}
+        return {key: coerce(cls.field(key), value) for key, value in flattened(values).items()}
+
+    def get(self, key: str) -> Any:
+        name, _, entry = key.partition(".")
+        return dict(getattr(self, name)).get(entry, 1.0) if entry else getattr(self, name)
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON would give it back."""
-        pairs = dataclasses.asdict(self).items()
+        tables = {
+            x.name: dict(self.get(x.name)) for x in dataclasses.fields(self) if x.type is Table
+        }
+        pairs = flattened(vars(self) | tables).items()
         return {key: list(value) if isinstance(value, tuple) else value for key, value in pairs}
 
     @classmethod
@@ -144,6 +157,7 @@ class Recipe(BaseRecipe):
     cad_kappa: float = setting(1.0, batched=True)
     cad_upsilon: float = setting(0.01, batched=True)
     cad_mu: float = setting(10.0, batched=True)
+    term_weights: Table = setting((), batched=True)  # noqa: RUF009
     cad_sparsifies: str = setting("targets", choices=("targets", "estimates"))
     cad_ridge: float = setting(3e-6, batched=True)
 

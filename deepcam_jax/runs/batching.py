@@ -7,7 +7,7 @@ from typing import Any
 
 from deepcam_jax._members import is_one_cpu
 from deepcam_jax.data.equations import CHUNK_SIDE, CHUNK_TILES
-from deepcam_jax.layerwise.feeds import TILE_SIDE
+from deepcam_jax.layerwise.tile_sources import TILE_SIDE
 from deepcam_jax.recipes.batch import shape_key
 from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 from deepcam_jax.runs.run_folder import RunFolder

@@ -1,49 +1,35 @@
 """Takes a batch of runs to their end, and keeps their histories, checkpoints and models."""
 
 import copy
+import dataclasses
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 
-from deepcam_jax._files import PathLike
 from deepcam_jax._members import member
 from deepcam_jax._parallel import serial_blas
 from deepcam_jax._progress import Progress, Record
-from deepcam_jax.data.corpus import Corpus, load_pools
+from deepcam_jax.data.corpus import Corpus
 from deepcam_jax.data.pool import Pools
 from deepcam_jax.data.scoring import untouched_psnr
 from deepcam_jax.data.tiles import Sampler, Samples
+from deepcam_jax.descent.end_to_end import merit
 from deepcam_jax.errors import DivergedError
 from deepcam_jax.images import turns
-from deepcam_jax.images.ranges import UNIT, Levels
-from deepcam_jax.model.parameters import Model, Parameters
+from deepcam_jax.images.ranges import UNIT
+from deepcam_jax.model.levels import Levels
+from deepcam_jax.model.parameters import Model
 from deepcam_jax.plots.comparison import before_and_after
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.provenance import with_run
-from deepcam_jax.runs.run_folder import Checkpoint, RunFolder
+from deepcam_jax.runs.learners import Learner
+from deepcam_jax.runs.run_folder import RunFolder
 
 _LOG = logging.getLogger(__name__)
 _LEAST_GAIN = 0.01  # dB
 Callback = Callable[[Record], object]
-
-
-class Learner(Protocol):
-    """What differs between layer-wise learning and fine-tuning. `recipe` is of its own kind."""
-
-    def folder(self, path: PathLike | None, recipe: Any) -> RunFolder: ...
-
-    def fingerprints(self, recipe: Any) -> dict[str, str]:
-        """Of what a run starts from, besides the images."""
-
-    def stages(
-        self, samples: Samples, recipes: Recipes[Any], saved: Sequence[Checkpoint]
-    ) -> Iterator[Progress]:
-        """Goes on from each member's checkpoint. They have all come equally far."""
-
-    def model(self, recipe: Any, parameters: Parameters) -> Model:
-        """With the provenance of earlier runs alone."""
 
 
 class Source(NamedTuple):
@@ -85,9 +71,10 @@ class Run:
                 self._callback(record)
 
     def _described(self, model: Model, recipe: Any, score: float) -> Model:
-        """With its provenance and its levels."""
+        """The model with its provenance and its preprocessing."""
         pools, flags = self._source
-        held_out, levels = Sampler(pools.held_out, recipe), pools.held_out.levels
+        held_out = Sampler(pools.held_out, recipe)
+        model = Model(model.architecture, model.parameters, model.provenance, steps=pools.steps)
         facts: dict[str, Any] = {
             "held_out_psnr": score,
             "untouched_psnr": untouched_psnr(held_out, model.architecture),
@@ -96,20 +83,22 @@ class Run:
         if pools.training.symmetries != turns.ALL:
             facts["symmetries"] = list(pools.training.symmetries)
         if recipe.match_noise:
-            levels = Levels(noise=(recipe.least_noise + recipe.noise) / 2 / 255)
-        elif levels.outputs != UNIT:
+            deviation = (recipe.least_noise + recipe.noise) / 2 / 255
+            model = dataclasses.replace(model, levels=Levels(noise=deviation))  # type: ignore[call-arg]
+        if (levels := model.levels).outputs != UNIT:
             facts["range"] = levels.outputs.stored_as(
-                levels.output_type or levels.input_type or float
+                levels.output_type or levels.input_type or "f"
             )
-        provenance = with_run(model.provenance, recipe, flags, facts)
-        return Model(model.architecture, model.parameters, provenance, levels)
+        return dataclasses.replace(
+            model, provenance=with_run(model.provenance, recipe, flags, facts)
+        )
 
     def _finish(self, model: Model) -> None:
         records = (one for one in self.history if one["stage"] in ("synthesis", "descent"))
-        score = max(one["held_out_psnr"] for one in records)
+        score = max(records, key=merit)["held_out_psnr"]
         self.model = self._described(model, self.folder.recipe, score)
-        if "--inputs" in self._source.flags or model.scale == 1:
-            held_out = Sampler(self._source.pools.held_out, self.folder.recipe)
+        held_out = Sampler(self._source.pools.held_out, self.folder.recipe)
+        if held_out.pool.pieces[0].input is not None or model.scale == 1:
             self.folder.save_picture(lambda: before_and_after(model, held_out))
         self.folder.finish(self.model, self.history)
 
@@ -121,6 +110,8 @@ def run_batch(
     padded = [*runs, *[runs[-1]] * (length - len(runs))]
     recipes = Recipes([run.folder.recipe for run in padded])
     samples = Samples.of(pools, recipes.shared)
+    if learner.has_own_loss:  # it may depend on the level, which a flat model's tiles lack
+        samples = Samples(*(sampler.changed(keep_flat=False) for sampler in samples))
     for progress in learner.stages(samples, recipes, [run.saved for run in padded]):
         for index, run in enumerate(runs):
             if not run.failure:
@@ -139,7 +130,7 @@ def run_alone(
 ) -> Model:
     """A batch of one, from wherever its folder was left."""
     corpus.check(folder.recipe)
-    pools = load_pools(corpus, folder.recipe)
+    pools = corpus.pools(folder.recipe)
     fingerprints = learner.fingerprints(folder.recipe)
     with serial_blas(), folder.opened(images=pools.fingerprint, **fingerprints):
         if finished := folder.finished_model():

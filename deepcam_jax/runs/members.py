@@ -9,25 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepcam_jax.errors import InputError, unknown
+from deepcam_jax.errors import InputError
 from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 from deepcam_jax.recipes.settings import as_text, coerce
 
 _LONGEST_NAME = 120
-_FIXED_KEYS = {"channels", "output_channels", "normalize"}
+_FIXED_KEYS = {"channels", "output_channels", "normalize", "split_stacks"}
 
 
 class Member(NamedTuple):
     name: str
     settings: dict[str, Any]
     recipe: Recipe | FinetuneRecipe
-
-
-def _field(base: Recipe | FinetuneRecipe, key: str) -> dataclasses.Field[Any]:
-    fields = {field.name: field for field in dataclasses.fields(base)}
-    if key not in fields:
-        raise unknown("recipe key", key, fields)
-    return fields[key]
 
 
 def _grid_values(field: dataclasses.Field[Any], values: Sequence[Any]) -> list[Any]:
@@ -76,10 +69,10 @@ def list_members(
         raise InputError(f"samples must be at least 1, not {samples}")
     rng = np.random.default_rng(base.seed)
     draws = [
-        {key: _log_uniform(_field(base, key), ranges[key], rng) for key in sorted(ranges)}
+        {key: _log_uniform(base.field(key), ranges[key], rng) for key in sorted(ranges)}
         for _ in range(samples if ranges else 1)
     ]
-    axes = {key: _grid_values(_field(base, key), values) for key, values in grid.items()}
+    axes = {key: _grid_values(base.field(key), values) for key, values in grid.items()}
     members = {}
     for point, draw in itertools.product(itertools.product(*axes.values()), draws):
         changes = dict(zip(axes, point, strict=True)) | draw
@@ -89,6 +82,6 @@ def list_members(
             recipe = base.replace(**changes)
         except InputError as error:
             raise InputError(f"with {_name(changes)}: {error}") from None
-        settings = {key: getattr(recipe, key) for key in sorted(changes)}
+        settings = {key: recipe.get(key) for key in sorted(changes)}
         members[_name(settings)] = Member(_name(settings), settings, recipe)
     return list(members.values())

@@ -21,7 +21,8 @@ from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.model import file
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.recipes.functions import differences
-from deepcam_jax.runs.versions import FOLDER_FORMAT, as_of_format, read_config
+from deepcam_jax.recipes.settings import as_text
+from deepcam_jax.runs.versions import FOLDER_FORMAT, as_of_format, format_of, read_config
 
 _LOG = logging.getLogger(__name__)
 _CONFIG, _HISTORY, _CHECKPOINT = "config.json", "history.jsonl", "checkpoint.safetensors"
@@ -89,27 +90,26 @@ class RunFolder:
     ) -> None:
         """Refuses at once a folder that holds something else, or a run of another recipe.
 
-        `changes` names the user's own terms and β rule.
+        `changes` names the user's own functions.
         """
         self._path, self.kind = None if path is None else Path(path), kind
-        self.recipe, self.changes = recipe, dict(changes or {})
-        if self._path and holds(self._path, _CONFIG):
-            self.recipe = as_of_format(recipe, read_config(self._path / _CONFIG)["format"])
+        self.recipe, self.changes = as_of_format(recipe, format_of(path)), dict(changes or {})
         self.has_begun()
 
     def has_begun(self, **inputs: str) -> bool:
         """Whether the folder holds this run. It is an error if it holds another."""
-        if self._path is None:
-            return False
-        if not holds(self._path, _CONFIG):
+        if self._path is None or not holds(self._path, _CONFIG):
             return False
         config = read_config(self._path / _CONFIG)
         if config.get("kind") != self.kind or not isinstance(config.get("recipe"), dict):
             raise InputError(f"{self._path} was not made by `deepcam {self.kind}`; choose another")
         # Through the class, so that keys newer than the run take their defaults.
         stored = type(self.recipe).from_dict(config["recipe"])
-        old, new = as_of_format(stored, config["format"]).to_dict(), self.recipe.to_dict()
-        changes = [f"{key}={old[key]}, not {new[key]}" for key in new if old[key] != new[key]]
+        old, new = as_of_format(stored, config["format"]), self.recipe
+        values = ((key, old.get(key), new.get(key)) for key in new.to_dict() | old.to_dict())
+        changes = [
+            f"{key}={as_text(was)}, not {as_text(now)}" for key, was, now in values if was != now
+        ]
         changes += [
             f"other {key}" for key in inputs if config.get("inputs", {}).get(key) != inputs[key]
         ]
@@ -128,17 +128,9 @@ class RunFolder:
             return
         with _locked(self._path):
             if not self.has_begun(**inputs):
-                config = {
-                    "format": FOLDER_FORMAT,
-                    "kind": self.kind,
-                    "seed": self.recipe.seed,
-                }
-                config |= {
-                    "recipe": self.recipe.to_dict(),
-                    **self.changes,
-                    "inputs": inputs,
-                    "versions": _versions(),
-                }
+                config = {"format": FOLDER_FORMAT, "kind": self.kind, "seed": self.recipe.seed}
+                config |= {"recipe": self.recipe.to_dict(), **self.changes}
+                config |= {"inputs": inputs, "versions": _versions()}
                 write_json(self._path / _CONFIG, config)
             yield
 
@@ -174,7 +166,7 @@ class RunFolder:
 
     def save_picture(self, draw: Callable[[], np.ndarray]) -> None:
         if self._path is not None:
-            write_picture(self._path / "before_and_after.png", Picture(draw()))
+            write_picture(self._path / "before_and_after.png", Picture.of(draw()))
 
     def finish(self, model: Model, history: History) -> None:
         if self._path is not None:

@@ -6,18 +6,25 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from deepcam_jax._members import shared
-from deepcam_jax.data.corpus import Corpus, load_pools
-from deepcam_jax.data.pool import Pools, build_pools, not_held_out
+from deepcam_jax.data.corpus import Corpus
 from deepcam_jax.data.scoring import psnrs, score_tiles
 from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.recipes.recipe import BaseRecipe, FinetuneRecipe, Recipe
+from deepcam_jax.recipes.recipe import DATA_KEYS, BaseRecipe, FinetuneRecipe, Recipe
 from deepcam_jax.runs.driver import Source
 from deepcam_jax.runs.members import Member
 
 _LOG = logging.getLogger(__name__)
 _SPLIT_KEYS = {"sampling_seed", "held_out_share"}
-_POOL_KEYS = (*_SPLIT_KEYS, "pool_pixels", "zooms", "channels", "normalize")
+_POOL_KEYS = (
+    *_SPLIT_KEYS,
+    "pool_pixels",
+    "zooms",
+    "flips",
+    "normalize",
+    "split_stacks",
+    *DATA_KEYS,
+)
 _TILE_KEYS = BaseRecipe().to_dict().keys() - {"seed"}
 
 
@@ -30,7 +37,7 @@ class _Pooling(NamedTuple):
 
 def _pooling(recipe: Recipe | FinetuneRecipe) -> _Pooling:
     keys = {key: getattr(recipe, key) for key in _POOL_KEYS}
-    return _Pooling(BaseRecipe(**keys), recipe.least_image_side)
+    return _Pooling(BaseRecipe(**keys, keep_flat=False), recipe.least_image_side)
 
 
 class SweepData:
@@ -49,7 +56,7 @@ class SweepData:
         self._corpus, self._base, self._version = corpus, base, version
         self._is_split_swept = bool(_SPLIT_KEYS & members[0].settings.keys())
         self._field = max(member.recipe.architecture.receptive_field for member in members)
-        self._base_pools = self._read(_pooling(base))
+        self._base_pools = corpus.pools(*_pooling(base))
         self._source = functools.lru_cache(maxsize=1)(self._make_source)
         self._tiles = functools.cache(self._make_tiles)
         self._fingerprint = functools.cache(lambda one: self._source(one).pools.fingerprint)
@@ -67,13 +74,10 @@ class SweepData:
         seen = tiles.seen_by(model.architecture.receptive_field)
         return float(psnrs(shared(model.parameters), seen)[0])
 
-    def _read(self, pooling: _Pooling) -> Pools:
-        return load_pools(self._corpus, *pooling)
-
     def _make_source(self, pooling: _Pooling) -> Source:
         base, flags = _pooling(self._base), self._corpus.flags
         if not self._is_split_swept or self._version == 1:
-            pools = self._base_pools if pooling == base else self._read(pooling)
+            pools = self._base_pools if pooling == base else self._corpus.pools(*pooling)
             # A larger model skips more small images, which moves the split as well.
             if pools.fingerprint == self._base_pools.fingerprint and not self._is_split_swept:
                 return Source(pools, flags)
@@ -83,8 +87,7 @@ class SweepData:
                     "for a fair ranking, sweep into a new folder"
                 )
                 return Source(pools, flags)
-        examples, levels = self._corpus.examples(base.recipe)
-        pools = build_pools(not_held_out(examples, *base), *pooling, levels)
+        pools = self._corpus.pools(*pooling, within=base)
         return Source(pools, [flags[0], f"{flags[1]}, less what its sweep held out", *flags[2:]])
 
     def _make_tiles(self, scale: int, keep_flat: bool, fold: int) -> Tiles:

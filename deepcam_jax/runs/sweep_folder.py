@@ -12,7 +12,7 @@ from deepcam_jax.errors import InputError
 from deepcam_jax.model.file import MODEL_FILE_NAME
 from deepcam_jax.recipes.settings import as_text
 from deepcam_jax.runs.run_folder import RunFolder, holds
-from deepcam_jax.runs.versions import FOLDER_FORMAT, read_config
+from deepcam_jax.runs.versions import format_of, read_config
 
 _MANIFEST, _FAILURE = "sweep.json", "failed.json"
 
@@ -27,11 +27,6 @@ class Result(NamedTuple):
     failure: str | None
 
 
-def version(folder: Path) -> int:
-    """A sweep keeps the format that it began in, so that all its members follow the same rules."""
-    return read_config(folder / _MANIFEST)["format"] if holds(folder, _MANIFEST) else FOLDER_FORMAT
-
-
 def check_same_sweep(folder: Path, names: Collection[str]) -> None:
     """Refuses the folder of another sweep. A sweep that only adds members is the same one."""
     if holds(folder, _MANIFEST):
@@ -44,7 +39,7 @@ def check_same_sweep(folder: Path, names: Collection[str]) -> None:
 
 
 def claim(folder: Path, base: RunFolder, names: Collection[str]) -> None:
-    manifest = {"format": version(folder), "kind": base.kind, "recipe": base.recipe.to_dict()}
+    manifest = {"format": format_of(folder), "kind": base.kind, "recipe": base.recipe.to_dict()}
     write_json(folder / _MANIFEST, {**manifest, **base.changes, "members": list(names)})
 
 
@@ -73,9 +68,8 @@ def table(results: Sequence[Result]) -> list[list[str]]:
     for rank, result in enumerate(results, 1):
         values = [as_text(result.settings[key]) or "none" for key in keys]
         if result.failure is None:
-            rows.append(
-                [str(rank), *values, f"{result.held_out_psnr:.4f}", "done", "", result.name]
-            )
+            score = f"{result.held_out_psnr:.4f}"
+            rows.append([str(rank), *values, score, "done", "", result.name])
         else:
             rows.append(["", *values, "", "failed", result.failure, result.name])
     return rows

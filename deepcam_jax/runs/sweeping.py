@@ -17,9 +17,11 @@ from deepcam_jax._progress import Progress
 from deepcam_jax.analysis.conjugate_gradient import BetaRule
 from deepcam_jax.analysis.problem import TermChanges
 from deepcam_jax.data import datasets
-from deepcam_jax.data.corpus import Corpus, open_corpus
+from deepcam_jax.data.corpus import Corpus
+from deepcam_jax.data.degraded import Degrade
+from deepcam_jax.data.scoring import Loss
+from deepcam_jax.descent.end_to_end import merit
 from deepcam_jax.errors import InputError
-from deepcam_jax.layerwise.method import chosen_method
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.shipped import load
 from deepcam_jax.plots.style import save_figure
@@ -28,30 +30,17 @@ from deepcam_jax.recipes.presets import any_preset, default_preset
 from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 from deepcam_jax.runs import batching, hosts, sweep_folder
 from deepcam_jax.runs.display import Display
-from deepcam_jax.runs.driver import Callback, Learner, Run, run_batch
-from deepcam_jax.runs.finetuning import Finetuning
+from deepcam_jax.runs.driver import Callback, Run, run_batch
+from deepcam_jax.runs.learners import Learner
 from deepcam_jax.runs.members import Member, list_members
 from deepcam_jax.runs.run_folder import RunFolder, read_history
+from deepcam_jax.runs.setup import Request, set_up
 from deepcam_jax.runs.sweep_data import SweepData
 from deepcam_jax.runs.sweep_folder import Result
-from deepcam_jax.runs.training import Training, refuse_changes, warn_of_lost_rank
-from deepcam_jax.runs.versions import as_of_format
+from deepcam_jax.runs.training import warn_of_lost_rank
+from deepcam_jax.runs.versions import as_of_format, format_of
 
 _LOG = logging.getLogger(__name__)
-
-
-def _learner(
-    recipe: Recipe | FinetuneRecipe,
-    corpus: Corpus,
-    model: Model | PathLike | None,
-    terms: TermChanges | None,
-    beta_rule: BetaRule | None,
-) -> Learner:
-    if isinstance(recipe, FinetuneRecipe):
-        return Finetuning.of(model, recipe, corpus)
-    if model is not None:
-        raise InputError("a model is only for a fine-tuning recipe, such as the preset adapt")
-    return Training(chosen_method(terms, beta_rule))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +88,7 @@ class _Work:
         run = self.folder / member.name
         reason = sweep_folder.failure(run)
         history = [] if reason else read_history(run)
-        steps = [(one["held_out_psnr"], -one["step"]) for one in history if "step" in one]
+        steps = [(merit(one), -one["step"]) for one in history if "step" in one]
         if steps and max(steps)[1] == 0 and jax.process_index() == 0:
             _LOG.warning("%s never beat the model that it started from, and keeps it", member.name)
         score = None if reason else self.data.score(load(run), member)
@@ -122,6 +111,9 @@ def sweep(
     memory_gib: float | None = None,
     timeout: float = 60,
     progress: bool = False,
+    degrade: Degrade | None = None,
+    loss: Loss | None = None,
+    axes: str | None = None,
 ) -> list[Result]:
     """Learns or fine-tunes a model for each setting, and ranks them on the same held-out tiles.
 
@@ -142,6 +134,9 @@ def sweep(
         memory_gib: the budget of this process. By default 4, or 3/4 of its accelerators' memory.
         timeout: the seconds to wait for another process's files to show in the folder.
         progress: show on standard error how many members have ended.
+        degrade: as for `learn`.
+        loss: as for `learn`. Members are still ranked by their PSNR.
+        axes: as for `learn`.
 
     Returns:
         The members, best first and failures last. Each has `name`, `settings`, `folder`,
@@ -149,19 +144,17 @@ def sweep(
     """
     if not timeout > 0 or not (memory_gib is None or 0 < memory_gib < math.inf):
         raise InputError("timeout and memory_gib must be above zero")
-    recipe = recipe or ("adapt" if model else default_preset(inputs is not None))
+    recipe = recipe or ("adapt" if model else default_preset(inputs is not None or bool(degrade)))
     recipe, folder = any_preset(recipe) if isinstance(recipe, str) else recipe, Path(out)
     if not isinstance(recipe, Recipe | FinetuneRecipe):
         raise InputError("`sweep` takes a Recipe, a FinetuneRecipe or the name of a preset")
     images = list(images) if isinstance(images, Iterator) else images  # it may be read again
-    corpus = open_corpus(images, inputs, recipe.check_pairs)
-    learner = _learner(recipe, corpus, model, terms, beta_rule)
-    base, is_first = learner.folder(None, corpus.fitted(recipe)), jax.process_index() == 0
-    members = list_members(base.recipe, grid or {}, ranges or {}, samples)
+    request = Request(images, inputs, axes, out, degrade, loss, terms, beta_rule, model)
+    corpus, learner, recipe = set_up(request, recipe)
+    base, is_first = learner.folder(None, recipe), jax.process_index() == 0
+    members, version = list_members(recipe, grid or {}, ranges or {}, samples), format_of(folder)
     for member in members:
-        refuse_changes(member.recipe, terms, beta_rule)
         corpus.check(member.recipe)
-    version = sweep_folder.version(folder)
     sweep_folder.check_same_sweep(folder, {member.name for member in members})
     runs = {
         member.name: learner.folder(folder / member.name, as_of_format(member.recipe, version))

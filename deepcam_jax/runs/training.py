@@ -1,31 +1,25 @@
-"""A layer-wise run from end to end: images in, a model and its run folder out."""
+"""`learn` and `finetune`: images in, a model and its run folder out."""
 
-import dataclasses
-import functools
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 from deepcam_jax._files import PathLike
-from deepcam_jax._members import stacked
 from deepcam_jax._progress import Progress
 from deepcam_jax.analysis.conjugate_gradient import BetaRule
 from deepcam_jax.analysis.problem import TermChanges
-from deepcam_jax.data import datasets
-from deepcam_jax.data.corpus import Corpus, open_corpus
-from deepcam_jax.data.tiles import Samples
+from deepcam_jax.data.corpus import Corpus
+from deepcam_jax.data.datasets import Images
+from deepcam_jax.data.degraded import Degrade
+from deepcam_jax.data.scoring import Loss
 from deepcam_jax.errors import InputError
-from deepcam_jax.layerwise.algorithm import learn_layerwise
-from deepcam_jax.layerwise.method import Method, chosen_method, method_names, probes
-from deepcam_jax.model.parameters import Model, Parameters
-from deepcam_jax.recipes.batch import Recipes
+from deepcam_jax.model.parameters import Model
 from deepcam_jax.recipes.ipad_rule import lost_rank
-from deepcam_jax.recipes.presets import default_preset, preset
+from deepcam_jax.recipes.presets import default_preset, finetune_preset, preset
 from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 from deepcam_jax.runs.display import Display
 from deepcam_jax.runs.driver import Callback, run_alone
-from deepcam_jax.runs.finetuning import finetune
-from deepcam_jax.runs.run_folder import Checkpoint, RunFolder
+from deepcam_jax.runs.setup import Request, set_up
 
 _LOG = logging.getLogger(__name__)
 _STAGE_NAMES = {
@@ -36,45 +30,6 @@ _STAGE_NAMES = {
     "fit": "CAD fitted",
     "head": "the model so far has {held_out_psnr:.2f} dB on held-out images",
 }
-
-
-@dataclasses.dataclass(frozen=True)
-class Training:
-    """The `Learner` of Algorithm 2."""
-
-    method: Method
-
-    def folder(self, path: PathLike | None, recipe: Recipe) -> RunFolder:
-        return RunFolder(path, "train", recipe, self._changes)
-
-    @functools.cached_property
-    def _changes(self) -> dict[str, Any]:
-        names = method_names(self.method)
-        return names and {**names, "probes": probes(self.method)}
-
-    def fingerprints(self, recipe: Recipe) -> dict[str, str]:
-        return {}
-
-    def stages(
-        self, samples: Samples, recipes: Recipes[Recipe], saved: Sequence[Checkpoint]
-    ) -> Iterator[Progress]:
-        return learn_layerwise(
-            samples, recipes, self.method, stacked([one.arrays for one in saved])
-        )
-
-    def model(self, recipe: Recipe, parameters: Parameters) -> Model:
-        return Model(recipe.architecture, parameters)
-
-
-def refuse_changes(
-    recipe: Recipe | FinetuneRecipe, terms: TermChanges | None, beta_rule: BetaRule | None
-) -> None:
-    """They would be ignored by a recipe that does not run ConvGOAL+."""
-    if (terms or beta_rule) and (isinstance(recipe, FinetuneRecipe) or recipe.starts_at_identity):
-        raise InputError(
-            "terms and beta_rule change ConvGOAL+, which this recipe does not use; "
-            "choose a layer-wise preset that does, such as greedy"
-        )
 
 
 def warn_of_lost_rank(recipes: Iterable[Recipe]) -> None:
@@ -92,35 +47,51 @@ def _advise(recipe: Recipe) -> None:
     for layer in range(architecture.depth):
         # Only advice: the paper's own [9, 25, 64] falls short of it.
         if architecture.cad_atoms(layer) < (advised := architecture.least_cad_atoms(layer)):
-            _LOG.info(
-                "layer %d has fewer than the %d CAD atoms that the paper advises",
-                layer + 1,
-                advised,
-            )
+            message = "layer %d has fewer than the %d CAD atoms that the paper advises"
+            _LOG.info(message, layer + 1, advised)
 
 
-def _show(display: Display, progress: Progress) -> None:
-    for (record,) in progress.records[-1:]:
-        stage = _STAGE_NAMES.get(record["stage"], "").format_map(record)
-        display.line(f"layer {record['layer']}: {stage}" if stage else record["stage"])
+def _run(request: Request, recipe: Any, callback: Callback | None, progress: bool) -> Model:
+    corpus, learner, recipe = set_up(request, recipe)
+    folder, note = learner.folder(request.out, recipe), ""
+    if isinstance(recipe, Recipe):
+        _advise(folder.recipe)
+
+    def show(report: Progress) -> None:
+        nonlocal note
+        for (record,) in report.records[-1:]:
+            if record["stage"] == "descent":
+                note = f"held out {record['held_out_psnr']:.2f} dB"
+            else:
+                stage = _STAGE_NAMES.get(record["stage"], "").format_map(record)
+                display.line(f"layer {record['layer']}: {stage}" if stage else record["stage"])
+        if note or report.step:
+            display.count(report.step, note)
+
+    with Display(progress, getattr(recipe, "steps", 0), "step") as display:
+        return run_alone(learner, folder, corpus, callback, show)
 
 
 def learn(
-    images: datasets.Images | Corpus,
+    images: Images | Corpus,
     recipe: Recipe | FinetuneRecipe | str | None = None,
     *,
-    inputs: datasets.Images | None = None,
+    inputs: Images | None = None,
     out: PathLike | None = None,
     terms: TermChanges | None = None,
     beta_rule: BetaRule | None = None,
     callback: Callback | None = None,
     progress: bool = False,
+    degrade: Degrade | None = None,
+    loss: Loss | None = None,
+    axes: str | None = None,
 ) -> Model:
     """Learns a new model: one layer at a time, or end to end if the recipe is of that kind.
 
     Args:
         images: a folder, a data set's name, or any iterable of arrays or paths.
-        recipe: a recipe, or the name of a preset. By default "paper", or with `inputs` "restore".
+        recipe: a recipe, or the name of a preset. By default "paper", or with `inputs` or
+            `degrade`, "restore".
         inputs: the degraded partner of each image, matched by name or in sequences by position.
             The pairs decide the scale and the channels. Without them, the recipe makes inputs.
         out: a run folder, saved to after each layer. An unfinished run there is resumed.
@@ -129,23 +100,49 @@ def learn(
         beta_rule: conjugate gradient's rule, in place of `hybrid_beta`.
         callback: is given each record of `history.jsonl` as it is made.
         progress: show each stage on standard error as it ends.
+        degrade: `degrade(image, rng)` makes the input of a float32 [height, width, channels], which
+            has the recipe's channels. What it returns decides the scale and the input's channels.
+        loss: `loss(prediction, target)` is a JAX function of two [batch, height, width, channels],
+            to minimise in place of the recipe's.
+        axes: those of each image, such as "ZYX", where the files or the arrays do not say.
     """
-    recipe = default_preset(inputs is not None) if recipe is None else recipe
+    recipe = default_preset(inputs is not None or degrade is not None) if recipe is None else recipe
     recipe = preset(recipe) if isinstance(recipe, str) else recipe
-    if not isinstance(recipe, Recipe | FinetuneRecipe) or (
-        isinstance(recipe, FinetuneRecipe) and recipe.start == "model"
-    ):
-        raise InputError(
-            "`learn` takes a recipe or a preset's name; `finetune` starts from a model"
-        )
-    refuse_changes(recipe, terms, beta_rule)
-    if isinstance(recipe, FinetuneRecipe):
-        return finetune(
-            None, images, recipe, inputs=inputs, out=out, callback=callback, progress=progress
-        )
-    training = Training(chosen_method(terms, beta_rule))
-    corpus = open_corpus(images, inputs, recipe.check_pairs)
-    folder = training.folder(out, corpus.fitted(recipe))
-    _advise(folder.recipe)
-    show = functools.partial(_show, Display(progress))
-    return run_alone(training, folder, corpus, callback, show)
+    if not isinstance(recipe, Recipe | FinetuneRecipe) or getattr(recipe, "start", "") == "model":
+        raise InputError("`learn` takes a recipe or a preset; `finetune` starts from a model")
+    request = Request(images, inputs, axes, out, degrade, loss, terms, beta_rule)
+    return _run(request, recipe, callback, progress)
+
+
+def finetune(
+    model: Model | PathLike | None,
+    images: Images | Corpus,
+    recipe: FinetuneRecipe | str = "adapt",
+    *,
+    inputs: Images | None = None,
+    out: PathLike | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    degrade: Degrade | None = None,
+    loss: Loss | None = None,
+    axes: str | None = None,
+) -> Model:
+    """Trains a model end to end, and returns the version that scored best on held-out images.
+
+    Args:
+        model: a model, or anything that `load` takes. None if the recipe starts from scratch.
+        images: a folder, a data set's name, or any iterable of arrays or paths. It is read once.
+        recipe: a recipe, or the name of a preset. The model's sizes replace the recipe's.
+        inputs: as for `learn`. The pairs must have the model's scale.
+        out: a run folder, saved to at each check. An unfinished run there is resumed.
+        callback: is given each record of `history.jsonl` as it is made.
+        progress: show the steps on standard error.
+        degrade: as for `learn`.
+        loss: as for `learn`. The best version is then the one with the least held-out loss.
+        axes: as for `learn`.
+    """
+    recipe = finetune_preset(recipe) if isinstance(recipe, str) else recipe
+    if not isinstance(recipe, FinetuneRecipe):
+        raise InputError("`finetune` takes a FinetuneRecipe or the name of a fine-tuning preset")
+    request = Request(images, inputs, axes, out, degrade, loss, model=model)
+    return _run(request, recipe, callback, progress)

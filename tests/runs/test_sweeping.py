@@ -15,7 +15,7 @@ from support import (
 
 import deepcam_jax
 from deepcam_jax import InputError, _members, finetune_preset, load, sweep
-from deepcam_jax.data.corpus import load_pools, open_corpus
+from deepcam_jax.data.originals import Originals
 from deepcam_jax.runs.batching import batch_size, member_bytes
 from deepcam_jax.runs.members import list_members
 from deepcam_jax.runs.run_folder import read_history
@@ -161,13 +161,15 @@ def test_no_member_learns_from_a_pixel_that_ranks_it(grid):
     images = [codes[-144:].reshape(12, 12), *codes[: 20 * 1600].reshape(20, 40, 40)]
     base = TINY.replace(zooms=1, widths=5, held_out_share=0.2)
     ranking = np.concatenate(
-        [piece.truth.ravel() for piece in load_pools(images, base).held_out.pieces]
+        [piece.target.ravel() for piece in Originals(images).pools(base).held_out.pieces]
     )
     members = list_members(base, grid, {}, 1)
-    data = SweepData(open_corpus(images), base, members, FOLDER_FORMAT)
+    data = SweepData(Originals(images), base, members, FOLDER_FORMAT)
     for member in members:
         pieces = data.source(member.recipe).pools.training.pieces
-        assert not np.isin(np.concatenate([piece.truth.ravel() for piece in pieces]), ranking).any()
+        assert not np.isin(
+            np.concatenate([piece.target.ravel() for piece in pieces]), ranking
+        ).any()
 
 
 def test_random_search_is_seeded_and_log_uniform():

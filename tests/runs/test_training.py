@@ -19,7 +19,7 @@ from support import (
 
 import deepcam_jax
 from deepcam_jax import InputError, Recipe, learn, load
-from deepcam_jax.data.corpus import load_pools
+from deepcam_jax.data.originals import Originals
 from deepcam_jax.descent import loop
 from deepcam_jax.runs.run_folder import RunFolder, read_history
 
@@ -101,7 +101,7 @@ def test_memory_stays_level_with_ten_times_the_images():
             np.random.default_rng(i).integers(0, 256, (150, 150), np.uint8) for i in range(count)
         )
         tracemalloc.start()
-        load_pools(images, TINY.replace(pool_pixels=300_000))
+        Originals(images).pools(TINY.replace(pool_pixels=300_000))
         result = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return result

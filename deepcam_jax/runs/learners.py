@@ -1,0 +1,134 @@
+"""The two ways to learn, layer by layer and end to end, behind one interface."""
+
+import abc
+import dataclasses
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from deepcam_jax._files import PathLike
+from deepcam_jax._members import each_member, stacked
+from deepcam_jax._progress import Progress
+from deepcam_jax.data.tiles import Sampler, Samples
+from deepcam_jax.descent import starts
+from deepcam_jax.descent.end_to_end import Resumed, backpropagate, merit
+from deepcam_jax.descent.losses import OwnLoss
+from deepcam_jax.errors import InputError
+from deepcam_jax.images import noise
+from deepcam_jax.layerwise.algorithm import learn_layerwise
+from deepcam_jax.layerwise.method import Method, check_term_weights
+from deepcam_jax.model.forward import shuffle
+from deepcam_jax.model.parameters import Model, Parameters
+from deepcam_jax.recipes.batch import Recipes
+from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
+from deepcam_jax.runs.run_folder import Checkpoint, RunFolder
+
+
+@dataclasses.dataclass(frozen=True)
+class Learner(abc.ABC):
+    """A way to learn, with any functions of the user's. `changes` is what a run records of them."""
+
+    method: Method
+    changes: Mapping[str, Any]
+
+    @property
+    def has_own_loss(self) -> bool:
+        return isinstance(self.method.loss, OwnLoss)
+
+    def folder(self, path: PathLike | None, recipe: Recipe | FinetuneRecipe) -> RunFolder:
+        """The folder of a run. A recipe that would ignore one of the functions is refused."""
+        is_layerwise = isinstance(recipe, Recipe)
+        is_convgoal = isinstance(recipe, Recipe) and not recipe.starts_at_identity
+        if self.changes.keys() & {"terms", "beta_rule"} and not is_convgoal:
+            raise InputError(
+                "terms and beta_rule change ConvGOAL+, which this recipe does not use; "
+                "choose a layer-wise preset that does, such as greedy"
+            )
+        if self.has_own_loss and is_convgoal:
+            raise InputError(
+                f"loss={self.changes['loss_function']} cannot be used by this recipe, whose "
+                "threshold search and synthesis are least squares; choose a preset that learns by "
+                "gradient descent alone, such as deep, restore or adapt"
+            )
+        check_term_weights(self.method, dict(getattr(recipe, "term_weights", ())))
+        return RunFolder(path, "train" if is_layerwise else "finetune", recipe, self.changes)
+
+    def fingerprints(self, recipe: Any) -> dict[str, str]:
+        """Digests of what a run starts from, besides the images."""
+        return {}
+
+    @abc.abstractmethod
+    def stages(
+        self, samples: Samples, recipes: Recipes[Any], saved: Sequence[Checkpoint]
+    ) -> Iterator[Progress]:
+        """The reports of a batch, from its members' checkpoints, which are all equally far on."""
+
+    def model(self, recipe: Any, parameters: Parameters) -> Model:
+        """The model that has these parameters, with the provenance of earlier runs alone."""
+        return Model(recipe.architecture, parameters)
+
+
+class Layerwise(Learner):
+    """Algorithm 2."""
+
+    def stages(
+        self, samples: Samples, recipes: Recipes[Recipe], saved: Sequence[Checkpoint]
+    ) -> Iterator[Progress]:
+        return learn_layerwise(samples, recipes, self.method, stacked([x.arrays for x in saved]))
+
+
+def _for_noise(parameters: Parameters, learned_at: float, sampler: Sampler) -> Parameters:
+    """Parameters for the sampler's noise. Scaling every threshold is like scaling the input."""
+    side = noise.BLOCK * (8 // sampler.recipe.folding)  # whole blocks, whatever the fold
+    gains, _ = noise.gain_and_share(shuffle(sampler.draw(64, side, 1, "noise").inputs), learned_at)
+    factor = np.float32(np.median(1 / gains))
+    layers = tuple(one._replace(thresholds=one.thresholds * factor) for one in parameters.layers)
+    return parameters._replace(layers=layers)
+
+
+@dataclasses.dataclass(frozen=True)
+class EndToEnd(Learner):
+    """Backpropagation, from the model `origin` where a recipe has start=model."""
+
+    origin: Model | None
+
+    def _start(self, recipe: FinetuneRecipe) -> Model:
+        if recipe.start == "model":
+            if self.origin is None:
+                raise InputError(
+                    "start=model needs a model; give one, and a recipe with that start"
+                )
+            return self.origin
+        make = starts.identity_start if recipe.start == "identity" else starts.random_start
+        return Model(recipe.architecture, make(recipe.architecture, recipe.seed))
+
+    def folder(self, path: PathLike | None, recipe: Any) -> RunFolder:
+        if recipe.keep_flat and not all(self._start(recipe).architecture.ipad_atoms):
+            raise InputError("a model with no IPAD atoms cannot be kept flat; set keep_flat=false")
+        return super().folder(path, recipe)
+
+    def fingerprints(self, recipe: FinetuneRecipe) -> dict[str, str]:
+        arrays = (np.asarray(x, np.float32).tobytes() for x in jax.tree.leaves(self._start(recipe)))
+        return {"weights": hashlib.sha256(b"".join(arrays)).hexdigest()}
+
+    def stages(
+        self, samples: Samples, recipes: Recipes[FinetuneRecipe], saved: Sequence[Checkpoint]
+    ) -> Iterator[Progress]:
+        recipe, resumed, model = recipes.shared, None, self._start(recipes.shared)
+        if saved[0].history:
+            merits = np.array([max(map(merit, one.history)) for one in saved])
+            resumed = Resumed(
+                stacked([x.arrays for x in saved]), saved[0].history[-1]["step"], merits
+            )
+        seeds = recipes.column("seed")[: 1 if recipe.start == "model" else None]
+        start = each_member(lambda seed: self._start(recipe.replace(seed=seed)).parameters, seeds)
+        if (learned_at := model.levels.noise) and not recipe.match_noise:
+            start = _for_noise(start, learned_at, samples.training)
+        loss = self.method.loss if isinstance(self.method.loss, OwnLoss) else None
+        return backpropagate(start, model.architecture, samples, recipes, resumed, loss)
+
+    def model(self, recipe: FinetuneRecipe, parameters: Parameters) -> Model:
+        return dataclasses.replace(self._start(recipe), parameters=parameters)

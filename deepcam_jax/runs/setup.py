@@ -1,0 +1,87 @@
+"""From the arguments of `learn`, `finetune` or `sweep` to a corpus, a learner and a recipe."""
+
+from typing import Any, NamedTuple
+
+from deepcam_jax._files import PathLike
+from deepcam_jax.analysis.conjugate_gradient import BetaRule
+from deepcam_jax.analysis.problem import TermChanges
+from deepcam_jax.data.corpus import Corpus
+from deepcam_jax.data.datasets import Images
+from deepcam_jax.data.degraded import Degrade, Degraded
+from deepcam_jax.data.originals import Originals
+from deepcam_jax.data.pairs import Pairs
+from deepcam_jax.data.scoring import Loss
+from deepcam_jax.descent.losses import OwnLoss
+from deepcam_jax.errors import InputError
+from deepcam_jax.layerwise.method import chosen_method, method_names, probes
+from deepcam_jax.model.parameters import Model, check_model
+from deepcam_jax.model.shipped import load
+from deepcam_jax.recipes.functions import function_name
+from deepcam_jax.recipes.recipe import SIZE_KEYS, FinetuneRecipe, Recipe
+from deepcam_jax.runs.learners import EndToEnd, Layerwise, Learner
+from deepcam_jax.runs.versions import as_of_format, format_of
+
+
+class Request(NamedTuple):
+    """The arguments that `learn`, `finetune` and `sweep` share."""
+
+    images: Images | Corpus
+    inputs: Images | None = None
+    axes: str | None = None
+    out: PathLike | None = None
+    degrade: Degrade | None = None
+    loss: Loss | None = None
+    terms: TermChanges | None = None
+    beta_rule: BetaRule | None = None
+    model: Model | PathLike | None = None
+
+
+def open_corpus(request: Request, recipe: Recipe | FinetuneRecipe) -> Corpus:
+    images, inputs, axes, out, degrade, *_ = request
+    if isinstance(images, Corpus):
+        return images
+    if inputs is not None and degrade is not None:
+        raise InputError("give inputs, or a degrade that makes them, but not both")
+    if inputs is not None:
+        return Pairs(images, inputs, as_of_format(recipe, format_of(out)), axes)
+    if degrade is not None:
+        return Degraded(images, degrade, recipe, axes)
+    return Originals(images, axes=axes)
+
+
+def _with_sizes_of(model: Model, recipe: FinetuneRecipe) -> FinetuneRecipe:
+    keys = {key: getattr(model.architecture, key) for key in SIZE_KEYS}
+    if keys["output_channels"] == keys["channels"]:
+        return recipe.replace(**keys | {"output_channels": 0})
+    return recipe.replace(**keys, keep_flat=False)
+
+
+def set_up(request: Request, recipe: Any) -> tuple[Corpus, Learner, Any]:
+    """The corpus, the learner, and the recipe with what the data and any model decide."""
+    start, model = getattr(recipe, "start", None), request.model
+    if model is not None and start != "model":
+        raise InputError(
+            f"with start={start} the recipe makes its own model; give none"
+            if start
+            else "a model is only for a fine-tuning recipe, such as the preset adapt"
+        )
+    method = chosen_method(request.terms, request.beta_rule)
+    changes, values = method_names(method), probes(method)
+    origin = model if isinstance(model, Model | None) else load(model)
+    corpus = open_corpus(request, _with_sizes_of(origin, recipe) if origin else recipe)
+    recipe = corpus.fitted(recipe)
+    if start == "model":
+        check_model(origin := origin or load(None, (corpus.sizes or recipe).scale))
+        recipe = _with_sizes_of(origin, recipe)
+    if isinstance(corpus, Degraded):
+        changes["degrade"], values["degrade"] = corpus.name, corpus.probe
+    if request.loss is not None:
+        loss = OwnLoss(request.loss, recipe.output_channels or recipe.channels)
+        values["loss"] = loss.probe(getattr(recipe, "tile_size", 24) * recipe.architecture.block)
+        method, changes["loss_function"] = method._replace(loss=loss), function_name(request.loss)
+    changes = changes and changes | {"probes": values}
+    return (
+        corpus,
+        EndToEnd(method, changes, origin) if start else Layerwise(method, changes),
+        recipe,
+    )
