@@ -21,7 +21,9 @@ def main() -> None:
     before, after = (deepcam_jax.evaluate(m, [unseen])["mean"]["psnr"] for m in ("bicubic", model))
     print(f"The astronaut, not seen in training: bicubic {before:.2f} dB, DeepCAM {after:.2f} dB")
     small = low_resolution(unseen, 2, "rgb8")
-    write_picture(_PICTURE.value, Picture(beside_bicubic(small, deepcam_jax.upscale(small, model))))
+    write_picture(
+        _PICTURE.value, Picture.of(beside_bicubic(small, deepcam_jax.upscale(small, model)))
+    )
     print(_PICTURE.value)
 
 

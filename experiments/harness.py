@@ -15,7 +15,7 @@ import deepcam_jax
 from deepcam_jax import Model, baselines
 from deepcam_jax._files import write_json
 from deepcam_jax.commands._cache import cache_compilations
-from deepcam_jax.data import datasets
+from deepcam_jax.data import datasets, planes
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.model.file import read_arrays, write_arrays
@@ -116,7 +116,7 @@ def write_figure(name: str, figure: Figure | np.ndarray, committed: bool = True)
     if isinstance(figure, Figure):
         save_figure(figure, path)
     else:
-        write_picture(path, Picture(figure))
+        write_picture(path, Picture.of(figure))
     print(path)
 
 
@@ -207,7 +207,4 @@ def means(model: Any, protocol: str = "paper", **options: Any) -> dict[str, floa
 
 
 def test_images(name: str) -> dict[str, np.ndarray]:
-    return {
-        key: datasets.load_picture(key, one).pixels
-        for key, one in datasets.named_sources(images(name))
-    }
+    return {key: np.squeeze(pixels) for key, pixels in planes.load_pixels(images(name))}

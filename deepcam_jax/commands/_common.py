@@ -3,13 +3,11 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from absl import flags
 
 from deepcam_jax.errors import InputError
-
-Value = TypeVar("Value")
 
 
 def define_model(values: flags.FlagValues, default: str = "best-x2") -> None:
@@ -17,9 +15,15 @@ def define_model(values: flags.FlagValues, default: str = "best-x2") -> None:
     flags.DEFINE_string("model", None, meaning, values)
 
 
+def define_axes(values: flags.FlagValues) -> None:
+    meaning = "A letter for each axis, such as ZCYX, for files that do not say or say wrongly."
+    flags.DEFINE_string("axes", None, meaning, values)
+
+
 def define_learning(values: flags.FlagValues, preset: str) -> None:
     flags.DEFINE_string("images", None, "A folder of images, or a data set such as T91.", values)
     flags.DEFINE_string("inputs", None, "A folder with each image's degraded partner.", values)
+    define_axes(values)
     flags.DEFINE_string("out", None, "The folder to write. Unfinished work there resumes.", values)
     flags.DEFINE_string("preset", preset, "The recipe to start from; see docs/recipes.md.", values)
     flags.DEFINE_string(

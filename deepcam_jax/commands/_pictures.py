@@ -3,6 +3,8 @@
 import collections
 import functools
 import logging
+import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +16,8 @@ from deepcam_jax.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from deepcam_jax.formats.jobs import Job
-    from deepcam_jax.inference.upscaling import Plan, Request
+    from deepcam_jax.formats.picture import Picture
+    from deepcam_jax.inference.plan import InferenceOptions
 
 _LOG = logging.getLogger(__name__)
 _OUTPUT_ALLOWANCE = 8
@@ -22,26 +25,18 @@ _OUTPUT_ALLOWANCE = 8
 
 def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string("format", None, "For a folder of outputs: png, jpg, tif and so on.", values)
+    _common.define_axes(values)
     flags.DEFINE_list("range", None, "black,white of the input, such as 0,4095.", values)
     flags.DEFINE_bool("separate_alpha", False, "Alpha is data, and hides no colour.", values)
     flags.DEFINE_bool("ensemble", False, "Average the eight flips and turns.", values)
     flags.DEFINE_bool("compare", False, "Write a detail before and after, instead.", values)
     flags.DEFINE_bool("overwrite", False, "Replace outputs that exist.", values)
-    flags.DEFINE_integer(
-        "quality",
-        None,
-        "For JPEG (else 95), AVIF (else 90) and WebP (else lossless).",
-        1,
-        100,
-        flag_values=values,
+    meaning = "For JPEG (else 95), AVIF (else 90) and WebP (else lossless)."
+    flags.DEFINE_integer("quality", None, meaning, 1, 100, flag_values=values)
+    meaning = (
+        "The most pixels in an input, 300 million by default. An output may have 8 times that."
     )
-    flags.DEFINE_integer(
-        "max_pixels",
-        None,
-        "The most pixels in an input, 300 million by default. An output may have 8 times as many.",
-        1,
-        flag_values=values,
-    )
+    flags.DEFINE_integer("max_pixels", None, meaning, 1, flag_values=values)
 
 
 @functools.cache
@@ -49,48 +44,54 @@ def _say_once(message: str) -> None:
     _LOG.info(message)
 
 
-def _planned(values: flags.FlagValues, request: "Request", job: "Job") -> tuple["Plan", str]:
-    """With the format to write. Refuses what would fail later, before the work is done."""
+def _run_file(
+    values: flags.FlagValues, options: "InferenceOptions", job: "Job", is_alone: bool
+) -> Any:
+    """Writes one output, and returns the choice of model, if one was made."""
     from deepcam_jax.formats import catalogue, interface, reading, writing
     from deepcam_jax.inference import upscaling
+    from deepcam_jax.inference.plan import make_plan
 
     limit = values.max_pixels or interface.MAX_PIXELS
     original = reading.read_picture(job.source, limit)
     target = catalogue.FORMATS[original.format]
     if not (job.keeps_format and target.write):
         target = catalogue.format_for(job.target)
+
+    def as_one_file(pictures: Iterable["Picture"]) -> "Picture":
+        first, *others = map(lambda one, old: one.labelled_as(old), pictures, original.series)
+        return first.replace(other_series=tuple(others))
+
     with _common.naming(job.source):
-        plan = upscaling.plan(original, request, str(job.source))
-        height, width = plan.size
-        if height * width * len(original.slices) > _OUTPUT_ALLOWANCE * limit:
-            raise InputError(f"{width}x{height} pixels is over the limit; --max_pixels raises it")
-        if not values.compare:
-            writing.check_writable(job.target, target, plan.output_like, plan.size)
-    return plan, target.name
+        series = (one.with_axes(values.axes) for one in original.series)
+        plan, *_ = plans = [make_plan(one, options, str(job.source)) for one in series]
+        for one in plans:
+            if math.prod(one.size) * one.picture.image.plane_count > _OUTPUT_ALLOWANCE * limit:
+                height, width = one.size
+                raise InputError(
+                    f"{width}x{height} pixels is over the limit; --max_pixels raises it"
+                )
+        if values.compare:
+            from deepcam_jax.plots.comparison import compared
 
-
-def _run_file(values: flags.FlagValues, request: "Request", job: "Job", is_alone: bool) -> Any:
-    """Returns the choice of model, if one was made."""
-    from deepcam_jax.formats.writing import write_picture
-    from deepcam_jax.inference import upscaling
-
-    plan, format_name = _planned(values, request, job)
-    with _common.naming(job.source):
-        result = upscaling.carried_out(plan)
-    if values.compare:
-        from deepcam_jax.plots.comparison import compared
-
-        result = compared(plan, result)
-    losses = write_picture(job.target, result, format_name, values.quality)
-    decided = plan.summary if is_alone else plan.remarks[1]  # many files' models are counted
-    for note in filter(None, (decided, *plan.picture.notes, *job.notes, *losses)):
+            result = compared(plan, upscaling.run(plan))
+        else:
+            like = as_one_file(one.output_like for one in plans)
+            writing.check_writable(job.target, target, like, plan.size)  # before the work is done
+            result = as_one_file(map(upscaling.run, plans))
+    losses = writing.write_picture(job.target, result, target.name, values.quality)
+    decided = "; ".join(
+        filter(None, plan.remarks[not is_alone :])
+    )  # many files' models are counted
+    notes = [note for one in original.series for note in one.notes]
+    for note in filter(None, dict.fromkeys((decided, *notes, *job.notes, *losses))):
         _LOG.info("%s", _common.printable(f"{job.source}: {note}"))
-    if plan.size[1] > plan.model.scale * plan.picture.size[1]:
+    if plan.size[1] > plan.model.scale * plan.picture.image.size[1]:
         _say_once(f"the model enlarges by {plan.model.scale}; bicubic resizing does the rest")
     return plan.choice
 
 
-def _run_many(values: flags.FlagValues, request: "Request", jobs: list["Job"]) -> int:
+def _run_many(values: flags.FlagValues, options: "InferenceOptions", jobs: list["Job"]) -> int:
     from tqdm import tqdm
 
     counts, choices = {"done": 0, "skipped": 0, "failed": 0}, []
@@ -99,7 +100,7 @@ def _run_many(values: flags.FlagValues, request: "Request", jobs: list["Job"]) -
             counts["skipped"] += 1
             continue
         try:
-            choices.append(_run_file(values, request, job, is_alone=False))
+            choices.append(_run_file(values, options, job, is_alone=False))
             counts["done"] += 1
         except Exception as error:
             if not is_mendable(error):
@@ -145,24 +146,24 @@ def run(values: flags.FlagValues, command: str, arguments: list[str], **size: An
     _cache.cache_compilations()
     from deepcam_jax.formats import catalogue
     from deepcam_jax.formats.jobs import jobs_into
-    from deepcam_jax.inference import upscaling
+    from deepcam_jax.inference.plan import InferenceOptions, checked
 
     value_range, suffix = _common.value_range(values), _suffix(values.format)
-    request = upscaling.Request(values.model, **size)._replace(
+    options = InferenceOptions(values.model, **size)._replace(
         ensemble=values.ensemble, value_range=value_range, separate_alpha=values.separate_alpha
     )
-    request = upscaling.checked(request)  # a bad model or scale is one mistake, not one a file
+    options = checked(options)  # a bad model or scale is one mistake, not one a file
     is_into_folder = target.is_dir() or arguments[-1].endswith(("/", "\\"))
     if sources[1:] and not is_into_folder and target.suffix.lower() in catalogue.BY_SUFFIX:
         raise InputError(f"several inputs need a folder for their outputs, not {target}")
     if sources[1:] or sources[0].is_dir():
-        return _run_many(values, request, jobs_into(target, sources, suffix))
+        return _run_many(values, options, jobs_into(target, sources, suffix))
     job = (
         jobs_into(target, sources, suffix)[0]
         if is_into_folder
         else _single_job(sources[0], target, suffix)
     )
     _common.check_new(job.target, values.overwrite)
-    _run_file(values, request, job, is_alone=True)
+    _run_file(values, options, job, is_alone=True)
     print(_common.printable(job.target))
     return 0

@@ -5,7 +5,6 @@ from typing import Any
 
 from absl import flags
 
-from deepcam_jax.data.corpus import Pairs, open_corpus
 from deepcam_jax.errors import InputError
 from deepcam_jax.model.file import check_version
 from deepcam_jax.model.parameters import Model
@@ -13,6 +12,7 @@ from deepcam_jax.model.shipped import load
 from deepcam_jax.recipes import presets
 from deepcam_jax.recipes.files import RecipeFile, read_recipe_file
 from deepcam_jax.recipes.recipe import FinetuneRecipe
+from deepcam_jax.runs.setup import Request, open_corpus
 from deepcam_jax.runs.versions import FOLDER_FORMAT, as_of_format
 
 _LOG = logging.getLogger(__name__)
@@ -81,7 +81,6 @@ def chosen_recipe(
     recipe = start.replace(**keys)
     name = values.model if "model" in values else None
     model = load(name, recipe.scale if "scale" in keys else None) if name else None
-    corpus = open_corpus(values.images, values.inputs, recipe.check_pairs)
-    if isinstance(corpus, Pairs):
-        corpus.check_sizes(keys)
+    corpus = open_corpus(Request(values.images, values.inputs, values.axes, values.out), recipe)
+    corpus.check_sizes(keys)
     return recipe, model, corpus

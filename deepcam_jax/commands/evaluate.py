@@ -3,7 +3,6 @@
 usage: deepcam evaluate --images DIR [--model M] [--scale 2] [--protocol standard] [--json]
 """
 
-import itertools
 import json
 import math
 from pathlib import Path
@@ -21,6 +20,7 @@ flags.DEFINE_string("images", None, "A folder of true images, or a data set such
 flags.DEFINE_integer("scale", None, "The factor: the model's own, or else 2.", flag_values=FLAGS)
 flags.DEFINE_string("protocol", "standard", "standard, paper or rgb8; see docs/scoring.md.", FLAGS)
 flags.DEFINE_string("inputs", None, "A folder with each image's input.", FLAGS)
+_common.define_axes(FLAGS)
 flags.DEFINE_float("noise", 0, "Add Gaussian noise of this many 8-bit levels.", flag_values=FLAGS)
 flags.DEFINE_list("range", None, "black,white for PSNR. By default it is measured.", FLAGS)
 flags.DEFINE_string("save", None, "A folder to keep the outputs in, as PNG or TIFF.", FLAGS)
@@ -57,23 +57,31 @@ def run(arguments: list[str]) -> None:
     _cache.cache_compilations()
     from deepcam_jax import evaluate
     from deepcam_jax.data import datasets
+    from deepcam_jax.data.planes import Reading, named_planes
     from deepcam_jax.formats.picture import Picture
     from deepcam_jax.formats.writing import write_picture
+    from deepcam_jax.images.arrays import as_image
+    from deepcam_jax.images.image import Role
 
-    def save(name: str, pixels: Any) -> None:
-        has_bands = pixels.shape[2:] not in [(), (1,), (3,)]
-        suffix = ".tif" if has_bands or pixels.dtype.name not in ("uint8", "uint16") else ".png"
-        write_picture(Path(FLAGS.save, name + suffix), Picture(pixels, has_bands=has_bands))
+    sources = [datasets.locate(one) for one in (images, FLAGS.inputs) if one and FLAGS.save]
+    originals = {
+        identity(one) for source in sources for one in datasets.named_files(source).values()
+    }
 
-    if FLAGS.save:
-        sources = [datasets.locate(one) for one in (images, FLAGS.inputs) if one]
-        originals = {identity(one) for s in sources for one in datasets.named_files(s).values()}
-        names = itertools.product(dict(datasets.named_sources(images)), (".png", ".tif"))
-        for path in (Path(FLAGS.save, name + suffix) for name, suffix in names):
+    def check(name: str) -> None:
+        for path in (Path(FLAGS.save, name + suffix) for suffix in (".png", ".tif")):
             if identity(path) in originals or any(is_within(path, source) for source in sources):
                 raise InputError(f"{path} would be among the images; choose another --save folder")
             _common.check_new(path, FLAGS.overwrite)
 
+    def save(name: str, pixels: Any) -> None:
+        check(name)
+        image = as_image(pixels, channels=None)
+        is_plain = Role.BAND not in image.roles and pixels.dtype.name in ("uint8", "uint16")
+        write_picture(Path(FLAGS.save, name + (".png" if is_plain else ".tif")), Picture(image))
+
+    for plane in named_planes(images, Reading(FLAGS.axes, channels=1)) if FLAGS.save else ():
+        check(plane.name)
     result = evaluate(
         FLAGS.model,
         images,
@@ -83,6 +91,7 @@ def run(arguments: list[str]) -> None:
         ensemble=FLAGS.ensemble,
         on_output=save if FLAGS.save else None,
         noise=FLAGS.noise,
+        axes=FLAGS.axes,
         value_range=_common.value_range(FLAGS),
     )
     print(json.dumps(_without_infinity(result)) if FLAGS.json else _table(result))

@@ -17,6 +17,7 @@ FLAGS = flags.FlagValues()
 _common.define_model(FLAGS)
 flags.DEFINE_integer("scale", None, "The factor, for the default model.", flag_values=FLAGS)
 flags.DEFINE_string("out", None, "The .onnx or .glsl file to write.", FLAGS)
+flags.DEFINE_integer("channels", None, "3 or 1, for a graph of RGB or gray.", flag_values=FLAGS)
 flags.DEFINE_bool("overwrite", False, "Replace that file if it exists.", FLAGS)
 
 
@@ -31,5 +32,8 @@ def run(arguments: list[str]) -> None:
     from deepcam_jax.export.shader import to_shader
 
     model = load(FLAGS.model, FLAGS.scale)
-    write_bytes(out, to_onnx(model) if out.suffix.lower() == ".onnx" else to_shader(model).encode())
+    is_graph = out.suffix.lower() == ".onnx"
+    if FLAGS.channels is not None and not (is_graph and FLAGS.channels > 0):
+        raise InputError("--channels takes 1 or more, and is for ONNX; a shader hooks luma")
+    write_bytes(out, to_onnx(model, FLAGS.channels) if is_graph else to_shader(model).encode())
     print(out)

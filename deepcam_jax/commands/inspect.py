@@ -27,8 +27,8 @@ def _data_lines(model: Any) -> list[str]:
         lines += [f"channels: {sizes.channels} in, {sizes.output_channels} out; fold {sizes.fold}"]
     if levels.input_type:
         lines += [
-            f"{name}: {dtype}, {as_text(span.stored_as(dtype))}"
-            for name, span, dtype in [
+            f"{name}: {dtype}, {as_text(value_range.stored_as(dtype))}"
+            for name, value_range, dtype in [
                 ("inputs", levels.inputs, levels.input_type),
                 ("outputs", levels.outputs, levels.output_type or levels.input_type),
             ]

@@ -38,7 +38,7 @@ def memory(scratch: Path) -> dict[str, float]:
         shutil.copytree(datasets.locate("T91"), scratch / "ten" / str(copy))
     photograph = harness.test_images("Set14")["monarch"].astype(np.float32)
     large = resize(photograph, (4000, 6000)).clip(0, 255).astype(np.uint8)
-    write_picture(scratch / "large.jpg", Picture(large))
+    write_picture(scratch / "large.jpg", Picture.of(large))
     return {
         "paper on T91": peak("train", "--images", "T91", "--out", scratch / "a"),
         "paper on ten copies of T91": peak(

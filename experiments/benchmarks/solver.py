@@ -13,7 +13,7 @@ import pymanopt
 import deepcam_jax
 from deepcam_jax._members import member, shared
 from deepcam_jax.analysis import objectives, problem, toeplitz
-from deepcam_jax.data.corpus import load_pools
+from deepcam_jax.data.originals import Originals
 from deepcam_jax.data.tiles import Sampler
 from deepcam_jax.layerwise import cad, ipad
 from deepcam_jax.layerwise.dictionaries import DictionaryProblem, gaussian_start
@@ -100,7 +100,7 @@ def convgoal() -> dict[str, Any]:
     recipe = deepcam_jax.preset(
         "paper", **({"batch_patches": 1_000} if harness.SMOKE.value else {})
     )
-    sampler = Sampler(load_pools(harness.images("T91"), recipe).training, recipe)
+    sampler = Sampler(Originals(harness.images("T91")).pools(recipe).training, recipe)
     layers, recipes = shared(deepcam_jax.load("paper-x2").parameters.layers[:2]), Recipes([recipe])
     data = member(layer_data(layers, sampler, recipe))
     counts = {"ipad": recipe.architecture.ipad_atoms[2], "cad": recipe.architecture.cad_atoms(2)}

@@ -19,7 +19,7 @@ import torch
 import deepcam_jax
 from deepcam_jax import FinetuneRecipe, Model
 from deepcam_jax._parallel import serial_blas
-from deepcam_jax.data.corpus import load_pools
+from deepcam_jax.data.originals import Originals
 from deepcam_jax.data.tiles import Sampler
 from deepcam_jax.descent.starts import identity_start
 from experiments.benchmarks import torch_peer
@@ -95,7 +95,7 @@ def train(sampler: Sampler, recipe: FinetuneRecipe, deadline: float) -> Model:
 
 def main(images: str, recipe_file: str, deadline: str, out: str) -> None:
     recipe = FinetuneRecipe.from_dict(json.loads(Path(recipe_file).read_bytes()))
-    sampler = Sampler(load_pools(images, recipe).training, recipe)
+    sampler = Sampler(Originals(images).pools(recipe).training, recipe)
     with serial_blas():
         deepcam_jax.save(train(sampler, recipe, float(deadline)), out)
 

@@ -11,9 +11,10 @@ from absl import flags
 import deepcam_jax
 from deepcam_jax import Model
 from deepcam_jax._files import write_json
-from deepcam_jax.data import datasets
+from deepcam_jax.data import planes
 from deepcam_jax.images import color
 from deepcam_jax.images.degradations import Degradation, degrade
+from deepcam_jax.images.image import color_roles
 from deepcam_jax.images.resize import crop_to_multiple, resize
 from deepcam_jax.inference import choice
 from experiments import harness
@@ -60,15 +61,17 @@ def _tuned(kind: str, blind: Model, images: list[Any]) -> Model:
 def _spectra(images: list[Any], scale: int) -> tuple[np.ndarray, np.ndarray]:
     """Of each image under each kernel, with the kernel's index."""
     rng, rows = np.random.default_rng(0), []
-    for source in images:
-        truth = color.to_float(datasets.load_bands("", source))
+    for _, pixels in planes.load_pixels(images):
+        truth = color.to_float(pixels)
         if rng.random() < 0.3:  # many originals are softer than these sets
             height, width = np.multiply(truth.shape[:2], rng.uniform(1, 1.4)).astype(int)
             truth = resize(truth, (height, width), "lanczos")[:512, :512]
         stack = crop_to_multiple(truth, scale)[:, :, None]
         for index, kernel in enumerate(_KIND_FOR):
             mix = Degradation((kernel,), linear_share=0.15, round_inputs=True)
-            spectrum = choice.spectrum_of(degrade(stack, scale, mix, rng)[None, :, :, 0])
+            spectrum = choice.spectrum_of(
+                [degrade(stack, scale, mix, rng)[:, :, 0]], color_roles(stack.shape[3])
+            )
             rows += [(spectrum, index)] * (spectrum is not None)
     return np.array([row[0] for row in rows]), np.array([row[1] for row in rows])
 

@@ -18,6 +18,7 @@ from deepcam_jax.formats.reading import as_picture
 from deepcam_jax.images import color, metrics
 from deepcam_jax.images.resize import crop_to_multiple
 from deepcam_jax.inference import upscaling
+from deepcam_jax.inference.plan import InferenceOptions, make_plan
 from deepcam_jax.plots.comparison import beside_bicubic
 from experiments import harness
 from experiments.models import screens
@@ -67,13 +68,13 @@ def _row(truths: Iterable[np.ndarray], scale: int, make: _Maker, *models: str) -
     for whole in truths:
         truth = np.ascontiguousarray(crop_to_multiple(whole, scale))
         small = make(truth, scale)
-        plan = upscaling.plan(as_picture(small), upscaling.Request(scale=scale))
+        plan = make_plan(as_picture(small), InferenceOptions(scale=scale))
         chosen.update([plan.choice.name] if plan.choice else [])
         outputs: dict[str, Any] = {
             name: small.resize(truth.shape[1::-1], one) for name, one in _PEERS.items()
         }
         outputs |= {name: deepcam_jax.upscale(small, name) for name in models}
-        outputs["default"] = upscaling.carried_out(plan).pixels
+        outputs["default"] = upscaling.run(plan).pixels
         for name, output in outputs.items():
             psnrs[name].append(metrics.psnr(truth / 255, np.asarray(output) / 255))
     means = {name: float(np.mean(scores)) for name, scores in psnrs.items()}

@@ -15,7 +15,7 @@ from absl import flags
 
 import deepcam_jax
 from deepcam_jax._files import write_json
-from deepcam_jax.data import datasets
+from deepcam_jax.data import planes
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.images import color, metrics
@@ -98,7 +98,7 @@ def _learned_from(name: str, truths: Images, inputs: Images) -> tuple[deepcam_ja
         shutil.rmtree(folder, ignore_errors=True)
         for kind, images in (("clean", truths), ("inputs", inputs)):
             for key, pixels in images.items():
-                write_picture(folder / kind / f"{key}.png", Picture(pixels))
+                write_picture(folder / kind / f"{key}.png", Picture.of(pixels))
         clean, degraded, run = (folder / part for part in ("clean", "inputs", "run"))
         if harness.SMOKE.value:
             small = deepcam_jax.preset("restore", steps=2, widths=16, optimizer="adam")
@@ -118,8 +118,8 @@ def _polyu_pairs(is_test: bool) -> tuple[Images, Images]:
         return truths, {k: color.from_float(x, np.uint8) for k, x in _with_noise(truths, 5).items()}
     clean, noisy = (
         {
-            name.rpartition("_")[0]: datasets.load_bands(name, path)
-            for name, path in datasets.named_files(Path("PolyU", kind)).items()
+            name.rpartition("_")[0]: pixels
+            for name, pixels in planes.load_pixels(Path("PolyU", kind))
             if (name.split("_")[4] in _TEST_SCENES) == is_test
         }
         for kind in ("clean", "noisy")

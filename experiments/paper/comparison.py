@@ -30,9 +30,7 @@ def _seconds(name: str, system: Any) -> dict[str, float | None]:
 
 def main() -> None:
     systems = {name: harness.system(name) for name in SYSTEMS}
-    result: dict[str, Any] = {
-        "source": "experiments/paper/comparison.py; PSNR in dB, x2, paper protocol"
-    }
+    result: dict[str, Any] = {"source": "PSNR in dB, x2, paper protocol"}
     mean = {}
     for test_set in harness.TEST_SETS:
         scores = {name: harness.psnrs(system, test_set) for name, system in systems.items()}

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from deepcam_jax._parallel import thread_map
-from deepcam_jax.data.corpus import load_pools
+from deepcam_jax.data.originals import Originals
 from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.images.metrics import decibels
 from deepcam_jax.model.forward import predict
@@ -51,7 +51,7 @@ def _psnr(tiles: list[Tiles], centre: Parameters, *moves: tuple[float, Parameter
 
 def main() -> None:
     recipe = harness.recipe("paper", keep_flat=False, flips=False, zooms=1)
-    sampler = Sampler(load_pools(harness.images("T91"), recipe).training, recipe)
+    sampler = Sampler(Originals(harness.images("T91")).pools(recipe).training, recipe)
     tiles = sampler.draw(96, 12, recipe.architecture.receptive_field, "surface").split(8)
     steps = np.linspace(-_EXTENT, _EXTENT, 3 if harness.SMOKE.value else 21)
     figure, axes = style.grid(1, len(_TITLES), width=3.2, height=3.1)

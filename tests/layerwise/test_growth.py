@@ -6,7 +6,7 @@ import deepcam_jax
 from deepcam_jax import InputError, learn, load
 from deepcam_jax._members import member, shared
 from deepcam_jax.data.tiles import Tiles
-from deepcam_jax.layerwise.feeds import TILE_SIDE, PooledFeed
+from deepcam_jax.layerwise.tile_sources import TILE_SIDE, PooledTiles
 from deepcam_jax.model.forward import analyse
 from deepcam_jax.runs.run_folder import read_history
 
@@ -73,10 +73,10 @@ def test_the_pool_holds_the_features_that_the_layers_give(deep_run):
     rng, layers = np.random.default_rng(0), load(deep_run).parameters.layers[:2]
     inputs = rng.random((1, 8, TILE_SIDE + 8, TILE_SIDE + 8), np.float32)
     tiles = Tiles(inputs, rng.random((4, 8, TILE_SIDE, TILE_SIDE), np.float32))
-    feed = PooledFeed(lambda *_: tiles, DEEP.replace(fit_pool=8))
-    feed.move_past(shared(layers[:1]))
-    feed.move_past(shared(layers))
-    drawn, expected = member(feed.tiles(3, 5, 0)), analyse(layers, inputs)[:, :5, 1:-1, 1:-1]
+    source = PooledTiles(lambda *_: tiles, DEEP.replace(fit_pool=8))
+    source.move_past(shared(layers[:1]))
+    source.move_past(shared(layers))
+    drawn, expected = member(source.tiles(3, 5, 0)), analyse(layers, inputs)[:, :5, 1:-1, 1:-1]
     np.testing.assert_allclose(drawn.inputs, expected, atol=1e-5)
     np.testing.assert_array_equal(drawn.targets, tiles.targets[:, :5])
 
