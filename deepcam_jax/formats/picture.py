@@ -18,7 +18,8 @@ class Annotation(Protocol):
         """What another format would lack without it, if anything."""
 
     def resampled(self, down: float, across: float) -> Self:
-        """For the same scene with this many times the rows and the columns."""
+        """For the same scene with this many times the rows and the columns. By default, itself."""
+        return self
 
     def tiff_options(self, picture: "Picture") -> dict[str, Any]:
         """The arguments of `tifffile.imwrite` that store it."""
@@ -93,11 +94,8 @@ class Picture:
             return self
         if len(ours.axes) != len(theirs.axes):  # it has gained or lost its colours
             axes = theirs.axes.removesuffix("S") + "S" * (len(ours.axes) > len(theirs.axes))
-            return (
-                self.replace(image=ours._replace(axes=axes))
-                if len(axes) == len(ours.axes)
-                else self
-            )
+            fits = len(axes) == len(ours.axes)
+            return self.replace(image=ours._replace(axes=axes)) if fits else self
         pairs = zip(theirs.axes, ours.pixels.shape, theirs.pixels.shape, strict=True)
         if any(new != old and axis not in "YX" for axis, new, old in pairs):
             return self

@@ -8,11 +8,11 @@ import numpy as np
 import tifffile
 
 from deepcam_jax.formats.metadata import DPI_FACTORS
-from deepcam_jax.formats.picture import Picture
+from deepcam_jax.formats.picture import Annotation, Picture
 
 
 @dataclasses.dataclass(frozen=True)
-class Resolution:
+class Resolution(Annotation):
     """Pixels to the file's own unit, across and down. Another description may name that unit."""
 
     density: tuple[float, float]
@@ -38,14 +38,11 @@ def resolution(page: Any, is_turned: bool) -> tuple[Resolution, ...]:
 
 
 @dataclasses.dataclass(frozen=True)
-class LookupTables:
+class LookupTables(Annotation):
     """The colours in which measurements are shown: one table, or one for each page."""
 
     tables: Sequence[np.ndarray]
     name = "the lookup table"
-
-    def resampled(self, down: float, across: float) -> Self:
-        return self
 
     def tiff_options(self, picture: Picture) -> dict[str, Any]:
         image, entries = picture.image, self.tables[0].shape[1]

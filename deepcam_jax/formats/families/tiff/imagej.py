@@ -9,7 +9,7 @@ from typing import Any, Self
 import tifffile
 
 from deepcam_jax.formats.families.tiff.pages import Stack
-from deepcam_jax.formats.picture import Picture
+from deepcam_jax.formats.picture import Annotation, Picture
 
 TAGS = (50838, 50839)
 _TYPES = ("uint8", "uint16", "int16", "float32")
@@ -26,7 +26,7 @@ def _escaped(value: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class ImageJ:
+class ImageJ(Annotation):
     """The `properties` of a file whose planes have this many `channels`."""
 
     properties: Mapping[str, Any]
@@ -39,17 +39,13 @@ class ImageJ:
         return dataclasses.replace(self, properties={**said, **moved})
 
     def tiff_options(self, picture: Picture) -> dict[str, Any]:
-        image = picture.image
+        image, properties = picture.image, self.properties.items()
         sides = dict(zip(image.axes, image.pixels.shape, strict=True))
         kept = _IN_A_TAG if len(image.roles) == self.channels else ("Info", "Properties")
-        tagged = {key: value for key, value in self.properties.items() if key in kept}
-        said = {
-            _escaped(key): _escaped(value)
-            for key, value in self.properties.items()
-            if key not in _IN_A_TAG
-        }
+        tagged = {key: value for key, value in properties if key in kept}
+        said = {_escaped(key): _escaped(value) for key, value in properties if key not in _IN_A_TAG}
         # ImageJ reads a stack only as one run of bytes, and over 4 GiB, behind one page.
-        options = {"compression": None, "bigtiff": False, "description": None}
+        options: dict[str, Any] = {"compression": None, "bigtiff": False, "description": None}
         is_rgb = image.dtype == "uint8" and sides.get("S") == 3
         if is_rgb or (image.dtype.name in _TYPES and "S" not in sides):
             is_large = math.prod(sides.values()) * image.dtype.itemsize > 2**32 - 2**25
@@ -59,13 +55,9 @@ class ImageJ:
         shape = [sides.get(axis, 1) for axis in "TZCYX"]
         text = tifffile.imagej_description(shape, "TZCYX", **said)
         text += f"channels={sides['S']}\n" if "S" in sides and "C" not in sides else ""
-        tags = tifffile.imagej_metadata_tag(tagged, "<")
-        return options | {
-            "description": text,
-            "metadata": None,
-            "extratags": [*tags],
-            "byteorder": "<",
-        }
+        tags = list(tifffile.imagej_metadata_tag(tagged, "<"))
+        options |= {"description": text, "metadata": None, "extratags": tags, "byteorder": "<"}
+        return options
 
 
 def described(file: Any, plain: Stack) -> Stack:

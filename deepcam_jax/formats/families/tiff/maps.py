@@ -7,24 +7,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from deepcam_jax.formats.picture import Picture
+from deepcam_jax.formats.picture import Annotation, Picture
 
 _SCALE, _TIEPOINTS, _MATRIX, _KEYS, _BANDS, _NO_DATA = 33550, 33922, 34264, 34735, 42112, 42113
-_TYPES = {
-    _SCALE: "d",
-    _TIEPOINTS: "d",
-    _MATRIX: "d",
-    _KEYS: "H",
-    34736: "d",
-    34737: "s",
-    _BANDS: "s",
-}
+_DOUBLES, _TEXTS = 34736, 34737  # the values that the keys point to
+_TYPES = {_SCALE: "d", _TIEPOINTS: "d", _MATRIX: "d", _KEYS: "H", _DOUBLES: "d", _TEXTS: "s"}
+_TYPES |= {_BANDS: "s"}  # GDAL's own
 TAGS = (*_TYPES, _NO_DATA)
 _RASTER_TYPE, _PIXEL_IS_POINT = 1025, 2
 
 
 @dataclasses.dataclass(frozen=True)
-class MapPosition:
+class MapPosition(Annotation):
     """The values of GeoTIFF's tags, and of GDAL's for the bands' names and units."""
 
     tags: Mapping[int, Any]

@@ -4,13 +4,13 @@ import dataclasses
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
 from deepcam_jax.formats.families.tiff.pages import Stack, layout
-from deepcam_jax.formats.picture import Picture
+from deepcam_jax.formats.picture import Annotation, Picture
 
 SIGNATURE = re.compile(r"<(\w+:)?OME[\s>]")
 _TYPES = {"float32": "float", "float64": "double"}
@@ -40,10 +40,8 @@ def _describe(pixels: ElementTree.Element, picture: Picture, first_page: int) ->
     if pixels.get("SizeC") != str(channels * samples):
         pixels.set("SizeC", str(channels * samples))
         said = {"SamplesPerPixel": str(samples)}
-        pixels[:] = [
-            ElementTree.Element("Channel", said, ID=f"Channel:{first_page}:{index}")
-            for index in range(channels)
-        ]
+        names = (f"Channel:{first_page}:{index}" for index in range(channels))
+        pixels[:] = [ElementTree.Element("Channel", said, ID=name) for name in names]
     pixels.set("Type", _TYPES.get(image.dtype.name, image.dtype.name))
     for stale in ("SignificantBits", "BigEndian", "Interleaved"):
         pixels.attrib.pop(stale, None)
@@ -54,15 +52,12 @@ def _describe(pixels: ElementTree.Element, picture: Picture, first_page: int) ->
 
 
 @dataclasses.dataclass(frozen=True)
-class Ome:
+class Ome(Annotation):
     """A series is the Image of the `xml` at `index`."""
 
     xml: str
     index: int
     name = "the OME calibration"
-
-    def resampled(self, down: float, across: float) -> Self:
-        return self
 
     def tiff_options(self, picture: Picture) -> dict[str, Any]:
         """Of the first series, which describes them all."""

@@ -4,14 +4,14 @@ import dataclasses
 import json
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 from deepcam_jax.formats.families.tiff.pages import Stack, layout
-from deepcam_jax.formats.picture import Picture
+from deepcam_jax.formats.picture import Annotation, Picture
 
 
 @dataclasses.dataclass(frozen=True)
-class Shaped:
+class Shaped(Annotation):
     """`is_appended`: each page was written as an array of its own."""
 
     properties: Mapping[str, Any]
@@ -21,15 +21,10 @@ class Shaped:
     def name(self) -> str:
         return "the array's properties" if self.properties.keys() - {"axes"} else ""
 
-    def resampled(self, down: float, across: float) -> Self:
-        return self
-
     def tiff_options(self, picture: Picture) -> dict[str, Any]:
         axes = {"axes": picture.image.axes} if "axes" in self.properties else {}
-        options = {"metadata": {**self.properties, **axes}, "description": None}
-        return options | {
-            "each_page": [{}] * (picture.image.plane_count if self.is_appended else 1)
-        }
+        each: list[dict[str, Any]] = [{}] * (picture.image.plane_count if self.is_appended else 1)
+        return {"metadata": {**self.properties, **axes}, "description": None, "each_page": each}
 
 
 def _stack(pages: Sequence[Any]) -> Stack | None:
