@@ -40,7 +40,6 @@ def sniffed(path: Path) -> Format | None:
 
 def format_for(path: PathLike) -> Format:
     if (named := BY_SUFFIX.get(Path(path).suffix.lower())) is None:
-        raise InputError(
-            f"cannot tell a format from the name {path}; end it in {' '.join(WRITTEN_SUFFIXES)}"
-        )
+        endings = " ".join(WRITTEN_SUFFIXES)
+        raise InputError(f"cannot tell a format from the name {path}; end it in {endings}")
     return named

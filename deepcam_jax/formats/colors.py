@@ -14,9 +14,8 @@ def filling_their_type(samples: np.ndarray, white: int) -> np.ndarray:
     dtype = np.uint8 if white <= 255 else np.uint16
     if white == color.white_of(dtype):
         return samples.astype(dtype, copy=False)
-    return color.from_float(np.minimum(np.arange(65536) / white, 1), dtype)[
-        samples.astype(np.uint16)
-    ]
+    table = color.from_float(np.minimum(np.arange(65536) / white, 1), dtype)
+    return table[samples.astype(np.uint16)]
 
 
 def with_straight_alpha(pixels: np.ndarray) -> np.ndarray:

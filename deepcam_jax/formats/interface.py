@@ -10,6 +10,7 @@ from deepcam_jax.formats.picture import Picture
 
 MAX_PIXELS = 300_000_000
 MAX_METADATA_BYTES = 64 * 2**20
+SPLIT_IT = "split it first"  # the cure for a file of several pictures
 
 
 class UnsupportedError(InputError):
@@ -64,10 +65,9 @@ def check_size(width: int, height: int, max_pixels: int, slices: int = 1, bands:
     """Every four bands count as a pixel."""
     if width * height * slices * math.ceil(bands / 4) > max_pixels:
         claim = f"{slices} slices of " * (slices > 1) + f"{width}x{height} pixels"
-        raise InputError(
-            f"its header claims {claim}{f' in {bands} bands' * (bands > 4)}, over the limit of "
-            f"{max_pixels:,}; `deepcam upscale --max_pixels` raises it"
-        )
+        claim += f" in {bands} bands" * (bands > 4)
+        cure = "`deepcam upscale --max_pixels` raises it"
+        raise InputError(f"its header claims {claim}, over the limit of {max_pixels:,}; {cure}")
 
 
 def check_metadata(size: int) -> None:
@@ -78,6 +78,4 @@ def check_metadata(size: int) -> None:
 
 def check_still(frames: int) -> None:
     if frames > 1:
-        raise UnsupportedError(
-            f"it has {frames} frames, and all but one would be lost", "split it first"
-        )
+        raise UnsupportedError(f"it has {frames} frames, and all but one would be lost", SPLIT_IT)

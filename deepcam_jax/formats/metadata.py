@@ -14,6 +14,8 @@ EXIF_PREFIX = b"Exif\0\0"
 IPTC_RESOURCE = b"8BIM\x04\x04"
 OBLONG_NOTE = "its pixels are not square, and their shape is not kept"
 DPI_FACTORS = {2: 1.0, 3: 2.54}  # by TIFF's and EXIF's ResolutionUnit: inches, centimetres
+METRES_AN_INCH = 0.0254
+METRIC_DPI_RANGE = (1, (2**31 - 1) * METRES_AN_INCH)  # of dots a metre, in 32 bits
 DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
 _Tag = ExifTags.Base
 _STALE_TAGS = (
@@ -46,9 +48,8 @@ def upright(picture: Picture, orientation: Any) -> Picture:
     if orientation > 4:
         pixels, dpi = pixels.swapaxes(down, across), dpi and (dpi[1], dpi[0])
     flips = [down] * (orientation in (3, 4, 7, 8)) + [across] * (orientation in (2, 3, 6, 7))
-    return picture.replace(
-        image=picture.image._replace(pixels=np.flip(pixels, tuple(flips))), dpi=dpi
-    )
+    pixels = np.flip(pixels, tuple(flips))
+    return picture.replace(image=picture.image._replace(pixels=pixels), dpi=dpi)
 
 
 def _fresh_xmp(xmp: bytes) -> bytes:
@@ -99,9 +100,8 @@ def iptc_among(resources: bytes) -> bytes | None:
 
 def _exif_dpi(exif: Image.Exif) -> tuple[float, float] | None:
     factor = DPI_FACTORS.get(exif.get(_Tag.ResolutionUnit, 2), 0)
-    return sane_dpi(
-        [factor * float(exif.get(tag, 0)) for tag in (_Tag.XResolution, _Tag.YResolution)]
-    )
+    densities = (exif.get(tag, 0) for tag in (_Tag.XResolution, _Tag.YResolution))
+    return sane_dpi([factor * float(one) for one in densities])
 
 
 def settled(picture: Picture, orientation: int | None = None) -> Picture:
@@ -134,8 +134,5 @@ def color_code_points(primaries: int, transfer: int) -> dict[bytes, bytes]:
     """H.273's names for a colour space as PNG's chunk, unless they are sRGB's or unspecified."""
     if primaries in (1, 2) and transfer in (1, 2, 6, 13):
         return {}
-    return {
-        b"cICP": bytes(
-            [1 if primaries == 2 else primaries, 13 if transfer == 2 else transfer, 0, 1]
-        )
-    }
+    primaries, transfer = 1 if primaries == 2 else primaries, 13 if transfer == 2 else transfer
+    return {b"cICP": bytes([primaries, transfer, 0, 1])}

@@ -21,9 +21,7 @@ from deepcam_jax.formats.lazy import LazyArray
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images.arrays import as_image
 
-_MISSING_FEATURE = re.compile(
-    "un(supported|implemented)|not (supported|implemented)|requires", re.I
-)
+_MISSING_FEATURE = re.compile("(un|not )(supported|implemented)|requires", re.I)
 _WORLD_FILES = (".wld", ".tfw", ".jgw", ".pgw")
 
 

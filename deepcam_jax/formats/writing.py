@@ -58,14 +58,10 @@ def _left_out(picture: Picture, holds: Capacity) -> Iterator[tuple[str, Any, str
         kept = tuple(one for one in fitting if len(one[1].encode()) <= room)[:1]
         if lost := [key for key, text in picture.texts if (key, text) not in kept]:
             yield "texts", kept, f"the text under {', '.join(map(repr, lost[:5]))}"
-    if picture.dpi and not holds.dpi:
+    if (dpi := picture.dpi) and not holds.dpi:
         yield "dpi", None, "the DPI"
-    elif (
-        picture.dpi
-        and holds.dpi
-        and np.not_equal(picture.dpi, np.clip(picture.dpi, *holds.dpi)).any()
-    ):
-        yield "dpi", None, f"a resolution of {max(picture.dpi):g} DPI"
+    elif dpi and holds.dpi and np.not_equal(dpi, np.clip(dpi, *holds.dpi)).any():
+        yield "dpi", None, f"a resolution of {max(dpi):g} DPI"
     if not holds.data:
         yield from (("annotations", (), one.name) for one in picture.annotations)
         if picture.no_data is not None:

@@ -16,7 +16,6 @@ from deepcam_jax.images import color
 _INFO = 14  # where the second header starts
 _OLDEST_INFO, _NEWEST_INFO = 12, 124  # its length tells its version
 _BIT_FIELDS = 3
-_METRES_AN_INCH = 0.0254
 
 
 def _profile(content: bytes) -> bytes | None:
@@ -58,10 +57,9 @@ def _read(file: BinaryIO, max_pixels: int) -> Picture:
         image.info["icc_profile"] = _profile(content)
         picture = colors.from_pillow(image)
         if bits == 32 and np.ptp(_words(content, width, height, bits) >> 24):
-            picture = picture.noting(
-                "its spare byte, which some programs use as alpha, is not kept"
-            )
-    return picture.replace(dpi=metadata.sane_dpi([one * _METRES_AN_INCH for one in density]))
+            note = "its spare byte, which some programs use as alpha, is not kept"
+            picture = picture.noting(note)
+    return picture.replace(dpi=metadata.sane_dpi([x * metadata.METRES_AN_INCH for x in density]))
 
 
 def _write(path: Path, picture: Picture, quality: int | None) -> None:
@@ -70,11 +68,11 @@ def _write(path: Path, picture: Picture, quality: int | None) -> None:
         file.write(imagecodecs.bmp_encode(np.asarray(image.convert("RGBA"))))
     else:
         image.save(file, "BMP")
-    density = (round(one / _METRES_AN_INCH) for one in picture.dpi or (0, 0))
+    density = (round(x / metadata.METRES_AN_INCH) for x in picture.dpi or (0, 0))
     struct.pack_into("<ii", file.getbuffer(), _INFO + 24, *density)
     path.write_bytes(file.getbuffer())
 
 
 _SIGNATURE = rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0"
-_HOLDS = interface.Capacity(side=32_767, dpi=(1, (2**31 - 1) * _METRES_AN_INCH))
+_HOLDS = interface.Capacity(side=32_767, dpi=metadata.METRIC_DPI_RANGE)
 FORMATS = (interface.Format("BMP", (".bmp", ".dib"), _SIGNATURE, _read, _write, _HOLDS),)

@@ -33,9 +33,8 @@ def _indexed(picture: Picture) -> Image.Image:
 
 def _write(path: Path, picture: Picture, quality: int | None) -> list[str]:
     _indexed(picture).save(path, "GIF", comment="".join(x for _, x in picture.texts))
-    return ["GIF cannot hold more than 256 colours, or partial transparency"] * (
-        picture.pixels.ndim == 3
-    )
+    note = "GIF cannot hold more than 256 colours, or partial transparency"
+    return [note] if picture.pixels.ndim == 3 else []
 
 
 _HOLDS = interface.Capacity(side=65_535, metadata=interface.unlimited("comment"))

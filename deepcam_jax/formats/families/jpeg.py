@@ -133,17 +133,13 @@ def _write(path: Path, picture: Picture, quality: int | None) -> None:
     image.save(path, "JPEG", quality=quality or 95, subsampling="4:4:4", **options)
 
 
-_HOLDS = interface.Capacity(
-    side=65_500,
-    alpha=False,
-    metadata={
-        "icc_profile": 255 * (_LONGEST_SEGMENT - len(_ICC) - 2),
-        "exif": _LONGEST_SEGMENT - len(metadata.EXIF_PREFIX),
-        "xmp": _LONGEST_SEGMENT - len(_XMP),
-        "iptc": _LONGEST_SEGMENT - len(_PHOTOSHOP + _IPTC) - 7,
-        "comment": _LONGEST_SEGMENT,
-    },
-    dpi=(2, 65_535),
-)
+_MOST_BYTES = {
+    "icc_profile": 255 * (_LONGEST_SEGMENT - len(_ICC) - 2),
+    "exif": _LONGEST_SEGMENT - len(metadata.EXIF_PREFIX),
+    "xmp": _LONGEST_SEGMENT - len(_XMP),
+    "iptc": _LONGEST_SEGMENT - len(_PHOTOSHOP + _IPTC) - 7,
+    "comment": _LONGEST_SEGMENT,
+}
+_HOLDS = interface.Capacity(side=65_500, alpha=False, metadata=_MOST_BYTES, dpi=(2, 65_535))
 _SUFFIXES = (".jpg", ".jpeg", ".jpe", ".jfif", ".mpo")
 FORMATS = (interface.Format("JPEG", _SUFFIXES, rb"\xff\xd8\xff", read, _write, _HOLDS),)

@@ -99,9 +99,8 @@ def _header(codestream: bytes, max_pixels: int) -> _Header:
         if bits.take():
             bits.size(((0, 16), (0, 32), (5, 1), (9, 33)), ((6, 1), (8, 65), (10, 321), (12, 1345)))
         if bits.take():
-            raise interface.UnsupportedError(
-                "it is an animation, and all frames but one would be lost", "split it first"
-            )
+            what = "it is an animation, and all frames but one would be lost"
+            raise interface.UnsupportedError(what, interface.SPLIT_IT)
     depth, _ = bits.depth(), bits.take()
     is_premultiplied, _ = _alpha_is_premultiplied(bits), bits.take()
     return _Header(depth, is_premultiplied, _color_chunks(bits))
@@ -126,19 +125,15 @@ def _read(file: BinaryIO, max_pixels: int) -> Picture:
         boxes.setdefault(name, body)
     header = _header(boxes.get(b"jxlc") or boxes.get(b"jxlp", b"")[4:] or content, max_pixels)
     if b"jbrd" in boxes:  # a JPEG repacked, which can be had back with all its metadata
-        return jpeg.read(
-            io.BytesIO(imagecodecs.jpegxl_decode_jpeg(content, numthreads=1)), max_pixels
-        )
+        original = imagecodecs.jpegxl_decode_jpeg(content, numthreads=1)
+        return jpeg.read(io.BytesIO(original), max_pixels)
     pixels = imagecodecs.jpegxl_decode(content, index=0)
     if pixels.dtype.kind == "u":
         pixels = colors.filling_their_type(pixels, 2 ** min(header.bits, 16) - 1)
+    pixels = colors.with_straight_alpha(pixels) if header.is_premultiplied else pixels
+    picture = Picture.of(pixels, xmp=boxes.get(b"xml "), color_chunks=header.color_chunks or {})
     exif = boxes.get(b"Exif", b"")
-    picture = Picture.of(
-        colors.with_straight_alpha(pixels) if header.is_premultiplied else pixels,
-        exif=exif[4 + int.from_bytes(exif[:4]) :],
-        xmp=boxes.get(b"xml "),
-        color_chunks=header.color_chunks or {},
-    )
+    picture = picture.replace(exif=exif[4 + int.from_bytes(exif[:4]) :])
     if header.color_chunks is None:
         picture = picture.noting("its colour profile cannot be read, so colours may look different")
     if b"jhgm" in boxes:

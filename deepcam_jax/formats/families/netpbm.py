@@ -41,7 +41,7 @@ def _read(file: BinaryIO, max_pixels: int) -> Picture:
     else:
         samples = np.array(re.sub(rb"#.*", b"", body).split()[: np.prod(shape)], np.uint16)
     if is_binary and kind and re.match(rb"\s*P[1-6]\s", body[samples.nbytes :]):
-        raise interface.UnsupportedError("it holds several pictures", "split it first")
+        raise interface.UnsupportedError("it holds several pictures", interface.SPLIT_IT)
     return Picture.of(colors.filling_their_type(samples.reshape(shape), white))
 
 

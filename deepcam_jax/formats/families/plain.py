@@ -38,9 +38,8 @@ def _read_dds(file: BinaryIO, max_pixels: int) -> Picture:
     is_extended = header[84:88] == b"DX10"
     coding, _, flags, layers = struct.unpack_from("<4I", header, 128) if is_extended else (0,) * 4
     if surfaces or flags & 4 or layers > 1:
-        raise interface.UnsupportedError(
-            "a cube map, volume or array of textures", "split it first"
-        )
+        what = "a cube map, volume or array of textures"
+        raise interface.UnsupportedError(what, interface.SPLIT_IT)
     if coding in (94, 95, 96):
         raise interface.UnsupportedError("a floating-point texture (BC6H)")
     file.seek(0)
@@ -54,24 +53,12 @@ def _write(name: str, path: Path, picture: Picture, quality: int | None) -> None
         iio.imwrite(file, picture.pixels, plugin="pillow", extension=name, is_batch=False)
 
 
+_write_tga, _write_qoi = functools.partial(_write, ".tga"), functools.partial(_write, ".qoi")
+_TGA_HEAD = b".[\0\1][\1\2\3\x09\x0a\x0b]"
+_TGA_HOLDS = interface.Capacity(side=65_535)
 FORMATS = (
-    interface.Format(
-        "TGA",
-        (".tga",),
-        b".[\0\1][\1\2\3\x09\x0a\x0b]",
-        _read,
-        functools.partial(_write, ".tga"),
-        interface.Capacity(side=65_535),
-        is_ambiguous=True,
-    ),
-    interface.Format(
-        "QOI",
-        (".qoi",),
-        b"qoif",
-        _read,
-        functools.partial(_write, ".qoi"),
-        interface.Capacity(gray=False),
-    ),
+    interface.Format("TGA", (".tga",), _TGA_HEAD, _read, _write_tga, _TGA_HOLDS, is_ambiguous=True),
+    interface.Format("QOI", (".qoi",), b"qoif", _read, _write_qoi, interface.Capacity(gray=False)),
     interface.Format("PCX", (".pcx",), b"\x0a[\0\2\3\5][\0\1]", _read, is_ambiguous=True),
     interface.Format("ICO", (".ico",), b"\0\0\1\0[^\0]\0", _read, is_ambiguous=True),
     interface.Format("DDS", (".dds",), rb"DDS \x7c\0\0\0", _read_dds),

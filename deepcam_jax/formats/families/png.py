@@ -18,7 +18,7 @@ _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
 _COLOR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
 _XMP_KEY = "XML:com.adobe.xmp"
 _RAW_PROFILE = "Raw profile type "  # ImageMagick's way to store other metadata, as hexadecimal
-_METRES_AN_INCH = 0.0254
+_RAW_FIELDS = {"exif": "exif", "APP1": "exif", "xmp": "xmp", "iptc": "iptc"}
 
 
 def _chunks(content: bytes) -> Iterator[tuple[bytes, memoryview]]:
@@ -51,9 +51,7 @@ def _with_text(picture: Picture, key: str, text: bytes) -> Picture | None:
     """None unless the text is really other metadata."""
     if key == _XMP_KEY:
         return picture.replace(xmp=text)
-    field = {"exif": "exif", "APP1": "exif", "xmp": "xmp", "iptc": "iptc"}.get(
-        key.removeprefix(_RAW_PROFILE) if key.startswith(_RAW_PROFILE) else ""
-    )
+    field = key.startswith(_RAW_PROFILE) and _RAW_FIELDS.get(key.removeprefix(_RAW_PROFILE))
     blob = bytes.fromhex(text.split(b"\n", 3)[3].decode()) if field else b""  # after two lines
     if field == "iptc":
         blob = metadata.iptc_among(blob) or blob
@@ -77,7 +75,7 @@ def _with_metadata(picture: Picture, chunks: list[tuple[bytes, memoryview]]) -> 
             elif name == b"eXIf":
                 picture = picture.replace(exif=body)
             elif name == b"pHYs" and body[8] == 1:
-                dpi = np.multiply(struct.unpack(">II", body[:8]), _METRES_AN_INCH)
+                dpi = np.multiply(struct.unpack(">II", body[:8]), metadata.METRES_AN_INCH)
                 picture = picture.replace(dpi=tuple(dpi))
             elif name == b"pHYs" and metadata.is_oblong(struct.unpack(">II", body[:8])):
                 picture = picture.noting(metadata.OBLONG_NOTE)
@@ -98,7 +96,7 @@ def _read(file: BinaryIO, max_pixels: int) -> Picture:
         raise interface.UnsupportedError("Apple's CgBI variant of PNG")
     width, height = struct.unpack_from(">II", content, 16)
     interface.check_size(width, height, max_pixels)
-    if max(width, height) > _PNG.holds.side:
+    if max(width, height) > _HOLDS.side:
         raise interface.UnsupportedError("a side of over a million pixels", "convert it to TIFF")
     if (animation := dict(chunks).get(b"acTL")) is not None:
         interface.check_still(int.from_bytes(animation[8:12]))
@@ -124,7 +122,8 @@ def _write(path: Path, picture: Picture, quality: int | None) -> None:
         extra.pop(b"sRGB", None)
         extra[b"iCCP"] = b"ICC profile\0\0" + zlib.compress(picture.icc_profile)
     if picture.dpi:
-        extra[b"pHYs"] = struct.pack(">IIB", *(round(x / _METRES_AN_INCH) for x in picture.dpi), 1)
+        density = (round(x / metadata.METRES_AN_INCH) for x in picture.dpi)
+        extra[b"pHYs"] = struct.pack(">IIB", *density, 1)
     if picture.exif:
         extra[b"eXIf"] = picture.exif
     texts = [(key, text.encode()) for key, text in picture.texts]
@@ -138,17 +137,7 @@ def _write(path: Path, picture: Picture, quality: int | None) -> None:
         file.writelines([bare[:_HEADER_END], *chunks, bare[_HEADER_END:]])
 
 
-_PNG = interface.Format(
-    "PNG",
-    (".png", ".apng"),
-    _SIGNATURE,
-    _read,
-    _write,
-    interface.Capacity(
-        ("uint8", "uint16"),
-        side=1_000_000,
-        metadata=interface.unlimited("icc_profile", "exif", "xmp", "iptc", "texts", "color_chunks"),
-        dpi=(1, (2**31 - 1) * _METRES_AN_INCH),
-    ),
-)
-FORMATS = (_PNG,)
+_TYPES = ("uint8", "uint16")
+_FIELDS = interface.unlimited("icc_profile", "exif", "xmp", "iptc", "texts", "color_chunks")
+_HOLDS = interface.Capacity(_TYPES, side=1_000_000, metadata=_FIELDS, dpi=metadata.METRIC_DPI_RANGE)
+FORMATS = (interface.Format("PNG", (".png", ".apng"), _SIGNATURE, _read, _write, _HOLDS),)

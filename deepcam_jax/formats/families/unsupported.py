@@ -17,17 +17,13 @@ def _refused(
         raise raw_sensor_data() if "raw" in name else interface.UnsupportedError(name)
 
     endings = tuple(f".{suffix}" for suffix in suffixes.split())
-    return interface.Format(
-        name, endings, signature, read, is_ambiguous=is_ambiguous or not signature
-    )
+    is_ambiguous = is_ambiguous or not signature
+    return interface.Format(name, endings, signature, read, is_ambiguous=is_ambiguous)
 
 
+_RAW = rb"II\*\0....CR|IIR[OS]|MMOR|IIU\0|FUJIFILMCCD|....ftypcrx |FOVb|II\x1a\0\0\0HEAPCCDR"
 FORMATS = (
-    _refused(
-        "camera raw",
-        "cr2 cr3 crw orf rw2 raf x3f",
-        rb"II\*\0....CR|IIR[OS]|MMOR|IIU\0|FUJIFILMCCD|....ftypcrx |FOVb|II\x1a\0\0\0HEAPCCDR",
-    ),
+    _refused("camera raw", "cr2 cr3 crw orf rw2 raf x3f", _RAW),
     _refused("camera raw in a TIFF", "nef nrw arw srf sr2 pef srw 3fr iiq", b"II|MM", True),
     _refused("JPEG 2000", "jp2 j2k jpx jpf", rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51"),
     _refused("JPEG XR", "jxr wdp", rb"II\xbc"),

@@ -42,14 +42,12 @@ def _read(file: BinaryIO, max_pixels: int) -> Picture:
 
 
 def _write(path: Path, picture: Picture, quality: int | None) -> None:
-    blobs = {field: getattr(picture, field) or b"" for field in _HOLDS.metadata}
+    image = Image.fromarray(picture.pixels)
+    blobs = {field: getattr(picture, field) or b"" for field in _BLOBS}
     # Without loss, the quality is the effort that is spent.
-    Image.fromarray(picture.pixels).save(
-        path, "WebP", lossless=quality is None, quality=quality or 25, exact=True, **blobs
-    )
+    image.save(path, "WebP", lossless=quality is None, quality=quality or 25, exact=True, **blobs)
 
 
-_HOLDS = interface.Capacity(
-    side=16_383, gray=False, metadata=interface.unlimited("icc_profile", "exif", "xmp")
-)
+_BLOBS = interface.unlimited("icc_profile", "exif", "xmp")
+_HOLDS = interface.Capacity(side=16_383, gray=False, metadata=_BLOBS)
 FORMATS = (interface.Format("WebP", (".webp",), rb"RIFF....WEBP", _read, _write, _HOLDS),)

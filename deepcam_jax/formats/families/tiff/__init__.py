@@ -5,12 +5,8 @@ from deepcam_jax.formats.families.tiff.reading import read
 from deepcam_jax.formats.families.tiff.writing import write
 from deepcam_jax.images.image import SAMPLE_TYPES
 
-_HOLDS = interface.Capacity(
-    SAMPLE_TYPES,
-    metadata=interface.unlimited("icc_profile", "exif", "xmp", "iptc"),
-    dpi=(1e-9, 1e10),
-    data=True,
-)
+_BLOBS = interface.unlimited("icc_profile", "exif", "xmp", "iptc")
+_HOLDS = interface.Capacity(SAMPLE_TYPES, metadata=_BLOBS, dpi=(1e-9, 1e10), data=True)
 _SUFFIXES = (".tif", ".tiff", ".btf")
 _SIGNATURE = rb"II[*+]\0(?!....CR)|MM\0[*+]"
 FORMATS = (interface.Format("TIFF", _SUFFIXES, _SIGNATURE, read, write, _HOLDS),)

@@ -94,21 +94,16 @@ def plain_stack(file: Any, pages: list[Any]) -> Stack:
     alike = [x for x in pictures if layout(x) == layout(full) and x.is_reduced <= full.is_reduced]
     others = [page for page in pictures if layout(page) != layout(full)]
     if not all(file.is_svs or _is_preview(page, full) for page in others):
-        raise interface.UnsupportedError(
-            f"it has {len(pictures)} pages of different sizes or kinds", "split it first"
-        )
+        what = f"it has {len(pictures)} pages of different sizes or kinds"
+        raise interface.UnsupportedError(what, interface.SPLIT_IT)
     return Stack.of(alike, {"I": max(len(alike), _slices_behind(file, full)) * full.imagedepth})
 
 
 def without_previews(stacks: list[Stack], pages: list[Any]) -> list[Stack]:
     """None at all if a page that they leave out is larger than theirs."""
     full = max(pages, key=_area)
-    kept = [
-        one
-        for one in stacks
-        if not (one.pages[0].is_mask or one.pages[0].is_reduced)
-        and (one.slices > 1 or not _is_preview(one.pages[0], full))
-    ]
+    pictures = [one for one in stacks if not (one.pages[0].is_mask or one.pages[0].is_reduced)]
+    kept = [one for one in pictures if one.slices > 1 or not _is_preview(one.pages[0], full)]
     return kept if any(_area(one.pages[0]) == _area(full) for one in kept) else []
 
 

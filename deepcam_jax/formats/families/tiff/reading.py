@@ -28,14 +28,19 @@ def _fractions(page: Any, name: str, default: tuple[float, ...]) -> np.ndarray:
     return pairs[:, 0] / pairs[:, 1] if len(pairs) == len(default) else np.array(default)
 
 
+def _is_raw_ycbcr(page: Any) -> bool:
+    """Whether its samples are YCbCr that no JPEG decoder turns into RGB."""
+    is_converted = page.compression in _JPEGS and page.planarconfig == 1
+    return page.photometric == _Kind.YCBCR and not is_converted
+
+
 def _from_ycbcr(samples: np.ndarray, page: Any) -> np.ndarray:
     """By section 21 of the TIFF specification."""
     red, green, blue = _fractions(page, "YCbCrCoefficients", (0.299, 0.587, 0.114))
     top = color.white_of(samples.dtype)
     middle = (top + 1) // 2
-    black, white = (
-        _fractions(page, "ReferenceBlackWhite", (0, top, *[middle, top] * 2)).reshape(3, 2).T
-    )
+    reference = _fractions(page, "ReferenceBlackWhite", (0, top, middle, top, middle, top))
+    black, white = reference.reshape(3, 2).T
     gains = np.array([top, middle - 1, middle - 1]) / (white - black) / top
     to_red, to_blue = np.array([1, 0, 2 - 2 * red]), np.array([1, 2 - 2 * blue, 0])
     to_green = (np.array([1, 0, 0]) - red * to_red - blue * to_blue) / green
@@ -54,16 +59,12 @@ def _from_palette(indices: np.ndarray, page: Any, no_data: float | None) -> np.n
 
 def _check_kind(page: Any) -> None:
     kind, count = page.photometric, page.samplesperpixel
-    extra, is_jpeg = count - _COLORS.get(kind, count + 1), page.compression in _JPEGS
-    if (
-        extra < 0
-        or count > MOST_CHANNELS
-        or (extra > 1 and kind not in (_Kind.MINISBLACK, _Kind.RGB))
-    ):
+    most_extra = MOST_CHANNELS if kind in (_Kind.MINISBLACK, _Kind.RGB) else 1
+    if kind not in _COLORS or count > MOST_CHANNELS or not 0 <= count - _COLORS[kind] <= most_extra:
         layout = f"pixels that are {count} samples of {getattr(kind, 'name', kind)}"
         raise interface.UnsupportedError(layout, "save it as gray, RGB or CMYK")
     is_subsampled = tuple(page.tags.valueof("YCbCrSubSampling", (1, 1))) != (1, 1)
-    if kind == _Kind.YCBCR and is_subsampled and not (is_jpeg and page.planarconfig == 1):
+    if _is_raw_ycbcr(page) and is_subsampled:
         raise interface.UnsupportedError("YCbCr with subsampled planes", "save it as RGB")
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
         name = getattr(page.compression, "name", page.compression)
@@ -80,7 +81,7 @@ def _as_colors(samples: np.ndarray, page: Any, is_data: bool, has_table: bool) -
         bits = 8 * samples.itemsize
     if samples.dtype.kind == "b" or (samples.dtype.kind == "u" and bits < 16 and not is_data):
         samples = colors.filling_their_type(samples, 2**bits - 1)
-    if kind == _Kind.YCBCR and not (page.compression in _JPEGS and page.planarconfig == 1):
+    if _is_raw_ycbcr(page):
         samples = _from_ycbcr(samples, page)
     if tuple(page.extrasamples) == (tifffile.EXTRASAMPLE.ASSOCALPHA,):
         samples = colors.with_straight_alpha(samples)
@@ -119,10 +120,9 @@ def _arranged(first: Picture, stack: pages.Stack, read_slice: Callable[[int], Pi
     if image.channel_axis == "S" and len(image.roles) == len(plane.roles) and not are_stains:
         return first.replace(image=image._replace(roles=plane.roles))
     is_shown = len(image.roles) == len(plane.roles) > 1
-    return first.replace(
-        image=image._replace(roles=band_roles(len(image.roles))) if are_stains else image,
-        shown_as=(first.shown_as or plane.roles) if is_shown else None,
-    )
+    shown_as = (first.shown_as or plane.roles) if is_shown else None
+    image = image._replace(roles=band_roles(len(image.roles))) if are_stains else image
+    return first.replace(image=image, shown_as=shown_as)
 
 
 def _picture(stack: pages.Stack, file: BinaryIO, max_pixels: int) -> Picture:

@@ -70,15 +70,12 @@ def with_tags(picture: Picture, page: Any, file: BinaryIO) -> Picture:
 def options(picture: Picture) -> dict[str, Any]:
     """The arguments of `tifffile.imwrite` for a picture's metadata, and "notes" on what is lost."""
     exif = metadata.parsed_exif(picture.exif)
-    texts = {
-        code: text.encode("latin-1", "replace") if isinstance(text, str) else text
-        for code in _TEXTS
-        if isinstance(text := exif.get(code), str | bytes)
-    }
-    result: dict[str, Any] = {
-        "description": texts.pop(_DESCRIPTION, None),
-        "software": texts.pop(_SOFTWARE, False),
-    }
+    texts = {}
+    for code in _TEXTS:
+        if isinstance(text := exif.get(code), str | bytes):
+            texts[code] = text.encode("latin-1", "replace") if isinstance(text, str) else text
+    description, software = texts.pop(_DESCRIPTION, None), texts.pop(_SOFTWARE, False)
+    result: dict[str, Any] = {"description": description, "software": software}
     extra: list[tuple[Any, ...]] = [(code, "s", 0, text, True) for code, text in texts.items()]
     if picture.xmp:
         extra.append((_XMP, _BYTE, len(picture.xmp), picture.xmp, True))
