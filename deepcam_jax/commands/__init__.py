@@ -19,18 +19,8 @@ from absl import flags
 from deepcam_jax import __version__
 from deepcam_jax.errors import InputError, unknown
 
-COMMANDS = (
-    "upscale",
-    "restore",
-    "train",
-    "finetune",
-    "evaluate",
-    "inspect",
-    "export",
-    "sweep",
-    "models",
-    "fetch",
-)
+_EVERYDAY = ("upscale", "restore", "train", "finetune", "evaluate")
+COMMANDS = (*_EVERYDAY, "inspect", "export", "sweep", "models", "fetch")
 _XLA_IS_FULL = re.compile("RESOURCE_EXHAUSTED|Out of memory|std::bad_alloc")
 _HELP = ("--help", "-h", "-help", "help")
 
@@ -45,15 +35,12 @@ def _overview() -> str:
 
 
 def _help(module: ModuleType) -> str:
-    lines = []
+    lines = [str(module.__doc__)]
     for flag in map(module.FLAGS.__getitem__, module.FLAGS):
         text = flag.help.partition(";\n")[0] + (f" [{flag.default}]" if flag.default else "")
-        lines.append(
-            textwrap.fill(
-                text, 100, initial_indent=f"  --{flag.name:15} ", subsequent_indent=" " * 20
-            )
-        )
-    return "\n".join([str(module.__doc__), *lines])
+        label = f"  --{flag.name:15} "
+        lines.append(textwrap.fill(text, 100, initial_indent=label, subsequent_indent=" " * 20))
+    return "\n".join(lines)
 
 
 def _parse(name: str, words: Sequence[str]) -> list[str]:
@@ -90,18 +77,15 @@ def _log_to_standard_error() -> None:
 def _dispatch(words: Sequence[str]) -> int:
     if not words or words[0] in _HELP:
         print(_overview())
-        return 0
-    name, *rest = words
-    if name == "--version":
+    elif words[0] == "--version":
         print(__version__)
-        return 0
-    if name not in COMMANDS:
+    elif (name := words[0]) not in COMMANDS:
         raise unknown("command", name, COMMANDS)
-    module = _module(name)
-    if set(rest) & set(_HELP[:3]):
-        print(_help(module))
-        return 0
-    return module.run(_parse(name, rest)) or 0
+    elif set(words[1:]) & set(_HELP[:3]):
+        print(_help(_module(name)))
+    else:
+        return _module(name).run(_parse(name, words[1:])) or 0
+    return 0
 
 
 def _is_out_of_memory(error: Exception) -> bool:

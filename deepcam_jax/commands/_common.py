@@ -26,12 +26,10 @@ def define_learning(values: flags.FlagValues, preset: str) -> None:
     define_axes(values)
     flags.DEFINE_string("out", None, "The folder to write. Unfinished work there resumes.", values)
     flags.DEFINE_string("preset", preset, "The recipe to start from; see docs/recipes.md.", values)
-    flags.DEFINE_string(
-        "recipe", None, "A run's config.json, or a few recipe keys in JSON or TOML.", values
-    )
-    flags.DEFINE_integer(
-        "scale", None, "The factor to learn, if not the preset's.", flag_values=values
-    )
+    meaning = "A run's config.json, or a few recipe keys in JSON or TOML."
+    flags.DEFINE_string("recipe", None, meaning, values)
+    meaning = "The factor to learn, if not the preset's."
+    flags.DEFINE_integer("scale", None, meaning, flag_values=values)
     flags.DEFINE_integer("seed", None, "The seed of the random start.", flag_values=values)
     flags.DEFINE_multi_string("set", [], "key=value, to change a key of the recipe.", values)
 

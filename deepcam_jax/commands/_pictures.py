@@ -3,23 +3,22 @@
 import collections
 import functools
 import logging
-import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from absl import flags
 
-from deepcam_jax._files import identity
 from deepcam_jax.commands import _cache, _common, describe_error, is_mendable
 from deepcam_jax.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from deepcam_jax.formats.jobs import Job
     from deepcam_jax.formats.picture import Picture
-    from deepcam_jax.inference.plan import InferenceOptions
+    from deepcam_jax.inference.plan import InferenceOptions, Plan
 
 _LOG = logging.getLogger(__name__)
+_say_once = functools.cache(_LOG.info)
 _OUTPUT_ALLOWANCE = 8
 
 
@@ -33,15 +32,15 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_bool("overwrite", False, "Replace outputs that exist.", values)
     meaning = "For JPEG (else 95), AVIF (else 90) and WebP (else lossless)."
     flags.DEFINE_integer("quality", None, meaning, 1, 100, flag_values=values)
-    meaning = (
-        "The most pixels in an input, 300 million by default. An output may have 8 times that."
-    )
+    meaning = "The most pixels in an input, 300 million by default. "
+    meaning += f"An output may have {_OUTPUT_ALLOWANCE} times that."
     flags.DEFINE_integer("max_pixels", None, meaning, 1, flag_values=values)
 
 
-@functools.cache
-def _say_once(message: str) -> None:
-    _LOG.info(message)
+def _check_output_size(plan: "Plan", max_pixels: int) -> None:
+    height, width = plan.size
+    if height * width * plan.picture.image.plane_count > _OUTPUT_ALLOWANCE * max_pixels:
+        raise InputError(f"{width}x{height} pixels is over the limit; --max_pixels raises it")
 
 
 def _run_file(
@@ -66,11 +65,7 @@ def _run_file(
         series = (one.with_axes(values.axes) for one in original.series)
         plan, *_ = plans = [make_plan(one, options, str(job.source)) for one in series]
         for one in plans:
-            if math.prod(one.size) * one.picture.image.plane_count > _OUTPUT_ALLOWANCE * limit:
-                height, width = one.size
-                raise InputError(
-                    f"{width}x{height} pixels is over the limit; --max_pixels raises it"
-                )
+            _check_output_size(one, limit)
         if values.compare:
             from deepcam_jax.plots.comparison import compared
 
@@ -80,9 +75,8 @@ def _run_file(
             writing.check_writable(job.target, target, like, plan.size)  # before the work is done
             result = as_one_file(map(upscaling.run, plans))
     losses = writing.write_picture(job.target, result, target.name, values.quality)
-    decided = "; ".join(
-        filter(None, plan.remarks[not is_alone :])
-    )  # many files' models are counted
+    remarks = plan.remarks if is_alone else plan.remarks[1:]  # many files' models are counted
+    decided = "; ".join(filter(None, remarks))
     notes = [note for one in original.series for note in one.notes]
     for note in filter(None, dict.fromkeys((decided, *notes, *job.notes, *losses))):
         _LOG.info("%s", _common.printable(f"{job.source}: {note}"))
@@ -131,8 +125,7 @@ def _single_job(source: Path, target: Path, suffix: str | None) -> "Job":
         raise InputError(f"{target} does not end in {suffix}; for a folder, write {target}/")
     catalogue.format_for(target)
     job = jobs.writable(jobs.Job(source, target))
-    if identity(job.target) == identity(source):
-        raise InputError(f"{source} is the input, which is never overwritten; choose another name")
+    jobs.check_distinct(source, job.target, "name")
     return job
 
 
@@ -144,25 +137,22 @@ def run(values: flags.FlagValues, command: str, arguments: list[str], **size: An
         if not source.exists():
             raise InputError(f"there is no file or folder {source}")
     _cache.cache_compilations()
-    from deepcam_jax.formats import catalogue
-    from deepcam_jax.formats.jobs import jobs_into
+    from deepcam_jax.formats import catalogue, jobs
     from deepcam_jax.inference.plan import InferenceOptions, checked
 
     value_range, suffix = _common.value_range(values), _suffix(values.format)
-    options = InferenceOptions(values.model, **size)._replace(
-        ensemble=values.ensemble, value_range=value_range, separate_alpha=values.separate_alpha
-    )
+    switches = {"ensemble": values.ensemble, "separate_alpha": values.separate_alpha}
+    options = InferenceOptions(values.model, value_range=value_range, **size, **switches)
     options = checked(options)  # a bad model or scale is one mistake, not one a file
     is_into_folder = target.is_dir() or arguments[-1].endswith(("/", "\\"))
     if sources[1:] and not is_into_folder and target.suffix.lower() in catalogue.BY_SUFFIX:
         raise InputError(f"several inputs need a folder for their outputs, not {target}")
     if sources[1:] or sources[0].is_dir():
-        return _run_many(values, options, jobs_into(target, sources, suffix))
-    job = (
-        jobs_into(target, sources, suffix)[0]
-        if is_into_folder
-        else _single_job(sources[0], target, suffix)
-    )
+        return _run_many(values, options, jobs.jobs_into(target, sources, suffix))
+    if is_into_folder:
+        job = jobs.jobs_into(target, sources, suffix)[0]
+    else:
+        job = _single_job(sources[0], target, suffix)
     _common.check_new(job.target, values.overwrite)
     _run_file(values, options, job, is_alone=True)
     print(_common.printable(job.target))

@@ -55,10 +55,8 @@ def _from_file(values: flags.FlagValues, command: str) -> tuple[Any, dict[str, A
         return start, keys
     whole = start.replace(**keys)
     if (then := as_of_format(whole, file.config["format"])).architecture != whole.architecture:
-        _LOG.warning(
-            "that run had fewer IPAD atoms than today's rule gives; to match it, set ipad_atoms=%s",
-            ",".join(map(str, then.ipad_atoms)),
-        )
+        cure = f"to match it, set ipad_atoms={','.join(map(str, then.ipad_atoms))}"
+        _LOG.warning("that run had fewer IPAD atoms than today's rule gives; %s", cure)
     return whole, {}
 
 

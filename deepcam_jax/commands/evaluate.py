@@ -40,15 +40,11 @@ def _table(result: dict[str, Any]) -> str:
 
     notes = {name: f" ({model})" for name, model in result.get("chosen", {}).items()}
     rows = [(_common.printable(n + notes.get(n, "")), one) for n, one in result["images"].items()]
-    title = (
-        f"{_common.printable(result['model'])}, x{result['scale']}, {result['protocol']} protocol"
-    )
-    title += f", range {as_text(result['range'])}"
+    title = f"{_common.printable(result['model'])}, x{result['scale']}, "
+    title += f"{result['protocol']} protocol, range {as_text(result['range'])}"
+    rows.append(("mean", result["mean"]))
     width = max(len(title), *(len(name) for name, _ in rows))
-    lines = [
-        f"{n:{width}}  {s['psnr']:7.3f}  {s['ssim']:.4f}"
-        for n, s in [*rows, ("mean", result["mean"])]
-    ]
+    lines = [f"{name:{width}}  {one['psnr']:7.3f}  {one['ssim']:.4f}" for name, one in rows]
     return "\n".join([f"{title:{width}}  {'PSNR':>7}  {'SSIM':>6}", *lines])
 
 
@@ -56,17 +52,14 @@ def run(arguments: list[str]) -> None:
     images = _common.required(FLAGS, "images")
     _cache.cache_compilations()
     from deepcam_jax import evaluate
-    from deepcam_jax.data import datasets
-    from deepcam_jax.data.planes import Reading, named_planes
+    from deepcam_jax.data import datasets, planes
     from deepcam_jax.formats.picture import Picture
     from deepcam_jax.formats.writing import write_picture
     from deepcam_jax.images.arrays import as_image
     from deepcam_jax.images.image import Role
 
     sources = [datasets.locate(one) for one in (images, FLAGS.inputs) if one and FLAGS.save]
-    originals = {
-        identity(one) for source in sources for one in datasets.named_files(source).values()
-    }
+    originals = {identity(path) for one in sources for path in datasets.named_files(one).values()}
 
     def check(name: str) -> None:
         for path in (Path(FLAGS.save, name + suffix) for suffix in (".png", ".tif")):
@@ -80,8 +73,9 @@ def run(arguments: list[str]) -> None:
         is_plain = Role.BAND not in image.roles and pixels.dtype.name in ("uint8", "uint16")
         write_picture(Path(FLAGS.save, name + (".png" if is_plain else ".tif")), Picture(image))
 
-    for plane in named_planes(images, Reading(FLAGS.axes, channels=1)) if FLAGS.save else ():
-        check(plane.name)
+    if FLAGS.save:
+        for plane in planes.named_planes(images, planes.Reading(FLAGS.axes, channels=1)):
+            check(plane.name)
     result = evaluate(
         FLAGS.model,
         images,

@@ -13,9 +13,8 @@ from absl import flags
 FLAGS = flags.FlagValues()
 TAKES_ARGUMENTS = True
 flags.DEFINE_string("mirror", None, "A URL that serves a copy of the set's repository.", FLAGS)
-flags.DEFINE_string(
-    "out", None, "By default $DEEPCAM_DATA, or third_party_data/, or your cache folder.", FLAGS
-)
+_DEFAULT_FOLDERS = "By default $DEEPCAM_DATA, or third_party_data/, or your cache folder."
+flags.DEFINE_string("out", None, _DEFAULT_FOLDERS, FLAGS)
 
 
 def run(names: list[str]) -> None:

@@ -8,7 +8,6 @@ from typing import Any
 
 from absl import flags
 
-from deepcam_jax._files import identity
 from deepcam_jax.commands import _cache, _common
 
 FLAGS = flags.FlagValues()
@@ -26,21 +25,17 @@ def _data_lines(model: Any) -> list[str]:
     if sizes.input_width > 1 or sizes.output_channels > 1:
         lines += [f"channels: {sizes.channels} in, {sizes.output_channels} out; fold {sizes.fold}"]
     if levels.input_type:
-        lines += [
-            f"{name}: {dtype}, {as_text(value_range.stored_as(dtype))}"
-            for name, value_range, dtype in [
-                ("inputs", levels.inputs, levels.input_type),
-                ("outputs", levels.outputs, levels.output_type or levels.input_type),
-            ]
-        ]
+        input_type, output_type = levels.input_type, levels.output_type or levels.input_type
+        lines += [f"inputs: {input_type}, {as_text(levels.inputs.stored_as(input_type))}"]
+        lines += [f"outputs: {output_type}, {as_text(levels.outputs.stored_as(output_type))}"]
     return lines + ["matched to the noise of each picture"] * bool(levels.noise)
 
 
 def _summary(model: Any, features: list[Any]) -> str:
     from deepcam_jax.recipes.functions import describe_changes
 
-    sizes, field = model.architecture, model.architecture.receptive_field
-    field *= sizes.fold
+    sizes = model.architecture
+    field = sizes.receptive_field * sizes.fold
     lines = [
         f"x{model.scale}, {model.parameter_count:,} parameters, receptive field {field}x{field}",
         *_data_lines(model),
@@ -48,10 +43,8 @@ def _summary(model: Any, features: list[Any]) -> str:
     ]
     for layer, (maps, ipad) in enumerate(zip(features, sizes.ipad_atoms, strict=True)):
         shape, cad = "x".join(map(str, sizes.atom_shape(layer)[1:])), sizes.cad_atoms(layer)
-        shares = [
-            f"{(part != 0).mean():.1%}" if part.size else "-"
-            for part in (maps[..., :ipad], maps[..., ipad:])
-        ]
+        parts = maps[..., :ipad], maps[..., ipad:]
+        shares = [f"{(part != 0).mean():.1%}" if part.size else "-" for part in parts]
         lines.append(f"{layer + 1:<10}{shape:>10}{ipad:6}{cad:6}{shares[0]:>13}{shares[1]:>12}")
     lines.append(f"{'synthesis':10}{'x'.join(map(str, sizes.synthesis_shape[1:])):>10}")
     for run in model.provenance:
@@ -63,9 +56,9 @@ def _summary(model: Any, features: list[Any]) -> str:
 
 def run(arguments: list[str]) -> None:
     _cache.cache_compilations()
-    from deepcam_jax import InputError, load
+    from deepcam_jax.formats.jobs import check_distinct
     from deepcam_jax.inference import feature_maps
-    from deepcam_jax.model.shipped import shipped_names
+    from deepcam_jax.model.shipped import load, shipped_names
     from deepcam_jax.plots import convergence, dictionaries, features, style
     from deepcam_jax.runs.run_folder import read_history
 
@@ -85,10 +78,8 @@ def run(arguments: list[str]) -> None:
         figures["convergence"] = convergence.convergence_figure(history)
     paths = [Path(FLAGS.out, f"{name}.png") for name in figures]
     for path in paths:
-        if FLAGS.image and identity(path) == identity(Path(FLAGS.image)):
-            raise InputError(
-                f"{path} is the input, which is never overwritten; choose another --out"
-            )
+        if FLAGS.image:
+            check_distinct(path, Path(FLAGS.image), "--out")
         _common.check_new(path, FLAGS.overwrite)
     for path, figure in zip(paths, figures.values(), strict=True):
         style.save_figure(figure, path)

@@ -22,13 +22,8 @@ flags.DEFINE_multi_string("grid", [], "key=v1,v2: each combination is a member."
 flags.DEFINE_multi_string("range", [], "key=low,high: drawn log-uniformly.", FLAGS)
 flags.DEFINE_integer("samples", 16, "How many draws from the ranges.", 1, flag_values=FLAGS)
 flags.DEFINE_float("memory_gib", None, "The memory budget of each process.", flag_values=FLAGS)
-flags.DEFINE_integer(
-    "cpu_devices",
-    None,
-    "How many devices a CPU counts as. One uses every core.",
-    1,
-    flag_values=FLAGS,
-)
+_DEVICES = "How many devices a CPU counts as. One uses every core."
+flags.DEFINE_integer("cpu_devices", None, _DEVICES, 1, flag_values=FLAGS)
 flags.DEFINE_string("coordinator", None, "host:port of process 0, if not detected.", FLAGS)
 flags.DEFINE_integer("processes", None, "How many take part; 1 runs alone.", 1, flag_values=FLAGS)
 flags.DEFINE_integer("process_id", None, "Which of them this is, from 0.", 0, flag_values=FLAGS)

@@ -14,9 +14,8 @@ from deepcam_jax.commands import _common, _pictures
 FLAGS = flags.FlagValues()
 TAKES_ARGUMENTS = True
 _common.define_model(FLAGS, "auto, which chooses for each picture")
-flags.DEFINE_float(
-    "scale", None, "Any factor above 1. By default the model's, or 2.", flag_values=FLAGS
-)
+_FACTOR = "Any factor above 1. By default the model's, or 2."
+flags.DEFINE_float("scale", None, _FACTOR, flag_values=FLAGS)
 flags.DEFINE_integer("width", None, "The width to reach, in pixels.", 1, flag_values=FLAGS)
 flags.DEFINE_integer("height", None, "The height to reach, in pixels.", 1, flag_values=FLAGS)
 _pictures.define_flags(FLAGS)

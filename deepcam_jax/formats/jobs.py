@@ -22,15 +22,19 @@ class Job(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+def check_distinct(path: Path, other: Path, what: str) -> None:
+    """Refuses an output that is its input. `what` is the argument that the user should change."""
+    if identity(path) == identity(other):
+        raise InputError(f"{path} is the input, which is never overwritten; choose another {what}")
+
+
 def writable(job: Job) -> Job:
     """To a PNG instead, if the target's extension names a format that cannot be written."""
     named = catalogue.BY_SUFFIX.get(job.target.suffix.lower())
     if named is None or named.write:
         return job
-    target = job.target.with_suffix(".png")
-    return Job(
-        job.source, target, notes=(f"deepcam does not write {named.name}, so it wrote a PNG",)
-    )
+    note = f"deepcam does not write {named.name}, so it wrote a PNG"
+    return Job(job.source, job.target.with_suffix(".png"), notes=(note,))
 
 
 def _job(source: Path, target: Path, suffix: str | None) -> Job:
@@ -41,10 +45,8 @@ def _job(source: Path, target: Path, suffix: str | None) -> Job:
             suffix = found.suffixes[0] if found.suffixes else ".png"
     if suffix is None:
         return writable(Job(source, target, keeps_format=True))
-    is_named = target.suffix.lower() in catalogue.BY_SUFFIX
-    return writable(
-        Job(source, target.with_name((target.stem if is_named else target.name) + suffix))
-    )
+    stem = target.stem if target.suffix.lower() in catalogue.BY_SUFFIX else target.name
+    return writable(Job(source, target.with_name(stem + suffix)))
 
 
 def _apart(jobs: list[Job]) -> list[Job]:
@@ -84,14 +86,9 @@ def jobs_into(folder: Path, sources: Sequence[Path], suffix: str | None = None) 
         if not source.is_dir():
             jobs.append(_job(source, folder / source.name, suffix))
             continue
-        if identity(folder) == identity(source):
-            raise InputError(
-                f"{folder} is the input, which is never overwritten; choose another folder"
-            )
-        root, inputs = (
-            folder / source.resolve().name if sources[1:] else folder,
-            _inputs_under(source),
-        )
+        check_distinct(folder, source, "folder")
+        root = folder / source.resolve().name if sources[1:] else folder
+        inputs = _inputs_under(source)
         jobs += [_job(path, root / path.relative_to(source), suffix) for path in inputs]
         if is_within(folder, source):
             held, is_nested = held + [path for path in inputs if is_within(path, folder)], True
