@@ -63,9 +63,7 @@ def beside_bicubic(
     details["DeepCAM"] = color.to_float(enlarged[window[0], window[1]])
     if truth is not None:
         details["true image"] = color.to_float(truth[window[0], window[1]])
-    return _sheet(
-        {caption: _on_gray(np.clip(one, 0, 1)) for caption, one in details.items()}, _ZOOM
-    )
+    return _sheet({caption: _on_gray(one.clip(0, 1)) for caption, one in details.items()}, _ZOOM)
 
 
 def compared(plan: Plan, result: Picture) -> Picture:
@@ -87,12 +85,11 @@ def _sheet(panels: dict[str, np.ndarray], zoom: int) -> np.ndarray:
     height, width = (side * zoom for side in next(iter(panels.values())).shape[:2])
     pitch = max(width, _LEAST_WIDTH) + _GAP
     sheet = Image.new("RGB", (len(panels) * pitch - _GAP, height + _CAPTION_HEIGHT), "white")
+    font = ImageFont.load_default(18)
     for index, (caption, values) in enumerate(panels.items()):
         zoomed = color.from_float(values, np.uint8).repeat(zoom, 0).repeat(zoom, 1)
         sheet.paste(Image.fromarray(zoomed), (index * pitch, _CAPTION_HEIGHT))
-        ImageDraw.Draw(sheet).text(
-            (index * pitch + 2, 4), caption, "black", ImageFont.load_default(18)
-        )
+        ImageDraw.Draw(sheet).text((index * pitch + 2, 4), caption, "black", font)
     return np.asarray(sheet)
 
 

@@ -34,22 +34,14 @@ def atoms_figure(model: Model) -> Figure:
     figure.suptitle("Each atom as a filter on the input: IPAD framed in blue, CAD in orange")
     rows = figure.subplots(len(layers), 1, height_ratios=heights, squeeze=False)[:, 0]
     for layer, (axes, filters) in enumerate(zip(rows, layers, strict=True)):
-        side = filters.shape[1]
+        side, ipad = filters.shape[1], model.architecture.ipad_atoms[layer]
         axes.set_title(f"layer {layer + 1}, {side}x{side} pixels", loc="left", fontsize=10)
         for index, taps in enumerate(filters):
             row, column = divmod(index, _COLUMNS)
-            limit, box = np.abs(taps).max() or 1, (column, column + 0.88, row + 0.88, row)
-            axes.imshow(
-                taps, cmap="RdBu_r", vmin=-limit, vmax=limit, extent=box, interpolation="nearest"
-            )
-            color = (
-                style.IPAD_COLOR
-                if index < model.architecture.ipad_atoms[layer]
-                else style.CAD_COLOR
-            )
-            axes.plot(
-                np.take(box, [0, 1, 1, 0, 0]), np.take(box, [2, 2, 3, 3, 2]), color=color, lw=1.2
-            )
+            left, right, bottom, top = box = column, column + 0.88, row + 0.88, row
+            axes.imshow(taps, extent=box, **style.signed(np.abs(taps).max() or 1))
+            frame = [left, right, right, left, left], [bottom, bottom, top, top, bottom]
+            axes.plot(*frame, color=style.IPAD_COLOR if index < ipad else style.CAD_COLOR, lw=1.2)
         axes.set(xlim=(-0.05, _COLUMNS), ylim=(heights[layer] - 0.5, -0.05))
         axes.axis("off")
     return figure
@@ -58,15 +50,10 @@ def atoms_figure(model: Model) -> Figure:
 def thresholds_figure(model: Model) -> Figure:
     figure, panels = style.panels(model.architecture.depth)
     for index, (axes, layer) in enumerate(zip(panels, model.parameters.layers, strict=True)):
-        numbers, ipad = (
-            np.arange(1, len(layer.thresholds) + 1),
-            model.architecture.ipad_atoms[index],
-        )
-        kinds = [
-            ("IPAD", slice(ipad), style.IPAD_COLOR),
-            ("CAD", slice(ipad, None), style.CAD_COLOR),
-        ]
-        for label, part, color in kinds:
+        numbers = np.arange(1, len(layer.thresholds) + 1)
+        ipad = model.architecture.ipad_atoms[index]
+        for label, part in (("IPAD", slice(ipad)), ("CAD", slice(ipad, None))):
+            color = style.IPAD_COLOR if label == "IPAD" else style.CAD_COLOR
             axes.vlines(numbers[part], 0, layer.thresholds[part], color=color, lw=1)
             axes.plot(numbers[part], layer.thresholds[part], "o", ms=4, color=color, label=label)
         axes.set(title=f"layer {index + 1}", xlabel="atom", ylabel="threshold λ")

@@ -30,9 +30,8 @@ def probe_image(model: Model, path: PathLike | None = None) -> np.ndarray:
     if path is None:
         values = color.to_float(pixels)
         values = values if channels == 3 else color.luma(values)[..., None].repeat(channels, axis=2)
-        pixels = model.levels.inputs.from_unit(
-            resize(values, (len(values) // 2, values.shape[1] // 2))
-        )
+        halved = resize(values, (len(values) // 2, values.shape[1] // 2))
+        pixels = model.levels.inputs.from_unit(halved)
     top, left = (max(side - _PROBE_SIDE, 0) // 2 for side in pixels.shape[:2])
     return pixels[top : top + _PROBE_SIDE, left : left + _PROBE_SIDE]
 
@@ -40,16 +39,22 @@ def probe_image(model: Model, path: PathLike | None = None) -> np.ndarray:
 def features_figure(model: Model, image: np.ndarray, maps: list[np.ndarray]) -> Figure:
     """A row for each layer: up to two IPAD maps, and then CAD maps."""
     figure, axes = style.grid(len(maps), _COLUMNS, width=1.8, height=2.0)
+    for panel in axes.flat:
+        panel.set(xticks=[], yticks=[])
     for layer, (row, features) in enumerate(zip(axes, maps, strict=True)):
         ipad = model.architecture.ipad_atoms[layer]
         shown = [*range(min(ipad, 2)), *range(ipad, features.shape[2])][: _COLUMNS - 1]
         for panel, atom in zip(row[1:], shown, strict=False):
             kind, responses = "IPAD" if atom < ipad else "CAD", features[..., atom]
             title = f"{kind} {atom + 1}: {np.mean(responses != 0):.0%} active"
-            style.show_signed(panel, responses, title, 99.5)
-            style.outline(panel, atom < ipad)
+            limit = np.percentile(np.abs(responses), 99.5) or np.abs(responses).max() or 1
+            panel.imshow(responses, **style.signed(limit))
+            panel.set_title(title, fontsize=9)
+            color = style.IPAD_COLOR if atom < ipad else style.CAD_COLOR
+            panel.spines[:].set(color=color, linewidth=1.5)
         row[1].set_ylabel(f"layer {layer + 1}")
         for panel in [*row[1 + len(shown) :], *row[: layer > 0]]:
             panel.axis("off")
-    style.show_image(axes[0, 0], first_input(model, image).mean(axis=2), "input")
+    axes[0, 0].imshow(first_input(model, image).mean(axis=2), cmap="gray", interpolation="nearest")
+    axes[0, 0].set_title("input", fontsize=9)
     return figure

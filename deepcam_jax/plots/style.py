@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from deepcam_jax._files import PathLike, atomic
@@ -23,21 +22,9 @@ def panels(count: int, most_columns: int = 3) -> tuple[Figure, list[Any]]:
     return figure, list(axes.flat[:count])
 
 
-def show_image(axes: Any, image: np.ndarray, title: str = "", **options: Any) -> Any:
-    axes.set(xticks=[], yticks=[])
-    axes.set_title(title, fontsize=9)
-    return axes.imshow(image, **{"cmap": "gray", "interpolation": "nearest", **options})
-
-
-def show_signed(axes: Any, values: np.ndarray, title: str = "", percentile: float = 100) -> Any:
-    """Blue below zero, white at it and red above."""
-    limit = np.percentile(np.abs(values), percentile) or np.abs(values).max() or 1
-    return show_image(axes, values, title, cmap="RdBu_r", vmin=-limit, vmax=limit)
-
-
-def outline(axes: Any, is_ipad: bool) -> None:
-    for spine in axes.spines.values():
-        spine.set(color=IPAD_COLOR if is_ipad else CAD_COLOR, linewidth=1.5)
+def signed(limit: float) -> dict[str, Any]:
+    """The options of `imshow` for blue below zero, white at it and red above."""
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "interpolation": "nearest"}
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
