@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import starmap
 from typing import Any
 
 import jax
@@ -27,9 +28,8 @@ def learn_anr(
     arrays = _sparse_coding.learn(images, scale, seed, **sizes)
     atoms, outputs = arrays["atoms"], arrays.pop("output_atoms")
     nearest = np.argsort(-np.abs(atoms @ atoms.T), axis=1)[:, :neighbours]
-    return arrays | {
-        "regressors": np.stack([_regressor(atoms[i], outputs[i], 0.01) for i in nearest])
-    }
+    arrays["regressors"] = np.stack([_regressor(atoms[i], outputs[i], 0.01) for i in nearest])
+    return arrays
 
 
 def _nearest_samples(atoms: np.ndarray, samples: np.ndarray, count: int) -> Iterator[np.ndarray]:
@@ -59,13 +59,10 @@ def learn_a_plus(
         return features / np.maximum(norms, 1e-12), details / np.where(norms < 0.1, 1, norms)
 
     pairs = _patches.training_pairs(images, scale, _A_PLUS_ZOOMS, regression_samples, seed)
-    features, details = map(
-        np.concatenate, zip(*(normalised(*pair) for pair in pairs), strict=True)
-    )
+    features, details = map(np.concatenate, zip(*starmap(normalised, pairs), strict=True))
     nearest = _nearest_samples(arrays["atoms"], features, neighbours)
-    return arrays | {
-        "regressors": np.stack([_regressor(features[i], details[i], 0.1) for i in nearest])
-    }
+    arrays["regressors"] = np.stack([_regressor(features[i], details[i], 0.1) for i in nearest])
+    return arrays
 
 
 @jax.jit

@@ -40,18 +40,15 @@ def _sample(pool: Pool, recipe: Recipe, count: int) -> tuple[np.ndarray, np.ndar
         inputs += [_patches.cut(tile, _SIDE, 3) for tile in tiles.inputs[0]]
         truths = shuffle(tiles.targets)[..., 0]
         targets += [_patches.cut(tile, _SIDE * scale, 3 * scale) for tile in truths]
-    small, large = (
-        np.reshape(part, (-1, part[0].shape[2]))[:count].T for part in (inputs, targets)
-    )
+    small, large = (np.reshape(x, (-1, x[0].shape[2]))[:count].T for x in (inputs, targets))
     means = small.mean(axis=0)
     return small - means, large - means
 
 
 def _centres(targets: np.ndarray, scale: int) -> np.ndarray:
     kept = slice((_SIDE - _KEPT_SIDE) // 2 * scale, (_SIDE + _KEPT_SIDE) // 2 * scale)
-    return targets.reshape(_SIDE * scale, _SIDE * scale, -1)[kept, kept].reshape(
-        -1, targets.shape[1]
-    )
+    squares = targets.reshape(_SIDE * scale, _SIDE * scale, -1)
+    return squares[kept, kept].reshape(-1, targets.shape[1])
 
 
 @jax.jit
@@ -80,9 +77,8 @@ def _ipad(recipe: Recipe, layer: int, features: np.ndarray) -> np.ndarray:
 def _cad(
     recipe: Recipe, layer: int, count: int, features: np.ndarray, targets: np.ndarray
 ) -> np.ndarray:
-    (atoms,), records = learn_cad_rows(
-        layer, count, features[None], targets[None], Recipes([recipe]), Solver()
-    )
+    recipes, solver = Recipes([recipe]), Solver()
+    (atoms,), records = learn_cad_rows(layer, count, features[None], targets[None], recipes, solver)
     raise_failures(records)
     return atoms
 
@@ -100,25 +96,14 @@ def learn(
 ) -> dict[str, np.ndarray]:
     # The authors divide each logarithm by log(1 + ν) before squaring; here κ is multiplied instead.
     normaliser = math.log1p(100 * _SIDE**2) ** 2
-    recipe = Recipe(
-        scale=scale,
-        seed=seed,
-        batches=batches,
-        ipad_iterations=iterations,
-        cad_iterations=iterations,
-        ipad_nu=100,
-        ipad_kappa=normaliser,
-        ipad_upsilon=0,
-        cad_nu=100,
-        cad_kappa=0.1 * normaliser,
-        cad_upsilon=0,
-        cad_mu=20,
-        normalize=False,
-    ).replace(**keys)
+    recipe = Recipe(scale=scale, seed=seed, batches=batches, normalize=False)
+    recipe = recipe.replace(ipad_iterations=iterations, cad_iterations=iterations)
+    recipe = recipe.replace(ipad_nu=100, ipad_kappa=normaliser, ipad_upsilon=0)
+    recipe = recipe.replace(cad_nu=100, cad_kappa=0.1 * normaliser, cad_upsilon=0, cad_mu=20)
+    recipe = recipe.replace(**keys)
     pools = Originals(images).pools(recipe, _SIDE * scale)
-    patches, targets = _sample(
-        pools.training, recipe, max(samples, used := batches * batch_patches)
-    )
+    used = batches * batch_patches
+    patches, targets = _sample(pools.training, recipe, max(samples, used))
     held_out, held_out_targets = _sample(pools.held_out, recipe, samples // 8)
     centres, held_out_centres = _centres(targets, scale), _centres(held_out_targets, scale)
 

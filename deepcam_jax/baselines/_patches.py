@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-import scipy.ndimage
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import correlate1d
 
 from deepcam_jax.data.originals import Originals
 from deepcam_jax.images import color
@@ -49,9 +49,7 @@ def gradient_features(enlarged: np.ndarray, scale: int) -> np.ndarray:
     """Patches of first and halved second differences, across and down, with taps `scale` apart."""
     first, second = np.zeros(scale + 1), np.zeros(2 * scale + 1)
     first[::scale], second[::scale] = (1, -1), (0.5, -1, 0.5)
-    maps = (
-        scipy.ndimage.correlate1d(enlarged, k, axis) for k in (first, second) for axis in (1, 0)
-    )
+    maps = (correlate1d(enlarged, taps, axis) for taps in (first, second) for axis in (1, 0))
     return np.concatenate([cut(one, PATCH_SIDE * scale, scale) for one in maps], axis=2)
 
 

@@ -36,9 +36,8 @@ def _codes(atoms: np.ndarray, signals: np.ndarray) -> scipy.sparse.csc_array:
     chunks = _patches.in_chunks(functools.partial(matching_pursuit, atoms), signals)
     chosen, weights = (np.concatenate(part)[: len(signals)] for part in zip(*chunks, strict=True))
     rows = np.repeat(np.arange(len(signals)), _NONZEROS)
-    return scipy.sparse.csc_array(
-        (weights.ravel(), (rows, chosen.ravel())), (len(signals), len(atoms))
-    )
+    shape = len(signals), len(atoms)
+    return scipy.sparse.csc_array((weights.ravel(), (rows, chosen.ravel())), shape)
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:
@@ -49,9 +48,8 @@ def k_svd(signals: np.ndarray, count: int, iterations: int, seed: int) -> np.nda
     """K-SVD with one power iteration an atom. An unused atom becomes a badly fitted signal."""
     energies = np.sum(signals**2, axis=1)
     candidates = np.flatnonzero(energies > 1e-3 * energies.mean())
-    atoms = _unit(
-        signals[np.random.default_rng(seed).choice(candidates, count, len(candidates) < count)]
-    )
+    starts = np.random.default_rng(seed).choice(candidates, count, replace=len(candidates) < count)
+    atoms = _unit(signals[starts])
     for _ in range(iterations):
         codes = _codes(atoms, signals)
         residuals = signals - codes @ atoms
@@ -79,9 +77,8 @@ def learn(
     pairs = _patches.training_pairs(images, scale, (1.0,), samples, seed)
     features, details = map(np.concatenate, zip(*pairs, strict=True))
     energies, directions = np.linalg.eigh(features.T.astype(np.float64) @ features)
-    pca = directions[:, np.cumsum(energies) >= (1 - _PCA_ENERGY) * energies.sum()].astype(
-        np.float32
-    )
+    is_kept = np.cumsum(energies) >= (1 - _PCA_ENERGY) * energies.sum()
+    pca = directions[:, is_kept].astype(np.float32)
     dictionary = k_svd(features @ pca, atoms, iterations, seed)
     codes = _codes(dictionary, features @ pca).astype(np.float64)
     outputs = solve_ridge((codes.T @ codes).toarray(), codes.T @ details, 1e-8)

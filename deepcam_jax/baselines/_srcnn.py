@@ -13,8 +13,7 @@ from deepcam_jax._progress import lone_result
 from deepcam_jax.data.originals import Originals
 from deepcam_jax.data.scoring import squared_error
 from deepcam_jax.data.tiles import Samples
-from deepcam_jax.descent import end_to_end, loop
-from deepcam_jax.descent.starts import uniform_atoms
+from deepcam_jax.descent import end_to_end, loop, starts
 from deepcam_jax.inference.tiling import in_tiles, tile_shape
 from deepcam_jax.model.convolution import Features, responses_of
 from deepcam_jax.model.forward import predict, shuffle, unshuffle
@@ -38,9 +37,8 @@ def _enlarge(network: _Network, inputs: Features) -> jax.Array:
     spare = -_RADIUS % math.isqrt(len(bicubic.synthesis))
     features = features[..., spare : features.shape[2] - spare, spare : features.shape[3] - spare]
     for layer in range(len(_SHAPES)):
-        features = responses_of(
-            jax.nn.relu(features) if layer else features, weights[f"filters.{layer}"]
-        )
+        features = jax.nn.relu(features) if layer else features
+        features = responses_of(features, weights[f"filters.{layer}"])
         features += weights[f"biases.{layer}"][:, None, None, None]
     return features[0, ..., None] + 0.5
 
@@ -57,28 +55,18 @@ def learn(
     images: Sequence[np.ndarray], scale: int, seed: int, steps: int = 8_000
 ) -> dict[str, np.ndarray]:
     """With this project's optimiser, since the original's stochastic gradient descent took days."""
-    recipe = FinetuneRecipe(
-        scale=scale,
-        seed=seed,
-        steps=steps,
-        batch_tiles=8,
-        tile_size=16,
-        learning_rate=1e-3,
-        flips=False,
-        zooms=(1.0,),
-        keep_flat=False,
-        normalize=False,
-    )
+    recipe = FinetuneRecipe(scale=scale, seed=seed, steps=steps)
+    recipe = recipe.replace(batch_tiles=8, tile_size=16, learning_rate=1e-3)
+    recipe = recipe.replace(flips=False, zooms=(1.0,), keep_flat=False, normalize=False)
     rng, start = np.random.default_rng(seed), {}
     for layer, shape in enumerate(_SHAPES):
-        start[f"filters.{layer}"] = uniform_atoms(rng, shape)
+        start[f"filters.{layer}"] = starts.uniform_atoms(rng, shape)
         start[f"biases.{layer}"] = np.zeros(shape[0], np.float32)
     field = 2 * _margin(scale) + 1
     samples = Samples.of(Originals(images).pools(recipe, field * scale), recipe)
     task, bicubic = loop.Task(_place, _predict, loss=squared_error), bicubic_model(scale).parameters
-    reports = end_to_end.train(
-        task, shared(start), shared(bicubic), field, samples, Recipes([recipe])
-    )
+    recipes = Recipes([recipe])
+    reports = end_to_end.train(task, shared(start), shared(bicubic), field, samples, recipes)
     return lone_result(reports)[0]
 
 
