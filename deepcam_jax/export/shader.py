@@ -4,7 +4,6 @@ A texture holds four channels as half floats. The picture is mirrored once, and 
 textures are smaller than the last one's, as in `apply`, so the edges come out right too.
 """
 
-import itertools
 import logging
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -86,11 +85,10 @@ def _input_passes(model: Model, targets: Sequence[str]) -> Iterator[_Pass]:
 
 def _products(sources: Sequence[str], weights: np.ndarray) -> Iterator[str]:
     """For `weights` as [4 outputs, rows, columns, 4 inputs for each source]."""
-    for (index, source), (y, x) in itertools.product(
-        enumerate(sources), np.ndindex(weights.shape[1:3])
-    ):
+    for index, y, x in np.ndindex(len(sources), *weights.shape[1:3]):
         if (matrix := weights[:, y, x, 4 * index : 4 * index + 4]).any():
-            yield f"sum += {_literal(matrix.T)} * {_fetched(source, f'at + ivec2({x}, {y})')};"
+            fetched = _fetched(sources[index], f"at + ivec2({x}, {y})")
+            yield f"sum += {_literal(matrix.T)} * {fetched};"
 
 
 def _layer_passes(
@@ -124,20 +122,16 @@ def _layer_passes(
 
 def _output_pass(model: Model, sources: Sequence[str], grays: np.ndarray) -> _Pass:
     block, ends = model.architecture.block, model.levels.outputs
-    black, gain = ends.black[0], ends.white[0] - ends.black[0]
+    black, gain = _literal(ends.black[0]), _literal(ends.white[0] - ends.black[0])
     body = [
         _position("DEEPCAM_LUMA", f" * {model.scale}.0"),
         f"int phase = at.y % {block} * {block} + at.x % {block};",
         "vec4 values = vec4(0.0);",
     ]
-    for index, (source, gray) in enumerate(
-        zip(sources, _in_fours(grays, 0).reshape(-1, 4), strict=True)
-    ):
-        fetched = _fetched(source, f"at / {block}")
+    for index, gray in enumerate(_in_fours(grays, 0).reshape(-1, 4)):
+        fetched = _fetched(sources[index], f"at / {block}")
         body.append(f"if (phase / 4 == {index}) values = {fetched} + {_literal(gray)};")
-    body.append(
-        f"return vec4(values[phase % 4] * {_literal(gain)} + ({_literal(black)}), 0, 0, 1);"
-    )
+    body.append(f"return vec4(values[phase % 4] * {gain} + ({black}), 0, 0, 1);")
     return _Pass("shuffle", ["DEEPCAM_LUMA", *sources], None, f"LUMA.{{}} {model.scale} *", body)
 
 
@@ -172,38 +166,32 @@ def _as_block(one: _Pass, sizes: Architecture) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _check_expressible(model: Model) -> None:
-    sizes, levels = model.architecture, model.levels
-    reason = None
+def _obstacle(model: Model) -> str | None:
+    """Why the model cannot be a shader, if it cannot."""
+    sizes = model.architecture
     if sizes.most_channels > 1:
-        reason = (
-            f"it has {sizes.most_channels} channels, and a shader hooks "
-            "luma alone; use a model from gray to gray, such as best-x2 or photo-x2"
-        )
-    elif model.step(NoiseScaling):
-        reason = (
-            "it measures the noise of the whole picture; for a shader, train with --preset noise25"
-        )
-    elif sizes.block**2 > 4 * _MOST_BOUND:
-        reason = f"its scale times its fold is {sizes.block}, and 7 is the most"
-    for ends in levels.inputs, levels.outputs:
-        if not reason and not (ends.black[0] >= -0.5 and ends.white[0] <= 1.5):
-            reason = (
-                f"it has values from {as_text(ends.stored_as(float))}, and video has 0 to 1; "
-                "learn from pictures in that range, or export it as ONNX"
-            )
-    if reason:
-        raise InputError(f"this model cannot be a shader: {reason}")
+        cure = "use a model from gray to gray, such as best-x2 or photo-x2"
+        return f"it has {sizes.most_channels} channels, and a shader hooks luma alone; {cure}"
+    if model.step(NoiseScaling):
+        cure = "for a shader, train with --preset noise25"
+        return f"it measures the noise of the whole picture; {cure}"
+    if sizes.block**2 > 4 * _MOST_BOUND:
+        return f"its scale times its fold is {sizes.block}, and 7 is the most"
+    for ends in model.levels.inputs, model.levels.outputs:
+        if not (ends.black[0] >= -0.5 and ends.white[0] <= 1.5):
+            cure = "learn from pictures in that range, or export it as ONNX"
+            values = as_text(ends.stored_as(float))
+            return f"it has values from {values}, and video has 0 to 1; {cure}"
+    return None
 
 
 def to_shader(model: Model) -> str:
     """An enlarger's shader runs only if the picture is shown larger than it is."""
     check_model(model)
-    _check_expressible(model)
+    if reason := _obstacle(model):
+        raise InputError(f"this model cannot be a shader: {reason}")
     if (ends := model.levels.inputs) != UNIT:
-        _LOG.warning(
-            "the model learned from values of %s, where white is 1; it suits only video like that",
-            as_text(ends.stored_as(float)),
-        )
+        values = f"values of {as_text(ends.stored_as(float))}, where white is 1"
+        _LOG.warning("the model learned from %s; it suits only video like that", values)
     title = f"// DeepCAM x{model.scale}, {model.parameter_count:,} parameters\n"
     return "\n".join([title, *(_as_block(one, model.architecture) for one in _passes(model))])
