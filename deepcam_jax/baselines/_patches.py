@@ -16,7 +16,7 @@ _CHUNK = 4096
 
 
 def cut(image: np.ndarray, side: int, stride: int) -> np.ndarray:
-    """[rows, columns, side²]."""
+    """The image's square patches, as [rows, columns, side²]."""
     windows = sliding_window_view(image, (side, side))[::stride, ::stride]
     return windows.reshape(*windows.shape[:2], side * side)
 

@@ -24,7 +24,7 @@ def _forget(function_name: str) -> None:
 
 
 def cache_compilations() -> None:
-    """In the user's cache folder, unless they have set up JAX's cache."""
+    """Keeps compiled code in the user's cache folder, unless they have set up JAX's cache."""
     import jax
 
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

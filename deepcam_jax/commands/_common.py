@@ -53,7 +53,7 @@ def key_values(flag: str, items: list[str]) -> dict[str, str]:
 
 
 def recipe_changes(values: flags.FlagValues, arguments: list[str]) -> dict[str, Any]:
-    """From --scale, --seed and --set. One --set may be followed by several key=value."""
+    """The keys from --scale, --seed and --set. One --set may be followed by several key=value."""
     if arguments and not values.set:
         raise InputError(f"unexpected argument {arguments[0]!r}; recipe keys follow --set")
     shortcuts = [f"{key}={values[key].value}" for key in ("scale", "seed") if values[key].present]

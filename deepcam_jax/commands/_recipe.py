@@ -24,7 +24,7 @@ _PRESETS: dict[str, Any] = {
 
 
 def _kind(file: RecipeFile) -> str | None:
-    """Of the run that wrote the file. Sweeps of format 1 do not say, and were all layer-wise."""
+    """The kind of run that wrote the file. Sweeps of format 1 do not say; all were layer-wise."""
     return (file.config and file.config.get("kind", "train")) or None
 
 

@@ -84,7 +84,7 @@ def _input_passes(model: Model, targets: Sequence[str]) -> Iterator[_Pass]:
 
 
 def _products(sources: Sequence[str], weights: np.ndarray) -> Iterator[str]:
-    """For `weights` as [4 outputs, rows, columns, 4 inputs for each source]."""
+    """A line for each tap of `weights`: [4 outputs, rows, columns, 4 inputs for each source]."""
     for index, y, x in np.ndindex(len(sources), *weights.shape[1:3]):
         if (matrix := weights[:, y, x, 4 * index : 4 * index + 4]).any():
             fetched = _fetched(sources[index], f"at + ivec2({x}, {y})")

@@ -30,7 +30,7 @@ def identify(start: bytes, path: Path) -> Format | None:
 
 
 def sniffed(path: Path) -> Format | None:
-    """Of a file that may not be readable."""
+    """The format of a file, or None if that is unknown or the file cannot be read."""
     try:
         with path.open("rb") as file:
             return identify(file.read(SIGNATURE_BYTES), path)

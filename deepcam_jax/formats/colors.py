@@ -19,7 +19,7 @@ def filling_their_type(samples: np.ndarray, white: int) -> np.ndarray:
 
 
 def with_straight_alpha(pixels: np.ndarray) -> np.ndarray:
-    """From colours that were multiplied by their alpha."""
+    """The pixels with their colours divided by alpha, by which they were multiplied."""
     values = color.to_float(pixels, np.promote_types(pixels.dtype, np.float32)).copy()
     values[..., :-1] /= np.where(values[..., -1:] > 0, values[..., -1:], 1)
     return color.from_float(values, pixels.dtype)

@@ -29,7 +29,7 @@ def check_distinct(path: Path, other: Path, what: str) -> None:
 
 
 def writable(job: Job) -> Job:
-    """To a PNG instead, if the target's extension names a format that cannot be written."""
+    """The job, with a PNG as its target if the extension's format cannot be written."""
     named = catalogue.BY_SUFFIX.get(job.target.suffix.lower())
     if named is None or named.write:
         return job

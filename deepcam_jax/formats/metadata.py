@@ -34,7 +34,7 @@ _XMP_ORIENTATION = re.compile(rb"tiff:Orientation(?:\s*=\s*[\"']|>\s*)([1-8])")
 
 
 def sane_dpi(dpi: Any) -> tuple[float, float] | None:
-    """One dot an inch is how many programs say that they do not know."""
+    """The DPI, or None if it is absurd or 1, which many programs write when they do not know."""
     is_sane = dpi and all(0 < one < math.inf for one in dpi) and tuple(dpi) != (1, 1)
     return (float(dpi[0]), float(dpi[1])) if is_sane else None
 
@@ -53,7 +53,7 @@ def upright(picture: Picture, orientation: Any) -> Picture:
 
 
 def _fresh_xmp(xmp: bytes) -> bytes:
-    """Edited as text, so that the rest stays byte for byte as its writer left it."""
+    """XMP without its stale fields. It is edited as text, so that the rest stays byte for byte."""
     xmp = re.sub(rb"\s" + _STALE_XMP + rb"""\s*=\s*(?:"[^"<]*"|'[^'<]*')""", b"", xmp)
     kept, position = [], 0
     opening = re.compile(rb"<" + _STALE_XMP + rb"(?:\s[^<>]*)?/?>")
@@ -86,12 +86,12 @@ def keep_text_as_stored(directory: MutableMapping[int, Any]) -> None:
 
 
 def is_oblong(densities: Sequence[int]) -> bool:
-    """Of two without a unit. A zero says that they are not known."""
+    """Whether two densities without a unit differ. A zero says that they are not known."""
     return min(densities) > 0 and densities[0] != densities[1]
 
 
 def iptc_among(resources: bytes) -> bytes | None:
-    """One of Photoshop's resources: a padded name, a length, and the records."""
+    """The IPTC records among Photoshop's resources. They follow a padded name and a length."""
     if not (rest := resources.partition(IPTC_RESOURCE)[2]):
         return None
     start = (rest[0] + 2) // 2 * 2 + 4

@@ -84,7 +84,7 @@ class Picture:
         return holes.filled(plane, holes.find(plane, self.no_data, self.image.roles))
 
     def with_axes(self, axes: str | None) -> Self:
-        """As the user says that its axes are, if they do."""
+        """The picture with the axes that the user gave, if any."""
         return self if axes is None else self.replace(image=Image.of(self.pixels, axes))
 
     def labelled_as(self, original: Self) -> Self:

@@ -69,7 +69,7 @@ def _naming(path: PathLike) -> Iterator[None]:
 
 
 def _guarded(picture: Picture, path: PathLike) -> Picture:
-    """Planes that are read later fail in the same words."""
+    """The picture, with planes that name `path` if they fail when they are read later."""
     if not isinstance(pixels := picture.pixels, LazyArray):
         return picture
     pixels = dataclasses.replace(pixels, read=_naming(path)(pixels.read))

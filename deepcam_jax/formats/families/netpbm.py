@@ -14,7 +14,7 @@ _NUMBER = re.compile(rb"(?:\s|#[^\r\n]*+)*+(\d{1,10})")
 
 
 def _bits(body: bytes, is_text: bool, width: int, height: int) -> np.ndarray:
-    """A one is black."""
+    """Whether each pixel of a PBM is white. In the file, a one is black."""
     if is_text:
         digits = np.frombuffer(re.sub(rb"#.*|[^01]", b"", body), np.uint8, width * height)
         return digits == ord("0")

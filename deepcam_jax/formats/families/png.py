@@ -31,14 +31,14 @@ def _chunks(content: bytes) -> Iterator[tuple[bytes, memoryview]]:
 
 
 def _inflated(packed: bytes, used: int) -> bytes:
-    """`used` is the size of the metadata so far."""
+    """The unpacked bytes, within the limit. `used` is the size of the metadata so far."""
     content = zlib.decompressobj().decompress(packed, interface.MAX_METADATA_BYTES - used + 1)
     interface.check_metadata(used + len(content))
     return content
 
 
 def _keyed_content(name: bytes, body: bytes, used: int) -> tuple[str, bytes]:
-    """Of a text chunk or a profile."""
+    """The keyword and the unpacked content of a text chunk or a profile."""
     key, _, rest = body.partition(b"\0")
     if name == b"iTXt":
         is_packed, rest = rest[0], rest[2:].split(b"\0", 2)[2]
@@ -48,7 +48,7 @@ def _keyed_content(name: bytes, body: bytes, used: int) -> tuple[str, bytes]:
 
 
 def _with_text(picture: Picture, key: str, text: bytes) -> Picture | None:
-    """None unless the text is really other metadata."""
+    """The picture with the EXIF, XMP or IPTC that a text holds, or None if it is only text."""
     if key == _XMP_KEY:
         return picture.replace(xmp=text)
     field = key.startswith(_RAW_PROFILE) and _RAW_FIELDS.get(key.removeprefix(_RAW_PROFILE))

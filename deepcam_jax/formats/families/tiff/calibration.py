@@ -30,7 +30,7 @@ class Resolution(Annotation):
 
 
 def resolution(page: Any, is_turned: bool) -> tuple[Resolution, ...]:
-    """One pixel to the inch, or to no unit, is how programs say that they do not know."""
+    """The resolution, if known. Programs that do not know write 1 to the inch, or to no unit."""
     density, unit = page.resolution[:: -1 if is_turned else 1], int(page.resolutionunit)
     is_known = density != (1, 1) or unit > 2 or page.is_imagej
     is_sane = all(0 < one < np.inf for one in density) and 1 <= unit <= 5
@@ -56,7 +56,7 @@ class LookupTables(Annotation):
 
 
 def lookup_tables(pages: Sequence[Any], is_described: bool) -> tuple[LookupTables, ...]:
-    """None for a true palette, which jumps from one colour to the next."""
+    """The pages' tables, unless they are a true palette, which jumps from colour to colour."""
     first, tables = pages[0], [page.colormap for page in pages]
     if tables[0] is None or tables[0].shape[0] != 3 or first.samplesperpixel > 1:
         return ()

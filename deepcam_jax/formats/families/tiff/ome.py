@@ -60,7 +60,7 @@ class Ome(Annotation):
     name = "the OME calibration"
 
     def tiff_options(self, picture: Picture) -> dict[str, Any]:
-        """Of the first series, which describes them all."""
+        """The options of the first series, which describes them all."""
         root, pages = _parsed(self.xml), 0
         root.attrib.pop("UUID", None)  # it names the old file
         for parent in list(root.iter()):

@@ -100,7 +100,7 @@ def plain_stack(file: Any, pages: list[Any]) -> Stack:
 
 
 def without_previews(stacks: list[Stack], pages: list[Any]) -> list[Stack]:
-    """None at all if a page that they leave out is larger than theirs."""
+    """The stacks other than masks and previews, or none if a larger page would be left out."""
     full = max(pages, key=_area)
     pictures = [one for one in stacks if not (one.pages[0].is_mask or one.pages[0].is_reduced)]
     kept = [one for one in pictures if one.slices > 1 or not _is_preview(one.pages[0], full)]
@@ -146,7 +146,7 @@ def _restore_nans(target: np.ndarray, page: Any) -> None:
 
 
 def samples(stack: Stack, index: int) -> np.ndarray:
-    """Those of one page as they are stored, as [depth, height, width, samples]."""
+    """One page's samples as they are stored, as [depth, height, width, samples]."""
     page = stack.pages[min(index, len(stack.pages) - 1)]
     file = page.parent.filehandle
     with file.lock, contextlib.closing(file) if file.closed else contextlib.nullcontext():

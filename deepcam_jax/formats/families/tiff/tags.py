@@ -50,7 +50,7 @@ def _exif(page: Any, file: BinaryIO) -> bytes | None:
 
 
 def with_tags(picture: Picture, page: Any, file: BinaryIO) -> Picture:
-    """Where the first page is a thumbnail, that is where the credits are."""
+    """The picture with its tags' metadata. If the first page is a thumbnail, it has the credits."""
     first = page.parent.pages.first
     try:
         picture = picture.replace(exif=_exif(first, file) or _exif(page, file))
