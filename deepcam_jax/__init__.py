@@ -7,40 +7,9 @@ Every other module is internal.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from deepcam_jax.errors import InputError
-
-if TYPE_CHECKING:
-    from deepcam_jax.evaluation.scores import evaluate
-    from deepcam_jax.inference.feature_maps import features
-    from deepcam_jax.inference.upscaling import restore, upscale
-    from deepcam_jax.model.file import save
-    from deepcam_jax.model.forward import apply
-    from deepcam_jax.model.parameters import Model
-    from deepcam_jax.model.shipped import load
-    from deepcam_jax.recipes.presets import finetune_preset, preset
-    from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
-    from deepcam_jax.runs.sweeping import sweep
-    from deepcam_jax.runs.training import finetune, learn
+from deepcam_jax.errors import InputError as InputError
 
 __version__ = "0.1.0"
-__all__ = [
-    "FinetuneRecipe",
-    "InputError",
-    "Model",
-    "Recipe",
-    "apply",
-    "evaluate",
-    "features",
-    "finetune",
-    "finetune_preset",
-    "learn",
-    "load",
-    "preset",
-    "restore",
-    "save",
-    "sweep",
-    "upscale",
-]
 
 # Imported on first use, so that `deepcam --help` does not wait for JAX.
 _HOMES = {
@@ -61,6 +30,25 @@ _HOMES = {
     "upscale": "inference.upscaling",
 }
 
+if TYPE_CHECKING:
+    from deepcam_jax.evaluation.scores import evaluate as evaluate
+    from deepcam_jax.inference.feature_maps import features as features
+    from deepcam_jax.inference.upscaling import restore as restore
+    from deepcam_jax.inference.upscaling import upscale as upscale
+    from deepcam_jax.model.file import save as save
+    from deepcam_jax.model.forward import apply as apply
+    from deepcam_jax.model.parameters import Model as Model
+    from deepcam_jax.model.shipped import load as load
+    from deepcam_jax.recipes.presets import finetune_preset as finetune_preset
+    from deepcam_jax.recipes.presets import preset as preset
+    from deepcam_jax.recipes.recipe import FinetuneRecipe as FinetuneRecipe
+    from deepcam_jax.recipes.recipe import Recipe as Recipe
+    from deepcam_jax.runs.sweeping import sweep as sweep
+    from deepcam_jax.runs.training import finetune as finetune
+    from deepcam_jax.runs.training import learn as learn
+else:  # a type checker would take a computed `__all__` for an empty one
+    __all__ = sorted([*_HOMES, "InputError"])
+
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
@@ -69,4 +57,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*_HOMES, "InputError", "__version__"]
