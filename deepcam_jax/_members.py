@@ -80,9 +80,8 @@ def _compiled(
         return mapped(own, common)
     # With `shard_map`, a loop on one device never waits for the loops on the others.
     spread, whole = PartitionSpec("members"), PartitionSpec()
-    return jax.shard_map(
-        mapped, mesh=mesh, in_specs=(spread, whole), out_specs=spread, check_vma=False
-    )(own, common)
+    specs: dict[str, Any] = {"in_specs": (spread, whole), "out_specs": spread}
+    return jax.shard_map(mapped, mesh=mesh, check_vma=False, **specs)(own, common)
 
 
 def _mesh(count: int) -> Mesh | None:
@@ -103,13 +102,8 @@ def over_members(function: Callable[..., Tree], *arguments: Any, **static: Hasha
         return each_member(
             lambda *own: member(over_members(function, *shared(own), **static)), *arguments
         )
-    return _compiled(
-        arguments,
-        function=function,
-        static=tuple(static.items()),
-        mesh=_mesh(count),
-        in_turn=on_cpu(),
-    )
+    pairs, mesh = tuple(static.items()), _mesh(count)
+    return _compiled(arguments, function=function, static=pairs, mesh=mesh, in_turn=on_cpu())
 
 
 def over_chunks(

@@ -1,6 +1,6 @@
 """What learning tells its caller as it goes. The caller decides what to log, show and store."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,21 +14,16 @@ Records = list[Record]  # one for each member, or one that they share
 
 
 class Progress(NamedTuple):
-    """One report from a batch of runs.
+    """One report from a batch of runs."""
 
-    Attributes:
-        records: those made since the last report.
-        state: if not None, arrays from which the runs could resume.
-        result: in the last report, what was learned.
-        step: the steps of gradient descent so far.
-        interim: if not None, the parameters of a whole model with fewer layers than the last.
-    """
+    records: Sequence[Records] = ()  # those made since the last report
+    state: Any = None  # arrays from which the runs could resume
+    result: Any = None  # in the last report, what was learned
+    step: int = 0  # the steps of gradient descent so far
+    interim: Any = None  # the parameters of a whole model with fewer layers than the last
 
-    records: Sequence[Records] = ()
-    state: Any = None
-    result: Any = None
-    step: int = 0
-    interim: Any = None
+
+Reports = Iterator[Progress]
 
 
 def if_finite(record: Record, values: Any, what: str, cure: str) -> Record:

@@ -8,27 +8,17 @@ from deepcam_jax.errors import InputError
 
 @dataclasses.dataclass(frozen=True)
 class Architecture:
-    """The shapes of a model.
+    """The shapes of a model."""
 
-    Attributes:
-        scale: s, the factor by which the model enlarges, or 1.
-        widths: dᵢ, the number of atoms in each layer.
-        filter_sizes: pᵢ, the side of each layer's filters.
-        synthesis_size: p_{L+1}, the side of the synthesis filters.
-        ipad_atoms: d_{Ii}, how many of each layer's atoms preserve information. They come first.
-        channels: those of an input pixel.
-        output_channels: those of an output pixel.
-        fold: the layers take each fold x fold block of pixels as one position with more channels,
-            which widens their view and divides their work. Other sizes count such positions.
-    """
-
-    scale: int
-    widths: tuple[int, ...]
-    filter_sizes: tuple[int, ...]
-    synthesis_size: int
-    ipad_atoms: tuple[int, ...]
-    channels: int = 1
+    scale: int  # s, the factor by which the model enlarges, or 1
+    widths: tuple[int, ...]  # dᵢ, the number of atoms in each layer
+    filter_sizes: tuple[int, ...]  # pᵢ, the side of each layer's filters
+    synthesis_size: int  # p_{L+1}, the side of the synthesis filters
+    ipad_atoms: tuple[int, ...]  # d_{Ii}: so many of each layer's first atoms preserve information
+    channels: int = 1  # of an input pixel
     output_channels: int = 1
+    # The layers take each fold x fold block of pixels as one position with more channels, which
+    # widens their view and divides their work. Other sizes count such positions.
     fold: int = 1
 
     def __post_init__(self) -> None:

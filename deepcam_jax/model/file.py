@@ -33,9 +33,8 @@ def check_version(header: Any, newest: int = FORMAT_VERSION) -> None:
     if type(version) is not int or version < 1:
         raise InputError("its header is damaged")
     if version > newest:
-        raise InputError(
-            f"it is in format {version}, newer than format {newest}; upgrade deepcam_jax"
-        )
+        cause = f"it is in format {version}, newer than format {newest}"
+        raise InputError(f"{cause}; upgrade deepcam_jax")
 
 
 def read_arrays(path: PathLike) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
@@ -55,23 +54,17 @@ def save(model: Model, path: PathLike) -> None:
     """Writes a model file, atomically. A model with NaN or the wrong shapes is refused."""
     check_model(model)
     arrays = {name: np.asarray(x, np.float32) for name, x in named_arrays(model.parameters)}
-    architecture = dataclasses.asdict(model.architecture)
+    sizes, architecture = model.architecture, dataclasses.asdict(model.architecture)
     header: dict[str, Any] = {"architecture": architecture, "provenance": model.provenance}
     # In the oldest format that holds the model, so that older releases can read it.
-    if model.steps != as_steps(model.levels, model.architecture):
+    if model.steps != as_steps(model.levels, sizes):
         steps = [{"step": type(step).__name__, **_as_json(vars(step))} for step in model.steps]
         header |= {"format": 3, "steps": steps}
-    elif (
-        model.levels != Levels()
-        or model.scale == 1
-        or model.architecture.most_channels > 1
-        or model.architecture.fold > 1
-    ):
+    elif model.levels != Levels() or sizes.scale == 1 or sizes.most_channels > 1 or sizes.fold > 1:
         header |= {"format": 2, "levels": _as_json(model.levels._asdict())}
     else:
-        header["architecture"] = {
-            x: architecture[x] for x in architecture if x not in _NEW_IN_FORMAT_2
-        }
+        for key in _NEW_IN_FORMAT_2:
+            del architecture[key]
     write_arrays(path, arrays, header)
 
 

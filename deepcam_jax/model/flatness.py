@@ -8,17 +8,16 @@ Gains are [input channels, channels]. Only operators are used, so that NumPy arr
 host and JAX arrays can be traced.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from deepcam_jax.model.architecture import Architecture
-from deepcam_jax.model.parameters import Layer, Parameters, Tensor
+from deepcam_jax.model.parameters import Layer, Layers, Parameters, Tensor
 
 
 def unit_gains(channels: int, side: int) -> np.ndarray:
-    """Of an image whose side x side blocks are unshuffled into channels."""
+    """The gains of an image whose side x side blocks are unshuffled into channels."""
     return np.eye(channels, dtype=np.float32).repeat(side**2, axis=1)
 
 
@@ -44,7 +43,7 @@ def with_gain(atoms: Tensor, input_gains: Any, gains: Any = None, rows: Any = Tr
     return atoms
 
 
-def channel_gains(layers: Sequence[Layer], sizes: Architecture) -> Any:
+def channel_gains(layers: Layers, sizes: Architecture) -> Any:
     """How each output channel of flat layers answers a unit constant in each input channel."""
     gains = unit_gains(sizes.channels, sizes.fold)
     for layer, ipad in zip(layers, sizes.ipad_atoms, strict=False):

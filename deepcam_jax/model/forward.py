@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -15,7 +15,7 @@ from deepcam_jax.images.image import RGB, Roles, band_roles
 from deepcam_jax.model import preprocessing
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.convolution import Features, responses_of
-from deepcam_jax.model.parameters import Layer, Model, Parameters
+from deepcam_jax.model.parameters import Layers, Model, Parameters
 from deepcam_jax.model.preprocessing import Values, regrouped
 from deepcam_jax.model.shipped import bicubic_model
 
@@ -35,14 +35,13 @@ def _soft_threshold_jvp(
 ) -> tuple[Array, Array]:
     # Written in terms of the output, which the next layer keeps in any case.
     output = soft_threshold(*primals)
-    limit, limit_change = (
-        jnp.expand_dims(x[1], range(1, output.ndim)) for x in (primals, tangents)
-    )
+    limit = jnp.expand_dims(primals[1], range(1, output.ndim))
+    limit_change = jnp.expand_dims(tangents[1], range(1, output.ndim))
     active = (output != 0) | (limit == 0)
     return output, jnp.where(active, tangents[0], 0) - jnp.sign(output) * limit_change
 
 
-def analyse(layers: Sequence[Layer], features: Features) -> Features:
+def analyse(layers: Layers, features: Features) -> Features:
     """Xᵢ = S(Ωᵢ * Xᵢ₋₁, λᵢ) for each layer in turn. Nothing is padded, so the maps shrink."""
     for layer in layers:
         features = soft_threshold(responses_of(features, layer.atoms), layer.thresholds)
@@ -74,7 +73,7 @@ def predict_images(parameters: Parameters, images: Array, fold: int, channels: i
     return shuffle(predict(parameters, unshuffle(images, fold)), channels)
 
 
-def reach(layers: Sequence[Layer]) -> int:
+def reach(layers: Layers) -> int:
     """How many rows and columns `analyse` loses."""
     return sum(layer.atoms.shape[-2] - 1 for layer in layers)
 

@@ -26,8 +26,8 @@ class Levels(NamedTuple):
 
 
 def as_steps(levels: Levels, sizes: Architecture) -> Steps:
-    return (
-        *[Normalization(*levels[:4])] * (levels[:4] != Levels()[:4]),
-        *channel_steps(sizes.scale, sizes.channels, sizes.output_channels),
-        *[NoiseScaling(levels.noise)] * bool(levels.noise),
-    )
+    """The usual steps for a model of these sizes, with those that `levels` call for."""
+    ranges = Normalization(*levels[:4])
+    before = () if ranges == Normalization() else (ranges,)
+    after = (NoiseScaling(levels.noise),) if levels.noise else ()
+    return *before, *channel_steps(sizes.scale, sizes.channels, sizes.output_channels), *after

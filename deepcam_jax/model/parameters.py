@@ -27,6 +27,9 @@ class Layer(NamedTuple):
     thresholds: Float[Tensor, " m"]
 
 
+Layers = Sequence[Layer]
+
+
 class Parameters(NamedTuple):
     """The layers and D, whose atom (c·s + i)·s + j makes sub-pixel (i, j) of channel c."""
 

@@ -54,17 +54,12 @@ class Step:
 
 @dataclasses.dataclass(frozen=True)
 class Normalization(Step):
-    """Maps the data's ranges to and from the [0, 1] in which the network works.
-
-    Attributes:
-        input_type: the dtype of the inputs that the model learned from.
-        output_type: the dtype to give, if its targets had another.
-    """
+    """Maps the data's ranges to and from the [0, 1] in which the network works."""
 
     inputs: Range = UNIT
     outputs: Range = UNIT
-    input_type: str | None = None
-    output_type: str | None = None
+    input_type: str | None = None  # the dtype of the inputs that the model learned from
+    output_type: str | None = None  # the dtype to give, if its targets had another
 
     def prepare(self, inputs: Values) -> Values:
         return self.inputs.to_unit(inputs)

@@ -61,12 +61,9 @@ def load(name_or_path: PathLike | None = None, scale: int | None = None) -> Mode
         raise InputError(f"there is no model {str(name)!r}; give a path, or {', '.join(nearest)}")
     model = read_model(path)
     if scale not in (None, model.scale):
-        fitting = [one for one in shipped_names() if one.endswith(f"-x{scale}")] or ["denoise"] * (
-            scale == 1
-        )
-        raise InputError(
-            f"{name} is a x{model.scale} model; for x{scale} use {', '.join([*fitting, 'bicubic'])}"
-        )
+        fitting = [one for one in shipped_names() if one.endswith(f"-x{scale}")]
+        others = ", ".join(["denoise", "bicubic"] if scale == 1 else [*fitting, "bicubic"])
+        raise InputError(f"{name} is a x{model.scale} model; for x{scale} use {others}")
     return model
 
 
