@@ -11,14 +11,12 @@ _NEAR, _LEAST_NEAR, _LEAST_FAR = 2, 6.5, 16
 
 
 class Alignment(NamedTuple):
-    """`shift` is (down, right), and zero unless the evidence for it is clear."""
-
     is_related: bool
-    shift: tuple[float, float] = (0.0, 0.0)
+    shift: tuple[float, float] = (0.0, 0.0)  # (down, right), or zero unless the evidence is clear
 
 
 def _spectrum(plane: np.ndarray) -> np.ndarray:
-    """Of a windowed plane, since its edges would otherwise match those of any other."""
+    """The Fourier transform under a window, or the plane's edges would match those of any other."""
     window = np.outer(*(np.hanning(side + 2)[1:-1] for side in plane.shape))
     centred = (plane - np.average(plane, weights=window)) * window
     return scipy.fft.rfft2((centred / (np.abs(centred).max() or 1)).astype(np.float32))
@@ -41,9 +39,8 @@ def align(truth: np.ndarray, other: np.ndarray) -> Alignment:
     cross = _spectrum(other) * _spectrum(truth).conj()
     phases = cross / (np.abs(cross) + 1e-20)
     surfaces = [_surface(phases, truth.shape, cutoff) for cutoff in _CUTOFFS]
-    is_near = np.outer(
-        *(np.abs(scipy.fft.fftfreq(side, 1 / side)) <= _NEAR for side in truth.shape)
-    )
+    distances = [np.abs(scipy.fft.fftfreq(side, 1 / side)) for side in truth.shape]
+    is_near = np.maximum.outer(*distances) <= _NEAR
     credible = [np.abs(one) * (is_near | (np.abs(one) >= _LEAST_FAR)) for one in surfaces]
     best = int(np.argmax([one.max() for one in credible]))
     surface = np.abs(surfaces[best])
@@ -54,9 +51,8 @@ def align(truth: np.ndarray, other: np.ndarray) -> Alignment:
         return float(surface[tuple(place % surface.shape)])
 
     sides = np.array(surface.shape)
-    peak = (
-        np.unravel_index(credible[best].argmax(), surface.shape) + sides // 2
-    ) % sides - sides // 2
+    highest = np.unravel_index(credible[best].argmax(), surface.shape)
+    peak = (highest + sides // 2) % sides - sides // 2
     steps = np.eye(2, dtype=int)
     shift = peak + [_between_samples(at(peak - one), at(peak), at(peak + one)) for one in steps]
     # Aligned planes correlate equally both ways, even stripes and grids, which have many peaks.

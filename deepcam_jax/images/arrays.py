@@ -26,9 +26,8 @@ def as_image(
     if pixels.dtype.kind == "U":
         raise InputError(f"{name} must be an array, not a path; read the file first")
     if pixels.dtype.kind != "f" and pixels.dtype.name not in SAMPLE_TYPES:
-        raise InputError(
-            f"{name} has dtype {pixels.dtype}; use integers of up to 32 bits, or floats"
-        )
+        cure = "use integers of up to 32 bits, or floats"
+        raise InputError(f"{name} has dtype {pixels.dtype}; {cure}")
     if pixels.size == 0 or pixels.ndim < 2:
         raise InputError(f"{name} has shape {pixels.shape}, and needs rows and columns")
     is_expected = pixels.shape[2:] == (channels,)
@@ -43,7 +42,6 @@ def as_image(
         place = np.argwhere(~np.isfinite(pixels))[0]
         row, column = (place[image.axes.index(axis)] for axis in "YX")
         raise InputError(f"{name} has NaN or infinity at row {row}, column {column}")
-    is_all_data = not axes and (is_expected or not channels)
-    return (
-        image._replace(roles=color_roles(len(image.roles), alpha=False)) if is_all_data else image
-    )
+    if not axes and (is_expected or not channels):
+        return image._replace(roles=color_roles(len(image.roles), alpha=False))
+    return image

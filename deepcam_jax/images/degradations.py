@@ -1,8 +1,6 @@
 """What happens to a picture between the scene and the low-resolution file."""
 
-import functools
 import io
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,18 +11,10 @@ from deepcam_jax.images.resize import shrink
 
 
 def _round_trip(pixels: np.ndarray, format_name: str, **options: Any) -> np.ndarray:
+    """8-bit gray or RGB pixels, saved in a format and read back."""
     file, image = io.BytesIO(), Image.fromarray(pixels)
     image.save(file, format_name, **options)
     return np.asarray(Image.open(file).convert(image.mode))
-
-
-def jpeg_round_trip(pixels: np.ndarray, quality: int, full_chroma: bool = False) -> np.ndarray:
-    """8-bit gray or RGB pixels, saved as a JPEG and read back. Chroma is halved by default."""
-    return _round_trip(pixels, "JPEG", quality=quality, subsampling=0 if full_chroma else -1)
-
-
-def webp_round_trip(pixels: np.ndarray, quality: int) -> np.ndarray:
-    return _round_trip(pixels, "WebP", quality=quality)
 
 
 def shrink_in_linear_light(values: np.ndarray, scale: int, kernel: str) -> np.ndarray:
@@ -33,29 +23,17 @@ def shrink_in_linear_light(values: np.ndarray, scale: int, kernel: str) -> np.nd
 
 
 class Degradation(NamedTuple):
-    """A distribution over ways to make a low-resolution image.
+    """A distribution over ways to make a low-resolution image."""
 
-    Attributes:
-        kernels: shrinking kernels, one of which is drawn for each image.
-        noise: the largest standard deviation of Gaussian noise, in 8-bit levels.
-        jpeg_quality: the lowest and the highest quality, or empty for no compression.
-        clean_share: the share of images that get neither noise nor compression.
-        least_noise: the smallest standard deviation.
-        linear_share: the share of images that are shrunk in linear light.
-        webp_share: the share of compressed images that are WebPs, not JPEGs.
-        full_chroma_share: the share of JPEGs whose chroma is not halved.
-        round_inputs: whether the result is rounded and clipped to 8 bits.
-    """
-
-    kernels: tuple[str, ...] = ("bicubic",)
-    noise: float = 0.0
-    jpeg_quality: tuple[int, ...] = ()
-    clean_share: float = 0.0
-    least_noise: float = 0.0
-    linear_share: float = 0.0
-    webp_share: float = 0.0
-    full_chroma_share: float = 0.0
-    round_inputs: bool = False
+    kernels: tuple[str, ...] = ("bicubic",)  # for shrinking; one is drawn for each image
+    noise: float = 0.0  # the largest standard deviation of Gaussian noise, in 8-bit levels
+    jpeg_quality: tuple[int, ...] = ()  # the lowest and the highest, or empty for no compression
+    clean_share: float = 0.0  # of images that get neither noise nor compression
+    least_noise: float = 0.0  # the smallest standard deviation
+    linear_share: float = 0.0  # of images that are shrunk in linear light
+    webp_share: float = 0.0  # of compressed images that are WebPs, not JPEGs
+    full_chroma_share: float = 0.0  # of JPEGs whose chroma is not halved
+    round_inputs: bool = False  # whether the result is rounded and clipped to 8 bits
 
 
 def _happens(share: float, rng: np.random.Generator) -> bool:
@@ -80,13 +58,12 @@ def _shrunk(
 def _compress(image: np.ndarray, degradation: Degradation, rng: np.random.Generator) -> None:
     """In place. Bands other than RGB are compressed one by one."""
     lowest, highest = degradation.jpeg_quality
-    quality = int(rng.integers(lowest, highest + 1))
-    codec: Callable[[np.ndarray, int], np.ndarray] = webp_round_trip
-    if not _happens(degradation.webp_share, rng):
-        full_chroma = _happens(degradation.full_chroma_share, rng)
-        codec = functools.partial(jpeg_round_trip, full_chroma=full_chroma)
+    options = {"quality": int(rng.integers(lowest, highest + 1))}
+    codec = "WebP" if _happens(degradation.webp_share, rng) else "JPEG"
+    if codec == "JPEG" and _happens(degradation.full_chroma_share, rng):
+        options["subsampling"] = 0  # by default, chroma is halved
     for part in [image] if image.shape[2:] == (3,) else np.moveaxis(np.atleast_3d(image), 2, 0):
-        part[:] = color.to_float(codec(color.from_float(part, np.uint8), quality))
+        part[:] = color.to_float(_round_trip(color.from_float(part, np.uint8), codec, **options))
 
 
 def degrade(

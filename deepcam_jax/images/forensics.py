@@ -22,7 +22,7 @@ def sample_blocks(pixels: np.ndarray, side: int, count: int, stride: int = 1) ->
 
 
 def gray_levels(blocks: np.ndarray) -> np.ndarray:
-    """Of blocks in [0, 1], in 8-bit levels. Where they are not RGB, the first channel."""
+    """The gray of blocks in [0, 1], in 8-bit levels. Where they are not RGB, the first channel."""
     return 255 * (blocks @ _GRAY if blocks.shape[-1] == 3 else blocks[..., 0])
 
 
@@ -49,11 +49,9 @@ def spectrum_shape(blocks: np.ndarray) -> np.ndarray | None:
     votes = detail / (detail + 20)
     if votes.sum() < 4:
         return None
-    spectra = (
-        np.log((detail + 1) ** -0.5 @ powers + 1e-3),
-        votes @ np.log(powers + 0.1) / votes.sum(),
-    )
-    return np.concatenate([one - one[is_middle].mean() for one in spectra])
+    of_edges = np.log((detail + 1) ** -0.5 @ powers + 1e-3)
+    of_all = votes @ np.log(powers + 0.1) / votes.sum()
+    return np.concatenate([one - one[is_middle].mean() for one in (of_edges, of_all)])
 
 
 def jpeg_grid_strength(blocks: np.ndarray) -> float:

@@ -11,10 +11,8 @@ from numpy.typing import DTypeLike
 from deepcam_jax.errors import InputError
 
 MOST_CHANNELS = 256
-SAMPLE_TYPES = (
-    *("uint8", "uint16", "uint32", "int8", "int16", "int32"),
-    *("float16", "float32", "float64"),
-)
+_INTEGER_TYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32")
+SAMPLE_TYPES = (*_INTEGER_TYPES, "float16", "float32", "float64")
 
 
 class Role(enum.Enum):
@@ -36,18 +34,13 @@ def color_roles(count: int, alpha: bool = True) -> Roles:
 
 
 class Image(NamedTuple):
-    """A stack of planes, each of which is [height, width, channels].
+    """A stack of planes, each of which is [height, width, channels]."""
 
-    Attributes:
-        pixels: a NumPy array, or anything that slices like one.
-        axes: a letter for each axis. Y and X are a plane's rows and columns. Its channels are S,
-            the samples of a pixel, or where there is no S, C. All other axes stack planes.
-        roles: what each channel is. Alpha comes last.
-    """
-
-    pixels: Any
+    pixels: Any  # a NumPy array, or anything that slices like one
+    # A letter for each axis. Y and X are a plane's rows and columns. Its channels are S, the
+    # samples of a pixel, or where there is no S, C. All other axes stack planes.
     axes: str
-    roles: Roles
+    roles: Roles  # what each channel is; alpha comes last
 
     @classmethod
     def of(cls, pixels: Any, axes: str | None = None) -> Self:
@@ -55,9 +48,8 @@ class Image(NamedTuple):
         axes = "YXS"[: len(pixels.shape)] if axes is None else str(axes).strip().upper()
         named = axes.replace("Q", "")  # tifffile's letter for any axis that it does not know
         if not (axes.isalpha() and {"X", "Y"} <= set(named) and len(set(named)) == len(named)):
-            raise InputError(
-                f"{axes!r} cannot be axes; give each a letter, with X and Y, as in ZCYX"
-            )
+            cure = "give each a letter, with X and Y, as in ZCYX"
+            raise InputError(f"{axes!r} cannot be axes; {cure}")
         if len(axes) != len(pixels.shape):
             raise InputError(f"the axes {axes} do not fit the shape {tuple(pixels.shape)}")
         sides = dict(zip(axes, pixels.shape, strict=True))
@@ -114,9 +106,8 @@ class Image(NamedTuple):
         """An unfilled image with the same stack. An S axis comes and goes with its channels."""
         axes = self.axes
         if len(roles) != len(self.roles):
-            axes = (
-                axes.replace("S", "") if len(roles) == 1 else axes + "S" * (not self.channel_axis)
-            )
+            new_axis = "" if self.channel_axis else "S"
+            axes = axes.replace("S", "") if len(roles) == 1 else axes + new_axis
         sides, stack = {"Y": size[0], "X": size[1]}, iter(self.stack_shape)
         sides[self.channel_axis or "S"] = len(roles)
         shape = [sides[axis] if axis in sides else next(stack) for axis in axes]

@@ -20,10 +20,8 @@ _COSINES = np.cos(np.pi * np.outer(np.arange(BLOCK), np.arange(BLOCK) + 0.5) / B
 COSINES = (_COSINES / np.linalg.norm(_COSINES, axis=1, keepdims=True)).astype(np.float32)
 FILTERS = np.kron(COSINES, COSINES)
 _FREQUENCY = np.add.outer(*[np.arange(BLOCK)] * 2).reshape(-1, 1)
-_MIDDLE, _HIGH = (
-    np.divide(chosen, chosen.sum(), dtype=np.float32)
-    for chosen in ((_FREQUENCY >= 2) & (_FREQUENCY < 9), _FREQUENCY >= 9)
-)
+_BANDS = (_FREQUENCY >= 2) & (_FREQUENCY < 9), _FREQUENCY >= 9
+_MIDDLE, _HIGH = (np.divide(band, band.sum(), dtype=np.float32) for band in _BANDS)
 
 
 @functools.singledispatch

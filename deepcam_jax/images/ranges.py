@@ -1,7 +1,6 @@
 """Ranges of values, and the map between them and the [0, 1] in which models work.
 
-Values here are as `color.to_float` gives them: integers over their type's largest, floats as they
-are.
+Values are as `color.to_float` gives them: integers over their type's largest, floats as they are.
 """
 
 from collections.abc import Iterable, Sequence
@@ -49,9 +48,8 @@ class Range(NamedTuple):
         """Each [black, white], in the numbers that an array of `dtype` holds."""
         top = color.white_of(dtype)
         spelling = ".6g" if top == 1 else ".0f"
-        return [
-            [float(format(x * top, spelling)) + 0 for x in ends] for ends in zip(*self, strict=True)
-        ]
+        pairs = zip(self.black, self.white, strict=True)
+        return [[float(format(x * top, spelling)) + 0 for x in ends] for ends in pairs]
 
 
 UNIT = Range()
