@@ -28,7 +28,7 @@ class Recipes(Generic[AnyRecipe]):
 
     @property
     def shared(self) -> AnyRecipe:
-        """For the keys that are not batched."""
+        """A recipe from which to read the keys that are not batched."""
         return self.members[0]
 
     def column(self, key: str) -> np.ndarray:

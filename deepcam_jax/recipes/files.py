@@ -15,17 +15,11 @@ _LARGEST = 2**24
 
 
 class RecipeFile(NamedTuple):
-    """What a file asks for.
+    """What a file asks for."""
 
-    Attributes:
-        keys: recipe keys and their values, not yet checked.
-        preset: the preset to start from, if the file names one.
-        config: the whole file, if a run or a sweep wrote it.
-    """
-
-    keys: dict[str, Any]
-    preset: str | None = None
-    config: dict[str, Any] | None = None
+    keys: dict[str, Any]  # recipe keys and their values, not yet checked
+    preset: str | None = None  # the preset to start from, if the file names one
+    config: dict[str, Any] | None = None  # the whole file, if a run or a sweep wrote it
 
 
 def _text(content: bytes) -> str:
@@ -48,12 +42,8 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _without_json_extras(text: str) -> str:
     """Blanks the comments and the trailing commas that editors allow, and keeps the positions."""
     for extra in (r"//[^\n]*|#[^\n]*|/\*.*?\*/", r",(?=\s*[]}])"):
-        text = re.sub(
-            rf'("(?:\\.|[^"\\])*")|{extra}',
-            lambda found: found[1] or re.sub(r"\S", " ", found[0]),
-            text,
-            flags=re.DOTALL,
-        )
+        string_or_extra = re.compile(rf'("(?:\\.|[^"\\])*")|{extra}', re.DOTALL)
+        text = string_or_extra.sub(lambda found: found[1] or re.sub(r"\S", " ", found[0]), text)
     return text
 
 
@@ -65,22 +55,18 @@ def _parse(text: str) -> dict[str, Any]:
             return json.loads(as_json, object_pairs_hook=_unique)
         return tomllib.loads(text)
     except json.JSONDecodeError as error:
-        raise InputError(
-            f"it is not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}"
-        ) from None
+        where = f"line {error.lineno}, column {error.colno}"
+        raise InputError(f"it is not valid JSON at {where}: {error.msg}") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"it is not a JSON object, nor valid TOML: {error}; write lines such as "
-            'widths = [9, 32], flips = false and sparsity = "printed"'
-        ) from None
+        cure = 'write lines such as widths = [9, 32], flips = false and sparsity = "printed"'
+        raise InputError(f"it is not a JSON object, nor valid TOML: {error}; {cure}") from None
 
 
 def _interpret(values: dict[str, Any]) -> RecipeFile:
     table = values.pop("recipe") if isinstance(values.get("recipe"), dict) else {}
     if changes := describe_changes(values):
-        raise InputError(
-            f"it calls for {changes}, which only Python can give; pass them to `deepcam_jax.learn`"
-        )
+        cure = "pass them to `deepcam_jax.learn`"
+        raise InputError(f"it calls for {changes}, which only Python can give; {cure}")
     if table and "format" in values:
         if values.get("seed", table.get("seed")) != table.get("seed"):
             raise InputError("its two seeds differ; make them equal, or delete the outer one")
@@ -89,10 +75,9 @@ def _interpret(values: dict[str, Any]) -> RecipeFile:
     preset = keys.pop("preset", None)
     if not (keys or preset):
         raise InputError("it has no keys")
-    if nested := [
-        key for key, value in keys.items() if isinstance(value, dict) and key != "term_weights"
-    ]:
-        raise InputError(f"{nested[0]} is a table; put the keys at the top, or under `recipe`")
+    for key, value in keys.items():
+        if isinstance(value, dict) and key != "term_weights":
+            raise InputError(f"{key} is a table; put the keys at the top, or under `recipe`")
     return RecipeFile(keys, None if preset is None else str(preset).strip())
 
 

@@ -60,10 +60,8 @@ def function_name(function: Callable[..., Any], depth: int = 0) -> str:
     """
     name, held = _parts(function)
     pairs = [(key, _spelling(held[key], depth)) for key in sorted(held, key=str)]
-    values = ", ".join(
-        f"{key}={text}" if isinstance(key, str) else text for key, text in pairs if text
-    )
-    return f"{name}({values})" if values else name
+    values = [f"{key}={text}" if isinstance(key, str) else text for key, text in pairs if text]
+    return f"{name}({', '.join(values)})" if values else name
 
 
 def recorded_names(record: Mapping[str, Any]) -> dict[str, Any]:
@@ -79,9 +77,8 @@ def describe_changes(record: Mapping[str, Any]) -> str:
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     """How the functions of a stored run differ from these: by name, or by their "probes"."""
-    then, now = (
-        collections.defaultdict(lambda: "stock", recorded_names(one)) for one in (old, new)
-    )
+    then = collections.defaultdict(lambda: "stock", recorded_names(old))
+    now = collections.defaultdict(lambda: "stock", recorded_names(new))
     keys = sorted({*then, *now})
     renamed = [f"{key}={then[key]}, not {now[key]}" for key in keys if then[key] != now[key]]
     before, after = old.get("probes", {}), new.get("probes", {})

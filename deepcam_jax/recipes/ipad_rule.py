@@ -64,7 +64,5 @@ def lost_rank(sizes: Architecture) -> str | None:
         return None
     layer = next(index for index, rank in enumerate(preserved_ranks(sizes)) if rank < full)
     cure = "widen it" if sizes.cad_atoms(layer) == 1 else "give it more with ipad_atoms"
-    return (
-        f"the IPADs keep only {kept} of a super-patch's {full} dimensions, because layer "
-        f"{layer + 1} has {sizes.ipad_atoms[layer]} IPAD atoms; {cure}"
-    )
+    loss = f"the IPADs keep only {kept} of a super-patch's {full} dimensions"
+    return f"{loss}, because layer {layer + 1} has {sizes.ipad_atoms[layer]} IPAD atoms; {cure}"

@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from deepcam_jax.model.parameters import Provenance
 from deepcam_jax.recipes.presets import FINETUNE_PRESETS, PRESETS
 from deepcam_jax.recipes.recipe import DATA_KEYS, SIZE_KEYS, BaseRecipe, FinetuneRecipe
 from deepcam_jax.recipes.settings import as_text
@@ -32,11 +33,8 @@ def _command(recipe: BaseRecipe, source: Sequence[str], earlier_runs: int) -> st
 
 
 def with_run(
-    earlier: tuple[Mapping[str, Any], ...],
-    recipe: BaseRecipe,
-    source: Sequence[str],
-    facts: Mapping[str, Any],
-) -> tuple[Mapping[str, Any], ...]:
-    """`source` is the flags that name the images. `facts` are the scores, and any user's terms."""
+    earlier: Provenance, recipe: BaseRecipe, source: Sequence[str], facts: Mapping[str, Any]
+) -> Provenance:
+    """Adds a record. `source` is the images' flags; `facts`, the scores and any user's terms."""
     command = _command(recipe, source, len(earlier))
     return (*earlier, {"command": command, "recipe": recipe.to_dict(), **facts})

@@ -71,9 +71,8 @@ class BaseRecipe:
         sizes = self._sized((0,) * len(self.widths))
         if self.keep_flat and sizes.channels != sizes.output_channels:
             raise InputError("keep_flat needs as many output_channels as channels; set it to false")
-        if self.match_noise and not (
-            self.scale == self.channels == 1 and self.noise and self.keep_flat
-        ):
+        is_gray_denoiser = self.scale == self.channels == 1 and self.noise
+        if self.match_noise and not (is_gray_denoiser and self.keep_flat):
             raise InputError("match_noise needs scale=1, channels=1, keep_flat and some noise")
 
     def replace(self, /, **changes: Any) -> Self:
@@ -106,10 +105,8 @@ class BaseRecipe:
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON would give it back."""
-        tables = {
-            x.name: dict(self.get(x.name)) for x in dataclasses.fields(self) if x.type is Table
-        }
-        pairs = flattened(vars(self) | tables).items()
+        tables = [field.name for field in dataclasses.fields(self) if field.type is Table]
+        pairs = flattened(vars(self) | {name: dict(self.get(name)) for name in tables}).items()
         return {key: list(value) if isinstance(value, tuple) else value for key, value in pairs}
 
     @classmethod
@@ -122,10 +119,9 @@ class BaseRecipe:
 
     def _sized(self, ipad_atoms: tuple[int, ...]) -> Architecture:
         sizes = self.filter_sizes * (len(self.widths) // len(self.filter_sizes))
-        channels = self.channels, self.output_channels or self.channels
-        return Architecture(
-            self.scale, self.widths, sizes, self.synthesis_size, ipad_atoms, *channels, self.folding
-        )
+        layers = self.widths, sizes, self.synthesis_size, ipad_atoms
+        outputs = self.output_channels or self.channels
+        return Architecture(self.scale, *layers, self.channels, outputs, self.folding)
 
     @property
     def folding(self) -> int:
@@ -192,14 +188,11 @@ class Recipe(BaseRecipe):
             raise InputError("an identity start learns only by fitting; raise fit_steps")
         for field in dataclasses.fields(self):
             if field.name.startswith(_CONVGOAL_KEYS) and getattr(self, field.name) != field.default:
-                raise InputError(
-                    f"{field.name} has no effect with layer_start=identity; "
-                    "start from the preset deep, and leave that key alone"
-                )
+                cure = "start from the preset deep, and leave that key alone"
+                raise InputError(f"{field.name} has no effect with layer_start=identity; {cure}")
         if min(self.widths) <= (inputs := self.architecture.input_width):
-            raise InputError(
-                f"a layer must carry the input and learn more; make widths larger than {inputs}"
-            )
+            cure = f"make widths larger than {inputs}"
+            raise InputError(f"a layer must carry the input and learn more; {cure}")
 
     def _check_ipad(self, sizes: Architecture) -> None:
         if sizes.block == min(sizes.filter_sizes) == 1:
@@ -213,19 +206,16 @@ class Recipe(BaseRecipe):
                 cure = f"widths at least {needed + 1}"
             else:
                 continue
-            raise InputError(
-                f"layer {layer + 1} needs {needed} IPAD atoms to preserve its input, and a CAD "
-                f"atom; make its entry in {cure}"
-            )
+            atoms = f"{needed} IPAD atoms to preserve its input, and a CAD atom"
+            raise InputError(f"layer {layer + 1} needs {atoms}; make its entry in {cure}")
 
     def head_size_of(self, layer: int) -> int:
         return self.synthesis_size if layer == len(self.widths) - 1 else self.head_size
 
     def cut_to(self, depth: int) -> Self:
         """The recipe of the first layers, whose last head is the synthesis."""
-        sizes = {
-            key: getattr(self, key)[:depth] for key in ("widths", "filter_sizes", "ipad_atoms")
-        }
+        per_layer = "widths", "filter_sizes", "ipad_atoms"
+        sizes = {key: getattr(self, key)[:depth] for key in per_layer}
         return self.replace(**sizes, synthesis_size=self.head_size_of(depth - 1))
 
     @property
@@ -290,9 +280,8 @@ class FinetuneRecipe(BaseRecipe):
     def check_resizable(self, changes: Mapping[str, Any]) -> None:
         """Refuses keys that would be ignored, because the model that is given has its own sizes."""
         if changes.get("start", self.start) == "model" and (sizes := changes.keys() & SIZE_KEYS):
-            raise InputError(
-                f"the model fixes {min(sizes)}; for new sizes, also set start=identity"
-            )
+            cure = "for new sizes, also set start=identity"
+            raise InputError(f"the model fixes {min(sizes)}; {cure}")
 
     @property
     def architecture(self) -> Architecture:
@@ -317,3 +306,6 @@ class FinetuneRecipe(BaseRecipe):
     def least_image_side(self) -> int:
         """A super-patch, but no more than the paper's: tiles are mirrored beyond an image."""
         return min(self.architecture.receptive_field, 11) * self.scale * self.folding
+
+
+EitherRecipe = Recipe | FinetuneRecipe

@@ -46,11 +46,6 @@ def flattened(values: Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def item_type(field: dataclasses.Field[Any]) -> Any:
-    """The field's type, or the type of its items if it is a tuple."""
-    return (typing.get_args(field.type) or (field.type,))[0]
-
-
 def _number(kind: type, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
         raise ValueError
@@ -61,7 +56,9 @@ def _number(kind: type, value: Any) -> float:
 
 
 def _scalar(field: dataclasses.Field[Any], value: Any) -> Any:
-    kind, limits = item_type(field), field.metadata
+    """`value` in the field's type, or in the type of its items if it is a tuple."""
+    kind: Any = (typing.get_args(field.type) or (field.type,))[0]
+    limits = field.metadata
     if kind is str:
         if str(value).strip() not in limits["choices"]:
             raise unknown(field.name, value, limits["choices"])
