@@ -33,9 +33,8 @@ def _network(model: Model, image: Node) -> Node:
         unfolded = shuffle(np.moveaxis(np.asarray(atoms), 3, 0), atoms.shape[3] // fold**2)
         responses = features.correlated(unfolded, fold)
         features = responses - responses.clip(-thresholds, thresholds)
-    output = features.correlated(model.parameters.synthesis).then(
-        "DepthToSpace", channels=sizes.output_channels, blocksize=sizes.block, mode="CRD"
-    )
+    sub_images, outputs = features.correlated(model.parameters.synthesis), sizes.output_channels
+    output = sub_images.then("DepthToSpace", channels=outputs, blocksize=sizes.block, mode="CRD")
     for axis in (2, 3) if sizes.fold > 1 else ():
         output = output.then("Gather", _indices(image, axis, sizes.scale), axis=axis)
     return output
@@ -61,11 +60,8 @@ def to_onnx(model: Model, channels: int | None = None) -> bytes:
 
     inputs = described("luma", image.channels, "height", "width")
     outputs = described("enlarged", output.channels, "new_height", "new_width")
-    exported = onnx.helper.make_model(
-        onnx.helper.make_graph(graph.nodes, "deepcam", inputs, outputs, graph.constants),
-        opset_imports=[onnx.helper.make_opsetid("", _OPSET)],
-        ir_version=_IR_VERSION,
-        producer_name="deepcam_jax",
-    )
+    body = onnx.helper.make_graph(graph.nodes, "deepcam", inputs, outputs, graph.constants)
+    versions = {"opset_imports": [onnx.helper.make_opsetid("", _OPSET)], "ir_version": _IR_VERSION}
+    exported = onnx.helper.make_model(body, producer_name="deepcam_jax", **versions)
     onnx.checker.check_model(exported, full_check=True)
     return exported.SerializeToString()

@@ -12,6 +12,7 @@ from deepcam_jax.images.image import Role, Roles
 from deepcam_jax.images.ranges import UNIT, Range
 from deepcam_jax.model.shipped import PRETRAINED
 
+Planes = Sequence[np.ndarray]
 _LEAST_GRID_STRENGTH = 0.2
 _CAUTION = {"soft": 0.3}  # this model sharpens most, so choosing it wrongly costs most
 _REASONS = {
@@ -25,25 +26,18 @@ KINDS = tuple(_REASONS)
 
 
 class Choice(NamedTuple):
-    """`is_bounded` asks that no output go beyond the colours around it."""
-
     name: str
     reason: str
-    is_bounded: bool = False
+    is_bounded: bool = False  # asks that no output go beyond the colours around it
 
 
 def reason_for(name: str) -> str | None:
-    """When a shipped model is chosen, if it ever is."""
+    """The reason for which a shipped model is chosen, or None if it never is."""
     return _REASONS.get(name.partition("-")[0])
 
 
 def _sample(
-    planes: Sequence[np.ndarray],
-    roles: Roles,
-    value_range: Range,
-    side: int,
-    count: int,
-    stride: int = 1,
+    planes: Planes, roles: Roles, value_range: Range, side: int, count: int, stride: int = 1
 ) -> np.ndarray:
     """Blocks in [0, 1] that no alpha hides. Of several bands, the first speaks for them all."""
     each = count // len(planes)
@@ -54,9 +48,7 @@ def _sample(
     return value_range.to_unit(colors)[..., : 1 if Role.BAND in roles else 3].astype(np.float32)
 
 
-def spectrum_of(
-    planes: Sequence[np.ndarray], roles: Roles, value_range: Range = UNIT
-) -> np.ndarray | None:
+def spectrum_of(planes: Planes, roles: Roles, value_range: Range = UNIT) -> np.ndarray | None:
     """What the classifier of kernels reads."""
     blocks = _sample(planes, roles, value_range, forensics.SPECTRUM_SIDE, 4_000, stride=3)
     return forensics.spectrum_shape(forensics.gray_levels(blocks))
@@ -81,9 +73,7 @@ def _likeliest_kind(spectrum: np.ndarray, scale: int) -> str:
     return max(totals, key=lambda kind: totals[kind] * _CAUTION.get(kind, 1))
 
 
-def choose(
-    planes: Sequence[np.ndarray], scale: int, roles: Roles, value_range: Range, is_lossy: bool
-) -> Choice:
+def choose(planes: Planes, scale: int, roles: Roles, value_range: Range, is_lossy: bool) -> Choice:
     """The model for a picture, from some of its planes. `is_lossy` is what its file said."""
     sample = functools.partial(_sample, planes, roles, value_range)
     pixels = sample(1, 60_000)[:, 0, 0]

@@ -53,27 +53,17 @@ class InferenceOptions(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """How one picture goes through a model.
+    """How one picture goes through a model."""
 
-    Attributes:
-        picture: with the channels that the model will see.
-        network: the model, or the system in its place.
-        steps: those that apply to the picture's channels, after any for its own range.
-        size: the (height, width) to reach.
-        hides_colors: the colours under a zero alpha are to be ignored.
-        choice: why this model, if none was named.
-        name: what messages call the picture.
-    """
-
-    picture: Picture
-    network: Model | System
-    steps: Steps
-    size: tuple[int, int]
+    picture: Picture  # with the channels that the model will see
+    network: Model | System  # the model, or the system in its place
+    steps: Steps  # those that apply to the picture's channels, after any for its own range
+    size: tuple[int, int]  # the (height, width) to reach
     ensemble: bool
-    hides_colors: bool
+    hides_colors: bool  # the colours under a zero alpha are to be ignored
     value_range: ranges.Range
-    choice: Choice | None
-    name: str
+    choice: Choice | None  # why this model, if none was named
+    name: str  # what messages call the picture
 
     @property
     def model(self) -> Model:
@@ -102,10 +92,8 @@ class Plan(NamedTuple):
     def remarks(self) -> tuple[str, str]:
         """What was decided for the user: the model and the range. Either may be empty."""
         ends = ranges.as_text(self.value_range.stored_as(self.picture.image.dtype))
-        return (
-            f"used {self.choice.name}, since {self.choice.reason}" if self.choice else "",
-            f"took the range as {ends}" if self.value_range != ranges.UNIT else "",
-        )
+        used = f"used {self.choice.name}, since {self.choice.reason}" if self.choice else ""
+        return used, f"took the range as {ends}" if self.value_range != ranges.UNIT else ""
 
 
 def _target_size(size: tuple[int, int], options: InferenceOptions) -> tuple[int, int] | None:
@@ -170,16 +158,15 @@ def _value_range(picture: Picture, model: Model | None, options: InferenceOption
 
 
 def _check_range(plane: np.ndarray, levels: Levels, name: str) -> None:
-    """Values far from those that a model learned on give a poor result; in another type, ruin."""
+    """Warns of values far from those that a model learned on. In another type, they are refused."""
     unit = levels.inputs.to_unit(ranges.extremes(plane))
     learned = np.dtype(levels.input_type or plane.dtype)
     is_other_type = plane.dtype != learned and not plane.dtype.kind == learned.kind == "f"
     if (is_other_type and 0 < np.ptp(unit) < 0.02) or np.abs(unit).max() > 4:
-        message = (
-            f"{name} has {plane.dtype} values from {plane.min():g} to {plane.max():g}, but the "
-            f"model learned from {levels.input_type} values from about "
-            f"{ranges.as_text(levels.inputs.stored_as(levels.input_type or float))}"
-        )
+        found = f"{plane.dtype} values from {plane.min():g} to {plane.max():g}"
+        ends = ranges.as_text(levels.inputs.stored_as(levels.input_type or float))
+        expected = f"{levels.input_type} values from about {ends}"
+        message = f"{name} has {found}, but the model learned from {expected}"
         if is_other_type:
             raise InputError(f"{message}; convert it to {levels.input_type}, in that range")
         warnings.warn(f"{message}, so the result may be poor", stacklevel=4)
@@ -210,6 +197,5 @@ def make_plan(picture: Picture, options: InferenceOptions, name: str = "the imag
     if model.levels.inputs != ranges.UNIT and not model.levels.noise:
         _check_range(sample[len(sample) // 2][..., : len(image.data_roles)], model.levels, name)
     size = size or (height * model.scale, width * model.scale)
-    return Plan(
-        picture, network, steps, size, options.ensemble, hides_colors, value_range, choice, name
-    )
+    ensemble = options.ensemble
+    return Plan(picture, network, steps, size, ensemble, hides_colors, value_range, choice, name)

@@ -5,16 +5,10 @@ import functools
 import numpy as np
 
 from deepcam_jax.errors import InputError
-from deepcam_jax.images import color, transparency, turns
+from deepcam_jax.images import color, resize, transparency, turns
 from deepcam_jax.images.image import GRAY
 from deepcam_jax.images.ranges import UNIT
-from deepcam_jax.images.resize import (
-    KERNEL_RADIUS,
-    along_axis,
-    mirror,
-    nearest_indices,
-    resize_matrix,
-)
+from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, resize_matrix
 from deepcam_jax.inference.plan import Plan
 from deepcam_jax.inference.tiling import enlarge_in_tiles, tile_shape
 from deepcam_jax.model import preprocessing
@@ -54,7 +48,7 @@ def _enlarged(plan: Plan, padded: np.ndarray) -> np.ndarray:
 def _bounded(output: np.ndarray, inputs: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """`output`, clipped to the 3x3 inputs round each of its pixels, which lie in `rows`."""
     padded, bounds = np.pad(inputs, [(1, 1), (1, 1), (0, 0)], "edge"), []
-    columns = nearest_indices(inputs.shape[1], output.shape[1])
+    columns = resize.nearest_indices(inputs.shape[1], output.shape[1])
     for extreme in (np.minimum, np.maximum):
         down = extreme(extreme(padded[:-2], padded[1:-1]), padded[2:])
         bounds.append(extreme(extreme(down[:, :-2], down[:, 1:-1]), down[:, 2:])[:, columns][rows])
@@ -73,8 +67,8 @@ def _strip(plane: np.ndarray, plan: Plan, rows: slice) -> np.ndarray:
     above, below = top % fold + margin, -bottom % fold + margin
     bleeding = (margin + fold - 1 + KERNEL_RADIUS) * plan.hides_colors
     first, last = max(top - above - bleeding, 0), min(bottom + below + bleeding, height)
-    context = mirror(np.arange(top - above, bottom + below), height) - first
-    own_rows = nearest_indices(height, size[0])[rows] - first
+    context = resize.mirror(np.arange(top - above, bottom + below), height) - first
+    own_rows = resize.nearest_indices(height, size[0])[rows] - first
 
     def bypass(images: np.ndarray) -> np.ndarray:
         if size == (height, width):

@@ -88,7 +88,6 @@ def restore(
         image: as for `upscale`, or with the channels that the model takes. A model that learned
             from pairs wants values like those of its inputs, and gives values like their truths'.
         model: a model, or anything that `load` takes.
-        ensemble: average the eight flips and turns, at eight times the cost.
-        axes: as for `upscale`.
+        ensemble, axes: as for `upscale`.
     """
     return upscale(image, load(scale=1) if model is None else model, ensemble=ensemble, axes=axes)
