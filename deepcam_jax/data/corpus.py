@@ -13,18 +13,10 @@ from deepcam_jax.model.preprocessing import Steps, for_channels
 from deepcam_jax.recipes.recipe import DATA_KEYS, BaseRecipe
 
 _LOG = logging.getLogger(__name__)
-_MADE_INPUT_KEYS = (
-    "kernels",
-    "noise",
-    "jpeg_quality",
-    "match_noise",
-    "linear_share",
-    "round_inputs",
-)
 
 
 class Sizes(NamedTuple):
-    """Those that given inputs decide."""
+    """The sizes of a model that given inputs decide."""
 
     scale: int
     channels: int
@@ -32,33 +24,25 @@ class Sizes(NamedTuple):
 
 
 class Examples(NamedTuple):
-    """The examples of each stack, and the steps of a model that learns from them.
-
-    `roles` are those of their channels, or None if the steps have been applied already.
-    """
+    """The examples of each stack, and the steps of a model that learns from them."""
 
     stacks: Iterator[list[Example]]
     steps: Steps
-    roles: Roles | None = None
+    roles: Roles | None = None  # of their channels, or None if the steps have been applied already
 
 
 class Corpus(abc.ABC):
-    """A source of examples.
+    """A source of examples."""
 
-    Attributes:
-        sizes: what its inputs decide, or None if the recipe makes the inputs.
-        are_channels_apart: unless the recipe asks for more, a model takes one channel at a time.
-    """
-
-    sizes: Sizes | None = None
-    are_channels_apart = False
+    sizes: Sizes | None = None  # what its inputs decide, or None if the recipe makes the inputs
+    are_channels_apart = False  # unless the recipe asks for more, a model takes one at a time
 
     def __init__(self, images: Images, inputs: Images | None = None, axes: str | None = None):
         self._images, self._inputs, self._axes = images, inputs, axes
 
     @property
     def flags(self) -> list[str]:
-        """Those of a command that names it."""
+        """The flags by which a command would name these images."""
         words = ["--images", describe(self._images)]
         words += [] if self._inputs is None else ["--inputs", describe(self._inputs, "INPUTS")]
         return words + (["--axes", self._axes] if self._axes else [])
@@ -104,17 +88,15 @@ class Corpus(abc.ABC):
         for key, found in zip(DATA_KEYS, self.sizes or (), strict=False):
             is_free = self.are_channels_apart and key != "scale" and asked.get(key) == 1
             if asked.get(key) and asked[key] != found and not is_free:
-                raise InputError(
-                    f"the pairs have {key}={found}, not {asked[key]}; leave that to them"
-                )
+                cause = f"the pairs have {key}={found}, not {asked[key]}"
+                raise InputError(f"{cause}; leave that to them")
 
     def _refuse_made_inputs(self, recipe: BaseRecipe) -> None:
-        for key in _MADE_INPUT_KEYS:
+        keys = "kernels", "noise", "jpeg_quality", "match_noise", "linear_share", "round_inputs"
+        for key in keys:
             if getattr(recipe, key) != getattr(BaseRecipe, key):
-                raise InputError(
-                    f"{key} is for making inputs, and the pairs have their own; leave it out, or "
-                    "choose another preset"
-                )
+                cause = f"{key} is for making inputs, and the pairs have their own"
+                raise InputError(f"{cause}; leave it out, or choose another preset")
 
     def check(self, recipe: Any) -> None:
         """Refuses a recipe whose model could not learn from these examples."""
@@ -122,9 +104,8 @@ class Corpus(abc.ABC):
         ours = Sizes(own.scale, own.channels, own.output_channels)
         if self.sizes is None:
             if ours.scale == 1 and not (recipe.noise or recipe.jpeg_quality):
-                raise InputError(
-                    "at scale 1 the inputs would equal the images; give --inputs, or set noise"
-                )
+                cure = "give --inputs, or set noise"
+                raise InputError(f"at scale 1 the inputs would equal the images; {cure}")
             if ours.channels != ours.output_channels:
                 raise InputError("a model that changes the number of channels needs --inputs")
             return

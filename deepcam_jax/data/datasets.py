@@ -38,9 +38,8 @@ def locate(name_or_path: PathLike) -> Path:
     for candidate in [path, *(folder / path for folder in data_folders())]:
         if candidate.exists():
             return candidate
-    if (name := path.as_posix().partition("/")[0]) in DATA_SETS and not any(
-        (folder / name).exists() for folder in data_folders()
-    ):
+    name = path.as_posix().partition("/")[0]
+    if name in DATA_SETS and not any((folder / name).exists() for folder in data_folders()):
         raise InputError(f"the data set {name} is not here; run `deepcam fetch {name}`")
     raise InputError(f"there is no folder {path}; give one, or one of {', '.join(DATA_SETS)}")
 
@@ -55,11 +54,10 @@ def named_files(name_or_path: PathLike) -> dict[str, Path]:
         message = f"passed over {len(unread)} files in unsupported formats, such as {min(unread)}"
         warnings.warn(message, stacklevel=1)
         paths = [path for path in paths if path not in unread]
-    uses = collections.Counter(path.with_suffix("") for path in paths)
-    return {
-        (path if uses[path.with_suffix("")] > 1 else path.with_suffix("")).as_posix(): folder / path
-        for path in paths
-    }
+    bare = {path: path.with_suffix("") for path in paths}
+    uses = collections.Counter(bare.values())
+    names = {path: path if uses[name] > 1 else name for path, name in bare.items()}
+    return {name.as_posix(): folder / path for path, name in names.items()}
 
 
 def named_sources(images: Images, axes: str | None = None) -> Iterable[tuple[str, Source]]:
@@ -68,12 +66,11 @@ def named_sources(images: Images, axes: str | None = None) -> Iterable[tuple[str
         return named_files(images).items()
     if isinstance(images, Mapping):
         return images.items()
-    is_lone = isinstance(images, np.ndarray) and (
-        images.ndim == len(axes)
-        if axes
-        else images.ndim < 4 and np.atleast_3d(images).shape[2] <= 4
-    )
-    sources: Any = [images] if is_lone or isinstance(images, Image.Image) else images
+    is_lone = isinstance(images, Image.Image)
+    if isinstance(images, np.ndarray):
+        looks_lone = images.ndim < 4 and np.atleast_3d(images).shape[2] <= 4
+        is_lone = images.ndim == len(axes) if axes else looks_lone
+    sources: Any = [images] if is_lone else images
     return ((str(index), image) for index, image in enumerate(sources))
 
 

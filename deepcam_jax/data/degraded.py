@@ -41,9 +41,8 @@ class Degraded(Originals):
         self.probe = float(np.mean(bright * rng.random(bright.shape)))
         middle = slice(len(dark) // 4, -(len(dark) // 4) or None)
         means = [one[middle, middle].mean(axis=(0, 1)) for one in (dark, bright)]
-        self._is_affine = dark.shape[2] == channels and np.allclose(
-            means, [[0.3], [0.7]], atol=0.03
-        )
+        keeps_channels = dark.shape[2] == channels
+        self._is_affine = keeps_channels and np.allclose(means, [[0.3], [0.7]], atol=0.03)
 
     def __str__(self) -> str:
         return "inputs of degrade, x{}, from {} channels to {}".format(*self.sizes or ())
@@ -59,14 +58,10 @@ class Degraded(Originals):
                 f"{name} failed on an image of shape {shape}: {cause}; it is given (image, rng), "
                 "at any size and with the recipe's channels"
             ) from error
-        scale, channels = (
-            self.sizes[:2] if self.sizes else (shape[0] // max(len(made), 1), made.shape[-1])
-        )
-        if (
-            np.ndim(result) < 2
-            or not made.size
-            or (*np.multiply(made.shape[:2], scale), *made.shape[2:]) != (*shape[:2], channels)
-        ):
+        scale = self.sizes.scale if self.sizes else shape[0] // max(len(made), 1)
+        channels = self.sizes.channels if self.sizes else made.shape[-1]
+        enlarged = (*np.multiply(made.shape[:2], scale), *made.shape[2:])
+        if np.ndim(result) < 2 or not made.size or enlarged != (*shape[:2], channels):
             raise InputError(
                 f"{name} made shape {np.shape(result)} of {shape}; return [height, width, "
                 "channels], with both sides divided by one whole number throughout"
@@ -87,16 +82,13 @@ class Degraded(Originals):
         def examples(pool: Pool, purpose: str) -> tuple[Example, ...]:
             rng, made = named_rng(recipe.sampling_seed, "degrade", purpose), []
             for _, original in pool.pieces:
-                for turn in (
-                    rng.permutation(turns.ALL)[:copies] if recipe.flips else [turns.UNTURNED]
-                ):
+                chosen = rng.permutation(turns.ALL)[:copies] if recipe.flips else [turns.UNTURNED]
+                for turn in chosen:
                     target = crop_to_multiple(turns.turned(original, turn), recipe.scale)
                     made.append(Example(self._input(color.to_float(target), rng), target))
             return tuple(made)
 
-        training, held_out = (
-            examples(pools.training, "training"),
-            examples(pools.held_out, "held out"),
-        )
+        training = examples(pools.training, "training")
+        held_out = examples(pools.held_out, "held out")
         kept = symmetry.allowed(training)
         return pools._replace(training=Pool(training, (), kept), held_out=Pool(held_out, (), kept))

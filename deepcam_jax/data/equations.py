@@ -1,7 +1,7 @@
 """Gathers the normal equations of some layers' output, a chunk of tiles at a time."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from jax import lax
 
@@ -9,7 +9,7 @@ from deepcam_jax._members import over_chunks, shared
 from deepcam_jax.data.moments import LaggedSums, NormalEquations, lagged_sums, normal_equations
 from deepcam_jax.data.tiles import Tiles
 from deepcam_jax.model.forward import analyse, reach
-from deepcam_jax.model.parameters import Layer
+from deepcam_jax.model.parameters import Layer, Layers
 
 CHUNK_TILES, CHUNK_SIDE = 16, 56
 
@@ -22,7 +22,7 @@ def feature_sums(layers: tuple[Layer, ...], tiles: Tiles) -> LaggedSums:
 
 
 def gather_equations(
-    layers: Sequence[Layer], draw: Callable[..., Tiles], size: int, samples: int
+    layers: Layers, draw: Callable[..., Tiles], size: int, samples: int
 ) -> NormalEquations:
     """Relates the size x size windows of each member's output to the sub-pixels at their centres.
 

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepcam_jax.data import gain_offset
-from deepcam_jax.images import color
-from deepcam_jax.images.alignment import align
-from deepcam_jax.images.resize import shrink
+from deepcam_jax.images import alignment, color, resize
 
 # Cameras drift by half a pixel, and plain decimation shifts by nearly half an input pixel.
 _MOST_SHIFT_IN_TRUTH, _MOST_SHIFT_IN_INPUT = 0.75, 0.45
@@ -15,10 +13,8 @@ _COMPARED_SIDE = 512
 
 
 class Fault(NamedTuple):
-    """`verdict` follows the pair's names, and `detail` belongs to this pair alone."""
-
-    verdict: str
-    detail: str = ""
+    verdict: str  # in a message, it follows the names of all pairs with this fault
+    detail: str = ""  # of this pair alone
 
 
 def _compared_planes(truth: np.ndarray, inputs: np.ndarray) -> list[np.ndarray]:
@@ -32,11 +28,9 @@ def _compared_planes(truth: np.ndarray, inputs: np.ndarray) -> list[np.ndarray]:
 
     corners = [(top, left) for top in sorted(tops) for left in sorted(lefts)]
     corner = max(corners, key=lambda one: part(truth, one, scale)[::8, ::8].std(dtype=float))
-    large, small = (
-        color.to_float(one, np.float64).mean(axis=2)
-        for one in (part(truth, corner, scale), part(inputs, corner, 1))
-    )
-    return [shrink(large, scale), small]
+    large = color.to_float(part(truth, corner, scale), np.float64).mean(axis=2)
+    small = color.to_float(part(inputs, corner, 1), np.float64).mean(axis=2)
+    return [resize.shrink(large, scale), small]
 
 
 def _hot_pixel(truth: np.ndarray, inputs: np.ndarray) -> tuple[int, int] | None:
@@ -62,16 +56,14 @@ def _look_alike(planes: list[np.ndarray]) -> bool:
 
 
 def fault_of(truth: np.ndarray, inputs: np.ndarray) -> Fault | None:
-    """Both are [height, width, channels], and show the same view."""
+    """What is wrong with a pair, if anything. Both are [height, width, channels], of one view."""
     if place := _hot_pixel(truth, inputs):
-        where = f" (row {place[0]}, column {place[1]})"
-        return Fault(
-            "have a hot pixel in the input, which would outweigh the rest; correct it", where
-        )
+        verdict = "have a hot pixel in the input, which would outweigh the rest; correct it"
+        return Fault(verdict, f" (row {place[0]}, column {place[1]})")
     planes = _compared_planes(truth, inputs)
     if not np.ptp(planes[0]) or min(planes[0].shape) < 16:
         return None
-    is_related, (down, right) = align(*planes)
+    is_related, (down, right) = alignment.align(*planes)
     most = max(_MOST_SHIFT_IN_TRUTH * len(inputs) / len(truth), _MOST_SHIFT_IN_INPUT)
     if max(abs(down), abs(right)) >= most:
         by = f" (by {right:.1f} input pixels across and {down:.1f} down)"

@@ -14,13 +14,8 @@ _LEAST_CORRELATION = 0.7
 
 
 class GainOffset(NamedTuple):
-    """`inputs` is the range that makes inputs agree with their truths, if one does.
-
-    `is_affine` says whether a gain and an offset for each channel are all that differs.
-    """
-
-    inputs: Range | None
-    is_affine: bool
+    inputs: Range | None  # the range that makes inputs agree with their truths, if one does
+    is_affine: bool  # whether a gain and an offset for each channel are all that differs
 
 
 def local_means(pixels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -35,16 +30,14 @@ def _error(features: np.ndarray, targets: np.ndarray) -> float:
 
 
 def fit(inputs: np.ndarray, truths: np.ndarray, is_common: bool) -> GainOffset:
-    """From `local_means`, those of the truths in [0, 1]. `is_common`: one gain for all channels."""
+    """Fits `local_means` to the truths', in [0, 1]. `is_common`: one gain for all channels."""
     if inputs.shape != truths.shape:
         return GainOffset(None, False)
-    inputs, truths = (
-        x.astype(float).reshape(-1, 1 if is_common else x.shape[1]) for x in (inputs, truths)
-    )
+    channels = 1 if is_common else inputs.shape[1]
+    inputs, truths = (x.astype(float).reshape(-1, channels) for x in (inputs, truths))
     covariance = np.mean((inputs - inputs.mean(axis=0)) * (truths - truths.mean(axis=0)), axis=0)
-    if not (
-        np.abs(covariance) > _LEAST_CORRELATION * inputs.std(axis=0) * truths.std(axis=0)
-    ).all():
+    least = _LEAST_CORRELATION * inputs.std(axis=0) * truths.std(axis=0)
+    if not (np.abs(covariance) > least).all():
         return GainOffset(None, False)
     # Inputs on truths, and not the reverse, so that the inputs' noise does not bias the gain.
     gain = covariance / truths.var(axis=0)
@@ -56,7 +49,7 @@ def fit(inputs: np.ndarray, truths: np.ndarray, is_common: bool) -> GainOffset:
 
 
 def other_gains(means: Sequence[Sequence[np.ndarray]]) -> dict[int, float]:
-    """From each pair's `local_means`: those whose gain is unusual, and by what factor."""
+    """The index of each pair whose gain is unusual, and by what factor. It takes `local_means`."""
     gains = {}
     for index, pair in enumerate(means):
         inputs, truth = (one.mean(axis=1, dtype=float) for one in pair)

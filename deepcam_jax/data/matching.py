@@ -11,6 +11,7 @@ _FACTOR = re.compile(r"(?<=[^\W_])(x\d[dmw]?)(?=$|[\W_])", re.I)
 _USUAL_TAG = re.compile(r"gt|hr|lr|x\d[dmw]?")
 _MEASURE = re.compile(r"(?<![^\W_])(?:[a-z]+\d[\d.]*[a-z]*|\d[\d.]*[a-z]+)(?![^\W_])", re.I)  # 20ms
 Key = tuple[str, ...]
+Candidates = dict[str, list[str]]  # the inputs that each true image may have
 
 
 def listed(names: Iterable[str], most: int = 4) -> str:
@@ -41,15 +42,13 @@ def _without_one_word(name: str) -> set[tuple[str, Key]]:
     return found
 
 
-def _by_tags(
-    truths: Collection[str], inputs: Collection[str]
-) -> dict[tuple[str, str], dict[str, list[str]]]:
+def _by_tags(truths: Collection[str], inputs: Collection[str]) -> dict[tuple[str, str], Candidates]:
     """For each pair of words, such as ("mean", "real"), the names that differ in that alone."""
     index = collections.defaultdict(list)
     for name in inputs:
         for word, rest in _without_one_word(name):
             index[rest].append((word, name))
-    found: dict[tuple[str, str], dict[str, list[str]]] = collections.defaultdict(dict)
+    found: dict[tuple[str, str], Candidates] = collections.defaultdict(dict)
     for name in truths:
         for word, rest in _without_one_word(name):
             is_telling = 0 < len(index[rest]) <= 16 and (rest or len(truths) == len(inputs) == 1)

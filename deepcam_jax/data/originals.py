@@ -26,9 +26,8 @@ def _with_channels(name: str, image: Image, channels: int) -> list[Image]:
     if channels == 1 and Role.BAND in image.roles:
         return [Image(band, "YXS", GRAY) for band in np.split(pixels, count, axis=2)]
     if count != channels and channels != 1 and (count, channels) != (1, 3):
-        raise InputError(
-            f"{name} has {count} channels, and the recipe has {channels}; set channels={count}"
-        )
+        cure = f"set channels={count}"
+        raise InputError(f"{name} has {count} channels, and the recipe has {channels}; {cure}")
     return [image._replace(pixels=np.broadcast_to(pixels, (*image.size, max(count, channels))))]
 
 
@@ -44,9 +43,8 @@ def _as_examples(
         values = color.stored_luma(pixels)[..., None] if channels == 1 else color.to_float(pixels)
         yield stack, Example(None, np.broadcast_to(values, (*image.size, channels)).astype("f"))
     if outside:
-        _LOG.warning(
-            "%d images lie far outside the range of the first; give all one range", outside
-        )
+        message = "%d images lie far outside the range of the first; give all one range"
+        _LOG.warning(message, outside)
 
 
 class Originals(Corpus):
@@ -71,6 +69,5 @@ class Originals(Corpus):
             if (value_range := range_of(found, first.dtype, first.roles)) != UNIT:
                 steps = (Normalization(value_range, value_range, first.dtype.name),)
         examples = _as_examples(itertools.chain(preview, images), channels, value_range)
-        return Examples(
-            by_stack(examples), steps + channel_steps(recipe.scale, recipe.channels, channels)
-        )
+        steps += channel_steps(recipe.scale, recipe.channels, channels)
+        return Examples(by_stack(examples), steps)

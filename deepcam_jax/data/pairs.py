@@ -12,8 +12,9 @@ import numpy as np
 
 from deepcam_jax._files import identity
 from deepcam_jax._parallel import host_map
-from deepcam_jax.data import datasets, gain_offset
+from deepcam_jax.data import gain_offset
 from deepcam_jax.data.corpus import Corpus, Examples, Sizes
+from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.faults import Fault, fault_of
 from deepcam_jax.data.matching import listed, match_names
 from deepcam_jax.data.planes import Plane, Reading, named_planes
@@ -43,10 +44,8 @@ class _Kind(NamedTuple):
 
     def __str__(self) -> str:
         scale, channels, outputs = self.sizes
-        return (
-            f"x{scale}, from {channels} channel{'s' * (channels > 1)} of {self.input_type} "
-            f"to {outputs} of {self.output_type}"
-        )
+        inputs = f"{channels} channel{'s' * (channels > 1)} of {self.input_type}"
+        return f"x{scale}, from {inputs} to {outputs} of {self.output_type}"
 
 
 class _Findings(NamedTuple):
@@ -62,31 +61,29 @@ class _Findings(NamedTuple):
 def _shown(plane: Plane, role: str) -> Plane:
     """The plane under the name that messages give it."""
     if isinstance(plane.source, Path) and "#" not in plane.name:
-        return plane._replace(
-            name=plane.name.removesuffix(plane.source.suffix) + plane.source.suffix
-        )
+        suffix = plane.source.suffix
+        return plane._replace(name=plane.name.removesuffix(suffix) + suffix)
     return plane._replace(name=f"{role} {plane.name}") if plane.name.isdecimal() else plane
 
 
-def matched(images: datasets.Images, inputs: datasets.Images, reading: Reading) -> list[Pair]:
+def matched(images: Images, inputs: Images, reading: Reading) -> list[Pair]:
     """The pairs of planes: by name, or for plain sequences by position."""
     targets, others = ({x.name: x for x in named_planes(one, reading)} for one in (images, inputs))
     if not targets:
         raise InputError("there are no pairs to learn from")
     if len(targets) != len(others) and not isinstance(images, str | os.PathLike | Mapping):
-        raise InputError(
-            f"there are {len(targets)} images and {len(others)} inputs; give one of each"
-        )
+        counts = f"{len(targets)} images and {len(others)} inputs"
+        raise InputError(f"there are {counts}; give one of each")
     partners = match_names(targets, others)
     if spare := sorted(_shown(others[x], "input").name for x in others.keys() - partners.values()):
         raise InputError(f"no true image matches {listed(spare)}; add one, or remove the input")
-    pairs = [
-        Pair(_shown(others[y], "input"), _shown(targets[x], "image")) for x, y in partners.items()
-    ]
-    for pair in pairs:
+    pairs = []
+    for name, partner in partners.items():
+        pair = Pair(_shown(others[partner], "input"), _shown(targets[name], "image"))
         files = [one.source for one in pair if isinstance(one.source, str | os.PathLike)]
         if len(files) == 2 and identity(Path(files[0])) == identity(Path(files[1])):
             raise InputError(f"{pair.target.name} is its own input; give two separate folders")
+        pairs.append(pair)
     return pairs
 
 
@@ -133,11 +130,7 @@ class Pairs(Corpus):
     """True images and their inputs. Making one refuses pairs that do not fit together."""
 
     def __init__(
-        self,
-        images: datasets.Images,
-        inputs: datasets.Images,
-        recipe: BaseRecipe,
-        axes: str | None = None,
+        self, images: Images, inputs: Images, recipe: BaseRecipe, axes: str | None = None
     ) -> None:
         super().__init__(images, inputs, axes)
         pairs = self._pairs = matched(images, inputs, Reading(axes, by_page=recipe.split_stacks))
@@ -167,14 +160,12 @@ class Pairs(Corpus):
     def _normalization(self, recipe: BaseRecipe, is_common: bool) -> tuple[Normalization, bool]:
         """The step under which inputs agree with their targets, and whether they then do."""
         (_, input_type, output_type), roles = self._kind, self._findings[0].roles
-        ends = list(zip(*(one.extremes for one in self._findings), strict=True))
-        means = [
-            np.concatenate(x) for x in zip(*(one.means for one in self._findings), strict=True)
-        ]
-        outputs = range_of(ends[1], output_type, roles[1]) if recipe.normalize else UNIT
-        targets = outputs.to_unit(means[1].astype(float))
-        inputs, is_affine = gain_offset.fit(means[0], targets, is_common)
-        inputs = inputs or range_of(ends[0], input_type, roles[0])
+        input_ends, target_ends = zip(*(one.extremes for one in self._findings), strict=True)
+        input_means, target_means = zip(*(one.means for one in self._findings), strict=True)
+        outputs = range_of(target_ends, output_type, roles[1]) if recipe.normalize else UNIT
+        targets = outputs.to_unit(np.concatenate(target_means).astype(float))
+        inputs, is_affine = gain_offset.fit(np.concatenate(input_means), targets, is_common)
+        inputs = inputs or range_of(input_ends, input_type, roles[0])
         types = input_type, output_type if output_type != input_type else None
         return Normalization(inputs, outputs, *types), is_affine
 
@@ -189,9 +180,8 @@ class Pairs(Corpus):
         outputs = recipe.output_channels or recipe.channels
         steps = channel_steps(scale, recipe.channels, outputs, knows_color=not are_bands)
         examples = ((x.target.stack, Example(*(y.pixels for y in _read(x)))) for x in self._pairs)
-        return Examples(
-            by_stack(examples), (self._normalization(recipe, is_common)[0], *steps), roles
-        )
+        normalization, _ = self._normalization(recipe, is_common)
+        return Examples(by_stack(examples), (normalization, *steps), roles)
 
 
 def _refuse_faults(pairs: Sequence[Pair], faults: Sequence[Fault | None]) -> None:

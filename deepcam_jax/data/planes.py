@@ -19,21 +19,18 @@ from deepcam_jax.images import holes
 from deepcam_jax.images.image import Image, Role, color_roles
 
 _LOG = logging.getLogger(__name__)
+Loader = Callable[[], Picture]
 
 
 class Reading(NamedTuple):
-    """How to take images.
+    """How to take images."""
 
-    Attributes:
-        axes: those of every image, where the files or the arrays do not say.
-        channels: the model's. If they are 1 or 3, any other number along C are separate planes.
-            For None, every channel of an array is data, and none is alpha.
-        by_page: as runs of formats 1 and 2 did: each page of a file is an image of its own, and
-            its channels are told by their number.
-    """
-
-    axes: str | None = None
+    axes: str | None = None  # those of every image, where the files or the arrays do not say
+    # The model's. If they are 1 or 3, any other number along C are separate planes. For None,
+    # every channel of an array is data, and none is alpha.
     channels: int | None = None
+    # As runs of formats 1 and 2 did: each page of a file is an image of its own, and its channels
+    # are told by their number.
     by_page: bool = False
 
     def taken(self, picture: Picture) -> Picture:
@@ -52,7 +49,7 @@ class Plane(NamedTuple):
 
     name: str
     source: Source
-    load: Callable[[], Picture]
+    load: Loader
     stack: str
     number: int = 0
 
@@ -81,9 +78,7 @@ def _series(path: Path) -> tuple[Picture, ...]:
     return _cached(path, (status.st_mtime_ns, status.st_size)).series
 
 
-def _loaders(
-    name: str, source: Source, reading: Reading
-) -> list[tuple[Callable[[], Picture], int]]:
+def _loaders(name: str, source: Source, reading: Reading) -> list[tuple[Loader, int]]:
     """For each series of a source, a function that gives it, and the number of its planes."""
     if not isinstance(source, str | os.PathLike):
         channels = None if np.shape(source)[2:] > (4,) else reading.channels  # type: ignore[arg-type]

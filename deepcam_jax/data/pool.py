@@ -68,12 +68,10 @@ class Pool:
 
 
 class Pools(NamedTuple):
-    """`steps` are the model's. `fingerprint` keeps a run from being resumed on other images."""
-
     training: Pool
     held_out: Pool
-    steps: Steps
-    fingerprint: str
+    steps: Steps  # the model's
+    fingerprint: str  # keeps a run from being resumed on other images
 
 
 def _area(piece: Example) -> int:
@@ -106,17 +104,16 @@ def _pieces(
     example: Example, zooms: tuple[float, ...], least_side: int, dtype: type
 ) -> Iterator[Example]:
     """Near-equal parts of an example, at each zoom. A zoom would change a real input's noise."""
-    for rows in _spans(example.coarse.shape[0]):
-        for columns in _spans(example.coarse.shape[1]):
-            piece = example.part(rows, columns)
-            if piece.input is not None:
-                yield from [piece.map(np.copy)] * (min(piece.target.shape[:2]) >= least_side)
-                continue
+    for rows, columns in itertools.product(*map(_spans, example.coarse.shape[:2])):
+        piece = example.part(rows, columns)
+        if piece.input is None:
             for zoom in zooms:
                 height, width = (round(side * zoom) for side in piece.target.shape[:2])
                 if min(height, width) >= least_side:
                     zoomed = resize(piece.target.astype(np.float32), (height, width))
                     yield Example(None, np.array(color.from_float(zoomed, dtype), order="C"))
+        elif min(piece.target.shape[:2]) >= least_side:
+            yield piece.map(np.copy)
 
 
 def _cut(stack: Stack, quarters: int, least_side: int) -> tuple[Stack, Stack]:
@@ -128,10 +125,9 @@ def _cut(stack: Stack, quarters: int, least_side: int) -> tuple[Stack, Stack]:
     if length < 2 * least and len(stack) > 1:
         return stack[: len(stack) * quarters // 4], stack[len(stack) * quarters // 4 :]
     cut, across = min(length * quarters // 4, length - least), slice(0, min(height, width))
-    first, second = (
-        [one.part(*(across, along)[:: 1 if width > height else -1]) for one in stack]
-        for along in (slice(0, cut), slice(cut, length))
-    )
+    halves = slice(0, cut), slice(cut, length)
+    windows = [(across, along) if width > height else (along, across) for along in halves]
+    first, second = ([one.part(*window) for one in stack] for window in windows)
     return first, second
 
 
@@ -144,10 +140,8 @@ def _split(
     is cut from the last.
     """
     period = round(1 / share)
-    first, with_next = (
-        int(rng.integers(period)),
-        itertools.pairwise(itertools.chain(filter(None, stacks), [[]])),
-    )
+    first = int(rng.integers(period))
+    with_next = itertools.pairwise(itertools.chain(filter(None, stacks), [[]]))
     for index, (stack, following) in enumerate(with_next):
         if not following and (index < first or index == 0):
             yield from zip(_cut(stack, 2 if index else 3, least_side), (False, True), strict=True)
@@ -188,18 +182,15 @@ def build_pools(
     reservoirs = _Reservoir(recipe.pool_pixels, rng), _Reservoir(recipe.pool_pixels // 4, rng)
     # A measured range leaves some values outside it, which 16 bits would clip.
     is_measured = any(isinstance(one, Normalization) and one.outputs != UNIT for one in steps)
+    dtype = np.float32 if is_measured else np.uint16
     usable = (list(filter(is_usable, stack)) for stack in stacks)
     for stack, is_held_out in _split(usable, recipe.held_out_share, least_side, rng):
         for example in stack:
-            for piece in _pieces(
-                example, recipe.zooms, least_side, np.float32 if is_measured else np.uint16
-            ):
+            for piece in _pieces(example, recipe.zooms, least_side, dtype):
                 reservoirs[is_held_out].offer(piece)
     training, held_out = (reservoir.pieces() for reservoir in reservoirs)
-    skipped = (
-        f"{counts['small']} smaller than a super-patch ({least_side}x{least_side} pixels) "
-        f"and {counts['flat']} flat"
-    )
+    small = f"{counts['small']} smaller than a super-patch ({least_side}x{least_side} pixels)"
+    skipped = f"{small} and {counts['flat']} flat"
     if not (training and held_out):
         cause = f"skipped {skipped}" if any(counts.values()) else "the images are too small"
         raise InputError(f"too little to learn from: {cause}; add larger images with detail")

@@ -11,19 +11,17 @@ import numpy as np
 from deepcam_jax._members import each_member, over_chunks, shared
 from deepcam_jax._parallel import on_cpu
 from deepcam_jax.data.tiles import Sampler, Tiles
-from deepcam_jax.images.metrics import decibels, psnr
-from deepcam_jax.images.resize import enlarge
+from deepcam_jax.images import metrics, resize
 from deepcam_jax.model.architecture import Architecture, margins
 from deepcam_jax.model.forward import predict, shuffle
 
 Predictor = Callable[[Any, Any], jax.Array]
-
 Loss = Callable[[jax.Array, jax.Array], jax.Array]  # of a prediction and its target
 _TILES, _SIDE, _TILES_A_CHUNK = 192, 24, 4
 
 
 def score_tiles(sampler: Sampler, field: int) -> Tiles:
-    """Their targets are the same for every `field` and `fold`."""
+    """The fixed tiles to score on. Their targets are the same for every `field` and `fold`."""
     plain = sampler.changed(max_contrast=1, min_contrast=1)
     return plain.draw(_TILES, _SIDE // plain.recipe.folding, field, "score")
 
@@ -47,7 +45,7 @@ def losses(weights: Any, tiles: Tiles, predictor: Predictor, loss: Loss) -> np.n
 def psnrs(weights: Any, tiles: Tiles, predictor: Predictor = predict) -> np.ndarray:
     """The score of each member's weights, or NaN."""
     errors = losses(weights, tiles, predictor, squared_error).tolist()
-    return np.array([decibels(one) if math.isfinite(one) else math.nan for one in errors])
+    return np.array([metrics.decibels(one) if math.isfinite(one) else math.nan for one in errors])
 
 
 def untouched(tiles: Tiles, sizes: Architecture) -> np.ndarray | None:
@@ -56,15 +54,14 @@ def untouched(tiles: Tiles, sizes: Architecture) -> np.ndarray | None:
         return None
     images, side = shuffle(tiles.inputs, sizes.channels), tiles.targets.shape[-1] * sizes.block
     start = margins(tiles.inputs.shape[-1] - tiles.targets.shape[-1] + 1)[0] * sizes.block
-    enlarged = enlarge(np.moveaxis(images, 0, 2), sizes.scale)
+    enlarged = resize.enlarge(np.moveaxis(images, 0, 2), sizes.scale)
     return np.moveaxis(enlarged[start : start + side, start : start + side], 2, 0)
 
 
 def untouched_psnr(sampler: Sampler, sizes: Architecture) -> float | None:
     """The held-out score to beat. It is None if that is infinite, or has no meaning."""
     tiles = score_tiles(sampler, sizes.receptive_field)
-    estimates = untouched(tiles, sizes)
-    score = (
-        math.inf if estimates is None else psnr(shuffle(tiles.targets, sizes.channels), estimates)
-    )
+    if (estimates := untouched(tiles, sizes)) is None:
+        return None
+    score = metrics.psnr(shuffle(tiles.targets, sizes.channels), estimates)
     return score if math.isfinite(score) else None

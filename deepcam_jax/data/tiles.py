@@ -7,10 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from deepcam_jax.data.pool import Example, Pool, Pools
-from deepcam_jax.images import color
-from deepcam_jax.images.degradations import degrade
-from deepcam_jax.images.resize import KERNEL_RADIUS, mirror
-from deepcam_jax.images.turns import turned
+from deepcam_jax.images import color, degradations, resize, turns
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.forward import unshuffle
 from deepcam_jax.model.preprocessing import prepared, prepared_targets
@@ -72,7 +69,7 @@ class Sampler:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Inputs and targets as [count, height, width, channels]. Sizes are in input pixels."""
         recipe, scale, count = self.recipe, self.recipe.scale, len(pieces)
-        before, after = before + KERNEL_RADIUS, after + KERNEL_RADIUS
+        before, after = before + resize.KERNEL_RADIUS, after + resize.KERNEL_RADIUS
         offsets = np.arange(-before * scale, (side + after) * scale)
         places = (self._place(piece, side * scale, rng) for piece in pieces)
         truth = color.to_float(np.stack([_crop(one.target, at, offsets) for one, at in places]))
@@ -80,8 +77,8 @@ class Sampler:
             if low < high:
                 gains = rng.uniform(low, high, (count, 1, 1, 1)).astype(np.float32)
                 truth = (truth - 0.5) * gains + 0.5
-        small = degrade(truth.transpose(1, 2, 0, 3), scale, recipe.degradation, rng)
-        within = slice(KERNEL_RADIUS, -KERNEL_RADIUS)
+        small = degradations.degrade(truth.transpose(1, 2, 0, 3), scale, recipe.degradation, rng)
+        within = slice(resize.KERNEL_RADIUS, -resize.KERNEL_RADIUS)
         core = slice(before * scale, (before + side) * scale)
         return small[within, within].transpose(2, 0, 1, 3), truth[:, core, core]
 
@@ -105,17 +102,17 @@ class Sampler:
         turn, *shares = rng.random(3)
         if self.recipe.flips:
             chosen = self.pool.symmetries[int(turn * len(self.pool.symmetries))]
-            piece = piece.map(lambda pixels: turned(pixels, chosen))
+            piece = piece.map(lambda pixels: turns.turned(pixels, chosen))
         room = np.maximum(np.subtract(piece.coarse.shape[:2], core - 1), 1)
         return piece, (room * shares).astype(int)
 
 
 def _crop(pixels: np.ndarray, corner: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Mirrored beyond the edges."""
+    """The square at `offsets` from a corner, mirrored beyond the edges."""
     (top, left), size = corner + offsets[0], len(offsets)
     if min(top, left) >= 0 and top + size <= pixels.shape[0] and left + size <= pixels.shape[1]:
         return pixels[top : top + size, left : left + size]
-    rows, columns = (mirror(corner[axis] + offsets, pixels.shape[axis]) for axis in (0, 1))
+    rows, columns = (resize.mirror(corner[axis] + offsets, pixels.shape[axis]) for axis in (0, 1))
     return pixels[rows[:, None], columns]
 
 
