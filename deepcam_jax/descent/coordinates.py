@@ -17,13 +17,10 @@ _ENERGY_FLOOR = 1e-3
 
 
 class Reparameterization(NamedTuple):
-    """An array as a function of the offset that is optimised: origin + rates · (offset @ basis).
-
-    There is one rate for each atom.
-    """
+    """An array as a function of the offset that is optimised: origin + rates · (offset @ basis)."""
 
     origin: Tensor
-    rates: Tensor
+    rates: Tensor  # one for each atom
     basis: Tensor | None = None
 
     def place(self, offset: jax.Array) -> jax.Array:
@@ -32,25 +29,21 @@ class Reparameterization(NamedTuple):
         return (rows * self.rates[:, None]).reshape(offset.shape) + self.origin
 
 
-Reparameterizations = tuple[
-    Reparameterization, ...
-]  # one for each array of a model, in the order of `jax.tree.leaves`
+# One for each array of a model, in the order of `jax.tree.leaves`.
+Reparameterizations = tuple[Reparameterization, ...]
 
 
 def plain(
     ipad_atoms: tuple[int, ...], ipad_rate: float, parameters: Parameters, threshold_rate: ArrayLike
 ) -> Reparameterizations:
+    """Steps in the parameters' own coordinates, with other rates for IPADs and thresholds."""
     reparams = []
     for (atoms, thresholds), ipad in zip(parameters.layers, ipad_atoms, strict=True):
         rates = np.where(np.arange(len(atoms)) < ipad, ipad_rate, 1).astype(np.float32)
-        reparams += [
-            Reparameterization(atoms, rates),
-            Reparameterization(thresholds, np.full_like(rates, threshold_rate)),
-        ]
-    return (
-        *reparams,
-        Reparameterization(parameters.synthesis, np.ones(len(parameters.synthesis), np.float32)),
-    )
+        reparams.append(Reparameterization(atoms, rates))
+        reparams.append(Reparameterization(thresholds, np.full_like(rates, threshold_rate)))
+    rates = np.ones(len(parameters.synthesis), np.float32)
+    return *reparams, Reparameterization(parameters.synthesis, rates)
 
 
 def whitening(gram: np.ndarray) -> np.ndarray:

@@ -1,14 +1,14 @@
 """End-to-end training that checks on held-out images and keeps the best weights."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from deepcam_jax._members import each_member
-from deepcam_jax._progress import Progress, Record, if_finite
+from deepcam_jax._progress import Progress, Record, Reports, if_finite
 from deepcam_jax.data.equations import gather_equations
 from deepcam_jax.data.scoring import losses, psnrs, score_tiles
 from deepcam_jax.data.tiles import Sampler, Samples, Tiles
@@ -50,7 +50,7 @@ def train(
     samples: Samples,
     recipes: Recipes[FinetuneRecipe],
     resumed: Resumed | None = None,
-) -> Iterator[Progress]:
+) -> Reports:
     """Reports every step. The result is the weights that scored best, the first ones included."""
     recipe, reparams = recipes.shared, jax.device_put(reparams)
     held_out = score_tiles(samples.held_out, field)
@@ -98,22 +98,18 @@ def _choose(is_better: bool, new: Any, old: Any) -> Any:
 
 
 def _whitened(
-    start: Parameters,
-    architecture: Architecture,
-    sampler: Sampler,
-    recipe: FinetuneRecipe,
-    threshold_rates: np.ndarray,
+    start: Parameters, sizes: Architecture, sampler: Sampler, recipes: Recipes[FinetuneRecipe]
 ) -> coordinates.Reparameterizations:
     def input_gram(index: int, size: int) -> np.ndarray:
         return gather_equations(start.layers[:index], sampler.draw, size, _WHITENING_SAMPLES).gram
 
     reparams: coordinates.Reparameterizations = ()
-    ipad_rate = _IPAD_RATE * recipe.ipad_rate
+    ipad_rate = _IPAD_RATE * recipes.shared.ipad_rate
     for index, layer in enumerate(start.layers):
-        ipad, size = architecture.ipad_atoms[index], architecture.filter_sizes[index]
-        whiten = functools.partial(coordinates.whitened_layer, ipad, ipad_rate)
-        reparams += each_member(whiten, layer, input_gram(index, size), threshold_rates)
-    gram = input_gram(architecture.depth, architecture.synthesis_size)
+        whiten = functools.partial(coordinates.whitened_layer, sizes.ipad_atoms[index], ipad_rate)
+        gram = input_gram(index, sizes.filter_sizes[index])
+        reparams += each_member(whiten, layer, gram, recipes.column("threshold_rate"))
+    gram = input_gram(sizes.depth, sizes.synthesis_size)
     return (*reparams, each_member(coordinates.whitened_synthesis, start.synthesis, gram))
 
 
@@ -124,17 +120,16 @@ def backpropagate(
     recipes: Recipes[FinetuneRecipe],
     resumed: Resumed | None = None,
     loss: OwnLoss | None = None,
-) -> Iterator[Progress]:
+) -> Reports:
     """Trains every parameter of each member's DeepCAM."""
-    recipe, threshold_rates = recipes.shared, recipes.column("threshold_rate")
+    recipe = recipes.shared
     if recipe.whiten:
-        reparams = _whitened(start, architecture, samples.training, recipe, threshold_rates)
+        reparams = _whitened(start, architecture, samples.training, recipes)
     else:
         plain = functools.partial(coordinates.plain, architecture.ipad_atoms, recipe.ipad_rate)
-        reparams = each_member(plain, start, threshold_rates)
+        reparams = each_member(plain, start, recipes.column("threshold_rate"))
     flat = architecture if recipe.keep_flat else None
-    task = loop.Task(
-        coordinates.place, predict_whole, (flat,), recipe.optimizer, loss or LOSSES[recipe.loss]
-    )
+    objective = loss or LOSSES[recipe.loss]
+    task = loop.Task(coordinates.place, predict_whole, (flat,), recipe.optimizer, objective)
     offsets, field = coordinates.zero_offsets(reparams), architecture.receptive_field
     return train(task, offsets, reparams, field, samples, recipes, resumed)

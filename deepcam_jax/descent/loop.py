@@ -14,34 +14,26 @@ from deepcam_jax._members import over_chunks, over_members
 from deepcam_jax._parallel import on_cpu
 from deepcam_jax.data.scoring import Loss, Predictor
 from deepcam_jax.data.tiles import Tiles
-from deepcam_jax.descent.losses import root_error
-from deepcam_jax.descent.soap import scale_by_soap
+from deepcam_jax.descent import losses, soap
 
-_OPTIMIZERS = {"soap": scale_by_soap(), "adam": optax.scale_by_adam()}
+BlockDraw = Callable[[int, int], Tiles]
+_OPTIMIZERS = {"soap": soap.scale_by_soap(), "adam": optax.scale_by_adam()}
 _WARM_UP_STEPS = 60
 _TILES_A_DRAW = 64
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """What is trained. It is a static argument, so equal tasks share their compiled steps.
+    """What is trained. It is a static argument, so equal tasks share their compiled steps."""
 
-    Attributes:
-        place: `place(variables, reparams, *constants)` gives the weights.
-        predictor: `predictor((fixed, weights), inputs)` gives the outputs.
-        constants: hashable arguments of `place`.
-        optimizer: "soap" or "adam".
-        loss: of the outputs and their targets.
-    """
-
-    place: Callable[..., Any]
-    predictor: Predictor
-    constants: tuple[Any, ...] = ()
-    optimizer: str = "soap"
-    loss: Loss = root_error
+    place: Callable[..., Any]  # `place(variables, reparams, *constants)` gives the weights
+    predictor: Predictor  # `predictor((fixed, weights), inputs)` gives the outputs
+    constants: tuple[Any, ...] = ()  # hashable arguments of `place`
+    optimizer: str = "soap"  # or "adam"
+    loss: Loss = losses.root_error  # of the outputs and their targets
 
 
-class DescentState(NamedTuple):
+class State(NamedTuple):
     variables: Any
     optimizer: optax.OptState
     weights: Any
@@ -59,9 +51,9 @@ def learning_rates(schedule: str, peaks: ArrayLike, steps: int) -> np.ndarray:
         return np.multiply.outer(shapes[schedule], peaks).astype(np.float32)
 
 
-def _start(variables: Any, reparams: Any, *, task: Task) -> DescentState:
+def _start(variables: Any, reparams: Any, *, task: Task) -> State:
     weights = task.place(variables, reparams, *task.constants)
-    return DescentState(variables, _OPTIMIZERS[task.optimizer].init(variables), weights)
+    return State(variables, _OPTIMIZERS[task.optimizer].init(variables), weights)
 
 
 def tile_gradient(model: tuple[Any, Any], tiles: Tiles, *, task: Task) -> Any:
@@ -78,30 +70,25 @@ def mean_gradient(gradients: list[Any]) -> Any:
 
 
 def _update(
-    state: DescentState, reparams: Any, gradients: list[Any], rate: jax.Array, *, task: Task
-) -> DescentState:
+    state: State, reparams: Any, gradients: list[Any], rate: jax.Array, *, task: Task
+) -> State:
     def place(variables: Any) -> Any:
         return task.place(variables, reparams, *task.constants)
 
     (gradient,) = jax.vjp(place, state.variables)[1](mean_gradient(gradients))
     direction, optimizer = _OPTIMIZERS[task.optimizer].update(gradient, state.optimizer)
     variables = jax.tree.map(lambda value, step: value - rate * step, state.variables, direction)
-    return DescentState(variables, optimizer, place(variables))
+    return State(variables, optimizer, place(variables))
 
 
-def init(task: Task, variables: Any, reparams: Any) -> DescentState:
+def init(task: Task, variables: Any, reparams: Any) -> State:
     """Here and in `step`, every array has a leading axis of members."""
     return over_members(_start, variables, reparams, task=task)
 
 
 def step(
-    task: Task,
-    state: DescentState,
-    reparams: Any,
-    fixed: Any,
-    batch: list[Tiles],
-    rates: np.ndarray,
-) -> DescentState:
+    task: Task, state: State, reparams: Any, fixed: Any, batch: list[Tiles], rates: np.ndarray
+) -> State:
     """One step on a batch, given as a list of equal parts."""
     model = (fixed, state.weights)
     gradients = over_chunks(tile_gradient, model, batch.__getitem__, len(batch), task=task)
@@ -109,11 +96,7 @@ def step(
 
 
 def batches(
-    draw: Callable[[int, int], Tiles],
-    batch_tiles: int,
-    first: int,
-    last: int,
-    tiles_a_call: int = 1,
+    draw: BlockDraw, batch_tiles: int, first: int, last: int, tiles_a_call: int = 1
 ) -> Iterator[list[Tiles]]:
     """The batches of steps `first` to `last`, drawn in blocks by `draw(count, block)`."""
     steps_a_block = max(_TILES_A_DRAW // batch_tiles, 1)

@@ -46,14 +46,11 @@ class OwnLoss:
     def probe(self, side: int) -> float:
         """Its value on fixed tiles. It is an error unless that and its gradient are finite."""
         if not callable(self.function):
-            raise InputError(
-                f"loss must be a function of (prediction, target), not {self.function!r}"
-            )
+            message = f"loss must be a function of (prediction, target), not {self.function!r}"
+            raise InputError(message)
         tiles = np.random.default_rng(0).uniform(0.3, 0.7, (2, self.channels, 2, side, side))
         value, gradient = jax.jit(jax.value_and_grad(self))(*tiles.astype(np.float32))
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
-            raise InputError(
-                f"loss={function_name(self.function)} gave NaN or infinity, or its gradient did; "
-                "guard any root, log or division in it"
-            )
+            cause = f"loss={function_name(self.function)} gave NaN or infinity, or its gradient did"
+            raise InputError(f"{cause}; guard any root, log or division in it")
         return float(value)

@@ -87,12 +87,10 @@ def scale_by_soap(
 
     def accumulate(gradient: Array, moments: _Moments) -> _Moments:
         gradient = gradient.reshape(moments.mean.shape)
-        return _Moments(
-            b1 * moments.mean + (1 - b1) * gradient,
-            b2 * moments.rotated_square + (1 - b2) * _rotate(gradient, moments) ** 2,
-            track(moments.rows, gradient),
-            track(moments.columns, gradient.T),
-        )
+        mean = b1 * moments.mean + (1 - b1) * gradient
+        square = b2 * moments.rotated_square + (1 - b2) * _rotate(gradient, moments) ** 2
+        rows, columns = track(moments.rows, gradient), track(moments.columns, gradient.T)
+        return _Moments(mean, square, rows, columns)
 
     def direction(moments: _Moments, count: Array) -> Array:
         mean = _rotate(moments.mean, moments) / (1 - b1**count)
@@ -108,13 +106,10 @@ def scale_by_soap(
         gradients, structure = jax.tree.flatten(updates)
         count = state.step + 1
         moments = [accumulate(*pair) for pair in zip(gradients, state.moments, strict=True)]
-        steps = [
-            direction(m, count).reshape(g.shape) for g, m in zip(gradients, moments, strict=True)
-        ]
-        is_due = (count % refresh_every == 0) | (count == refresh_every // 8)
-        moments = lax.cond(
-            _unbatched(is_due), lambda: list(map(_refresh, moments)), lambda: moments
-        )
+        pairs = zip(gradients, moments, strict=True)
+        steps = [direction(own, count).reshape(gradient.shape) for gradient, own in pairs]
+        is_due = _unbatched((count % refresh_every == 0) | (count == refresh_every // 8))
+        moments = lax.cond(is_due, lambda: list(map(_refresh, moments)), lambda: moments)
         return jax.tree.unflatten(structure, steps), SoapState(count, moments)
 
     return optax.GradientTransformation(init, update)

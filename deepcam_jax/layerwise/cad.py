@@ -1,24 +1,19 @@
 """The clustering analysis dictionary (CAD) of a layer: Ω_C = Ψ Dᵢ."""
 
 import functools
-from collections.abc import Sequence
 
 import numpy as np
 
 from deepcam_jax._members import each_member
 from deepcam_jax._progress import Records
 from deepcam_jax.analysis import problem, subspaces
-from deepcam_jax.layerwise.dictionaries import (
-    DictionaryProblem,
-    learn_dictionary,
-    split_batches,
-    weight_columns,
-)
+from deepcam_jax.layerwise import dictionaries
+from deepcam_jax.layerwise.dictionaries import DictionaryProblem, learn_dictionary
 from deepcam_jax.layerwise.method import Solver
 from deepcam_jax.layerwise.patches import LayerData
 from deepcam_jax.layerwise.synthesis import solve_ridge
 from deepcam_jax.model.flatness import channel_gains, with_gain
-from deepcam_jax.model.parameters import Layer
+from deepcam_jax.model.parameters import Layers
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
 
@@ -33,7 +28,7 @@ def cad_problem(
     synthesis = solve_ridge(gram, cross, ridge).T
     estimates = synthesis @ inputs
     sparsified = outputs if recipe.cad_sparsifies == "targets" else estimates
-    batches = split_batches(recipe.batches, sparsified, estimates, outputs - estimates)
+    batches = dictionaries.split_batches(recipe.batches, sparsified, estimates, outputs - estimates)
 
     channels = recipe.architecture.output_channels
     channel_of = np.arange(length) // recipe.architecture.block**2 % channels
@@ -47,7 +42,7 @@ def cad_problem(
 
 def cad_weights(recipes: Recipes[Recipe], count: int, taps: int) -> problem.Weights:
     nu, kappa, upsilon, mu = map(recipes.column, ("cad_nu", "cad_kappa", "cad_upsilon", "cad_mu"))
-    return weight_columns(nu * taps, kappa * count, upsilon * count, mu)
+    return dictionaries.weight_columns(nu * taps, kappa * count, upsilon * count, mu)
 
 
 def _unit_rows(analysis: np.ndarray, synthesis: np.ndarray) -> np.ndarray:
@@ -73,17 +68,14 @@ def learn_cad_rows(
 
 
 def learn_cad(
-    layers: Sequence[Layer], data: LayerData, recipes: Recipes[Recipe], solver: Solver
+    layers: Layers, data: LayerData, recipes: Recipes[Recipe], solver: Solver
 ) -> tuple[np.ndarray, list[Records]]:
     """Ω_C, as [members, atoms, p, p, channels], for the layer that comes after `layers`."""
     index, architecture = len(layers), recipes.shared.architecture
     count = architecture.cad_atoms(index)
     rows, records = learn_cad_rows(index, count, data.patches, data.targets, recipes, solver)
     atoms = rows.reshape(len(rows), count, *architecture.atom_shape(index)[1:])
-
-    def blind_to_constants(atoms: np.ndarray, layers: Sequence[Layer]) -> np.ndarray:
-        return with_gain(atoms, channel_gains(layers, architecture))
-
-    if recipes.shared.keep_flat:
-        atoms = each_member(blind_to_constants, atoms, layers)
+    if recipes.shared.keep_flat:  # the atoms must be blind to constants
+        gains = each_member(lambda own: channel_gains(own, architecture), layers)
+        atoms = each_member(with_gain, atoms, gains)
     return atoms, records

@@ -22,10 +22,8 @@ class DictionaryProblem(NamedTuple):
 def split_batches(count: int, *columns: np.ndarray) -> list[problem.Batch]:
     """Equal float32 batches from the samples and, if given, their estimates and residuals."""
     size = columns[0].shape[1] // count
-    return [
-        problem.Batch(*(part[:, i * size : (i + 1) * size].astype(np.float32) for part in columns))
-        for i in range(count)
-    ]
+    spans = [slice(i * size, (i + 1) * size) for i in range(count)]
+    return [problem.Batch(*(part[:, one].astype(np.float32) for part in columns)) for one in spans]
 
 
 def gaussian_start(seed: int, stage: str, layer: int, shape: tuple[int, int]) -> np.ndarray:
@@ -79,23 +77,15 @@ def learn_dictionary(
 ) -> tuple[np.ndarray, list[Records]]:
     """Starts from Gaussian atoms, and solves on each batch in turn. `stage` is "ipad" or "cad"."""
     recipe, shape = recipes.shared, (atom_count, task.geometry.projector.shape[-1])
-    atoms: Any = each_member(
-        lambda seed: gaussian_start(seed, stage, layer, shape), recipes.column("seed")
-    )
+    seeds, tolerances = recipes.column("seed"), recipes.column("tolerance").astype(np.float32)
+    atoms: Any = each_member(lambda seed: gaussian_start(seed, stage, layer, shape), seeds)
+    factors = _term_weights(stage, solver, recipes)
+    iterations = getattr(recipe, f"{stage}_iterations")
+    options = {"squared": recipe.sparsity == "squared", "max_iterations": iterations}
     records = []
     for batch in task.batches:
-        solution = over_members(
-            _solve,
-            _term_weights(stage, solver, recipes),
-            atoms,
-            batch,
-            task.geometry,
-            weights,
-            recipes.column("tolerance").astype(np.float32),
-            solver=solver,
-            squared=recipe.sparsity == "squared",
-            max_iterations=getattr(recipe, f"{stage}_iterations"),
-        )
+        arrays = factors, atoms, batch, task.geometry, weights, tolerances
+        solution = over_members(_solve, *arrays, solver=solver, **options)
         atoms = solution.point
         records.append([_record(stage, layer, one, solver) for one in members(solution)])
     return np.asarray(atoms), records

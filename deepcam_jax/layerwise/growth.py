@@ -5,16 +5,14 @@ is the model's synthesis, so there is a whole model after every layer.
 """
 
 import functools
-from collections.abc import Sequence
 
 import numpy as np
 
 from deepcam_jax._members import each_member
-from deepcam_jax.descent import coordinates
+from deepcam_jax.descent.coordinates import Reparameterizations, plain
 from deepcam_jax.descent.starts import identity_start
 from deepcam_jax.model.flatness import make_flat
-from deepcam_jax.model.parameters import Layer, Parameters, Tensor
-from deepcam_jax.recipes.batch import Recipes
+from deepcam_jax.model.parameters import Layer, Layers, Parameters, Tensor
 from deepcam_jax.recipes.recipe import Recipe
 
 _THRESHOLD_RATE = 0.1
@@ -27,31 +25,21 @@ def _resized(head: np.ndarray, size: int, channels: int) -> np.ndarray:
     return grown[:, start : start + size, start : start + size, :channels]
 
 
-def _inherited(
-    recipe: Recipe, index: int, head: np.ndarray | None, seed: int
-) -> coordinates.Reparameterizations:
+def inherited_start(
+    recipe: Recipe, index: int, head: Tensor | None, seed: int
+) -> Reparameterizations:
+    """Where layer `index` and its head start. The first head enlarges by nearest neighbours."""
     sizes = recipe.architecture
     untrained, ipad = identity_start(sizes, seed), sizes.ipad_atoms[index]
     atoms, thresholds = untrained.layers[index]
     is_cad = np.arange(len(atoms)) >= ipad
-    inherited = np.asarray(untrained.synthesis) if head is None else head
-    start = Parameters(
-        (Layer(atoms, thresholds * is_cad),),
-        _resized(inherited, recipe.head_size_of(index), len(atoms)),
-    )
-    return coordinates.plain((ipad,), 0, start, _THRESHOLD_RATE * is_cad)
+    inherited = np.asarray(untrained.synthesis if head is None else head)
+    resized = _resized(inherited, recipe.head_size_of(index), len(atoms))
+    start = Parameters((Layer(atoms, thresholds * is_cad),), resized)
+    return plain((ipad,), 0, start, _THRESHOLD_RATE * is_cad)
 
 
-def inherited_start(
-    index: int, head: Tensor | None, recipes: Recipes[Recipe]
-) -> coordinates.Reparameterizations:
-    """Where layer `index` and its head start. The first head enlarges by nearest neighbours."""
-    return each_member(
-        functools.partial(_inherited, recipes.shared, index), head, recipes.column("seed")
-    )
-
-
-def whole_model(layers: Sequence[Layer], head: Tensor, recipe: Recipe) -> Parameters:
+def whole_model(layers: Layers, head: Tensor, recipe: Recipe) -> Parameters:
     parameters = Parameters(tuple(layers), head)
     if not recipe.keep_flat:
         return parameters

@@ -63,9 +63,8 @@ def chosen_method(terms: problem.TermChanges | None, beta_rule: BetaRule | None)
 
 def method_names(method: Method) -> dict[str, Any]:
     """What a run records of its "terms" and its "beta_rule". The paper's method has neither."""
-    ipad, cad = (
-        {name: term and function_name(term) for name, term in solver.terms} for solver in method[:2]
-    )
+    ipad = {name: term and function_name(term) for name, term in method.ipad.terms}
+    cad = {name: term and function_name(term) for name, term in method.cad.terms}
     terms = dict(sorted(ipad.items() & cad.items()))
     for prefix, own in zip(_DICTIONARIES, (ipad, cad), strict=True):
         terms |= {f"{prefix}.{name}": own[name] for name in sorted(own.keys() - terms.keys())}

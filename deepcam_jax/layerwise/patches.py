@@ -1,7 +1,6 @@
 """The training data of one layer: its super-patches, small patches and true patches."""
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from deepcam_jax._members import each_member, over_members, shared
 from deepcam_jax.data.tiles import Sampler
 from deepcam_jax.model.forward import analyse, reach
-from deepcam_jax.model.parameters import Layer
+from deepcam_jax.model.parameters import Layers
 from deepcam_jax.recipes.recipe import Recipe
 
 
@@ -34,7 +33,7 @@ def _columns(maps: np.ndarray, size: int, count: int) -> np.ndarray:
     return np.ascontiguousarray(windows.reshape(-1, windows.shape[-1])[:, :count])
 
 
-def layer_data(layers: Sequence[Layer], sampler: Sampler, recipe: Recipe) -> LayerData:
+def layer_data(layers: Layers, sampler: Sampler, recipe: Recipe) -> LayerData:
     """Samples each member's input to the layer that comes after `layers`."""
     index, architecture = len(layers), recipe.architecture
     size, super_size = architecture.filter_sizes[index], architecture.super_patch(index)

@@ -1,7 +1,6 @@
 """The synthesis dictionary: D = Y Xᵀ (X Xᵀ)⁻¹, from normal equations gathered in chunks."""
 
 import contextlib
-from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
@@ -14,7 +13,7 @@ from deepcam_jax.data.scoring import psnrs, score_tiles
 from deepcam_jax.data.tiles import Samples
 from deepcam_jax.model.flatness import channel_gains
 from deepcam_jax.model.forward import reach
-from deepcam_jax.model.parameters import Layer, Parameters
+from deepcam_jax.model.parameters import Layers, Parameters
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
 
@@ -50,18 +49,17 @@ def least_squares(
 
 
 def learn_synthesis(
-    layers: Sequence[Layer], samples: Samples, recipes: Recipes[Recipe]
+    layers: Layers, samples: Samples, recipes: Recipes[Recipe]
 ) -> tuple[Parameters, list[Records]]:
     """The whole model of each member, and its held-out score."""
     recipe, architecture = recipes.shared, recipes.shared.architecture
 
-    def solve(layers: Sequence[Layer], equations: NormalEquations, ridge: float) -> np.ndarray:
+    def solve(layers: Layers, equations: NormalEquations, ridge: float) -> np.ndarray:
         gains = channel_gains(layers, architecture) if recipe.keep_flat else None
         return least_squares(equations, ridge, gains)
 
-    equations = gather_equations(
-        layers, samples.training.draw, recipe.synthesis_size, recipe.synthesis_samples
-    )
+    draw = samples.training.draw
+    equations = gather_equations(layers, draw, recipe.synthesis_size, recipe.synthesis_samples)
     synthesis = each_member(solve, layers, equations, recipes.column("ridge"))
     parameters = Parameters(tuple(layers), synthesis)
     return parameters, scored(parameters, samples, {"stage": "synthesis"}, "raise the ridge")

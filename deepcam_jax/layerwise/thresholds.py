@@ -12,7 +12,7 @@ from deepcam_jax.data.moments import NormalEquations
 from deepcam_jax.data.scoring import psnrs, score_tiles
 from deepcam_jax.data.tiles import Samples
 from deepcam_jax.layerwise.synthesis import least_squares
-from deepcam_jax.model.parameters import Layer, Parameters, Tensor
+from deepcam_jax.model.parameters import Layer, Layers, Parameters, Tensor
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import Recipe
 
@@ -37,7 +37,7 @@ def _search(
     stage: str,
     rhos: Sequence[float],
     candidate: Callable[[np.ndarray], Layer],
-    layers: Sequence[Layer],
+    layers: Layers,
     samples: Samples,
     recipes: Recipes[Recipe],
 ) -> tuple[np.ndarray, list[Records]]:
@@ -55,11 +55,10 @@ def _search(
         return psnrs(Parameters(stack, each_member(fit, equations, recipes.column("ridge"))), tiles)
 
     def record(scores: list[float]) -> Record:
-        facts = {"rhos": list(rhos), "psnr": scores, "chosen": rhos[int(np.argmax(scores))]}
+        facts = {"stage": stage, "layer": index + 1, "rhos": list(rhos), "psnr": scores}
+        facts["chosen"] = rhos[int(np.argmax(scores))]
         search = f"the threshold search of layer {index + 1}"
-        return if_finite(
-            {"stage": stage, "layer": index + 1, **facts}, scores, search, "raise the ridge"
-        )
+        return if_finite(facts, scores, search, "raise the ridge")
 
     scores = np.stack([score(rho) for rho in choices[:, None]], axis=1)
     return choices[scores.argmax(axis=1)], [list(map(record, scores.tolist()))]
@@ -70,7 +69,7 @@ def _joined(ipad: Tensor, cad: Tensor) -> np.ndarray:
 
 
 def learn_thresholds(
-    layers: Sequence[Layer],
+    layers: Layers,
     ipad: np.ndarray,
     cad: np.ndarray,
     patches: np.ndarray,

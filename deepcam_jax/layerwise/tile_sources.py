@@ -4,14 +4,14 @@ Tiles have a leading axis of members. `pending` are the layers that they have st
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from deepcam_jax._members import over_chunks, shared
 from deepcam_jax.data.tiles import Tiles, named_rng
 from deepcam_jax.model.forward import analyse, reach
-from deepcam_jax.model.parameters import Layer
+from deepcam_jax.model.parameters import Layer, Layers
 from deepcam_jax.recipes.recipe import Recipe
 
 TILE_SIDE = 24
@@ -28,12 +28,12 @@ class FreshTiles:
         self._draw = draw
         self.pending: tuple[Layer, ...] = ()
 
-    def move_past(self, layers: Sequence[Layer]) -> None:
+    def move_past(self, layers: Layers) -> None:
         """Makes later tiles suit the layer that comes after these finished `layers`."""
         self.pending = tuple(layers)
 
     def tiles(self, field: int, count: int, block: int) -> Tiles:
-        """For a new layer and its head, which together have a receptive field of `field`."""
+        """Tiles for a new layer and its head, which together have a receptive field of `field`."""
         stream = "fit", len(self.pending), block
         return shared(self._draw(count, TILE_SIDE, reach(self.pending) + field, *stream))
 
@@ -45,16 +45,13 @@ class PooledTiles:
     tiles_a_call = 4  # on a CPU, where one tile through one layer is too little work for a call
 
     def __init__(self, draw: Draw, recipe: Recipe) -> None:
-        field = recipe.architecture.receptive_field + max(
-            recipe.head_size - recipe.synthesis_size, 0
-        )
+        overhang = max(recipe.head_size - recipe.synthesis_size, 0)
+        field = recipe.architecture.receptive_field + overhang
         self._recipe, self._depth = recipe, 0
-        self._chunks = [
-            shared(draw(_CHUNK_TILES, TILE_SIDE, field, "pool", index))
-            for index in range(math.ceil(recipe.fit_pool / _CHUNK_TILES))
-        ]
+        indices = range(math.ceil(recipe.fit_pool / _CHUNK_TILES))
+        self._chunks = [shared(draw(_CHUNK_TILES, TILE_SIDE, field, "pool", i)) for i in indices]
 
-    def move_past(self, layers: Sequence[Layer]) -> None:
+    def move_past(self, layers: Layers) -> None:
         chunks = self._chunks
         for layer in layers[self._depth :]:
             features = over_chunks(analyse, (layer,), lambda i: chunks[i].inputs, len(chunks))
