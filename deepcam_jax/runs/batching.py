@@ -9,7 +9,7 @@ from deepcam_jax._members import is_one_cpu
 from deepcam_jax.data.equations import CHUNK_SIDE, CHUNK_TILES
 from deepcam_jax.layerwise.tile_sources import TILE_SIDE
 from deepcam_jax.recipes.batch import shape_key
-from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
+from deepcam_jax.recipes.recipe import EitherRecipe, FinetuneRecipe, Recipe
 from deepcam_jax.runs.run_folder import RunFolder
 
 _GIB = 2**30
@@ -24,7 +24,7 @@ def groups(folders: Mapping[str, RunFolder]) -> list[list[str]]:
     return list(found.values())
 
 
-def member_bytes(recipe: Recipe | FinetuneRecipe) -> int:
+def member_bytes(recipe: EitherRecipe) -> int:
     """An estimate of one member's peak memory, on the device and the host together."""
     sizes, needs = recipe.architecture, []
     for layer, width in enumerate(sizes.widths):
@@ -46,7 +46,7 @@ def member_bytes(recipe: Recipe | FinetuneRecipe) -> int:
 
 
 def batch_size(
-    recipe: Recipe | FinetuneRecipe, count: int, devices: Sequence[Any], memory_gib: float | None
+    recipe: EitherRecipe, count: int, devices: Sequence[Any], memory_gib: float | None
 ) -> int:
     """The members in a batch: a multiple of the device count, even over as few rounds as fit."""
     if isinstance(recipe, FinetuneRecipe) and is_one_cpu():

@@ -27,9 +27,8 @@ class Display:
     def line(self, text: str) -> None:
         if self._is_shown:
             self._last_line = time.monotonic()
-            print(
-                f"[{tqdm.format_interval(self._last_line - self._start)}] {text}", file=sys.stderr
-            )
+            elapsed = tqdm.format_interval(self._last_line - self._start)
+            print(f"[{elapsed}] {text}", file=sys.stderr)
 
     def count(self, done: int, note: str = "") -> None:
         """Shows that `done` of the total are done. A log gets a line only now and then."""

@@ -3,14 +3,14 @@
 import copy
 import dataclasses
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 
 from deepcam_jax._members import member
 from deepcam_jax._parallel import serial_blas
-from deepcam_jax._progress import Progress, Record
+from deepcam_jax._progress import Progress, Record, Reports
 from deepcam_jax.data.corpus import Corpus
 from deepcam_jax.data.pool import Pools
 from deepcam_jax.data.scoring import untouched_psnr
@@ -61,9 +61,8 @@ class Run:
             model = learner.model(recipe, member(progress.interim, index))
             self.folder.save_interim(self._described(model, recipe, records[-1]["held_out_psnr"]))
         if progress.state is not None:
-            self.folder.save_checkpoint(
-                jax.tree.leaves(member(progress.state, index)), self.history
-            )
+            arrays = jax.tree.leaves(member(progress.state, index))
+            self.folder.save_checkpoint(arrays, self.history)
         if progress.result is not None:
             self._finish(learner.model(self.folder.recipe, member(progress.result, index)))
         if self._callback:
@@ -75,23 +74,19 @@ class Run:
         pools, flags = self._source
         held_out = Sampler(pools.held_out, recipe)
         model = Model(model.architecture, model.parameters, model.provenance, steps=pools.steps)
-        facts: dict[str, Any] = {
-            "held_out_psnr": score,
-            "untouched_psnr": untouched_psnr(held_out, model.architecture),
-            **{key: value for key, value in self.folder.changes.items() if key != "probes"},
-        }
+        untouched = untouched_psnr(held_out, model.architecture)
+        facts: dict[str, Any] = {"held_out_psnr": score, "untouched_psnr": untouched}
+        facts |= {key: value for key, value in self.folder.changes.items() if key != "probes"}
         if pools.training.symmetries != turns.ALL:
             facts["symmetries"] = list(pools.training.symmetries)
         if recipe.match_noise:
             deviation = (recipe.least_noise + recipe.noise) / 2 / 255
             model = dataclasses.replace(model, levels=Levels(noise=deviation))  # type: ignore[call-arg]
         if (levels := model.levels).outputs != UNIT:
-            facts["range"] = levels.outputs.stored_as(
-                levels.output_type or levels.input_type or "f"
-            )
-        return dataclasses.replace(
-            model, provenance=with_run(model.provenance, recipe, flags, facts)
-        )
+            dtype = levels.output_type or levels.input_type or "f"
+            facts["range"] = levels.outputs.stored_as(dtype)
+        provenance = with_run(model.provenance, recipe, flags, facts)
+        return dataclasses.replace(model, provenance=provenance)
 
     def _finish(self, model: Model) -> None:
         records = (one for one in self.history if one["stage"] in ("synthesis", "descent"))
@@ -103,9 +98,7 @@ class Run:
         self.folder.finish(self.model, self.history)
 
 
-def run_batch(
-    learner: Learner, runs: Sequence[Run], pools: Pools, length: int = 1
-) -> Iterator[Progress]:
+def run_batch(learner: Learner, runs: Sequence[Run], pools: Pools, length: int = 1) -> Reports:
     """Passes on each report once the runs have taken it. The batch is padded to `length`."""
     padded = [*runs, *[runs[-1]] * (length - len(runs))]
     recipes = Recipes([run.folder.recipe for run in padded])
@@ -140,14 +133,12 @@ def run_alone(
             show(progress)
     if run.model is None:
         raise DivergedError(run.failure)
-    score, untouched = (
-        run.model.provenance[-1][f"{key}_psnr"] for key in ("held_out", "untouched")
-    )
+    facts = run.model.provenance[-1]
+    score, untouched = facts["held_out_psnr"], facts["untouched_psnr"]
     if untouched is not None and score < untouched + _LEAST_GAIN:
-        _LOG.warning(
-            "the model is no better than %s on held-out images; %slearn longer, or at a lower rate",
-            "bicubic" if run.model.scale > 1 else "doing nothing",
-            "check that the images are the clean ones and the inputs are not, or "
-            * ("--inputs" in corpus.flags),
-        )
+        rival = "bicubic" if run.model.scale > 1 else "doing nothing"
+        cure = "learn longer, or at a lower rate"
+        if "--inputs" in corpus.flags:
+            cure = f"check that the images are the clean ones and the inputs are not, or {cure}"
+        _LOG.warning("the model is no better than %s on held-out images; %s", rival, cure)
     return run.model

@@ -47,10 +47,8 @@ def _check_free(host: str, port: int) -> None:
     try:
         socket.create_server((own, port), family=family).close()
     except OSError as error:
-        raise InputError(
-            f"cannot listen on port {port}: {os.strerror(error.errno or 0)}; "
-            "choose another with --coordinator"
-        ) from None
+        cause = f"cannot listen on port {port}: {os.strerror(error.errno or 0)}"
+        raise InputError(f"{cause}; choose another with --coordinator") from None
 
 
 def _initialize(timeout: float, **where: Any) -> None:
@@ -67,9 +65,8 @@ def _initialize(timeout: float, **where: Any) -> None:
             **where, heartbeat_timeout_seconds=seconds, shutdown_timeout_seconds=seconds
         )
     except (ValueError, RuntimeError) as error:
-        raise InputError(
-            f"cannot join the other processes: {error}; to run alone, pass --processes 1"
-        ) from None
+        cure = "to run alone, pass --processes 1"
+        raise InputError(f"cannot join the other processes: {error}; {cure}") from None
 
 
 def join(coordinator: str, processes: int, process_id: int, timeout: float) -> None:
@@ -111,7 +108,5 @@ def meet_in(folder: Path, sees_their_files: Callable[[], bool], timeout: float) 
     """Waits for the other processes, and then for what they wrote to show on this host."""
     wait_for_all()
     if not comes_true(sees_their_files, timeout):
-        raise InputError(
-            f"process {jax.process_index()} does not see the others' files in {folder}; "
-            "all processes must share that folder"
-        )
+        cause = f"process {jax.process_index()} does not see the others' files in {folder}"
+        raise InputError(f"{cause}; all processes must share that folder")

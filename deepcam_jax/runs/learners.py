@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 
 from deepcam_jax._files import PathLike
 from deepcam_jax._members import each_member, stacked
-from deepcam_jax._progress import Progress
+from deepcam_jax._progress import Reports
 from deepcam_jax.data.tiles import Sampler, Samples
 from deepcam_jax.descent import starts
 from deepcam_jax.descent.end_to_end import Resumed, backpropagate, merit
@@ -23,8 +23,10 @@ from deepcam_jax.layerwise.method import Method, check_term_weights
 from deepcam_jax.model.forward import shuffle
 from deepcam_jax.model.parameters import Model, Parameters
 from deepcam_jax.recipes.batch import Recipes
-from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
+from deepcam_jax.recipes.recipe import EitherRecipe, FinetuneRecipe, Recipe
 from deepcam_jax.runs.run_folder import Checkpoint, RunFolder
+
+Saved = Sequence[Checkpoint]  # one for each member
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,13 +34,13 @@ class Learner(abc.ABC):
     """A way to learn, with any functions of the user's. `changes` is what a run records of them."""
 
     method: Method
-    changes: Mapping[str, Any]
+    changes: dict[str, Any]
 
     @property
     def has_own_loss(self) -> bool:
         return isinstance(self.method.loss, OwnLoss)
 
-    def folder(self, path: PathLike | None, recipe: Recipe | FinetuneRecipe) -> RunFolder:
+    def folder(self, path: PathLike | None, recipe: EitherRecipe) -> RunFolder:
         """The folder of a run. A recipe that would ignore one of the functions is refused."""
         is_layerwise = isinstance(recipe, Recipe)
         is_convgoal = isinstance(recipe, Recipe) and not recipe.starts_at_identity
@@ -61,9 +63,7 @@ class Learner(abc.ABC):
         return {}
 
     @abc.abstractmethod
-    def stages(
-        self, samples: Samples, recipes: Recipes[Any], saved: Sequence[Checkpoint]
-    ) -> Iterator[Progress]:
+    def stages(self, samples: Samples, recipes: Recipes[Any], saved: Saved) -> Reports:
         """The reports of a batch, from its members' checkpoints, which are all equally far on."""
 
     def model(self, recipe: Any, parameters: Parameters) -> Model:
@@ -74,9 +74,7 @@ class Learner(abc.ABC):
 class Layerwise(Learner):
     """Algorithm 2."""
 
-    def stages(
-        self, samples: Samples, recipes: Recipes[Recipe], saved: Sequence[Checkpoint]
-    ) -> Iterator[Progress]:
+    def stages(self, samples: Samples, recipes: Recipes[Recipe], saved: Saved) -> Reports:
         return learn_layerwise(samples, recipes, self.method, stacked([x.arrays for x in saved]))
 
 
@@ -96,14 +94,12 @@ class EndToEnd(Learner):
     origin: Model | None
 
     def _start(self, recipe: FinetuneRecipe) -> Model:
-        if recipe.start == "model":
-            if self.origin is None:
-                raise InputError(
-                    "start=model needs a model; give one, and a recipe with that start"
-                )
-            return self.origin
-        make = starts.identity_start if recipe.start == "identity" else starts.random_start
-        return Model(recipe.architecture, make(recipe.architecture, recipe.seed))
+        if recipe.start != "model":
+            make = starts.identity_start if recipe.start == "identity" else starts.random_start
+            return Model(recipe.architecture, make(recipe.architecture, recipe.seed))
+        if self.origin is None:
+            raise InputError("start=model needs a model; give one, and a recipe with that start")
+        return self.origin
 
     def folder(self, path: PathLike | None, recipe: Any) -> RunFolder:
         if recipe.keep_flat and not all(self._start(recipe).architecture.ipad_atoms):
@@ -114,15 +110,11 @@ class EndToEnd(Learner):
         arrays = (np.asarray(x, np.float32).tobytes() for x in jax.tree.leaves(self._start(recipe)))
         return {"weights": hashlib.sha256(b"".join(arrays)).hexdigest()}
 
-    def stages(
-        self, samples: Samples, recipes: Recipes[FinetuneRecipe], saved: Sequence[Checkpoint]
-    ) -> Iterator[Progress]:
+    def stages(self, samples: Samples, recipes: Recipes[FinetuneRecipe], saved: Saved) -> Reports:
         recipe, resumed, model = recipes.shared, None, self._start(recipes.shared)
-        if saved[0].history:
+        if history := saved[0].history:
             merits = np.array([max(map(merit, one.history)) for one in saved])
-            resumed = Resumed(
-                stacked([x.arrays for x in saved]), saved[0].history[-1]["step"], merits
-            )
+            resumed = Resumed(stacked([one.arrays for one in saved]), history[-1]["step"], merits)
         seeds = recipes.column("seed")[: 1 if recipe.start == "model" else None]
         start = each_member(lambda seed: self._start(recipe.replace(seed=seed)).parameters, seeds)
         if (learned_at := model.levels.noise) and not recipe.match_noise:

@@ -1,18 +1,19 @@
 """The members of a sweep: their settings, their recipes and their names."""
 
-import dataclasses
 import hashlib
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import Field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from deepcam_jax.errors import InputError
-from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
+from deepcam_jax.recipes.recipe import EitherRecipe, FinetuneRecipe
 from deepcam_jax.recipes.settings import as_text, coerce
 
+Choices = Mapping[str, Sequence[Any]]  # for each recipe key, its values or its (low, high)
 _LONGEST_NAME = 120
 _FIXED_KEYS = {"channels", "output_channels", "normalize", "split_stacks"}
 
@@ -20,18 +21,16 @@ _FIXED_KEYS = {"channels", "output_channels", "normalize", "split_stacks"}
 class Member(NamedTuple):
     name: str
     settings: dict[str, Any]
-    recipe: Recipe | FinetuneRecipe
+    recipe: EitherRecipe
 
 
-def _grid_values(field: dataclasses.Field[Any], values: Sequence[Any]) -> list[Any]:
+def _grid_values(field: Field[Any], values: Sequence[Any]) -> list[Any]:
     if isinstance(values, str) or not hasattr(values, "__len__") or len(values) == 0:
         raise InputError(f"the grid needs a list of one or more values for {field.name}")
     return list(dict.fromkeys(coerce(field, value) for value in values))
 
 
-def _log_uniform(
-    field: dataclasses.Field[Any], bounds: Sequence[Any], rng: np.random.Generator
-) -> float:
+def _log_uniform(field: Field[Any], bounds: Sequence[Any], rng: np.random.Generator) -> float:
     key = field.name
     if field.type not in (int, float):
         raise InputError(f"{key} is not a single number, so it needs a grid, not a range")
@@ -50,21 +49,15 @@ def _name(settings: Mapping[str, Any]) -> str:
     return f"{name[: _LONGEST_NAME - 9]}~{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 
 
-def list_members(
-    base: Recipe | FinetuneRecipe,
-    grid: Mapping[str, Sequence[Any]],
-    ranges: Mapping[str, Sequence[Any]],
-    samples: int,
-) -> list[Member]:
+def list_members(base: EitherRecipe, grid: Choices, ranges: Choices, samples: int) -> list[Member]:
     """Each point of the grid, with each of `samples` draws from the ranges."""
     if not grid and not ranges:
         raise InputError("there is nothing to sweep; give a grid or a range")
     if both := grid.keys() & ranges.keys():
         raise InputError(f"{min(both)} has both a grid and a range; give one")
     if fixed := _FIXED_KEYS & {*grid, *ranges}:
-        raise InputError(
-            f"scores under different values of {min(fixed)} cannot be ranked; use --set"
-        )
+        key = min(fixed)
+        raise InputError(f"scores under different values of {key} cannot be ranked; use --set")
     if samples < 1:
         raise InputError(f"samples must be at least 1, not {samples}")
     rng = np.random.default_rng(base.seed)

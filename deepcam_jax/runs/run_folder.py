@@ -6,7 +6,7 @@ import importlib.metadata
 import json
 import logging
 import platform
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -68,9 +68,8 @@ def _locked(folder: Path) -> Iterator[None]:
         try:
             held.enter_context(lock)
         except filelock.Timeout:
-            raise InputError(
-                f"another process is at work in {folder}; wait, or choose another"
-            ) from None
+            message = f"another process is at work in {folder}; wait, or choose another"
+            raise InputError(message) from None
         except OSError as error:
             if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
                 raise
@@ -82,11 +81,7 @@ class RunFolder:
     """With a path of None it keeps nothing, so that callers need no second code path."""
 
     def __init__(
-        self,
-        path: PathLike | None,
-        kind: str,
-        recipe: Any,
-        changes: Mapping[str, Any] | None = None,
+        self, path: PathLike | None, kind: str, recipe: Any, changes: dict[str, Any] | None = None
     ) -> None:
         """Refuses at once a folder that holds something else, or a run of another recipe.
 
@@ -106,18 +101,16 @@ class RunFolder:
         # Through the class, so that keys newer than the run take their defaults.
         stored = type(self.recipe).from_dict(config["recipe"])
         old, new = as_of_format(stored, config["format"]), self.recipe
-        values = ((key, old.get(key), new.get(key)) for key in new.to_dict() | old.to_dict())
         changes = [
-            f"{key}={as_text(was)}, not {as_text(now)}" for key, was, now in values if was != now
+            f"{key}={as_text(old.get(key))}, not {as_text(new.get(key))}"
+            for key in new.to_dict() | old.to_dict()
+            if old.get(key) != new.get(key)
         ]
-        changes += [
-            f"other {key}" for key in inputs if config.get("inputs", {}).get(key) != inputs[key]
-        ]
+        old_inputs = config.get("inputs", {})
+        changes += [f"other {key}" for key in inputs if old_inputs.get(key) != inputs[key]]
         changes += differences(config, self.changes)
-        if changes:
-            raise InputError(
-                f"{self._path} was made with {'; '.join(changes)}; choose another folder"
-            )
+        if listing := "; ".join(changes):
+            raise InputError(f"{self._path} was made with {listing}; choose another folder")
         return True
 
     @contextlib.contextmanager
@@ -141,15 +134,13 @@ class RunFolder:
 
     def checkpoint(self) -> Checkpoint:
         """The last one saved, or an empty one."""
-        if self._path is None or not (self._path / _CHECKPOINT).is_file():
+        if self._path is None or not (path := self._path / _CHECKPOINT).is_file():
             return Checkpoint([], [])
         try:
-            arrays, header = file.read_arrays(self._path / _CHECKPOINT)
+            arrays, header = file.read_arrays(path)
             return Checkpoint([arrays[str(i)] for i in range(len(arrays))], header["history"])
         except (InputError, KeyError):
-            raise InputError(
-                f"{self._path / _CHECKPOINT} is damaged; delete it to start over"
-            ) from None
+            raise InputError(f"{path} is damaged; delete it to start over") from None
 
     def _write_history(self, folder: Path, history: History) -> None:
         write_bytes(folder / _HISTORY, "".join(f"{json.dumps(one)}\n" for one in history).encode())

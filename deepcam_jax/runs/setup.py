@@ -17,7 +17,7 @@ from deepcam_jax.layerwise.method import chosen_method, method_names, probes
 from deepcam_jax.model.parameters import Model, check_model
 from deepcam_jax.model.shipped import load
 from deepcam_jax.recipes.functions import function_name
-from deepcam_jax.recipes.recipe import SIZE_KEYS, FinetuneRecipe, Recipe
+from deepcam_jax.recipes.recipe import SIZE_KEYS, EitherRecipe, FinetuneRecipe
 from deepcam_jax.runs.learners import EndToEnd, Layerwise, Learner
 from deepcam_jax.runs.versions import as_of_format, format_of
 
@@ -36,7 +36,7 @@ class Request(NamedTuple):
     model: Model | PathLike | None = None
 
 
-def open_corpus(request: Request, recipe: Recipe | FinetuneRecipe) -> Corpus:
+def open_corpus(request: Request, recipe: EitherRecipe) -> Corpus:
     images, inputs, axes, out, degrade, *_ = request
     if isinstance(images, Corpus):
         return images
@@ -59,12 +59,10 @@ def _with_sizes_of(model: Model, recipe: FinetuneRecipe) -> FinetuneRecipe:
 def set_up(request: Request, recipe: Any) -> tuple[Corpus, Learner, Any]:
     """The corpus, the learner, and the recipe with what the data and any model decide."""
     start, model = getattr(recipe, "start", None), request.model
+    if model is not None and start is None:
+        raise InputError("a model is only for a fine-tuning recipe, such as the preset adapt")
     if model is not None and start != "model":
-        raise InputError(
-            f"with start={start} the recipe makes its own model; give none"
-            if start
-            else "a model is only for a fine-tuning recipe, such as the preset adapt"
-        )
+        raise InputError(f"with start={start} the recipe makes its own model; give none")
     method = chosen_method(request.terms, request.beta_rule)
     changes, values = method_names(method), probes(method)
     origin = model if isinstance(model, Model | None) else load(model)
@@ -80,8 +78,5 @@ def set_up(request: Request, recipe: Any) -> tuple[Corpus, Learner, Any]:
         values["loss"] = loss.probe(getattr(recipe, "tile_size", 24) * recipe.architecture.block)
         method, changes["loss_function"] = method._replace(loss=loss), function_name(request.loss)
     changes = changes and changes | {"probes": values}
-    return (
-        corpus,
-        EndToEnd(method, changes, origin) if start else Layerwise(method, changes),
-        recipe,
-    )
+    learner = EndToEnd(method, changes, origin) if start else Layerwise(method, changes)
+    return corpus, learner, recipe

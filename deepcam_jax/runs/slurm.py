@@ -30,11 +30,9 @@ def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
     listed = get("CUDA_VISIBLE_DEVICES") or get("ROCR_VISIBLE_DEVICES") or ""
     visible, tasks = len(listed.split(",")) if listed else 0, get("SLURM_GTIDS", "").count(",") + 1
     bindings = [get("SLURM_GPU_BIND"), *re.findall(r"gpu:(\w+)", get("SLURM_TRES_BIND", ""))]
+    is_per_task = get("SLURM_GPUS_PER_TASK") or "gpu" in get("SLURM_TRES_PER_TASK", "")
     is_bound = "none" not in bindings and (
-        any(bindings)
-        or get("SLURM_GPUS_PER_TASK")
-        or "gpu" in get("SLURM_TRES_PER_TASK", "")
-        or int(get("SLURM_GPUS_ON_NODE") or 0) > visible
+        any(bindings) or is_per_task or int(get("SLURM_GPUS_ON_NODE") or 0) > visible
     )
     if tasks == 1 or not visible or is_bound or get("JAX_LOCAL_DEVICE_IDS"):
         return None
@@ -68,10 +66,6 @@ def roll_call(folder: Path, seconds: float) -> Iterator[str | None]:
             return
     finally:
         markers[rank()].unlink(missing_ok=True)
-    _LOG.warning(
-        "not every task of this Slurm step came to %s in %g seconds, so this one sweeps alone; "
-        "--processes 1 skips the wait",
-        folder,
-        seconds,
-    )
+    cause = f"not every task of this Slurm step came to {folder} in {seconds:g} seconds"
+    _LOG.warning("%s, so this one sweeps alone; --processes 1 skips the wait", cause)
     yield None

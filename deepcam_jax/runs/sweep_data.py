@@ -10,21 +10,13 @@ from deepcam_jax.data.corpus import Corpus
 from deepcam_jax.data.scoring import psnrs, score_tiles
 from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.recipes.recipe import DATA_KEYS, BaseRecipe, FinetuneRecipe, Recipe
+from deepcam_jax.recipes.recipe import DATA_KEYS, BaseRecipe, EitherRecipe
 from deepcam_jax.runs.driver import Source
 from deepcam_jax.runs.members import Member
 
 _LOG = logging.getLogger(__name__)
 _SPLIT_KEYS = {"sampling_seed", "held_out_share"}
-_POOL_KEYS = (
-    *_SPLIT_KEYS,
-    "pool_pixels",
-    "zooms",
-    "flips",
-    "normalize",
-    "split_stacks",
-    *DATA_KEYS,
-)
+_PIECE_KEYS = {"pool_pixels", "zooms", "flips", "normalize", "split_stacks", *DATA_KEYS}
 _TILE_KEYS = BaseRecipe().to_dict().keys() - {"seed"}
 
 
@@ -35,8 +27,8 @@ class _Pooling(NamedTuple):
     least_side: int
 
 
-def _pooling(recipe: Recipe | FinetuneRecipe) -> _Pooling:
-    keys = {key: getattr(recipe, key) for key in _POOL_KEYS}
+def _pooling(recipe: EitherRecipe) -> _Pooling:
+    keys = {key: getattr(recipe, key) for key in _SPLIT_KEYS | _PIECE_KEYS}
     return _Pooling(BaseRecipe(**keys, keep_flat=False), recipe.least_image_side)
 
 
@@ -47,11 +39,7 @@ class SweepData:
     """
 
     def __init__(
-        self,
-        corpus: Corpus,
-        base: Recipe | FinetuneRecipe,
-        members: Sequence[Member],
-        version: int,
+        self, corpus: Corpus, base: EitherRecipe, members: Sequence[Member], version: int
     ) -> None:
         self._corpus, self._base, self._version = corpus, base, version
         self._is_split_swept = bool(_SPLIT_KEYS & members[0].settings.keys())
@@ -61,10 +49,10 @@ class SweepData:
         self._tiles = functools.cache(self._make_tiles)
         self._fingerprint = functools.cache(lambda one: self._source(one).pools.fingerprint)
 
-    def source(self, recipe: Recipe | FinetuneRecipe) -> Source:
+    def source(self, recipe: EitherRecipe) -> Source:
         return self._source(_pooling(recipe))
 
-    def fingerprint(self, recipe: Recipe | FinetuneRecipe) -> str:
+    def fingerprint(self, recipe: EitherRecipe) -> str:
         return self._fingerprint(_pooling(recipe))
 
     def score(self, model: Model, member: Member) -> float:

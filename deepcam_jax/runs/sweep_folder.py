@@ -52,9 +52,8 @@ def mark_failed(run: Path, reason: str) -> None:
 
 
 def failure(run: Path) -> str | None:
-    return (
-        json.loads((run / _FAILURE).read_bytes())["reason"] if (run / _FAILURE).exists() else None
-    )
+    path = run / _FAILURE
+    return json.loads(path.read_bytes())["reason"] if path.exists() else None
 
 
 def has_ended(run: Path) -> bool:

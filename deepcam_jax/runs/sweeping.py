@@ -13,7 +13,7 @@ import jax
 from deepcam_jax._files import PathLike
 from deepcam_jax._members import is_one_cpu
 from deepcam_jax._parallel import serial_blas
-from deepcam_jax._progress import Progress
+from deepcam_jax._progress import Reports
 from deepcam_jax.analysis.conjugate_gradient import BetaRule
 from deepcam_jax.analysis.problem import TermChanges
 from deepcam_jax.data import datasets
@@ -24,20 +24,16 @@ from deepcam_jax.descent.end_to_end import merit
 from deepcam_jax.errors import InputError
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.shipped import load
-from deepcam_jax.plots.style import save_figure
-from deepcam_jax.plots.sweeps import sweep_figure
+from deepcam_jax.plots import style, sweeps
 from deepcam_jax.recipes.presets import any_preset, default_preset
 from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
-from deepcam_jax.runs import batching, hosts, sweep_folder
+from deepcam_jax.runs import batching, hosts, setup, sweep_folder, training
 from deepcam_jax.runs.display import Display
 from deepcam_jax.runs.driver import Callback, Run, run_batch
 from deepcam_jax.runs.learners import Learner
 from deepcam_jax.runs.members import Member, list_members
 from deepcam_jax.runs.run_folder import RunFolder, read_history
-from deepcam_jax.runs.setup import Request, set_up
 from deepcam_jax.runs.sweep_data import SweepData
-from deepcam_jax.runs.sweep_folder import Result
-from deepcam_jax.runs.training import warn_of_lost_rank
 from deepcam_jax.runs.versions import as_of_format, format_of
 
 _LOG = logging.getLogger(__name__)
@@ -60,7 +56,7 @@ class _Work:
     def unfinished(self) -> list[str]:
         return [name for name in self.runs if not sweep_folder.has_ended(self.folder / name)]
 
-    def run_own_share(self, memory_gib: float | None) -> Iterator[Progress]:
+    def run_own_share(self, memory_gib: float | None) -> Reports:
         share = set(list(self.runs)[jax.process_index() :: jax.process_count()])
         waiting = {name: self.runs[name] for name in self.unfinished() if name in share}
         for group in batching.groups(waiting):
@@ -73,7 +69,7 @@ class _Work:
         callback = self.callback
         return callback and (lambda record: callback({"member": name, **record}))
 
-    def _run_batch(self, names: Sequence[str], length: int) -> Iterator[Progress]:
+    def _run_batch(self, names: Sequence[str], length: int) -> Reports:
         source = self.data.source(self.runs[names[0]].recipe)
         with contextlib.ExitStack() as opened:
             for name in names:
@@ -84,7 +80,7 @@ class _Work:
                 if run.failure:
                     sweep_folder.mark_failed(self.folder / name, run.failure)
 
-    def result(self, member: Member) -> Result:
+    def result(self, member: Member) -> sweep_folder.Result:
         run = self.folder / member.name
         reason = sweep_folder.failure(run)
         history = [] if reason else read_history(run)
@@ -92,7 +88,7 @@ class _Work:
         if steps and max(steps)[1] == 0 and jax.process_index() == 0:
             _LOG.warning("%s never beat the model that it started from, and keeps it", member.name)
         score = None if reason else self.data.score(load(run), member)
-        return Result(member.name, member.settings, run, score, reason)
+        return sweep_folder.Result(member.name, member.settings, run, score, reason)
 
 
 def sweep(
@@ -114,29 +110,24 @@ def sweep(
     degrade: Degrade | None = None,
     loss: Loss | None = None,
     axes: str | None = None,
-) -> list[Result]:
+) -> list[sweep_folder.Result]:
     """Learns or fine-tunes a model for each setting, and ranks them on the same held-out tiles.
 
     Args:
-        images: as for `learn`.
+        images, inputs, terms, beta_rule, degrade, axes: as for `learn`.
         recipe: what every member starts from, of either kind, or the name of a preset. Its
             held-out images and its degradations are those of the ranking. The default is "adapt"
             with a model, and otherwise as for `learn`.
         out: the sweep's folder. Members that have ended there are not run again.
-        inputs: as for `learn`.
         model: with a fine-tuning recipe, the model to start from, as for `finetune`.
         grid: recipe keys and their values. Every combination is a member.
         ranges: recipe keys and their (low, high), drawn log-uniformly from the recipe's seed.
         samples: how many draws from the ranges. Each is combined with the whole grid.
-        terms: as for `learn`.
-        beta_rule: as for `learn`.
         callback: as for `learn`. Each record also has the name of its "member".
         memory_gib: the budget of this process. By default 4, or 3/4 of its accelerators' memory.
         timeout: the seconds to wait for another process's files to show in the folder.
         progress: show on standard error how many members have ended.
-        degrade: as for `learn`.
         loss: as for `learn`. Members are still ranked by their PSNR.
-        axes: as for `learn`.
 
     Returns:
         The members, best first and failures last. Each has `name`, `settings`, `folder`,
@@ -149,19 +140,17 @@ def sweep(
     if not isinstance(recipe, Recipe | FinetuneRecipe):
         raise InputError("`sweep` takes a Recipe, a FinetuneRecipe or the name of a preset")
     images = list(images) if isinstance(images, Iterator) else images  # it may be read again
-    request = Request(images, inputs, axes, out, degrade, loss, terms, beta_rule, model)
-    corpus, learner, recipe = set_up(request, recipe)
+    request = setup.Request(images, inputs, axes, out, degrade, loss, terms, beta_rule, model)
+    corpus, learner, recipe = setup.set_up(request, recipe)
     base, is_first = learner.folder(None, recipe), jax.process_index() == 0
     members, version = list_members(recipe, grid or {}, ranges or {}, samples), format_of(folder)
     for member in members:
         corpus.check(member.recipe)
     sweep_folder.check_same_sweep(folder, {member.name for member in members})
-    runs = {
-        member.name: learner.folder(folder / member.name, as_of_format(member.recipe, version))
-        for member in members
-    }
+    recipes = {member.name: as_of_format(member.recipe, version) for member in members}
+    runs = {name: learner.folder(folder / name, own) for name, own in recipes.items()}
     if is_first and isinstance(recipe, Recipe):
-        warn_of_lost_rank(run.recipe for run in runs.values())
+        training.warn_of_lost_rank(run.recipe for run in runs.values())
 
     data = SweepData(corpus, as_of_format(base.recipe, version), members, version)
     work = _Work(folder, learner, runs, data, callback)
@@ -181,6 +170,6 @@ def sweep(
     if is_first:
         sweep_folder.write_results(folder, results)
         scores = [(result.settings, result.held_out_psnr) for result in results]
-        save_figure(sweep_figure(scores), folder / "results.png")
+        style.save_figure(sweeps.sweep_figure(scores), folder / "results.png")
     hosts.wait_for_all()
     return results

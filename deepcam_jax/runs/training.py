@@ -135,11 +135,9 @@ def finetune(
         recipe: a recipe, or the name of a preset. The model's sizes replace the recipe's.
         inputs: as for `learn`. The pairs must have the model's scale.
         out: a run folder, saved to at each check. An unfinished run there is resumed.
-        callback: is given each record of `history.jsonl` as it is made.
         progress: show the steps on standard error.
-        degrade: as for `learn`.
         loss: as for `learn`. The best version is then the one with the least held-out loss.
-        axes: as for `learn`.
+        callback, degrade, axes: as for `learn`.
     """
     recipe = finetune_preset(recipe) if isinstance(recipe, str) else recipe
     if not isinstance(recipe, FinetuneRecipe):
