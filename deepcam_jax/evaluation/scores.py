@@ -10,28 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepcam_jax.data import datasets
+from deepcam_jax.data import datasets, faults, matching, pairs, tiles
 from deepcam_jax.data.datasets import Images
-from deepcam_jax.data.faults import fault_of
-from deepcam_jax.data.matching import match_names
-from deepcam_jax.data.pairs import scale_between
 from deepcam_jax.data.planes import Plane, Reading, named_planes
-from deepcam_jax.data.tiles import named_rng
 from deepcam_jax.errors import InputError, unknown
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import color, metrics
 from deepcam_jax.images.image import GRAY, RGB, Image, Role, Roles
 from deepcam_jax.images.ranges import UNIT, Range, extremes, given_range, range_of
 from deepcam_jax.images.resize import crop_to_multiple, shrink
-from deepcam_jax.inference import choice, upscaling
-from deepcam_jax.inference.plan import (
-    InferenceOptions,
-    ModelLike,
-    System,
-    as_model,
-    checked,
-    make_plan,
-)
+from deepcam_jax.inference import choice, plan, upscaling
+from deepcam_jax.inference.plan import InferenceOptions, ModelLike, System
 from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.preprocessing import ChannelsApart, Luma
@@ -40,6 +29,8 @@ from deepcam_jax.model.shipped import AUTO, benchmark_name, load, shipped_names
 _LOG = logging.getLogger(__name__)
 PROTOCOLS = ("standard", "paper", "rgb8")
 _PAPER_BORDER = 12
+_Kind = tuple[str, Roles]
+_Scores = dict[str, float]
 
 
 def _as_8_bit(pixels: np.ndarray) -> np.ndarray:
@@ -50,9 +41,8 @@ def low_resolution(truth: np.ndarray, scale: int, protocol: str) -> np.ndarray:
     """The input that a protocol makes from a true image."""
     truth = crop_to_multiple(truth, scale)
     if protocol == "rgb8":
-        return color.from_float(
-            shrink(color.to_float(_as_8_bit(truth), np.float64), scale), np.uint8
-        )
+        small = shrink(color.to_float(_as_8_bit(truth), np.float64), scale)
+        return color.from_float(small, np.uint8)
     return shrink(color.stored_luma(truth), scale)
 
 
@@ -64,7 +54,7 @@ def _partners(
         folders = [datasets.locate(inputs) / name for name in (f"X{scale}", f"LRbicx{scale}", "")]
         inputs = next(folder for folder in folders if folder.exists())
     planes = {plane.name: plane for plane in named_planes(inputs, reading)}
-    return {name: planes[one] for name, one in match_names(names, planes, scale).items()}
+    return {name: planes[one] for name, one in matching.match_names(names, planes, scale).items()}
 
 
 class _Case(NamedTuple):
@@ -86,9 +76,8 @@ def _on_8_bit_luma(case: _Case, scale: int, protocol: str) -> tuple[np.ndarray, 
         small = _as_8_bit(case.inputs) if is_rgb8 else color.luma(color.to_float(case.inputs))
     output = case.run(small)
     if is_rgb8:
-        return output, *(
-            color.luma(color.to_float(x, np.float64)) for x in (_as_8_bit(truth), output)
-        )
+        true, ours = (color.to_float(x, np.float64) for x in (_as_8_bit(truth), output))
+        return output, color.luma(true), color.luma(ours)
     output = color.from_float(output, np.uint8)
     return output, color.stored_luma(truth), color.to_float(output, np.float64)
 
@@ -100,36 +89,34 @@ def _as_they_are(case: _Case, scale: int, noise: float) -> tuple[np.ndarray, ...
         inputs = shrink(color.to_float(crop_to_multiple(truth, scale)), scale)
     if noise:
         unit = value_range.to_unit(color.to_float(inputs))
-        draws = named_rng(0, "evaluation", name).standard_normal(unit.shape, np.float32)
+        draws = tiles.named_rng(0, "evaluation", name).standard_normal(unit.shape, np.float32)
         inputs = value_range.from_unit(unit + draws * np.float32(noise / 255))
     output = run(inputs)
     if output.dtype.kind == "f" and truth.dtype.kind != "f":
         output = color.from_float(output, truth.dtype)
-    true, ours = (
-        value_range.to_unit(color.to_float(np.atleast_3d(x), float)) for x in (truth, output)
-    )
+    true = value_range.to_unit(color.to_float(np.atleast_3d(truth), float))
+    ours = value_range.to_unit(color.to_float(np.atleast_3d(output), float))
     if true.shape[2] != ours.shape[2]:
         raise InputError(f"{name} has {true.shape[2]} channels, but its output has {ours.shape[2]}")
     return output, true, ours
 
 
-def _score(
-    case: _Case, model: Model, protocol: str, noise: float
-) -> tuple[dict[str, float], np.ndarray]:
+def _check_input(name: str, truth: np.ndarray, inputs: np.ndarray, scale: int) -> None:
+    if pairs.scale_between(truth.shape, inputs.shape) != scale:
+        size = f"1/{scale} of its size" if scale > 1 else "of its size"
+        raise InputError(f"the input for {name} is not {size}; check --model and --scale")
+    if fault := faults.fault_of(truth[: scale * len(inputs), : scale * inputs.shape[1]], inputs):
+        _LOG.warning("%s and its input%s %s", name, fault.detail, fault.verdict)
+
+
+def _score(case: _Case, model: Model, protocol: str, noise: float) -> tuple[_Scores, np.ndarray]:
     name, (truth, _, roles), inputs, value_range, _ = case
     scale, has_levels = model.scale, model.levels != Levels()
     border = _PAPER_BORDER if protocol == "paper" else scale * (scale > 1)
     if min(crop_to_multiple(truth, scale).shape[:2]) < 2 * border + metrics.SSIM_WINDOW:
         raise InputError(f"{name} is too small to score inside a border of {border} pixels")
-    if inputs is not None and scale_between(truth.shape, inputs.shape) != scale:
-        share = f"1/{scale} " * (scale > 1)
-        raise InputError(
-            f"the input for {name} is not {share}of its size; check --model and --scale"
-        )
-    if inputs is not None and (
-        fault := fault_of(truth[: scale * len(inputs), : scale * inputs.shape[1]], inputs)
-    ):
-        _LOG.warning("%s and its input%s %s", name, fault.detail, fault.verdict)
+    if inputs is not None:
+        _check_input(name, truth, inputs, scale)
     is_enlarger = model.step(Luma) or (scale > 1 and model.step(ChannelsApart) and not has_levels)
     is_on_luma = is_enlarger and Role.BAND not in roles
     if is_on_luma and value_range == UNIT and not (noise or has_levels):
@@ -143,23 +130,18 @@ def _score(
     true, ours = true[inside], ours[inside]
     errors = true - ours
     if inputs is not None and np.mean(errors) ** 2 > max(0.5 * np.mean(errors**2), 1e-3):
-        _LOG.warning(
-            "%s is scored mostly on brightness: its input has a gain or an offset "
-            "that the model does not know",
-            name,
-        )
+        cause = "its input has a gain or an offset that the model does not know"
+        _LOG.warning("%s is scored mostly on brightness: %s", name, cause)
     return {"psnr": metrics.psnr(true, ours), "ssim": metrics.ssim(true, ours)}, output
 
 
-def _kind(image: Image) -> tuple[str, Roles]:
+def _kind(image: Image) -> _Kind:
     """Images of one kind share a range. Gray counts as colour."""
     dtype = "float" if image.dtype.kind == "f" else image.dtype.name
     return dtype, image.roles if Role.BAND in image.roles else RGB
 
 
-def _ranges(
-    truths: Iterable[Image], ends: Sequence[float] | None
-) -> dict[tuple[str, Roles], Range]:
+def _ranges(truths: Iterable[Image], ends: Sequence[float] | None) -> dict[_Kind, Range]:
     found = collections.defaultdict(list)
     for image in truths:
         found[_kind(image)].append(extremes(image.pixels))
@@ -221,7 +203,7 @@ def evaluate(
     if scale not in (None, model.scale):
         raise InputError(f"the model is for x{model.scale}, not x{scale}")
     options = InferenceOptions(AUTO, model.scale) if is_auto else InferenceOptions(model)
-    options, like = checked(options._replace(ensemble=ensemble)), as_model(model)
+    options, like = plan.checked(options._replace(ensemble=ensemble)), plan.as_model(model)
     reading = Reading(axes, like.architecture.output_channels)
     if not (truths := {plane.name: plane for plane in named_planes(images, reading)}):
         raise InputError("there are no images to score")
@@ -234,9 +216,10 @@ def evaluate(
 
     def run(name: str, original: Picture, pixels: np.ndarray) -> np.ndarray:
         roles = original.image.roles if pixels.shape[2:] > (1,) else GRAY
-        image, is_lossy = Image(pixels, "YXS"[: pixels.ndim], roles), original.is_lossy
-        plan = make_plan(Picture(image, is_lossy=is_lossy and bool(partners)), options, name)
-        chosen[name], output = plan.choice and plan.choice.name, upscaling.run(plan).pixels
+        image = Image(pixels, "YXS"[: pixels.ndim], roles)
+        picture = Picture(image, is_lossy=original.is_lossy and bool(partners))
+        planned = plan.make_plan(picture, options, name)
+        chosen[name], output = planned.choice and planned.choice.name, upscaling.run(planned).pixels
         return np.atleast_3d(output) if pixels.ndim == 3 else output
 
     for name, plane in truths.items():
