@@ -40,13 +40,6 @@ class Corpus(abc.ABC):
     def __init__(self, images: Images, inputs: Images | None = None, axes: str | None = None):
         self._images, self._inputs, self._axes = images, inputs, axes
 
-    @property
-    def flags(self) -> list[str]:
-        """The flags by which a command would name these images."""
-        words = ["--images", describe(self._images)]
-        words += [] if self._inputs is None else ["--inputs", describe(self._inputs, "INPUTS")]
-        return words + (["--axes", self._axes] if self._axes else [])
-
     @abc.abstractmethod
     def examples(self, recipe: BaseRecipe) -> Examples: ...
 
@@ -61,7 +54,12 @@ class Corpus(abc.ABC):
         stacks, steps, roles = self.examples(recipe)
         stacks = not_held_out(stacks, *within) if within else stacks
         on_tiles = for_channels(steps, roles) if roles else ()
-        return build_pools(stacks, recipe, least_side or recipe.least_image_side, steps, on_tiles)
+        pools = build_pools(stacks, recipe, least_side or recipe.least_image_side, steps, on_tiles)
+        less = ", less what its sweep held out" if within else ""
+        flags = ["--images", describe(self._images) + less]
+        flags += [] if self._inputs is None else ["--inputs", describe(self._inputs, "INPUTS")]
+        flags += ["--axes", self._axes] if self._axes else []
+        return pools._replace(flags=tuple(flags))
 
     def fitted(self, recipe: Any) -> Any:
         """The recipe, with what the inputs decide."""

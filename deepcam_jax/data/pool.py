@@ -72,6 +72,7 @@ class Pools(NamedTuple):
     held_out: Pool
     steps: Steps  # the model's
     fingerprint: str  # keeps a run from being resumed on other images
+    flags: tuple[str, ...] = ()  # by which a command would name the images
 
 
 def _area(piece: Example) -> int:

@@ -2,21 +2,17 @@
 
 import copy
 import dataclasses
-import logging
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
 from deepcam_jax._members import member
-from deepcam_jax._parallel import serial_blas
 from deepcam_jax._progress import Progress, Record, Reports
-from deepcam_jax.data.corpus import Corpus
 from deepcam_jax.data.pool import Pools
 from deepcam_jax.data.scoring import untouched_psnr
 from deepcam_jax.data.tiles import Sampler, Samples
 from deepcam_jax.descent.end_to_end import merit
-from deepcam_jax.errors import DivergedError
 from deepcam_jax.images import turns
 from deepcam_jax.images.ranges import UNIT
 from deepcam_jax.model.levels import Levels
@@ -27,27 +23,18 @@ from deepcam_jax.recipes.provenance import with_run
 from deepcam_jax.runs.learners import Learner
 from deepcam_jax.runs.run_folder import RunFolder
 
-_LOG = logging.getLogger(__name__)
-_LEAST_GAIN = 0.01  # dB
 Callback = Callable[[Record], object]
-
-
-class Source(NamedTuple):
-    """What a run learns from, and the flags that name it."""
-
-    pools: Pools
-    flags: Sequence[str]
 
 
 class Run:
     """One member of a batch, in a folder that is open. It ends with a `model` or a `failure`."""
 
-    def __init__(self, folder: RunFolder, source: Source, callback: Callback | None) -> None:
+    def __init__(self, folder: RunFolder, pools: Pools, callback: Callback | None) -> None:
         self.folder, self.saved = folder, folder.checkpoint()
         self.history = list(self.saved.history)
         self.model: Model | None = None
         self.failure: str | None = None
-        self._source, self._callback = source, callback
+        self._pools, self._callback = pools, callback
 
     def take(self, progress: Progress, index: int, learner: Learner) -> None:
         """Keeps the part of a report that belongs to member `index`."""
@@ -71,8 +58,7 @@ class Run:
 
     def _described(self, model: Model, recipe: Any, score: float) -> Model:
         """The model with its provenance and its preprocessing."""
-        pools, flags = self._source
-        held_out = Sampler(pools.held_out, recipe)
+        pools, held_out = self._pools, Sampler(self._pools.held_out, recipe)
         model = Model(model.architecture, model.parameters, model.provenance, steps=pools.steps)
         untouched = untouched_psnr(held_out, model.architecture)
         facts: dict[str, Any] = {"held_out_psnr": score, "untouched_psnr": untouched}
@@ -85,14 +71,14 @@ class Run:
         if (levels := model.levels).outputs != UNIT:
             dtype = levels.output_type or levels.input_type or "f"
             facts["range"] = levels.outputs.stored_as(dtype)
-        provenance = with_run(model.provenance, recipe, flags, facts)
+        provenance = with_run(model.provenance, recipe, pools.flags, facts)
         return dataclasses.replace(model, provenance=provenance)
 
     def _finish(self, model: Model) -> None:
         records = (one for one in self.history if one["stage"] in ("synthesis", "descent"))
         score = max(records, key=merit)["held_out_psnr"]
         self.model = self._described(model, self.folder.recipe, score)
-        held_out = Sampler(self._source.pools.held_out, self.folder.recipe)
+        held_out = Sampler(self._pools.held_out, self.folder.recipe)
         if held_out.pool.pieces[0].input is not None or model.scale == 1:
             self.folder.save_picture(lambda: before_and_after(model, held_out))
         self.folder.finish(self.model, self.history)
@@ -112,33 +98,3 @@ def run_batch(learner: Learner, runs: Sequence[Run], pools: Pools, length: int =
         if all(run.failure for run in runs):
             return
         yield progress
-
-
-def run_alone(
-    learner: Learner,
-    folder: RunFolder,
-    corpus: Corpus,
-    callback: Callback | None,
-    show: Callable[[Progress], object],
-) -> Model:
-    """A batch of one, from wherever its folder was left."""
-    corpus.check(folder.recipe)
-    pools = corpus.pools(folder.recipe)
-    fingerprints = learner.fingerprints(folder.recipe)
-    with serial_blas(), folder.opened(images=pools.fingerprint, **fingerprints):
-        if finished := folder.finished_model():
-            return finished
-        run = Run(folder, Source(pools, corpus.flags), callback)
-        for progress in run_batch(learner, [run], pools):
-            show(progress)
-    if run.model is None:
-        raise DivergedError(run.failure)
-    facts = run.model.provenance[-1]
-    score, untouched = facts["held_out_psnr"], facts["untouched_psnr"]
-    if untouched is not None and score < untouched + _LEAST_GAIN:
-        rival = "bicubic" if run.model.scale > 1 else "doing nothing"
-        cure = "learn longer, or at a lower rate"
-        if "--inputs" in corpus.flags:
-            cure = f"check that the images are the clean ones and the inputs are not, or {cure}"
-        _LOG.warning("the model is no better than %s on held-out images; %s", rival, cure)
-    return run.model

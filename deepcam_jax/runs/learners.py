@@ -1,6 +1,5 @@
 """The two ways to learn, layer by layer and end to end, behind one interface."""
 
-import abc
 import dataclasses
 import hashlib
 from collections.abc import Sequence
@@ -30,8 +29,8 @@ Saved = Sequence[Checkpoint]  # one for each member
 
 
 @dataclasses.dataclass(frozen=True)
-class Learner(abc.ABC):
-    """A way to learn, with any functions of the user's. `changes` is what a run records of them."""
+class Learner:
+    """Algorithm 2, with any functions of the user's. `changes` is what a run records of them."""
 
     method: Method
     changes: dict[str, Any]
@@ -62,20 +61,13 @@ class Learner(abc.ABC):
         """Digests of what a run starts from, besides the images."""
         return {}
 
-    @abc.abstractmethod
     def stages(self, samples: Samples, recipes: Recipes[Any], saved: Saved) -> Reports:
         """The reports of a batch, from its members' checkpoints, which are all equally far on."""
+        return learn_layerwise(samples, recipes, self.method, stacked([x.arrays for x in saved]))
 
     def model(self, recipe: Any, parameters: Parameters) -> Model:
         """The model that has these parameters, with the provenance of earlier runs alone."""
         return Model(recipe.architecture, parameters)
-
-
-class Layerwise(Learner):
-    """Algorithm 2."""
-
-    def stages(self, samples: Samples, recipes: Recipes[Recipe], saved: Saved) -> Reports:
-        return learn_layerwise(samples, recipes, self.method, stacked([x.arrays for x in saved]))
 
 
 def _for_noise(parameters: Parameters, learned_at: float, sampler: Sampler) -> Parameters:

@@ -18,7 +18,7 @@ from deepcam_jax.model.parameters import Model, check_model
 from deepcam_jax.model.shipped import load
 from deepcam_jax.recipes.functions import function_name
 from deepcam_jax.recipes.recipe import SIZE_KEYS, EitherRecipe, FinetuneRecipe
-from deepcam_jax.runs.learners import EndToEnd, Layerwise, Learner
+from deepcam_jax.runs.learners import EndToEnd, Learner
 from deepcam_jax.runs.versions import as_of_format, format_of
 
 
@@ -78,5 +78,5 @@ def set_up(request: Request, recipe: Any) -> tuple[Corpus, Learner, Any]:
         values["loss"] = loss.probe(getattr(recipe, "tile_size", 24) * recipe.architecture.block)
         method, changes["loss_function"] = method._replace(loss=loss), function_name(request.loss)
     changes = changes and changes | {"probes": values}
-    learner = EndToEnd(method, changes, origin) if start else Layerwise(method, changes)
+    learner = EndToEnd(method, changes, origin) if start else Learner(method, changes)
     return corpus, learner, recipe

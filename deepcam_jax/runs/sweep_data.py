@@ -3,33 +3,26 @@
 import functools
 import logging
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from deepcam_jax._members import shared
 from deepcam_jax.data.corpus import Corpus
+from deepcam_jax.data.pool import Pools
 from deepcam_jax.data.scoring import psnrs, score_tiles
 from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.recipes.recipe import DATA_KEYS, BaseRecipe, EitherRecipe
-from deepcam_jax.runs.driver import Source
 from deepcam_jax.runs.members import Member
 
 _LOG = logging.getLogger(__name__)
 _SPLIT_KEYS = {"sampling_seed", "held_out_share"}
 _PIECE_KEYS = {"pool_pixels", "zooms", "flips", "normalize", "split_stacks", *DATA_KEYS}
 _TILE_KEYS = BaseRecipe().to_dict().keys() - {"seed"}
-
-
-class _Pooling(NamedTuple):
-    """All that decides the pools of given images."""
-
-    recipe: BaseRecipe
-    least_side: int
+_Pooling = tuple[BaseRecipe, int]  # all that decides the pools: some keys, and the least side
 
 
 def _pooling(recipe: EitherRecipe) -> _Pooling:
     keys = {key: getattr(recipe, key) for key in _SPLIT_KEYS | _PIECE_KEYS}
-    return _Pooling(BaseRecipe(**keys, keep_flat=False), recipe.least_image_side)
+    return BaseRecipe(**keys, keep_flat=False), recipe.least_image_side
 
 
 class SweepData:
@@ -45,12 +38,12 @@ class SweepData:
         self._is_split_swept = bool(_SPLIT_KEYS & members[0].settings.keys())
         self._field = max(member.recipe.architecture.receptive_field for member in members)
         self._base_pools = corpus.pools(*_pooling(base))
-        self._source = functools.lru_cache(maxsize=1)(self._make_source)
+        self._pools = functools.lru_cache(maxsize=1)(self._make_pools)
         self._tiles = functools.cache(self._make_tiles)
-        self._fingerprint = functools.cache(lambda one: self._source(one).pools.fingerprint)
+        self._fingerprint = functools.cache(lambda one: self._pools(one).fingerprint)
 
-    def source(self, recipe: EitherRecipe) -> Source:
-        return self._source(_pooling(recipe))
+    def pools(self, recipe: EitherRecipe) -> Pools:
+        return self._pools(_pooling(recipe))
 
     def fingerprint(self, recipe: EitherRecipe) -> str:
         return self._fingerprint(_pooling(recipe))
@@ -62,21 +55,20 @@ class SweepData:
         seen = tiles.seen_by(model.architecture.receptive_field)
         return float(psnrs(shared(model.parameters), seen)[0])
 
-    def _make_source(self, pooling: _Pooling) -> Source:
-        base, flags = _pooling(self._base), self._corpus.flags
+    def _make_pools(self, pooling: _Pooling) -> Pools:
+        base = _pooling(self._base)
         if not self._is_split_swept or self._version == 1:
             pools = self._base_pools if pooling == base else self._corpus.pools(*pooling)
             # A larger model skips more small images, which moves the split as well.
             if pools.fingerprint == self._base_pools.fingerprint and not self._is_split_swept:
-                return Source(pools, flags)
+                return pools
             if self._version == 1:
                 _LOG.warning(
                     "members of this older sweep may learn from the images that rank them; "
                     "for a fair ranking, sweep into a new folder"
                 )
-                return Source(pools, flags)
-        pools = self._corpus.pools(*pooling, within=base)
-        return Source(pools, [flags[0], f"{flags[1]}, less what its sweep held out", *flags[2:]])
+                return pools
+        return self._corpus.pools(*pooling, within=base)
 
     def _make_tiles(self, scale: int, keep_flat: bool, fold: int) -> Tiles:
         """Drawn once, for the largest field, so that every member sees the same noise."""

@@ -70,12 +70,12 @@ class _Work:
         return callback and (lambda record: callback({"member": name, **record}))
 
     def _run_batch(self, names: Sequence[str], length: int) -> Reports:
-        source = self.data.source(self.runs[names[0]].recipe)
+        pools = self.data.pools(self.runs[names[0]].recipe)
         with contextlib.ExitStack() as opened:
             for name in names:
                 opened.enter_context(self.runs[name].opened(**self.inputs(name)))
-            runs = [Run(self.runs[name], source, self._callback_of(name)) for name in names]
-            yield from run_batch(self.learner, runs, source.pools, 1 if is_one_cpu() else length)
+            runs = [Run(self.runs[name], pools, self._callback_of(name)) for name in names]
+            yield from run_batch(self.learner, runs, pools, 1 if is_one_cpu() else length)
             for name, run in zip(names, runs, strict=True):
                 if run.failure:
                     sweep_folder.mark_failed(self.folder / name, run.failure)

@@ -1,27 +1,30 @@
 """`learn` and `finetune`: images in, a model and its run folder out."""
 
 import logging
+import math
 from collections.abc import Iterable
 from typing import Any
 
 from deepcam_jax._files import PathLike
-from deepcam_jax._progress import Progress
+from deepcam_jax._parallel import serial_blas
+from deepcam_jax._progress import Reports
 from deepcam_jax.analysis.conjugate_gradient import BetaRule
 from deepcam_jax.analysis.problem import TermChanges
 from deepcam_jax.data.corpus import Corpus
 from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.degraded import Degrade
 from deepcam_jax.data.scoring import Loss
-from deepcam_jax.errors import InputError
+from deepcam_jax.errors import DivergedError, InputError
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.recipes.ipad_rule import lost_rank
 from deepcam_jax.recipes.presets import default_preset, finetune_preset, preset
 from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 from deepcam_jax.runs.display import Display
-from deepcam_jax.runs.driver import Callback, run_alone
+from deepcam_jax.runs.driver import Callback, Run, run_batch
 from deepcam_jax.runs.setup import Request, set_up
 
 _LOG = logging.getLogger(__name__)
+_LEAST_GAIN = 0.01  # dB
 _STAGE_NAMES = {
     "ipad": "IPAD",
     "cad": "CAD",
@@ -51,14 +54,9 @@ def _advise(recipe: Recipe) -> None:
             _LOG.info(message, layer + 1, advised)
 
 
-def _run(request: Request, recipe: Any, callback: Callback | None, progress: bool) -> Model:
-    corpus, learner, recipe = set_up(request, recipe)
-    folder, note = learner.folder(request.out, recipe), ""
-    if isinstance(recipe, Recipe):
-        _advise(folder.recipe)
-
-    def show(report: Progress) -> None:
-        nonlocal note
+def _show(reports: Reports, display: Display) -> None:
+    note = ""
+    for report in reports:
         for (record,) in report.records[-1:]:
             if record["stage"] == "descent":
                 note = f"held out {record['held_out_psnr']:.2f} dB"
@@ -68,8 +66,31 @@ def _run(request: Request, recipe: Any, callback: Callback | None, progress: boo
         if note or report.step:
             display.count(report.step, note)
 
-    with Display(progress, getattr(recipe, "steps", 0), "step") as display:
-        return run_alone(learner, folder, corpus, callback, show)
+
+def _run(request: Request, recipe: Any, callback: Callback | None, progress: bool) -> Model:
+    """A batch of one, from wherever its folder was left."""
+    corpus, learner, recipe = set_up(request, recipe)
+    folder = learner.folder(request.out, recipe)
+    if isinstance(recipe := folder.recipe, Recipe):
+        _advise(recipe)
+    corpus.check(recipe)
+    pools = corpus.pools(recipe)
+    with serial_blas(), folder.opened(images=pools.fingerprint, **learner.fingerprints(recipe)):
+        if finished := folder.finished_model():
+            return finished
+        run = Run(folder, pools, callback)
+        with Display(progress, getattr(recipe, "steps", 0), "step") as display:
+            _show(run_batch(learner, [run], pools), display)
+    if run.model is None:
+        raise DivergedError(run.failure)
+    facts = run.model.provenance[-1]
+    if facts["held_out_psnr"] < (facts["untouched_psnr"] or -math.inf) + _LEAST_GAIN:
+        rival = "bicubic" if run.model.scale > 1 else "doing nothing"
+        cure = "learn longer, or at a lower rate"
+        if "--inputs" in pools.flags:
+            cure = f"check that the images are the clean ones and the inputs are not, or {cure}"
+        _LOG.warning("the model is no better than %s on held-out images; %s", rival, cure)
+    return run.model
 
 
 def learn(

@@ -166,7 +166,7 @@ def test_no_member_learns_from_a_pixel_that_ranks_it(grid):
     members = list_members(base, grid, {}, 1)
     data = SweepData(Originals(images), base, members, FOLDER_FORMAT)
     for member in members:
-        pieces = data.source(member.recipe).pools.training.pieces
+        pieces = data.pools(member.recipe).training.pieces
         assert not np.isin(
             np.concatenate([piece.target.ravel() for piece in pieces]), ranking
         ).any()
