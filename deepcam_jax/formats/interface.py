@@ -21,21 +21,15 @@ class UnsupportedError(InputError):
 
 
 class Capacity(NamedTuple):
-    """What a format can hold.
-
-    Attributes:
-        metadata: the fields of a `Picture` that it keeps, each with the most bytes.
-        dpi: the least and the greatest resolution, if it keeps one.
-        data: whether it holds series, stacks, bands, holes and annotations.
-    """
+    """What a format can hold."""
 
     dtypes: tuple[str, ...] = ("uint8",)
     side: int = 2**31 - 1
     alpha: bool = True
     gray: bool = True
-    metadata: Mapping[str, float] = {}
-    dpi: tuple[float, float] | None = None
-    data: bool = False
+    metadata: Mapping[str, float] = {}  # the fields of a `Picture` it keeps, with the most bytes
+    dpi: tuple[float, float] | None = None  # the least and the greatest, if it keeps one
+    data: bool = False  # whether it holds series, stacks, bands, holes and annotations
 
 
 def unlimited(*fields: str) -> dict[str, float]:
@@ -43,22 +37,14 @@ def unlimited(*fields: str) -> dict[str, float]:
 
 
 class Format(NamedTuple):
-    """One file format.
-
-    Attributes:
-        signature: a regular expression for a file's first bytes.
-        read: `read(file, max_pixels)`, which calls `check_size` before it decodes.
-        write: `write(path, picture, quality)`, given only what `holds` allows. It may return notes.
-        is_ambiguous: other files can start in the same way, so the extension must agree.
-    """
-
     name: str
     suffixes: tuple[str, ...]
-    signature: bytes
-    read: Callable[[BinaryIO, int], Picture]
+    signature: bytes  # a regular expression for a file's first bytes
+    read: Callable[[BinaryIO, int], Picture]  # (file, max_pixels); it calls `check_size` first
+    # (path, picture, quality). It is given only what `holds` allows, and may return notes.
     write: Callable[[Path, Picture, int | None], Sequence[str] | None] | None = None
     holds: Capacity = Capacity()
-    is_ambiguous: bool = False
+    is_ambiguous: bool = False  # other files can start in the same way, so the extension must agree
 
 
 def check_size(width: int, height: int, max_pixels: int, slices: int = 1, bands: int = 1) -> None:

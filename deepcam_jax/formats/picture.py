@@ -27,37 +27,23 @@ class Annotation(Protocol):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Picture:
-    """An upright image, whose alpha is straight, and its metadata.
-
-    Attributes:
-        format: what the file really was, whatever its name.
-        dpi: across and down.
-        exif: as a TIFF directory. It and `xmp` lack the tags that enlarging makes stale.
-        color_chunks: PNG's own colour chunks, such as gAMA, by name.
-        notes: what reading had to convert or leave out, for the user.
-        shown_as: the colours in which the file shows its bands, if it gives them any.
-        iptc: the IIM records.
-        texts: (keyword, text) pairs. A JPEG's or a GIF's comment has the keyword "Comment".
-        no_data: the stored value of pixels that hold no measurement, as NaN also says.
-        is_lossy: the file says that compression has removed detail.
-        other_series: the pictures that follow this one in its file.
-    """
+    """An upright image, whose alpha is straight, and its metadata."""
 
     image: Image
-    format: str = "PNG"
+    format: str = "PNG"  # what the file really was, whatever its name
     icc_profile: bytes | None = None
-    dpi: tuple[float, float] | None = None
-    exif: bytes | None = None
-    color_chunks: Mapping[bytes, bytes] = dataclasses.field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    shown_as: Roles | None = None
+    dpi: tuple[float, float] | None = None  # across and down
+    exif: bytes | None = None  # a TIFF directory; it and `xmp` lack what enlarging makes stale
+    color_chunks: Mapping[bytes, bytes] = dataclasses.field(default_factory=dict)  # as PNG's gAMA
+    notes: tuple[str, ...] = ()  # what reading had to convert or leave out, for the user
+    shown_as: Roles | None = None  # the colours in which the file shows its bands, if any
     xmp: bytes | None = None
-    iptc: bytes | None = None
-    texts: tuple[tuple[str, str], ...] = ()
+    iptc: bytes | None = None  # the IIM records
+    texts: tuple[tuple[str, str], ...] = ()  # by keyword; that of a JPEG or a GIF is "Comment"
     annotations: tuple[Annotation, ...] = ()
-    no_data: float | None = None
-    is_lossy: bool = False
-    other_series: tuple[Self, ...] = ()
+    no_data: float | None = None  # the stored value of pixels that hold no measurement
+    is_lossy: bool = False  # the file says that compression has removed detail
+    other_series: tuple[Self, ...] = ()  # the pictures that follow this one in its file
 
     @classmethod
     def of(cls, pixels: np.ndarray, **metadata: Any) -> Self:

@@ -19,19 +19,14 @@ _MOST_PAGES = 1_000_000
 
 
 class Stack(NamedTuple):
-    """One series: pages of one kind. If it has more slices than pages, the rest follow the first.
-
-    Attributes:
-        shape: the lengths of the `axes` that stack its slices.
-        annotation: the description that gave those.
-        array: if tifffile was given an array, its shape, its axes, and whether it named them.
-    """
+    """One series: pages of one kind. With more slices than pages, the rest follow the first."""
 
     pages: list[Any]
-    shape: tuple[int, ...]
+    shape: tuple[int, ...]  # the lengths of the `axes` that stack its slices
     axes: str
-    annotation: Annotation | None = None
+    annotation: Annotation | None = None  # the description that gave those
     has_regions: bool = False
+    # If tifffile was given an array: its shape, its axes, and whether it named them.
     array: tuple[tuple[int, ...], str, bool] | None = None
 
     @classmethod
