@@ -48,20 +48,13 @@ def psnrs(weights: Any, tiles: Tiles, predictor: Predictor = predict) -> np.ndar
     return np.array([metrics.decibels(one) if math.isfinite(one) else math.nan for one in errors])
 
 
-def untouched(tiles: Tiles, sizes: Architecture) -> np.ndarray | None:
-    """What doing nothing gives, or bicubic: [count, height, width, channels], like the targets."""
+def untouched_psnr(sampler: Sampler, sizes: Architecture) -> float | None:
+    """The score of doing nothing, or of bicubic. It is None if infinite, or without meaning."""
     if sizes.channels != sizes.output_channels:
         return None
-    images, side = shuffle(tiles.inputs, sizes.channels), tiles.targets.shape[-1] * sizes.block
-    start = margins(tiles.inputs.shape[-1] - tiles.targets.shape[-1] + 1)[0] * sizes.block
-    enlarged = resize.enlarge(np.moveaxis(images, 0, 2), sizes.scale)
-    return np.moveaxis(enlarged[start : start + side, start : start + side], 2, 0)
-
-
-def untouched_psnr(sampler: Sampler, sizes: Architecture) -> float | None:
-    """The held-out score to beat. It is None if that is infinite, or has no meaning."""
-    tiles = score_tiles(sampler, sizes.receptive_field)
-    if (estimates := untouched(tiles, sizes)) is None:
-        return None
-    score = metrics.psnr(shuffle(tiles.targets, sizes.channels), estimates)
+    inputs, targets = score_tiles(sampler, sizes.receptive_field)
+    start = margins(sizes.receptive_field)[0] * sizes.block
+    core = slice(start, start + targets.shape[-1] * sizes.block)
+    enlarged = resize.enlarge(np.moveaxis(shuffle(inputs, sizes.channels), 0, 2), sizes.scale)
+    score = metrics.psnr(shuffle(targets, sizes.channels), np.moveaxis(enlarged[core, core], 2, 0))
     return score if math.isfinite(score) else None

@@ -1,6 +1,7 @@
 """End-to-end training that checks on held-out images and keeps the best weights."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -87,14 +88,10 @@ def train(
             yield Progress(step=step)
             continue
         records, merits = check(step, state.weights)
-        best = each_member(_choose, merits > best_merits, state.weights, best)
+        best = each_member(operator.getitem, (best, state.weights), np.int8(merits > best_merits))
         best_merits = np.maximum(merits, best_merits)
         yield Progress([records], state=(state, best), step=step)
     yield Progress(result=best, step=recipe.steps)
-
-
-def _choose(is_better: bool, new: Any, old: Any) -> Any:
-    return new if is_better else old
 
 
 def _whitened(

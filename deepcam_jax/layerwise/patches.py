@@ -44,7 +44,7 @@ def layer_data(layers: Layers, sampler: Sampler, recipe: Recipe) -> LayerData:
     def cut(features: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if not np.isfinite(features).all():  # it has diverged, and LAPACK would raise for all
             features = np.zeros_like(features)
-        preserved = features[: architecture.preserved_channels(index)]
+        preserved = features[: (architecture.input_width, *architecture.ipad_atoms)[index]]
         if recipe.sparsity == "squared" and not recipe.keep_flat:
             # That form outweighs h on a constant, and the IPAD would learn to lose the level.
             preserved = preserved - preserved.mean(axis=(2, 3), keepdims=True)

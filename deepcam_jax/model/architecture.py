@@ -73,10 +73,6 @@ class Architecture:
         size = self.filter_sizes[layer]
         return (self.widths[layer], size, size, (self.input_width, *self.widths)[layer])
 
-    def preserved_channels(self, layer: int) -> int:
-        """Those of a layer's input that its IPAD reads."""
-        return (self.input_width, *self.ipad_atoms)[layer]
-
     def cad_atoms(self, layer: int) -> int:
         return self.widths[layer] - self.ipad_atoms[layer]
 

@@ -61,9 +61,5 @@ def natively(features: Features, atoms: Atoms) -> Features:
 def responses_of(features: Features, atoms: Atoms) -> Features:
     """The response of each atom at each position where it fits."""
     dtype = jnp.result_type(features, atoms)
-    return lax.platform_dependent(
-        features.astype(dtype),
-        atoms.astype(dtype),
-        cpu=by_products,
-        default=natively,
-    )
+    operands = features.astype(dtype), atoms.astype(dtype)
+    return lax.platform_dependent(*operands, cpu=by_products, default=natively)

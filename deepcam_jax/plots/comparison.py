@@ -112,11 +112,7 @@ def before_and_after(model: Model, held_out: Sampler) -> np.ndarray:
         "DeepCAM": shuffle(restored, sizes.output_channels),
         "true image": shuffle(tiles.targets[:, chosen], sizes.output_channels),
     }
-    return _sheet(_stretched(columns), 2)
-
-
-def _stretched(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     shown = {key: x if x.shape[3] == 3 else x[..., :1].repeat(3, 3) for key, x in columns.items()}
     low, high = np.percentile(shown["true image"], [0.1, 99.9], axis=(1, 2, 3), keepdims=True)
-    middle, span = (low + high) / 2, np.maximum(high - low, 0.25)
-    return {key: np.vstack((x - middle) / span + 0.5) for key, x in shown.items()}
+    middle, width = (low + high) / 2, np.maximum(high - low, 0.25)
+    return _sheet({key: np.vstack((x - middle) / width + 0.5) for key, x in shown.items()}, 2)
