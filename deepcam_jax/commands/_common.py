@@ -7,6 +7,7 @@ from typing import Any
 
 from absl import flags
 
+from deepcam_jax.commands._cache import cache_compilations
 from deepcam_jax.errors import InputError
 
 
@@ -52,12 +53,17 @@ def key_values(flag: str, items: list[str]) -> dict[str, str]:
     return pairs
 
 
-def recipe_changes(values: flags.FlagValues, arguments: list[str]) -> dict[str, Any]:
-    """The keys from --scale, --seed and --set. One --set may be followed by several key=value."""
+def what_to_learn(values: flags.FlagValues, command: str, arguments: list[str]) -> tuple[Any, ...]:
+    """The recipe, the model and the corpus. One --set may be followed by several key=value."""
+    required(values, "images"), required(values, "out")
     if arguments and not values.set:
         raise InputError(f"unexpected argument {arguments[0]!r}; recipe keys follow --set")
     shortcuts = [f"{key}={values[key].value}" for key in ("scale", "seed") if values[key].present]
-    return key_values("set", [*shortcuts, *values.set, *arguments])
+    changes = key_values("set", [*shortcuts, *values.set, *arguments])
+    cache_compilations()
+    from deepcam_jax.commands._recipe import chosen_recipe
+
+    return chosen_recipe(values, command, changes)
 
 
 def check_new(path: Path, overwrite: bool) -> None:

@@ -14,6 +14,7 @@ from deepcam_jax._files import identity, is_within
 from deepcam_jax.commands import _cache, _common
 from deepcam_jax.errors import InputError
 
+_PASSED_ON = ("protocol", "scale", "inputs", "ensemble", "noise", "axes")
 FLAGS = flags.FlagValues()
 _common.define_model(FLAGS, "best-x2 or its fellow for the scale. auto chooses as upscale does")
 flags.DEFINE_string("images", None, "A folder of true images, or a data set such as Set5.", FLAGS)
@@ -76,16 +77,10 @@ def run(arguments: list[str]) -> None:
     if FLAGS.save:
         for plane in planes.named_planes(images, planes.Reading(FLAGS.axes, channels=1)):
             check(plane.name)
-    result = evaluate(
-        FLAGS.model,
-        images,
-        protocol=FLAGS.protocol,
-        scale=FLAGS.scale,
-        inputs=FLAGS.inputs,
-        ensemble=FLAGS.ensemble,
-        on_output=save if FLAGS.save else None,
-        noise=FLAGS.noise,
-        axes=FLAGS.axes,
-        value_range=_common.value_range(FLAGS),
-    )
+    options = {key: FLAGS[key].value for key in _PASSED_ON}
+    options |= {
+        "on_output": save if FLAGS.save else None,
+        "value_range": _common.value_range(FLAGS),
+    }
+    result = evaluate(FLAGS.model, images, **options)
     print(json.dumps(_without_infinity(result)) if FLAGS.json else _table(result))

@@ -5,7 +5,8 @@ usage: deepcam finetune --model M --images DIR --out RUN [--preset adapt] [--set
 
 from absl import flags
 
-from deepcam_jax.commands import _cache, _common
+import deepcam_jax
+from deepcam_jax.commands import _common
 
 FLAGS = flags.FlagValues()
 TAKES_ARGUMENTS = True
@@ -14,11 +15,6 @@ _common.define_learning(FLAGS, preset="adapt")
 
 
 def run(arguments: list[str]) -> None:
-    _, out = _common.required(FLAGS, "images"), _common.required(FLAGS, "out")
-    changes = _common.recipe_changes(FLAGS, arguments)
-    _cache.cache_compilations()
-    from deepcam_jax import finetune
-    from deepcam_jax.commands._recipe import chosen_recipe
-
-    recipe, model, corpus = chosen_recipe(FLAGS, "finetune", changes)
-    _common.report_run(finetune(model, corpus, recipe, out=out, progress=True), out)
+    recipe, model, corpus = _common.what_to_learn(FLAGS, "finetune", arguments)
+    model = deepcam_jax.finetune(model, corpus, recipe, out=FLAGS.out, progress=True)
+    _common.report_run(model, FLAGS.out)

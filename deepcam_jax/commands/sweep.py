@@ -8,10 +8,11 @@ A key that takes a list needs brackets in a grid: --grid 'widths=[9,32],[16,64]'
 
 import re
 from pathlib import Path
+from typing import Any
 
 from absl import flags
 
-from deepcam_jax.commands import _cache, _common
+from deepcam_jax.commands import _common
 from deepcam_jax.errors import InputError
 
 FLAGS = flags.FlagValues()
@@ -56,30 +57,16 @@ def _set_up_devices(out: Path) -> None:
 
 
 def run(arguments: list[str]) -> int:
-    _, out = _common.required(FLAGS, "images"), _common.required(FLAGS, "out")
-    changes = _common.recipe_changes(FLAGS, arguments)
-    grid, ranges = _lists("grid"), _lists("range")
-    _cache.cache_compilations()
+    options: dict[str, Any] = {"grid": _lists("grid"), "ranges": _lists("range")}
+    options |= {key: FLAGS[key].value for key in ("out", "samples", "memory_gib", "timeout")}
+    recipe, model, corpus = _common.what_to_learn(FLAGS, "sweep", arguments)
     import jax
 
     from deepcam_jax import sweep
-    from deepcam_jax.commands._recipe import chosen_recipe
     from deepcam_jax.runs.sweep_folder import table
 
-    recipe, model, corpus = chosen_recipe(FLAGS, "sweep", changes)
-    _set_up_devices(Path(out))
-    results = sweep(
-        corpus,
-        recipe,
-        out=out,
-        model=model,
-        grid=grid,
-        ranges=ranges,  # type: ignore[arg-type]
-        samples=FLAGS.samples,
-        memory_gib=FLAGS.memory_gib,
-        timeout=FLAGS.timeout,
-        progress=True,
-    )
+    _set_up_devices(Path(FLAGS.out))
+    results = sweep(corpus, recipe, model=model, progress=True, **options)
     if jax.process_index() == 0:
         rows = [row[:-1] for row in table(results)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -8,7 +8,8 @@ With --inputs, the preset is restore unless you name another.
 
 from absl import flags
 
-from deepcam_jax.commands import _cache, _common
+import deepcam_jax
+from deepcam_jax.commands import _common
 
 FLAGS = flags.FlagValues()
 TAKES_ARGUMENTS = True
@@ -16,11 +17,5 @@ _common.define_learning(FLAGS, preset="paper")
 
 
 def run(arguments: list[str]) -> None:
-    _, out = _common.required(FLAGS, "images"), _common.required(FLAGS, "out")
-    changes = _common.recipe_changes(FLAGS, arguments)
-    _cache.cache_compilations()
-    from deepcam_jax import learn
-    from deepcam_jax.commands._recipe import chosen_recipe
-
-    recipe, _, corpus = chosen_recipe(FLAGS, "train", changes)
-    _common.report_run(learn(corpus, recipe, out=out, progress=True), out)
+    recipe, _, corpus = _common.what_to_learn(FLAGS, "train", arguments)
+    _common.report_run(deepcam_jax.learn(corpus, recipe, out=FLAGS.out, progress=True), FLAGS.out)
