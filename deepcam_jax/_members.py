@@ -99,9 +99,8 @@ def over_members(function: Callable[..., Tree], *arguments: Any, **static: Hasha
     """
     count = member_count(arguments)
     if count > 1 and is_one_cpu():
-        return each_member(
-            lambda *own: member(over_members(function, *shared(own), **static)), *arguments
-        )
+        alone = functools.partial(over_members, function, **static)
+        return each_member(lambda *own: member(alone(*shared(own))), *arguments)
     pairs, mesh = tuple(static.items()), _mesh(count)
     return _compiled(arguments, function=function, static=pairs, mesh=mesh, in_turn=on_cpu())
 

@@ -55,7 +55,8 @@ def key_values(flag: str, items: list[str]) -> dict[str, str]:
 
 def what_to_learn(values: flags.FlagValues, command: str, arguments: list[str]) -> tuple[Any, ...]:
     """The recipe, the model and the corpus. One --set may be followed by several key=value."""
-    required(values, "images"), required(values, "out")
+    for name in ("images", "out"):
+        required(values, name)
     if arguments and not values.set:
         raise InputError(f"unexpected argument {arguments[0]!r}; recipe keys follow --set")
     shortcuts = [f"{key}={values[key].value}" for key in ("scale", "seed") if values[key].present]

@@ -36,6 +36,10 @@ class Example(NamedTuple):
     def coarse(self) -> np.ndarray:
         return self.target if self.input is None else self.input
 
+    @property
+    def area(self) -> int:
+        return self.target.shape[0] * self.target.shape[1]
+
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Example":
         return Example(None if self.input is None else function(self.input), function(self.target))
 
@@ -64,7 +68,7 @@ class Pool:
 
     @property
     def areas(self) -> np.ndarray:
-        return np.array([_area(piece) for piece in self.pieces])
+        return np.array([piece.area for piece in self.pieces])
 
 
 class Pools(NamedTuple):
@@ -75,25 +79,18 @@ class Pools(NamedTuple):
     flags: tuple[str, ...] = ()  # by which a command would name the images
 
 
-def _area(piece: Example) -> int:
-    return piece.target.shape[0] * piece.target.shape[1]
-
-
 class _Reservoir:
     """Keeps a uniform random choice of the pieces offered, up to a number of pixels."""
 
     def __init__(self, pixels: int, rng: np.random.Generator) -> None:
         self._room, self._rng = pixels, rng
-        self._kept: list[tuple[float, Example]] = []
+        self.kept: list[tuple[float, Example]] = []
 
     def offer(self, piece: Example) -> None:
-        heapq.heappush(self._kept, (self._rng.random(), piece))
-        self._room -= _area(piece)
-        while self._room < 0 and len(self._kept) > 1:
-            self._room += _area(heapq.heappop(self._kept)[1])
-
-    def pieces(self) -> tuple[Example, ...]:
-        return tuple(piece for _, piece in self._kept)
+        heapq.heappush(self.kept, (self._rng.random(), piece))
+        self._room -= piece.area
+        while self._room < 0 and len(self.kept) > 1:
+            self._room += heapq.heappop(self.kept)[1].area
 
 
 def _spans(length: int) -> list[slice]:
@@ -189,7 +186,7 @@ def build_pools(
         for example in stack:
             for piece in _pieces(example, recipe.zooms, least_side, dtype):
                 reservoirs[is_held_out].offer(piece)
-    training, held_out = (reservoir.pieces() for reservoir in reservoirs)
+    training, held_out = (tuple(piece for _, piece in one.kept) for one in reservoirs)
     small = f"{counts['small']} smaller than a super-patch ({least_side}x{least_side} pixels)"
     skipped = f"{small} and {counts['flat']} flat"
     if not (training and held_out):

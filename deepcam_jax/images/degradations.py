@@ -17,11 +17,6 @@ def _round_trip(pixels: np.ndarray, format_name: str, **options: Any) -> np.ndar
     return np.asarray(Image.open(file).convert(image.mode))
 
 
-def shrink_in_linear_light(values: np.ndarray, scale: int, kernel: str) -> np.ndarray:
-    """As a sensor averages, and as careful editors do. The values are sRGB's."""
-    return color.from_linear(shrink(color.to_linear(values), scale, kernel))
-
-
 class Degradation(NamedTuple):
     """A distribution over ways to make a low-resolution image."""
 
@@ -50,8 +45,9 @@ def _shrunk(
     small = np.empty((height // scale, width // scale, *stack.shape[2:]), stack.dtype)
     for kernel, linear in set(zip(kernels, is_linear, strict=True)):
         alike = (kernels == kernel) & (is_linear == linear)
-        way = shrink_in_linear_light if linear else shrink
-        small[:, :, alike] = way(stack if alike.all() else stack[:, :, alike], scale, kernel)
+        values = stack if alike.all() else stack[:, :, alike]
+        shrunk = shrink(color.to_linear(values) if linear else values, scale, kernel)
+        small[:, :, alike] = color.from_linear(shrunk) if linear else shrunk
     return small
 
 

@@ -33,10 +33,6 @@ class Method(NamedTuple):
     cad: Solver = Solver()
     loss: Loss = root_error
 
-    @property
-    def solvers(self) -> dict[str, Solver]:
-        return {"ipad": self.ipad, "cad": self.cad}
-
 
 def _changes_for(dictionary: str, terms: problem.TermChanges) -> problem.TermChanges:
     """The changes to both dictionaries, and over them those to this one alone."""
@@ -77,7 +73,7 @@ def check_term_weights(method: Method, names: Iterable[str]) -> None:
     """Refuses a weight that would multiply no term."""
     known = [
         prefix + name
-        for dictionary, solver in method.solvers.items()
+        for dictionary, solver in zip(_DICTIONARIES, method[:2], strict=True)
         for name in problem.chosen_terms(dict(solver.terms))
         for prefix in ("", f"{dictionary}.")
     ]
@@ -106,7 +102,7 @@ def probes(method: Method) -> dict[str, float]:
     A name misses a weight that is read from elsewhere, and an edit to the body. A value does not.
     """
     (rows, atoms, *posed), values = _probe_problem(4), {}
-    for prefix, solver in method.solvers.items():
+    for prefix, solver in zip(_DICTIONARIES, method[:2], strict=True):
         for name, term in solver.terms:
             if term is None or (value := _tried(term, atoms, *posed)) is None:
                 continue

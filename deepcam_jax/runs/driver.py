@@ -89,7 +89,7 @@ def run_batch(learner: Learner, runs: Sequence[Run], pools: Pools, length: int =
     padded = [*runs, *[runs[-1]] * (length - len(runs))]
     recipes = Recipes([run.folder.recipe for run in padded])
     samples = Samples.of(pools, recipes.shared)
-    if learner.has_own_loss:  # it may depend on the level, which a flat model's tiles lack
+    if "loss_function" in learner.changes:  # it may depend on the level, which flat tiles lack
         samples = Samples(*(sampler.changed(keep_flat=False) for sampler in samples))
     for progress in learner.stages(samples, recipes, [run.saved for run in padded]):
         for index, run in enumerate(runs):

@@ -74,15 +74,10 @@ def join(coordinator: str, processes: int, process_id: int, timeout: float) -> N
     host, port = _host_and_port(coordinator)
     if process_id == 0:
         _check_free(host, port)
-    _initialize(
-        timeout,
-        coordinator_address=coordinator,
-        num_processes=processes,
-        process_id=process_id,
-        local_device_ids=slurm.own_gpus(os.environ),
-        coordinator_bind_address=coordinator if _is_loopback(host) else None,
-        cluster_detection_method="deactivate",
-    )
+    where = {"coordinator_address": coordinator, "num_processes": processes}
+    where |= {"process_id": process_id, "local_device_ids": slurm.own_gpus(os.environ)}
+    where["coordinator_bind_address"] = coordinator if _is_loopback(host) else None
+    _initialize(timeout, **where, cluster_detection_method="deactivate")
 
 
 def join_cluster(folder: Path, timeout: float) -> None:

@@ -35,10 +35,6 @@ class Learner:
     method: Method
     changes: dict[str, Any]
 
-    @property
-    def has_own_loss(self) -> bool:
-        return isinstance(self.method.loss, OwnLoss)
-
     def folder(self, path: PathLike | None, recipe: EitherRecipe) -> RunFolder:
         """The folder of a run. A recipe that would ignore one of the functions is refused."""
         is_layerwise = isinstance(recipe, Recipe)
@@ -48,7 +44,7 @@ class Learner:
                 "terms and beta_rule change ConvGOAL+, which this recipe does not use; "
                 "choose a layer-wise preset that does, such as greedy"
             )
-        if self.has_own_loss and is_convgoal:
+        if "loss_function" in self.changes and is_convgoal:
             raise InputError(
                 f"loss={self.changes['loss_function']} cannot be used by this recipe, whose "
                 "threshold search and synthesis are least squares; choose a preset that learns by "
