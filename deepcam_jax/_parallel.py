@@ -5,6 +5,7 @@ tile is a call of its own, on a thread of its own. An accelerator takes many til
 """
 
 import collections
+import contextlib
 import functools
 import os
 import threading
@@ -35,6 +36,18 @@ def core_count() -> int:
 def serial_blas() -> AbstractContextManager[object]:
     """Within this, BLAS uses one thread. Its idle ones spin, and would starve XLA's."""
     return threadpoolctl.threadpool_limits(1, user_api="blas")
+
+
+@functools.cache
+def _first_libraries() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+@contextlib.contextmanager
+def serial_numpy() -> Iterator[None]:
+    """As `serial_blas`, for short calls: it looks for the libraries only once."""
+    with _first_libraries().limit(limits=1, user_api="blas"):
+        yield
 
 
 @functools.cache

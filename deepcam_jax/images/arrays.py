@@ -26,7 +26,7 @@ def as_image(
     if pixels.dtype.kind == "U":
         raise InputError(f"{name} must be an array, not a path; read the file first")
     if pixels.dtype.kind != "f" and pixels.dtype.name not in SAMPLE_TYPES:
-        cure = "use integers of up to 32 bits, or floats"
+        cure = "use integers of up to 32 bits, or floats, by `astype`"
         raise InputError(f"{name} has dtype {pixels.dtype}; {cure}")
     if pixels.size == 0 or pixels.ndim < 2:
         raise InputError(f"{name} has shape {pixels.shape}, and needs rows and columns")

@@ -1,5 +1,6 @@
 """An array that says what its axes and its channels are."""
 
+import contextlib
 import enum
 import math
 from collections.abc import Iterator
@@ -8,11 +9,19 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from deepcam_jax.errors import InputError
+from deepcam_jax.errors import InputError, unknown
 
 MOST_CHANNELS = 256
 _INTEGER_TYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32")
 SAMPLE_TYPES = (*_INTEGER_TYPES, "float16", "float32", "float64")
+
+
+def sample_type(dtype: DTypeLike | None) -> np.dtype | None:
+    """A user's name for a type, checked."""
+    with contextlib.suppress(TypeError):
+        if dtype is None or np.dtype(dtype).name in SAMPLE_TYPES:
+            return None if dtype is None else np.dtype(np.dtype(dtype).name)
+    raise unknown("dtype", dtype, SAMPLE_TYPES)
 
 
 class Role(enum.Enum):

@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from deepcam_jax.images.resize import mirror
-
 BLOCK = 8
 _ROUNDS, _TINY = 8, 1e-12
 _MOST_DETAIL = 3.0  # in deviations of the noise; the denoisers have learned up to about this
@@ -27,13 +25,21 @@ _MIDDLE, _HIGH = (np.divide(band, band.sum(), dtype=np.float32) for band in _BAN
 @functools.singledispatch
 def block_cosines(planes: Any) -> Any:
     """[batch, rows, columns, 64]. The planes are mirrored to fill their last blocks."""
-    rows, columns = (mirror(np.arange(n + -n % BLOCK), n) for n in planes.shape[1:3])
-    grid = len(planes), len(rows) // BLOCK, BLOCK, len(columns) // BLOCK, BLOCK
-    blocks = planes[:, rows][:, :, columns].reshape(grid).swapaxes(2, 3)
-    return blocks.reshape(*blocks.shape[:3], -1) @ FILTERS.T
+    spare = [(0, -side % BLOCK) for side in planes.shape[1:3]]
+    whole = planes.__array_namespace__().pad(planes[..., 0], [(0, 0), *spare], "symmetric")
+    grid = len(whole), whole.shape[1] // BLOCK, whole.shape[2] // BLOCK
+    blocks = whole.reshape(*grid[:2], BLOCK, grid[2], BLOCK).swapaxes(2, 3)
+    return (blocks.reshape(-1, BLOCK**2) @ FILTERS.T).reshape(*grid, -1)
 
 
-def _mean(values: Any) -> Any:
+@functools.singledispatch
+def regrouped(values: Any, channels: int) -> Any:
+    """The same planes, in images of this many channels."""
+    planes = values.transpose(0, 3, 1, 2).reshape(-1, channels, *values.shape[1:3])
+    return planes.transpose(0, 2, 3, 1)
+
+
+def spatial_mean(values: Any) -> Any:
     return values.mean(axis=(1, 2), keepdims=True)
 
 
@@ -42,11 +48,11 @@ def _noise_variance(middle: Any, high: Any) -> Any:
 
     So textured blocks drop out, and so do blank ones, which are clipped or padding.
     """
-    variance = _mean(high)
+    variance = spatial_mean(high)
     for _ in range(_ROUNDS):
         ratio = (middle / (variance + _TINY)).clip(0, 100)
         weights = ratio**2 / (ratio**8 + 1)
-        variance = _mean(weights * high) / (_mean(weights) + _TINY)
+        variance = spatial_mean(weights * high) / (spatial_mean(weights) + _TINY)
     return variance
 
 
@@ -55,9 +61,9 @@ def gain_and_share(planes: Any, deviation: float) -> tuple[Any, Any]:
 
     A nearly clean plane is treated as if it had more noise, and then changed only in proportion.
     """
-    unit = _mean(abs(planes)) + 1e-18  # so that no square leaves float32's range
+    unit = spatial_mean(abs(planes)) + 1e-18  # so that no square leaves float32's range
     energies = block_cosines(planes / unit) ** 2
     middle = energies @ _MIDDLE
     variance = _noise_variance(middle, energies @ _HIGH)
-    treated = variance.clip(_mean(middle) / _MOST_DETAIL**2, None) + _TINY
+    treated = variance.clip(spatial_mean(middle) / _MOST_DETAIL**2, None) + _TINY
     return deviation / (unit * treated**0.5), variance / treated
