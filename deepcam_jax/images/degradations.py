@@ -10,7 +10,7 @@ from deepcam_jax.images import color
 from deepcam_jax.images.resize import shrink
 
 
-def _round_trip(pixels: np.ndarray, format_name: str, **options: Any) -> np.ndarray:
+def round_trip(pixels: np.ndarray, format_name: str, **options: Any) -> np.ndarray:
     """8-bit gray or RGB pixels, saved in a format and read back."""
     file, image = io.BytesIO(), Image.fromarray(pixels)
     image.save(file, format_name, **options)
@@ -59,7 +59,7 @@ def _compress(image: np.ndarray, degradation: Degradation, rng: np.random.Genera
     if codec == "JPEG" and _happens(degradation.full_chroma_share, rng):
         options["subsampling"] = 0  # by default, chroma is halved
     for part in [image] if image.shape[2:] == (3,) else np.moveaxis(np.atleast_3d(image), 2, 0):
-        part[:] = color.to_float(_round_trip(color.from_float(part, np.uint8), codec, **options))
+        part[:] = color.to_float(round_trip(color.from_float(part, np.uint8), codec, **options))
 
 
 def degrade(
