@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy.ndimage
 from PIL import Image
 from skimage import data
 
 from deepcam_jax import Model, Recipe
 from deepcam_jax.model.architecture import Architecture
-from deepcam_jax.model.parameters import Layer, Parameters
+from deepcam_jax.model.parameters import Parameters, as_layers
 from deepcam_jax.recipes.settings import as_text
 
 ROOT = Path(__file__).parent.parent
@@ -83,10 +84,11 @@ def random_model(scale=2, widths=(3, 5), sizes=(3, 3), synthesis=3, seed=0, ipad
     def atoms(shape):
         return (rng.normal(size=shape) / np.sqrt(np.prod(shape[1:]))).astype(np.float32)
 
-    layers = tuple(
-        Layer(atoms(architecture.atom_shape(i)), rng.uniform(0, 0.1, width).astype(np.float32))
+    arrays = [
+        (atoms(architecture.atom_shape(i)), rng.uniform(0, 0.1, width).astype(np.float32))
         for i, width in enumerate(widths)
-    )
+    ]
+    layers = as_layers(arrays, architecture.pooling)
     return Model(architecture, Parameters(layers, atoms(architecture.synthesis_shape)))
 
 
@@ -119,3 +121,15 @@ def kill_when(process, condition):
 def sweep_words(images, out, mus):
     grid = "cad_mu=" + ",".join(map(str, mus))
     return [*DEEPCAM, "sweep", "--images", images, "--out", out, "--grid", grid, *ONE_LAYER_FLAGS]
+
+
+def glow(side=192):
+    """A smooth bright field, from about 0 to 1."""
+    squares = np.linspace(-2.2, 2.2, side) ** 2
+    return np.exp(-np.add.outer(squares, squares) / 2)
+
+
+def cells(seed=0, side=128):
+    """Smooth shapes on a dark ground, from 0 to 1."""
+    field = scipy.ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(side, side)), 3)
+    return field.clip(0) / field.max()

@@ -28,7 +28,10 @@ def _data_lines(model: Any) -> list[str]:
         input_type, output_type = levels.input_type, levels.output_type or levels.input_type
         lines += [f"inputs: {input_type}, {as_text(levels.inputs.stored_as(input_type))}"]
         lines += [f"outputs: {output_type}, {as_text(levels.outputs.stored_as(output_type))}"]
-    return lines + ["matched to the noise of each picture"] * bool(levels.noise)
+    if sizes.pooling:
+        lines += [f"pooling: {','.join(map(str, sizes.pooling))}"]
+    lines += [f"preprocessing: {', '.join(type(step).__name__ for step in model.steps) or 'none'}"]
+    return lines + ["matched to the noise of each picture"] * bool(levels.noise or sizes.guides)
 
 
 def _summary(model: Any, features: list[Any]) -> str:

@@ -6,10 +6,12 @@ import numpy as np
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.export.onnx_values import Graph, Node
-from deepcam_jax.model.architecture import margins
+from deepcam_jax.model.architecture import Architecture, margins
 from deepcam_jax.model.forward import shuffle, with_steps
 from deepcam_jax.model.parameters import Model, check_model
+from deepcam_jax.model.scales import across_scales
 
+_Sized = tuple[Node, int]  # features, and their side less a whole number of periods
 _OPSET, _IR_VERSION = 17, 8
 _INT64 = 7  # among ONNX's types
 
@@ -23,19 +25,43 @@ def _indices(image: Node, axis: int, scale: int) -> str:
     return ones.then("CumSum", axis, exclusive=1).then("Reshape", [-1]).then("Cast", to=_INT64).name
 
 
+def _pooled(value: _Sized) -> _Sized:
+    return value[0].then("AveragePool", kernel_shape=[2, 2], strides=[2, 2]), value[1] // 2
+
+
+def _joined(coarse: _Sized, fine: _Sized) -> _Sized:
+    start, end = fine[1] // 2 - coarse[1] + 1, fine[1] % 2 - 1
+    repeated = coarse[0].joined(1, *[coarse[0]] * 3).then("DepthToSpace", blocksize=2)
+    skip = fine[0].cut(2, start, -start).cut(3, start, -start)
+    return skip + repeated.cut(2, 1, end).cut(3, 1, end), fine[1] - 2 * start
+
+
+def _padded(image: Node, sizes: Architecture) -> Node:
+    """The mirrored image. With pooling it is whole periods, so that every parity is known."""
+    before, after = (margin * sizes.fold for margin in margins(sizes.receptive_field))
+    if not sizes.pooling:
+        return image.mirrored(before, after + sizes.fold - 1)
+    side, channels = sizes.period, image.channels
+    copies = np.eye(channels * side**2).reshape(-1, channels, side, side).transpose(0, 2, 3, 1)
+    blocks = image.mirrored(before, after + side - 1).correlated(copies, side)
+    return blocks.then("DepthToSpace", channels=channels, blocksize=side, mode="CRD")
+
+
 def _network(model: Model, image: Node) -> Node:
     sizes = model.architecture
-    before, after = (margin * sizes.fold for margin in margins(sizes.receptive_field))
-    features = image.mirrored(before, after + sizes.fold - 1)
-    for index, (atoms, thresholds) in enumerate(model.parameters.layers):
+
+    def layer(index: int, value: _Sized) -> _Sized:
+        atoms, thresholds = model.parameters.layers[index]
         # The first layer reads pixels, so its folded atoms become larger ones with a stride.
         fold = 1 if index else sizes.fold
         unfolded = shuffle(np.moveaxis(np.asarray(atoms), 3, 0), atoms.shape[3] // fold**2)
-        responses = features.correlated(unfolded, fold)
-        features = responses - responses.clip(-thresholds, thresholds)
+        responses = value[0].correlated(unfolded, fold)
+        return responses - responses.clip(-thresholds, thresholds), value[1] - atoms.shape[1] + 1
+
+    features, _ = across_scales(sizes.poolings, (_padded(image, sizes), 0), layer, _pooled, _joined)
     sub_images, outputs = features.correlated(model.parameters.synthesis), sizes.output_channels
     output = sub_images.then("DepthToSpace", channels=outputs, blocksize=sizes.block, mode="CRD")
-    for axis in (2, 3) if sizes.fold > 1 else ():
+    for axis in (2, 3) if sizes.period > 1 else ():
         output = output.then("Gather", _indices(image, axis, sizes.scale), axis=axis)
     return output
 
@@ -50,8 +76,10 @@ def to_onnx(model: Model, channels: int | None = None) -> bytes:
     except ImportError:
         raise InputError("exporting needs the onnx package; run `pip install onnx`") from None
     check_model(model)
+    if model.bands and channels not in (None, model.bands):
+        raise InputError(f"the model takes its {model.bands} bands together")
     graph = Graph(onnx)
-    image = Node(graph, "luma", channels or model.architecture.channels)
+    image = Node(graph, "luma", channels or model.bands or model.architecture.channels)
     output = with_steps(model, image, _network)
     graph.nodes[-1].output[0] = "enlarged"
 

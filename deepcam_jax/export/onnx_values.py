@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from deepcam_jax.images import noise
-from deepcam_jax.model.preprocessing import regrouped
+from deepcam_jax.model.preprocessing import neighbours, regrouped, side_by_side
 
 _END = 2**31 - 1
 
@@ -69,6 +69,9 @@ class Node:
     def __rtruediv__(self, number: float) -> Self:
         return dataclasses.replace(self, name=self.graph.add("Div", number, self.name))
 
+    def __rsub__(self, number: float) -> Self:
+        return self * -1 + number
+
     def __matmul__(self, matrix: np.ndarray) -> Self:
         return self.correlated(matrix.T[:, None, None])
 
@@ -77,7 +80,7 @@ class Node:
 
     def clip(self, least: Any, most: Any) -> Self:
         """By Max and Min, since Clip takes only scalar limits."""
-        raised = self._with("Max", least)
+        raised = self if least is None else self._with("Max", least)
         return raised if most is None else raised._with("Min", most)
 
     def correlated(self, atoms: Any, stride: int = 1) -> Self:
@@ -116,6 +119,22 @@ class Node:
 @regrouped.register
 def _(values: Node, channels: int) -> Node:
     return values.then("Reshape", [-1, channels, 0, 0], channels=channels)
+
+
+@side_by_side.register
+def _(values: Node, *others: Node) -> Node:
+    channels = sum(one.channels for one in (values, *others))
+    return dataclasses.replace(values.joined(1, *others), channels=channels)
+
+
+@neighbours.register
+def _(values: Node) -> list[Node]:
+    def shifts(image: Node, axis: int) -> list[Node]:
+        wide = image.mirrored(2, 2, (axis,))
+        padded = wide.cut(axis, 0, 1).joined(axis, image, wide.cut(axis, -1, 0))
+        return [padded.cut(axis, 0, -2), image, padded.cut(axis, 2, 0)]
+
+    return [one for rows in shifts(values, 2) for one in shifts(rows, 3) if one is not values]
 
 
 @noise.block_cosines.register

@@ -14,7 +14,7 @@ from deepcam_jax.errors import InputError
 from deepcam_jax.images.ranges import UNIT, as_text
 from deepcam_jax.model.architecture import Architecture, margins
 from deepcam_jax.model.parameters import Model, check_model
-from deepcam_jax.model.preprocessing import NoiseScaling
+from deepcam_jax.model.preprocessing import NoiseMaps, NoiseScaling
 
 _LOG = logging.getLogger(__name__)
 _MOST_BOUND = 15  # players bind 16 textures to a pass, and one may be a sum so far
@@ -172,7 +172,9 @@ def _obstacle(model: Model) -> str | None:
     if sizes.most_channels > 1:
         cure = "use a model from gray to gray, such as best-x2 or photo-x2"
         return f"it has {sizes.most_channels} channels, and a shader hooks luma alone; {cure}"
-    if model.step(NoiseScaling):
+    if sizes.pooling:
+        return "it has pooling, and a shader's layers all work at one scale; export it as ONNX"
+    if model.step(NoiseScaling) or model.step(NoiseMaps):
         cure = "for a shader, train with --preset noise25"
         return f"it measures the noise of the whole picture; {cure}"
     if sizes.block**2 > 4 * _MOST_BOUND:

@@ -6,19 +6,31 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from deepcam_jax._files import PathLike
+from deepcam_jax._parallel import serial_numpy
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.picture import Picture
-from deepcam_jax.images import color, holes, ranges
-from deepcam_jax.images.image import Image, Role, color_roles
+from deepcam_jax.images import color, holes, ranges, stacks
+from deepcam_jax.images.image import RGB, Image, Role, color_roles, sample_type
 from deepcam_jax.inference.choice import Choice, choose
+from deepcam_jax.inference.denoisers import choose_denoiser
 from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.parameters import Model, check_model
-from deepcam_jax.model.preprocessing import ChannelsApart, Normalization, Steps, for_channels
+from deepcam_jax.model.preprocessing import (
+    ChannelsApart,
+    HotPixels,
+    NoiseMaps,
+    NoiseScaling,
+    Normalization,
+    Opponent,
+    Steps,
+    fitted,
+    for_channels,
+    without_hot_pixels,
+)
 from deepcam_jax.model.shipped import AUTO, bicubic_model, load, nearest_scale
-
-_SAMPLED_PLANES = 8
 
 
 @runtime_checkable
@@ -50,6 +62,8 @@ class InferenceOptions(NamedTuple):
     ensemble: bool = False
     value_range: Sequence[float] | None = None
     separate_alpha: bool = False
+    dtype: DTypeLike | None = None
+    restores: bool = False  # if no model is named, a denoiser is chosen, and not an enlarger
 
 
 class Plan(NamedTuple):
@@ -58,8 +72,9 @@ class Plan(NamedTuple):
     picture: Picture  # with the channels that the model will see
     network: Model | System  # the model, or the system in its place
     steps: Steps  # those that apply to the picture's channels, after any for its own range
+    measured: Steps | None  # those fitted to the whole stack, if its planes belong together
     size: tuple[int, int]  # the (height, width) to reach
-    ensemble: bool
+    options: InferenceOptions
     hides_colors: bool  # the colours under a zero alpha are to be ignored
     value_range: ranges.Range
     choice: Choice | None  # why this model, if none was named
@@ -73,12 +88,26 @@ class Plan(NamedTuple):
     def normalization(self) -> Normalization:
         return next((x for x in self.steps if isinstance(x, Normalization)), Normalization())
 
+    @property
+    def units(self) -> np.dtype:
+        """The type whose numbers the output has, whichever type it is stored in."""
+        return np.dtype(self.normalization.output_type or self.picture.image.dtype)
+
+    def fitted_to(self, plane: np.ndarray) -> Steps:
+        """The steps for one plane. One with a blank channel is measured alone, to stay blank."""
+        colors = plane[..., : len(self.picture.image.data_roles)]
+        is_blank = self.measured and not np.ptp(colors, axis=(0, 1)).all()
+        return fitted(
+            self.steps if is_blank else self.measured or self.steps,
+            lambda: stacks.as_sample([colors]),
+        )
+
     def blank_output(self, size: tuple[int, int]) -> Image:
         image, sizes = self.picture.image, self.model.architecture
         roles = image.roles
         if sizes.channels != sizes.output_channels:
             roles = color_roles(sizes.output_channels, alpha=False) + roles[sizes.channels :]
-        return image.blank(size, roles, self.normalization.output_type or image.dtype)
+        return image.blank(size, roles, self.options.dtype or self.units)
 
     @property
     def output_like(self) -> Picture:
@@ -120,10 +149,10 @@ def checked(options: InferenceOptions) -> InferenceOptions:
     if isinstance(model, Model):
         check_model(model)
     if options.value_range is not None:
-        if isinstance(model, Model) and model.levels != Levels():
+        if model.levels != Levels() if isinstance(model, Model) else options.restores:
             raise InputError("this model keeps or measures its own range, so give none")
         ranges.given_range(options.value_range, float)
-    return options._replace(model=model)
+    return options._replace(model=model, dtype=sample_type(options.dtype))
 
 
 def _as_taken_by(model: Model | None, image: Image) -> Image:
@@ -145,7 +174,8 @@ def _value_range(picture: Picture, model: Model | None, options: InferenceOption
     if options.value_range is not None:
         return ranges.given_range(options.value_range, image.dtype)
     # At scale 1 a model removes noise of a set strength, which a new range would change.
-    if image.dtype == np.uint8 or (model and (model.levels != Levels() or model.scale == 1)):
+    is_settled = (model.levels != Levels() or model.scale == 1) if model else options.restores
+    if image.dtype == np.uint8 or is_settled:
         return ranges.UNIT
     ends = []
     for plane in image.planes():
@@ -157,9 +187,10 @@ def _value_range(picture: Picture, model: Model | None, options: InferenceOption
     return ranges.range_of_picture(every.min(axis=0).filled(0), every.max(axis=0).filled(0))
 
 
-def _check_range(plane: np.ndarray, levels: Levels, name: str) -> None:
+def _check_range(plane: np.ndarray, model: Model, name: str) -> None:
     """Warns of values far from those that a model learned on. In another type, they are refused."""
-    unit = levels.inputs.to_unit(ranges.extremes(plane))
+    levels, seen = model.levels, without_hot_pixels(plane) if model.step(HotPixels) else plane
+    unit = levels.inputs.to_unit(ranges.extremes(seen))
     learned = np.dtype(levels.input_type or plane.dtype)
     is_other_type = plane.dtype != learned and not plane.dtype.kind == learned.kind == "f"
     if (is_other_type and 0 < np.ptp(unit) < 0.02) or np.abs(unit).max() > 4:
@@ -169,9 +200,38 @@ def _check_range(plane: np.ndarray, levels: Levels, name: str) -> None:
         message = f"{name} has {found}, but the model learned from {expected}"
         if is_other_type:
             raise InputError(f"{message}; convert it to {levels.input_type}, in that range")
-        warnings.warn(f"{message}, so the result may be poor", stacklevel=4)
+        warnings.warn(f"{message}, so the result may be poor, or clipped away", stacklevel=4)
 
 
+def _are_stains(planes: Sequence[np.ndarray]) -> bool:
+    """Whether a channel is empty or far fainter than another, as stains saved as RGB may be."""
+    some = [color.to_float(plane[:: len(plane) // 256 + 1]) for plane in planes]
+    grain = sum(np.abs(np.diff(rows, axis=1)).sum(axis=(0, 1)) for rows in some)
+    return planes[0].shape[1] > 8 and bool(np.max(grain) > 5 * np.min(grain))
+
+
+def _check_bands(model: Model, count: int) -> None:
+    """A model of one channel that knows a range for each stain must be given them all."""
+    if (bands := model.bands) and count != bands:
+        cause = f"the model learned the brightness of {bands} bands, and the image has {count}"
+        raise InputError(f"{cause}; give them together, along the axis C")
+
+
+def _for_the_stack(steps: Steps, picture: Picture, sample: Sequence[np.ndarray]) -> Steps | None:
+    """The steps, fitted once so that a stack does not flicker; or None to fit each plane's."""
+    image, measures = picture.image, any(isinstance(x, NoiseScaling | NoiseMaps) for x in steps)
+    sample = [plane for plane in sample if np.ptp(plane, axis=(0, 1)).all()]
+    if image.plane_count == 1 or not (measures and sample):
+        return None
+    if set(image.axes) - set("TZYX" + image.channel_axis):
+        # Unnamed axes may hold channels, of which a sample at even steps might see only one.
+        first = map(picture.filled_plane, range(min(image.plane_count, 5)))
+        if not stacks.share_their_noise([*(x[..., : sample[0].shape[2]] for x in first), *sample]):
+            return None
+    return fitted(steps, lambda: stacks.as_sample(sample))
+
+
+@serial_numpy()
 def make_plan(picture: Picture, options: InferenceOptions, name: str = "the image") -> Plan:
     """The plan for a picture's first series, under `checked` options."""
     (height, width), size = picture.image.size, _target_size(picture.image.size, options)
@@ -181,21 +241,27 @@ def make_plan(picture: Picture, options: InferenceOptions, name: str = "the imag
     image = _as_taken_by(model, picture.image)
     picture, choice = picture.replace(image=image, other_series=()), None
     value_range = _value_range(picture, model, options)
-    indices = range(0, image.plane_count, -(-image.plane_count // _SAMPLED_PLANES))
-    sample = [picture.filled_plane(index) for index in indices]
+    sample = list(map(picture.filled_plane, stacks.sampled_indices(image.plane_count)))
+    colors = [plane[..., : len(image.data_roles)] for plane in sample]
     # An alpha that is zero throughout was never filled in, and hides nothing.
     hides_colors = image.has_alpha and any(plane[..., -1].any() for plane in sample)
     hides_colors &= not options.separate_alpha
     steps: Steps = (Normalization(value_range, value_range),) * (value_range != ranges.UNIT)
     if not isinstance(network, Model | System):
         roles = image.roles if hides_colors else image.data_roles
-        choice = choose(sample, scale, roles, value_range, picture.is_lossy)
+        if options.restores:
+            choice = choose_denoiser(colors)
+        else:
+            choice = choose(sample, scale, roles, value_range, picture.is_lossy)
+            steps += (ChannelsApart(),) * (Role.BAND in roles)  # three stains are no colour picture
         network = load(choice.name)
-        steps += (ChannelsApart(),) * (Role.BAND in roles)  # three stains are no colour picture
     model = as_model(network)
-    steps = for_channels(steps + model.steps, image.data_roles, model.architecture)
+    _check_bands(model, len(image.data_roles))
+    keeps_colors = image.data_roles != RGB or not model.step(Opponent) or not _are_stains(colors)
+    steps += tuple(step for step in model.steps if keeps_colors or step != Opponent())
+    steps = for_channels(steps, image.data_roles, model.architecture)
+    both = steps, _for_the_stack(steps, picture, colors)
     if model.levels.inputs != ranges.UNIT and not model.levels.noise:
-        _check_range(sample[len(sample) // 2][..., : len(image.data_roles)], model.levels, name)
+        _check_range(colors[len(colors) // 2], model, name)
     size = size or (height * model.scale, width * model.scale)
-    ensemble = options.ensemble
-    return Plan(picture, network, steps, size, ensemble, hides_colors, value_range, choice, name)
+    return Plan(picture, network, *both, size, options, hides_colors, value_range, choice, name)

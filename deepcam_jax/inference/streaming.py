@@ -4,10 +4,14 @@ Each layer keeps the last rows that it read, so features stay in the cache and n
 twice. The vertical taps go through Winograd's transforms, which for 3x3 filters leaves 4 of every
 9 products. Every array has the strip's full width, because XLA's fast matrix product wants a
 multiple of 16. The columns that lack context hold rubbish, and are cut off at the end.
+
+Rows lag behind the input by as many as the layers so far have lost. Where scales join, the one that
+lags less is held back.
 """
 
+import dataclasses
 import functools
-from typing import NamedTuple
+import math
 
 import jax
 import jax.numpy as jnp
@@ -18,41 +22,44 @@ from jaxtyping import Array, Float
 from deepcam_jax.inference import winograd
 from deepcam_jax.model.forward import shuffle, soft_threshold, unshuffle
 from deepcam_jax.model.parameters import Parameters, Tensor
+from deepcam_jax.model.scales import across_scales, lost_rows
 
 Rows = Float[Array, "rows channels width"]
+Lagging = tuple[Rows, int]
 _ROWS_A_CALL = 96
-_LEAST_COLUMNS = 320
+_LEAST_COLUMNS, _LEAST_POOLED_COLUMNS = 320, 256
 
 
-def strip_width(field: int) -> int:
-    """The positions across a strip that have a whole receptive field."""
-    return _LEAST_COLUMNS + -(_LEAST_COLUMNS + field - 1) % 16
+def strip_width(field: int, pooling: int = 1) -> int:
+    """The positions across a strip that have a whole receptive field, in whole pooled blocks."""
+    least = _LEAST_COLUMNS if pooling == 1 else _LEAST_POOLED_COLUMNS
+    return (least + -(least + field - 1) % (16 * pooling)) // pooling * pooling
 
 
-class Stream(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stream:
     """A model's dictionaries, the synthesis last, with their rows transformed."""
 
     atoms: tuple[Float[Tensor, "products m p c"], ...]
     thresholds: tuple[Tensor, ...]
-
-    @property
-    def rows_a_step(self) -> int:
-        return _rows_a_step(max(one.shape[2] for one in self.atoms))
-
-
-def _rows_a_step(largest_filter: int) -> int:
-    most = max(winograd.MOST_PRODUCTS + 1 - largest_filter, 1)
-    return max(rows for rows in range(1, most + 1) if _ROWS_A_CALL % rows == 0)
+    pooling: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    rows_a_step: int = dataclasses.field(metadata={"static": True})
 
 
 def as_stream(parameters: Parameters) -> Stream:
     dictionaries = [*(layer.atoms for layer in parameters.layers), parameters.synthesis]
-    rows = _rows_a_step(max(one.shape[1] for one in dictionaries))
-    atoms = tuple(
-        np.einsum("ki,mijc->kmjc", winograd.transforms(rows, one.shape[1]).taps, np.asarray(one))
-        for one in dictionaries
-    )
-    stream = Stream(atoms, tuple(layer.thresholds for layer in parameters.layers))
+    pooling = (*(layer.pooling for layer in parameters.layers), 1)
+    most = max(winograd.MOST_PRODUCTS + 1 - max(one.shape[1] for one in dictionaries), 1)
+    group = max(rows for rows in range(1, most + 1) if _ROWS_A_CALL % rows == 0)
+    rows = math.lcm(group, max(pooling))
+
+    def transformed(atoms: Tensor, side: int) -> np.ndarray:
+        taps = winograd.transforms(math.gcd(group, rows // side), atoms.shape[1]).taps
+        return np.einsum("ki,mijc->kmjc", taps, np.asarray(atoms))
+
+    thresholds = tuple(layer.thresholds for layer in parameters.layers)
+    stream = Stream(tuple(map(transformed, dictionaries, pooling)), thresholds, pooling, rows)
     return jax.device_put(jax.tree.map(functools.partial(np.asarray, dtype=np.float32), stream))
 
 
@@ -79,28 +86,70 @@ def _mixed(matrix: np.ndarray, rows: Rows) -> Rows:
     return mixed.reshape(-1, *rows.shape[1:])
 
 
-def _step(stream: Stream, kept: list[Rows], features: Rows) -> tuple[list[Rows], Rows]:
-    count, keeping = len(features), []
-    for index, (atoms, earlier) in enumerate(zip(stream.atoms, kept, strict=True)):
-        signal, _, responses = winograd.transforms(count, atoms.shape[2])
-        rows = jnp.concatenate([earlier, features])
-        keeping.append(rows[count:])
-        features = _mixed(responses, _along_rows(_mixed(signal, rows), atoms))
-        if index < len(stream.thresholds):
-            features = jax.vmap(soft_threshold, (0, None))(features, stream.thresholds[index])
-    return keeping, features
+def _responses(rows: Rows, atoms: Float[Tensor, "products m p c"]) -> Rows:
+    products, _, size, _ = atoms.shape
+    signal, _, responses = winograd.transforms(products - size + 1, size)
+    groups = (rows[top:][:products] for top in range(0, len(rows) - size + 1, len(responses)))
+    return jnp.concatenate(
+        [_mixed(responses, _along_rows(_mixed(signal, x), atoms)) for x in groups]
+    )
+
+
+@jax.jit
+def _step(stream: Stream, kept: list[Rows], features: Rows, end: int) -> tuple[list[Rows], Rows]:
+    """The rows to keep, and the output, for the rows before `end`. With none kept, zeros lead."""
+    earlier, keeping = iter(kept), []
+
+    def after_kept(rows: Rows, count: int) -> Rows:
+        first = next(earlier) if kept else jnp.zeros((count, *rows.shape[1:]), rows.dtype)
+        joined = jnp.concatenate([first, rows])
+        keeping.append(joined[len(rows) :])
+        return joined
+
+    def delayed(rows: Rows, count: int) -> Rows:
+        return after_kept(rows, count)[: len(rows)]
+
+    def layer(index: int, value: Lagging) -> Lagging:
+        (rows, lag), atoms = value, stream.atoms[index]
+        window, lag = after_kept(rows, atoms.shape[2] - 1), lag + atoms.shape[2] - 1
+
+        def computed() -> Rows:
+            responses = _responses(window, atoms)
+            if index == len(stream.thresholds):
+                return responses
+            return jax.vmap(soft_threshold, (0, None))(responses, stream.thresholds[index])
+
+        if stream.pooling[index] > 1 or lag < 3 * len(rows) or max(stream.pooling) == 1:
+            return computed(), lag
+        # This far behind, the first several steps would make only rubbish.
+        blank = jnp.zeros((len(rows), atoms.shape[1], rows.shape[2]), rows.dtype)
+        return lax.cond(end > lag, computed, lambda: blank), lag
+
+    def down(value: Lagging) -> Lagging:
+        rows, lag = value
+        rows = delayed(rows, lag % 2)
+        pairs = rows[::2] + rows[1::2]
+        return (pairs[..., ::2] + pairs[..., 1::2]) / 4, (lag + 1) // 2
+
+    def up(coarse: Lagging, fine: Lagging) -> Lagging:
+        skip, lag = fine
+        start = coarse[1] - (lag + 1) // 2 + 1
+        rows = delayed(coarse[0].repeat(2, axis=0).repeat(2, axis=2), 1 - lag % 2)
+        return _shifted(rows, 1) + _shifted(delayed(skip, start), start), lag + 2 * start
+
+    return keeping, across_scales(stream.pooling, (features, 0), layer, down, up)[0]
 
 
 @functools.partial(jax.jit, static_argnames=("fold", "channels"))
 def _advance(
-    stream: Stream, kept: list[Rows], pixels: Array, wanted: int, fold: int, channels: int
+    stream: Stream, kept: list[Rows], pixels: Array, top: int, wanted: int, fold: int, channels: int
 ) -> tuple[list[Rows], Array]:
     """Goes through the first `wanted` rows of positions, and leaves the rest of the output zero."""
     rows = unshuffle(pixels[None], fold)[:, 0].swapaxes(0, 1)
     steps = rows.reshape(-1, stream.rows_a_step, *rows.shape[1:])
 
     def step(index: Array, state: tuple[list[Rows], Array]) -> tuple[list[Rows], Array]:
-        kept, output = _step(stream, state[0], steps[index])
+        kept, output = _step(stream, state[0], steps[index], top + (index + 1) * stream.rows_a_step)
         return kept, state[1].at[index].set(output, mode="promise_in_bounds")
 
     blank = jnp.zeros((*steps.shape[:2], stream.atoms[-1].shape[1], steps.shape[3]), rows.dtype)
@@ -111,15 +160,16 @@ def _advance(
 
 def predict_strip(stream: Stream, strip: np.ndarray, *, fold: int, channels: int) -> np.ndarray:
     """`predict_images` of one [height, width, channels]. Only a new width compiles anything."""
-    reach = sum(one.shape[2] - 1 for one in stream.atoms)
+    reach = lost_rows([one.shape[2] for one in stream.atoms], stream.pooling)
     height, width, rows = len(strip) // fold, strip.shape[1] // fold, _ROWS_A_CALL * fold
-    kept = jax.device_put(
-        [np.zeros((one.shape[2] - 1, one.shape[3], width), np.float32) for one in stream.atoms]
-    )
-    filled, parts = np.pad(strip, [(0, -len(strip) % rows), (0, 0), (0, 0)], "edge"), []
+    spare = -width % (16 * max(stream.pooling))
+    shape = stream.rows_a_step, stream.atoms[0].shape[3], width + spare
+    blanks, _ = _step.eval_shape(stream, [], jax.ShapeDtypeStruct(shape, np.float32), 0)
+    kept, parts = jax.device_put([np.zeros(one.shape, np.float32) for one in blanks]), []
+    filled = np.pad(strip, [(0, -len(strip) % rows), (0, spare * fold), (0, 0)], "edge")
     for top in range(0, height, _ROWS_A_CALL):
         pixels, wanted = filled[top * fold :][:rows], min(height - top, _ROWS_A_CALL)
-        kept, part = _advance(stream, kept, pixels, wanted, fold, channels)
+        kept, part = _advance(stream, kept, pixels, top, wanted, fold, channels)
         parts.append(np.asarray(part))
     block = len(parts[0]) // _ROWS_A_CALL
     return np.concatenate(parts)[reach * block : height * block, : (width - reach) * block]

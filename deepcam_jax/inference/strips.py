@@ -1,6 +1,8 @@
 """Runs a plan on one plane, with its alpha, a strip of rows at a time."""
 
+import dataclasses
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,9 +17,9 @@ from deepcam_jax.model import preprocessing
 from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.parameters import Model
 
+Strips = Iterator[tuple[slice, np.ndarray]]
 _STRIP_PIXELS = 2_000_000  # of the input, up to x2. A tall strip repeats fewer rows for context.
-_SYSTEM_MARGIN = 12  # wider than the reach of any baseline
-_MEASURED_VALUES, _MEASURED_ROWS = 2**24, 64
+_SYSTEM_MARGIN = 16  # no less than the reach of any baseline
 
 
 def _margin(plan: Plan) -> int:
@@ -37,7 +39,7 @@ def _enlarged(plan: Plan, padded: np.ndarray) -> np.ndarray:
         within = slice(margin * network.scale, -margin * network.scale)
         return network.upscale(image[..., 0].astype(np.float32))[within, within, None]
 
-    if not plan.ensemble:
+    if not plan.options.ensemble:
         return once(padded)
     # A model that learned a lopsided blur would undo the wrong one in a turned picture.
     symmetries = (*plan.model.provenance[-1:], {})[0].get("symmetries", turns.ALL)
@@ -64,9 +66,11 @@ def _strip(plane: np.ndarray, plan: Plan, rows: slice) -> np.ndarray:
         top, bottom = shrinking.indices.min() // scale, shrinking.indices.max() // scale + 1
     else:
         top, bottom = rows.start // scale, -(-rows.stop // scale)
-    above, below = top % fold + margin, -bottom % fold + margin
+    early = top % model.architecture.period  # blocks must begin where they do in the whole
+    above, below = early + margin, -bottom % fold + margin
     bleeding = (margin + fold - 1 + KERNEL_RADIUS) * plan.hides_colors
-    first, last = max(top - above - bleeding, 0), min(bottom + below + bleeding, height)
+    extra = bleeding + sum(step.reach for step in plan.steps)
+    first, last = max(top - above - extra, 0), min(bottom + below + extra, height)
     context = resize.mirror(np.arange(top - above, bottom + below), height) - first
     own_rows = resize.nearest_indices(height, size[0])[rows] - first
 
@@ -79,7 +83,7 @@ def _strip(plane: np.ndarray, plan: Plan, rows: slice) -> np.ndarray:
     def network(images: np.ndarray) -> np.ndarray:
         sides = (0, 0), (margin, -width % fold + margin), (0, 0)
         outputs = [_enlarged(plan, np.pad(one[context], sides, "symmetric")) for one in images]
-        whole = (np.stack(outputs) if outputs[1:] else outputs[0][None])[:, top % fold * scale :]
+        whole = (np.stack(outputs) if outputs[1:] else outputs[0][None])[:, early * scale :]
         whole = whole[:, : (bottom - top) * scale, : width * scale]
         if is_resized:
             down = along_axis(shrinking[:, top * scale : bottom * scale], whole, 1)
@@ -88,7 +92,8 @@ def _strip(plane: np.ndarray, plan: Plan, rows: slice) -> np.ndarray:
 
     # A range may be a sliver of its values, which float32 would lose.
     own_range = plan.normalization.inputs
-    is_fine = plan.value_range != UNIT or (own_range != UNIT and plane.itemsize > 2)
+    is_wide = plane.itemsize > 2 and (own_range != UNIT or (scale == 1 and plane.dtype != "f"))
+    is_fine = plan.value_range != UNIT or is_wide
     values = color.to_float(plane[first:last], np.float64 if is_fine else np.float32)
     colors, alpha = np.split(values, [len(plan.picture.image.data_roles)], axis=2)
     if bleeding:
@@ -109,22 +114,44 @@ def _strip(plane: np.ndarray, plan: Plan, rows: slice) -> np.ndarray:
     return np.dstack([result, _bounded(new_alpha, alpha, own_rows)])  # ringing shows as specks
 
 
-def fitted_steps(plan: Plan, plane: np.ndarray) -> preprocessing.Steps:
-    """The plan's steps, fitted to a whole plane, or to strips that are spread over a large one."""
-    colors = plane[..., : len(plan.picture.image.data_roles)]
-    rows = np.arange(len(plane)) // _MEASURED_ROWS % -(-colors.size // _MEASURED_VALUES) == 0
-    return preprocessing.fitted(plan.steps, lambda: color.to_float(colors[None, rows], np.float64))
-
-
-def fill(output: np.ndarray, plane: np.ndarray, plan: Plan) -> None:
-    """Writes the output of one plane. Both are [height, width, channels]. The steps are fitted."""
-    sizes = plan.model.architecture
+def _each_strip(plane: np.ndarray, plan: Plan) -> Strips:
+    sizes, height = plan.model.architecture, plan.size[0]
     tile_rows = tile_shape()[0] * sizes.fold  # an accelerator pads a strip to whole tiles
     strip_pixels = _STRIP_PIXELS * 2 // max(sizes.scale, 2)
     strip_rows = max(strip_pixels // plane.shape[1] // tile_rows, 1) * tile_rows
-    stride = strip_rows * len(output) // len(plane)
-    for top in range(0, len(output), stride):
-        strip = _strip(plane, plan, slice(top, min(top + stride, len(output))))
+    stride = strip_rows * height // len(plane)
+    for top in range(0, height, stride):
+        strip = _strip(plane, plan, rows := slice(top, min(top + stride, height)))
         if not np.isfinite([strip.min(), strip.max()]).all():
             raise InputError("the output is not finite; check the image's range and the model")
-        output[top : top + stride] = color.from_float(strip, output.dtype)
+        yield rows, strip
+
+
+@dataclasses.dataclass(frozen=True)
+class _LightMeter(preprocessing.KeepLight):
+    """Notes the light that each strip has lost, and changes nothing."""
+
+    sums: list[np.ndarray]
+
+    def undo(
+        self, outputs: np.ndarray, inputs: np.ndarray, bypass: preprocessing.Map
+    ) -> np.ndarray:
+        self.sums.append(self.lost(outputs, bypass(inputs)) * outputs.shape[1])
+        return outputs
+
+
+def strips(plane: np.ndarray, plan: Plan) -> Strips:
+    """Runs of the output's rows, and their values as floats. The steps are fitted."""
+    if plan.steps[-1:] != (preprocessing.KeepLight(),):
+        return _each_strip(plane, plan)
+    # The light is that of the whole plane, so the strips wait until the last is done.
+    steps, meter = plan.steps[:-1], _LightMeter([])
+    done = list(_each_strip(plane, plan._replace(steps=(*steps, meter))))
+    pixel, lost = np.zeros((1, 1, 1, len(plan.picture.image.data_roles))), sum(meter.sums)
+    kept, none = (
+        preprocessing.through(steps, pixel, lambda _, x=x: x, np.asarray)  # type: ignore[misc]
+        for x in (lost / plan.size[0], lost * 0)
+    )
+    for _, strip in done:
+        strip[..., : pixel.shape[3]] += (kept - none)[0]
+    return iter(done)

@@ -50,12 +50,12 @@ def in_tiles(
     return enlarged
 
 
-def _strip_shape(height: int, width: int, field: int) -> tuple[int, int]:
+def _strip_shape(height: int, width: int, field: int, pooling: int = 1) -> tuple[int, int]:
     """Strips are cut across if that shares them out among the cores so that all end sooner."""
-    columns, cores = streaming.strip_width(field), core_count()
+    columns, cores = streaming.strip_width(field, pooling), core_count()
     strips = -(-width // columns)
     cuts = min(range(1, cores + 1), key=lambda n: -(-n * strips // cores) * (height / n + field))
-    return -(-height // cuts), columns
+    return -(-height // (cuts * pooling)) * pooling, columns
 
 
 @functools.partial(jax.jit, static_argnames=("fold", "channels"))
@@ -72,7 +72,8 @@ def enlarge_in_tiles(model: Model, padded: np.ndarray, margin: int) -> np.ndarra
     run: Callable[[np.ndarray], ArrayLike]
     if on_cpu():
         height, width = (side // fold - field + 1 for side in needed.shape[:2])
-        shape, stream = _strip_shape(height, width, field), streaming.as_stream(model.parameters)
+        shape = _strip_shape(height, width, field, max(sizes.poolings))
+        stream = streaming.as_stream(model.parameters)
         run = functools.partial(streaming.predict_strip, stream, fold=fold, channels=channels)
     else:
         shape, parameters = tile_shape(), jax.device_put(model.parameters)

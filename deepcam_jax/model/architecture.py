@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 from deepcam_jax.errors import InputError
+from deepcam_jax.model.scales import POOLINGS, across_scales, lost_rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,17 +21,50 @@ class Architecture:
     # The layers take each fold x fold block of pixels as one position with more channels, which
     # widens their view and divides their work. Other sizes count such positions.
     fold: int = 1
+    # For each layer, the side of the blocks of positions whose averages it works on. It is empty
+    # for the paper's chain, in which every layer has 1.
+    pooling: tuple[int, ...] = ()
+    guides: int = 0  # channels that preprocessing puts after the image's, such as its noise level
 
     def __post_init__(self) -> None:
         if not len(self.widths) == len(self.filter_sizes) == len(self.ipad_atoms) > 0:
             raise InputError("widths, filter_sizes and ipad_atoms each need one value a layer")
         sizes = (self.scale, *self.widths, *self.filter_sizes, self.synthesis_size, self.fold)
-        sizes += (self.channels, self.output_channels)
+        sizes += (self.channels, self.output_channels, self.guides + 1)
         if any(type(size) is not int for size in (*sizes, *self.ipad_atoms)) or min(sizes) < 1:
             raise InputError("sizes must be whole numbers, 1 or more")
         for layer, (width, ipad) in enumerate(zip(self.widths, self.ipad_atoms, strict=True)):
             if not 0 <= ipad <= width:
                 raise InputError(f"layer {layer + 1} has {width} atoms, so not {ipad} IPAD atoms")
+        if set(self.pooling) <= {1}:
+            object.__setattr__(self, "pooling", ())
+        else:
+            self._check_pooling()
+
+    def _check_pooling(self) -> None:
+        if len(self.pooling) != self.depth or not set(self.pooling) <= set(POOLINGS):
+            raise InputError(f"pooling takes one of {POOLINGS} for each of {self.depth} layers")
+        if self.pooling[0] > 1 or not all(size % 2 for size in self.filter_sizes):
+            raise InputError("with pooling, the first layer's must be 1, and filters must be odd")
+
+        def joined(coarse: int, skip: int) -> int:
+            if coarse != skip:
+                raise InputError(
+                    f"a skip adds {skip} channels to {coarse}; make those widths equal"
+                )
+            return skip
+
+        across_scales(self.pooling, 0, lambda layer, _: self.widths[layer], int, joined)
+
+    @property
+    def poolings(self) -> tuple[int, ...]:
+        """`pooling`, spelt out for a chain too."""
+        return self.pooling or (1,) * self.depth
+
+    @property
+    def period(self) -> int:
+        """The least shift of the input, in pixels, that only shifts the output."""
+        return self.fold * max(self.poolings)
 
     @property
     def depth(self) -> int:
@@ -43,6 +77,11 @@ class Architecture:
     @property
     def input_width(self) -> int:
         """The channels that the first layer reads."""
+        return (self.channels + self.guides) * self.fold**2
+
+    @property
+    def image_width(self) -> int:
+        """Those of them that hold the image."""
         return self.channels * self.fold**2
 
     @property
@@ -53,7 +92,7 @@ class Architecture:
     @property
     def receptive_field(self) -> int:
         """The side of the input patch that one output pixel depends on."""
-        return self.super_patch(0)
+        return lost_rows(self.filter_sizes, self.poolings) + self.synthesis_size
 
     @property
     def super_patch_values(self) -> int:

@@ -14,11 +14,12 @@ from deepcam_jax.errors import InputError
 from deepcam_jax.images.ranges import Range
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.levels import Levels, as_steps
-from deepcam_jax.model.parameters import Layer, Model, Parameters, check_model, named_arrays
+from deepcam_jax.model.parameters import Model, Parameters, as_layers, check_model, named_arrays
 from deepcam_jax.model.preprocessing import STORED
 
 FORMAT_VERSION = 3
 _NEW_IN_FORMAT_2 = ("channels", "output_channels", "fold")
+_NEW_IN_FORMAT_3 = ("pooling", "guides")
 MODEL_FILE_NAME = "model.safetensors"
 
 
@@ -56,8 +57,11 @@ def save(model: Model, path: PathLike) -> None:
     arrays = {name: np.asarray(x, np.float32) for name, x in named_arrays(model.parameters)}
     sizes, architecture = model.architecture, dataclasses.asdict(model.architecture)
     header: dict[str, Any] = {"architecture": architecture, "provenance": model.provenance}
+    for key in _NEW_IN_FORMAT_3:
+        if not architecture[key]:
+            del architecture[key]
     # In the oldest format that holds the model, so that older releases can read it.
-    if model.steps != as_steps(model.levels, sizes):
+    if model.steps != as_steps(model.levels, sizes) or sizes.pooling:
         steps = [{"step": type(step).__name__, **_as_json(vars(step))} for step in model.steps]
         header |= {"format": 3, "steps": steps}
     elif model.levels != Levels() or sizes.scale == 1 or sizes.most_channels > 1 or sizes.fold > 1:
@@ -98,10 +102,8 @@ def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> Model:
     except (KeyError, TypeError, ValueError, AttributeError):
         raise InputError("its header is damaged") from None
     try:
-        layers = tuple(
-            Layer(arrays.pop(f"layers.{i}.atoms"), arrays.pop(f"layers.{i}.thresholds"))
-            for i in range(architecture.depth)
-        )
+        names = [(f"layers.{i}.atoms", f"layers.{i}.thresholds") for i in range(architecture.depth)]
+        layers = as_layers(([*map(arrays.pop, pair)] for pair in names), architecture.pooling)
         parameters = Parameters(layers, arrays.pop("synthesis"))
     except KeyError as missing:
         raise InputError(f"it lacks the array {missing} that its header calls for") from None

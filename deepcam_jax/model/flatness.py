@@ -8,17 +8,19 @@ Gains are [input channels, channels]. Only operators are used, so that NumPy arr
 host and JAX arrays can be traced.
 """
 
+import operator
 from typing import Any
 
 import numpy as np
 
 from deepcam_jax.model.architecture import Architecture
-from deepcam_jax.model.parameters import Layer, Layers, Parameters, Tensor
+from deepcam_jax.model.parameters import Layers, Parameters, Tensor
+from deepcam_jax.model.scales import across_scales
 
 
-def unit_gains(channels: int, side: int) -> np.ndarray:
-    """The gains of an image whose side x side blocks are unshuffled into channels."""
-    return np.eye(channels, dtype=np.float32).repeat(side**2, axis=1)
+def unit_gains(channels: int, side: int, guides: int = 0) -> np.ndarray:
+    """The gains of an image whose side x side blocks are unshuffled. Its guides have none."""
+    return np.eye(channels, channels + guides, dtype=np.float32).repeat(side**2, axis=1)
 
 
 def _gains(atoms: Tensor, input_gains: Tensor) -> Any:
@@ -45,7 +47,7 @@ def with_gain(atoms: Tensor, input_gains: Any, gains: Any = None, rows: Any = Tr
 
 def channel_gains(layers: Layers, sizes: Architecture) -> Any:
     """How each output channel of flat layers answers a unit constant in each input channel."""
-    gains = unit_gains(sizes.channels, sizes.fold)
+    gains = unit_gains(sizes.channels, sizes.fold, sizes.guides)
     for layer, ipad in zip(layers, sizes.ipad_atoms, strict=False):
         gains = _gains(layer.atoms, gains) * (np.arange(len(layer.atoms)) < ipad)
     return gains
@@ -53,10 +55,15 @@ def channel_gains(layers: Layers, sizes: Architecture) -> Any:
 
 def make_flat(parameters: Parameters, sizes: Architecture) -> Parameters:
     """Projects each dictionary in turn onto its constraint. Differentiable, and idempotent."""
-    layers, gains = [], unit_gains(sizes.channels, sizes.fold)
-    for (atoms, thresholds), ipad in zip(parameters.layers, sizes.ipad_atoms, strict=True):
-        is_cad = np.arange(len(atoms)) >= ipad
-        layers.append(Layer(with_gain(atoms, gains, rows=is_cad), thresholds * is_cad))
-        gains = _gains(atoms, gains) * ~is_cad
+    layers = []
+
+    def flat_layer(index: int, gains: Any) -> Any:
+        atoms, thresholds = layer = parameters.layers[index]
+        is_cad = np.arange(len(atoms)) >= sizes.ipad_atoms[index]
+        layers.append(type(layer)(with_gain(atoms, gains, rows=is_cad), thresholds * is_cad))
+        return _gains(atoms, gains) * ~is_cad
+
+    gains = unit_gains(sizes.channels, sizes.fold, sizes.guides)
+    gains = across_scales(sizes.poolings, gains, flat_layer, operator.pos, operator.add)
     wanted = unit_gains(sizes.channels, sizes.block)
     return Parameters(tuple(layers), with_gain(parameters.synthesis, gains, wanted))

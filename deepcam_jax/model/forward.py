@@ -17,6 +17,7 @@ from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.convolution import Features, responses_of
 from deepcam_jax.model.parameters import Layers, Model, Parameters
 from deepcam_jax.model.preprocessing import Values, regrouped
+from deepcam_jax.model.scales import across_scales, lost_rows
 from deepcam_jax.model.shipped import bicubic_model
 
 AnyArray = TypeVar("AnyArray", np.ndarray, jax.Array)
@@ -41,11 +42,33 @@ def _soft_threshold_jvp(
     return output, jnp.where(active, tangents[0], 0) - jnp.sign(output) * limit_change
 
 
-def analyse(layers: Layers, features: Features) -> Features:
-    """Xᵢ = S(Ωᵢ * Xᵢ₋₁, λᵢ) for each layer in turn. Nothing is padded, so the maps shrink."""
-    for layer in layers:
-        features = soft_threshold(responses_of(features, layer.atoms), layer.thresholds)
-    return features
+def _pooled(features: Features) -> Features:
+    """The mean of each 2x2 block. An odd row or column is dropped."""
+    channels, batch, height, width = features.shape
+    whole = features[:, :, : height // 2 * 2, : width // 2 * 2]
+    return whole.reshape(channels, batch, height // 2, 2, width // 2, 2).mean(axis=(3, 5))
+
+
+def _joined(coarse: Features, skip: Features) -> Features:
+    """The coarse features, each repeated 2x2 times, plus the part of `skip` at the same places."""
+    start = skip.shape[2] // 2 - coarse.shape[2] + 1
+    skip = skip[:, :, start:-start, start:-start]
+    fine = coarse.repeat(2, axis=2).repeat(2, axis=3)
+    return skip + fine[:, :, 1 : 1 + skip.shape[2], 1 : 1 + skip.shape[3]]
+
+
+def analyse(layers: Layers, features: Features, see: Callable[[Features], object] = id) -> Features:
+    """Xᵢ = S(Ωᵢ * Xᵢ₋₁, λᵢ) for each layer in turn. Nothing is padded, so the maps shrink.
+
+    `see` is shown each Xᵢ, at its own scale.
+    """
+
+    def layer(index: int, features: Features) -> Features:
+        atoms, thresholds = layers[index]
+        see(features := soft_threshold(responses_of(features, atoms), thresholds))
+        return features
+
+    return across_scales([one.pooling for one in layers], features, layer, _pooled, _joined)
 
 
 def predict(parameters: Parameters, tiles: Features) -> Features:
@@ -75,7 +98,7 @@ def predict_images(parameters: Parameters, images: Array, fold: int, channels: i
 
 def reach(layers: Layers) -> int:
     """How many rows and columns `analyse` loses."""
-    return sum(layer.atoms.shape[-2] - 1 for layer in layers)
+    return lost_rows([x.atoms.shape[-2] for x in layers], [x.pooling for x in layers])
 
 
 def mirrored(images: Array | np.ndarray, before: int, after: int, multiple: int) -> Array:
@@ -130,7 +153,9 @@ def apply(
     if not isinstance(parameters, Model) and parameters.layers[0].atoms.shape[3] > 1:
         raise InputError("these parameters read several channels; give `apply` the whole model")
     channels = parameters.architecture.channels if isinstance(parameters, Model) else 1
-    counts = (channels, 1, 3) if isinstance(parameters, Model) else (1,)
+    counts: tuple[int, ...] = (channels, 1, 3) if isinstance(parameters, Model) else (1,)
+    if isinstance(parameters, Model) and parameters.bands:
+        counts = (channels := parameters.bands,)
     is_shaped = images.shape[3] in counts if images.ndim == 4 else (images.ndim, channels) == (3, 1)
     if not is_shaped or jnp.issubdtype(images.dtype, jnp.unsignedinteger):
         raise InputError(

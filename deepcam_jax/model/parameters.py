@@ -1,7 +1,7 @@
 """A model's arrays, and the model that holds them."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -12,7 +12,16 @@ from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import SAMPLE_TYPES, band_roles
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.levels import Levels, as_steps
-from deepcam_jax.model.preprocessing import NoiseScaling, Normalization, Step, Steps, for_channels
+from deepcam_jax.model.preprocessing import (
+    KeepLight,
+    NoiseMaps,
+    NoiseScaling,
+    Normalization,
+    Opponent,
+    Step,
+    Steps,
+    for_channels,
+)
 
 # Models live on the host between compiled steps, so either kind of array may hold a parameter.
 Tensor = Array | np.ndarray
@@ -25,6 +34,28 @@ class Layer(NamedTuple):
 
     atoms: Float[Tensor, "m p p c"]
     thresholds: Float[Tensor, " m"]
+
+    @property
+    def pooling(self) -> int:
+        """The scale at which it works. Its type says so, since that is static under `jit`."""
+        return next(side for side, kind in LAYER_TYPES.items() if type(self) is kind)
+
+
+class HalfScaleLayer(Layer): ...
+
+
+class QuarterScaleLayer(Layer): ...
+
+
+class EighthScaleLayer(Layer): ...
+
+
+LAYER_TYPES = {1: Layer, 2: HalfScaleLayer, 4: QuarterScaleLayer, 8: EighthScaleLayer}
+
+
+def as_layers(arrays: Iterable[Sequence[Tensor]], pooling: Sequence[int]) -> tuple[Layer, ...]:
+    """From the atoms and the thresholds of each. An empty `pooling` makes a chain."""
+    return tuple(LAYER_TYPES[pooling[i] if pooling else 1](*one) for i, one in enumerate(arrays))
 
 
 Layers = Sequence[Layer]
@@ -90,6 +121,12 @@ class Model:
         return Levels(**vars(ranges), noise=scaling.deviation if scaling else 0.0)
 
     @property
+    def bands(self) -> int:
+        """For a network of one channel that has a range for each of several bands, their number."""
+        count = max(len(ends.black) for ends in (self.levels.inputs, self.levels.outputs))
+        return count * (count > self.architecture.most_channels and not self.step(Opponent))
+
+    @property
     def scale(self) -> int:
         return self.architecture.scale
 
@@ -115,6 +152,8 @@ def check_model(model: Model) -> None:
     shapes.append(architecture.synthesis_shape)
     if len(model.parameters.layers) != architecture.depth:
         raise InputError(f"the model's architecture calls for {architecture.depth} layers")
+    if tuple(layer.pooling for layer in model.parameters.layers) != architecture.poolings:
+        raise InputError("the model's layers are not at the scales that its architecture gives")
     for (name, array), shape in zip(named_arrays(model.parameters), shapes, strict=True):
         values = np.asarray(array)
         if values.shape != shape:
@@ -130,6 +169,10 @@ def check_model(model: Model) -> None:
 def _check_steps(model: Model) -> None:
     levels, sizes = model.levels, model.architecture
     for_channels(model.steps, band_roles(sizes.channels), sizes)
+    if sum(step.guides for step in model.steps) != sizes.guides:
+        raise InputError(f"the model's steps do not make the {sizes.guides} guides that it reads")
+    if model.step(KeepLight) and (model.steps[-1] != KeepLight() or not model.step(NoiseMaps)):
+        raise InputError("the step KeepLight must come last, after NoiseMaps")
     for black, white in (levels.inputs, levels.outputs):
         if not (len(black) == len(white) > 0 and np.isfinite([black, white]).all()):
             raise InputError("the model's ranges need a finite black and white for each channel")

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from deepcam_jax.errors import InputError
-from deepcam_jax.images import color, noise
+from deepcam_jax.images import color, noise, noise_lines
 from deepcam_jax.images.image import GRAY, RGB, Roles, band_roles
+from deepcam_jax.images.noise import regrouped
 from deepcam_jax.images.ranges import UNIT, Range
 from deepcam_jax.model.architecture import Architecture
 
@@ -23,15 +24,27 @@ Map = Callable[[Values], Values]
 
 
 @functools.singledispatch
-def regrouped(values: Values, channels: int) -> Values:
-    """The same planes, in images of this many channels."""
-    planes = values.transpose(0, 3, 1, 2).reshape(-1, channels, *values.shape[1:3])
-    return planes.transpose(0, 2, 3, 1)
+def side_by_side(values: Values, *others: Values) -> Values:
+    """The channels of each in turn."""
+    return values.__array_namespace__().concatenate([values, *others], axis=3)
+
+
+@functools.singledispatch
+def neighbours(values: Values) -> list[Values]:
+    """The images, shifted in each of eight directions. No pixel is its own neighbour."""
+    (height, width), sides = values.shape[1:3], [(0, 0), (1, 1), (1, 1), (0, 0)]
+    padded = values.__array_namespace__().pad(values, sides, "reflect")
+    return [
+        padded[:, i : i + height, j : j + width] for i, j in np.ndindex(3, 3) if (i, j) != (1, 1)
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
 class Step:
     """A step that does nothing. Each kind overrides what it changes."""
+
+    guides = 0  # the channels that it puts after the image's
+    reach = 0  # how many pixels away it looks
 
     def roles_after(self, roles: Roles) -> Roles | None:
         """The channels that it makes of these, or None if it has nothing to do to them."""
@@ -155,8 +168,100 @@ class Gain(Step):
         return before + self.share * (outputs / self.gain - (before - self.mean))
 
 
+def _extremes_around(values: Values) -> tuple[Values, Values]:
+    """The least of each pixel's eight neighbours, and the second greatest, since one may be hot."""
+    around = neighbours(values)
+    least = functools.reduce(lambda x, y: x.clip(None, y), around)
+    most, second = least, least
+    for one in around:
+        most, second = most.clip(one, None), second.clip(most.clip(None, one), None)
+    return least, second
+
+
+class HotPixels(Step):
+    """Replaces each pixel that stands further above its neighbours than noise or optics allow."""
+
+    def fitted(self, sample: Callable[[], Values]) -> Step:
+        values = sample()
+        least, most = _extremes_around(values)
+        # Hot pixels raise none of these, whereas photons sometimes fall three together.
+        rises = (values.clip(None, most) - least).clip(0, None)
+        unit = noise.spatial_mean(rises) + 1e-30
+        return Despeckling(noise.spatial_mean((rises / unit) ** 2) * unit + 1e-30)
+
+
+@dataclasses.dataclass(frozen=True)
+class Despeckling(Step):
+    """A fitted `HotPixels`, with the usual `rise` of a pixel over its least neighbour."""
+
+    rise: Values
+    reach = 1
+
+    def prepare(self, inputs: Values) -> Values:
+        least, most = _extremes_around(inputs)
+        excess = (inputs - most - (most - least) * 25) / self.rise - 8
+        # A dot among equal neighbours was drawn, or is a photon in the dark.
+        is_hot = excess.clip(0, 1) * ((most - least) / self.rise * 1e3).clip(0, 1)
+        return inputs * (1 - is_hot) + (most + least) * is_hot / 2
+
+
+@dataclasses.dataclass(frozen=True)
+class NoiseMaps(Step):
+    """Scales each gray image until its noise has this `deviation`, and adds maps of that noise."""
+
+    deviation: float
+    guides = noise_lines.BAND_COUNT
+
+    def fitted(self, sample: Callable[[], Values]) -> Step:
+        return MeasuredNoise(self.deviation, noise_lines.measure(sample()))
+
+
+@dataclasses.dataclass(frozen=True)
+class MeasuredNoise(Step):
+    """A fitted `NoiseMaps`."""
+
+    deviation: float
+    noise: noise_lines.NoiseLines
+
+    def prepare(self, inputs: Values) -> Values:
+        maps = (self.noise.deviations(inputs) - 1) * self.deviation
+        return side_by_side(self.prepare_targets(inputs), maps)
+
+    def prepare_targets(self, targets: Values) -> Values:
+        return self.noise.standardized(targets) * self.deviation
+
+    def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
+        return outputs / self.deviation * self.noise.deviation + self.noise.mean
+
+
+class KeepLight(Step):
+    """Adds to each output the constant that gives it the mean of its input. It comes last."""
+
+    def lost(self, outputs: Values, inputs: Values) -> Values:
+        """The mean of each gray input, without its guides, less that of its output."""
+        return noise.spatial_mean(inputs @ np.eye(inputs.shape[3], 1, dtype="f") - outputs)
+
+    def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
+        return outputs + self.lost(outputs, inputs)
+
+
 Steps = tuple[Step, ...]
-STORED = (Normalization, Luma, Opponent, ChannelsApart, GrayAsColor, NoiseScaling)
+MEASURING: Steps = (HotPixels(), NoiseMaps(0.1))
+STORED: tuple[type[Step], ...] = (
+    Normalization,
+    Luma,
+    Opponent,
+    ChannelsApart,
+    GrayAsColor,
+    NoiseScaling,
+)
+STORED += (HotPixels, NoiseMaps, KeepLight)
+
+
+def without_hot_pixels(plane: np.ndarray) -> np.ndarray:
+    """[height, width, channels], as floats."""
+    values = color.to_float(plane, np.float64)[None]
+    return HotPixels().fitted(lambda: values).prepare(values)[0]
 
 
 def channel_steps(scale: int, channels: int, outputs: int, knows_color: bool = True) -> Steps:

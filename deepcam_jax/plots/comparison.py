@@ -106,7 +106,7 @@ def before_and_after(model: Model, held_out: Sampler) -> np.ndarray:
     chosen = np.argsort(tiles.targets.std(axis=(0, 2, 3)))[[-1, -4, -7][:rows]]
     inputs = tiles.inputs[:, chosen]
     restored = np.asarray(jax.jit(predict)(model.parameters, inputs))
-    before = shuffle(Tiles(inputs, restored).seen_by(1).inputs, sizes.channels)
+    before = shuffle(Tiles(inputs, restored).seen_by(1).inputs[: sizes.image_width], sizes.channels)
     columns = {
         "input": before.repeat(sizes.scale, 1).repeat(sizes.scale, 2),
         "DeepCAM": shuffle(restored, sizes.output_channels),

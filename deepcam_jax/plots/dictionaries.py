@@ -1,11 +1,12 @@
 """Pictures of a model's atoms and thresholds."""
 
 import numpy as np
-import scipy.signal
 from matplotlib.figure import Figure
 
+from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.forward import shuffle
 from deepcam_jax.model.parameters import Model
+from deepcam_jax.model.scales import across_scales
 from deepcam_jax.plots import style
 
 _COLUMNS = 20
@@ -17,13 +18,32 @@ def effective_filters(model: Model) -> list[np.ndarray]:
     Of an input's several channels, each filter is shown on the one where it is strongest.
     """
     sizes, result = model.architecture, []
-    filters = np.eye(sizes.input_width)[..., None, None]  # [atoms, inputs, side, side]
-    for layer in model.parameters.layers:
-        atoms = np.asarray(layer.atoms, float).transpose(0, 3, 1, 2)[:, :, None]
-        filters = scipy.signal.fftconvolve(atoms, filters[None], axes=(3, 4)).sum(axis=1)
+
+    def layer(index: int, filters: np.ndarray) -> np.ndarray:
+        """`filters` are [atoms, inputs, side, side]. Pooling is drawn as one mean over a block."""
+        side, atoms = (
+            sizes.poolings[index],
+            model.parameters.layers[index].atoms.transpose(0, 3, 1, 2),
+        )
+        is_first_coarse = side > sizes.poolings[max(index - 1, 0)]
+        block = (
+            np.full((side, side), side**-2.0) if is_first_coarse else np.pad([[1]], (0, side - 1))
+        )
+        shape = [filters.shape[2] + atoms.shape[2] * side - (1 if is_first_coarse else side)] * 2
+        spectra = (np.fft.rfft2(one, shape) for one in (np.kron(atoms, block), filters))
+        filters = np.fft.irfft2(np.einsum("mcyx,ciyx->miyx", *spectra), shape)
         images = shuffle(filters.swapaxes(0, 1), sizes.channels)
         strongest = np.square(images).sum(axis=(1, 2)).argmax(axis=1)
         result.append(images[np.arange(len(images)), ..., strongest])
+        return filters
+
+    def joined(coarse: np.ndarray, skip: np.ndarray) -> np.ndarray:
+        return coarse + np.pad(
+            skip, [(0, 0)] * 2 + [margins(coarse.shape[2] - skip.shape[2] + 1)] * 2
+        )
+
+    inputs = np.eye(sizes.input_width, sizes.image_width)[..., None, None]
+    across_scales(sizes.poolings, inputs, layer, np.asarray, joined)
     return result
 
 

@@ -25,11 +25,16 @@ def probe_image(model: Model, path: PathLike | None = None) -> np.ndarray:
     source = path or cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)
     picture, channels = read_picture(source), model.architecture.channels
     pixels = picture.filled_plane(picture.image.plane_count // 2)
+    channels = model.bands or channels
     is_first_band = channels == 1 and Role.BAND in picture.image.roles
     pixels = pixels[..., : 1 if is_first_band else len(picture.image.data_roles)]
     if path is None:
         values = color.to_float(pixels)
-        values = values if channels == 3 else color.luma(values)[..., None].repeat(channels, axis=2)
+        values = (
+            values
+            if channels == 3 and not model.bands
+            else color.luma(values)[..., None].repeat(channels, axis=2)
+        )
         halved = resize(values, (len(values) // 2, values.shape[1] // 2))
         pixels = model.levels.inputs.from_unit(halved)
     top, left = (max(side - _PROBE_SIDE, 0) // 2 for side in pixels.shape[:2])
@@ -55,6 +60,10 @@ def features_figure(model: Model, image: np.ndarray, maps: list[np.ndarray]) -> 
         row[1].set_ylabel(f"layer {layer + 1}")
         for panel in [*row[1 + len(shown) :], *row[: layer > 0]]:
             panel.axis("off")
-    axes[0, 0].imshow(first_input(model, image).mean(axis=2), cmap="gray", interpolation="nearest")
+    axes[0, 0].imshow(
+        first_input(model, image)[..., : model.architecture.channels].mean(axis=2),
+        cmap="gray",
+        interpolation="nearest",
+    )
     axes[0, 0].set_title("input", fontsize=9)
     return figure

@@ -21,7 +21,13 @@ from deepcam_jax.images.ranges import Range
 from deepcam_jax.inference import strips
 from deepcam_jax.model import preprocessing
 from deepcam_jax.model.forward import predict, with_steps
-from deepcam_jax.model.preprocessing import NoiseScaling, Normalization, channel_steps
+from deepcam_jax.model.preprocessing import (
+    MEASURING,
+    KeepLight,
+    NoiseScaling,
+    Normalization,
+    channel_steps,
+)
 from deepcam_jax.recipes.recipe import BaseRecipe
 
 RANGES = Normalization(Range((-1.0,), (3.0,)), Range((2.0,), (1.0,)), "float32")
@@ -40,6 +46,10 @@ def combinations():
             steps = (RANGES,) * ranged + steps + (NoiseScaling(0.1),) * scaled
             model = dataclasses.replace(random_model(scale, sizes=(2, 3), **sizes), steps=steps)
             yield pytest.param(model, count, id=f"x{scale}, {count}>{channels}, {ranged}{scaled}")
+    for count, ranged in [(1, 0), (3, 1), (2, 0)]:
+        model = random_model(1, fold=2, guides=3)
+        steps = (RANGES,) * ranged + model.steps + MEASURING + (KeepLight(),) * ranged
+        yield pytest.param(dataclasses.replace(model, steps=steps), count, id=f"measured, {count}")
 
 
 @pytest.mark.parametrize(("model", "count"), list(combinations()))
@@ -51,6 +61,7 @@ def test_training_apply_strips_and_onnx_agree(model, count, monkeypatch):
         batch = (
             rng.random((2, *shape, count), np.float32) * np.float32([1, 0.3])[:, None, None, None]
         )
+        batch[0, -1, 1] = 500 if model.architecture.guides else 1  # a hot pixel
         expected = np.stack([restore(x, model, axes="YXS" if count == 3 else "YXC") for x in batch])
         (exported,) = session.run(None, {"luma": np.moveaxis(batch, 3, 1)})
         np.testing.assert_allclose(np.moveaxis(exported, 1, 3), expected, atol=2e-4)
@@ -60,14 +71,16 @@ def test_training_apply_strips_and_onnx_agree(model, count, monkeypatch):
     # If the targets are what inference gives, training must find that the network has no error.
     image = batch[0, :22]
     steps = preprocessing.for_channels(model.steps, RGB if count == 3 else band_roles(count))
-    steps = preprocessing.fitted(steps, lambda: image[None].repeat(6, axis=0))
+    steps = preprocessing.fitted(steps, lambda: image[None])
     target = np.asarray(whole(model, image[None]))[0]
     keys = {"scale": sizes.scale, "fold": sizes.fold, "keep_flat": False, "flips": False}
-    sampler = Sampler(Pool((Example(image, target),), steps, ()), BaseRecipe(**keys))
+    sampler = Sampler(Pool((Example(image, target, steps),), (), ()), BaseRecipe(**keys))
     tiles = sampler.draw(6, 22 // sizes.fold, sizes.receptive_field, "test")
     errors = np.asarray(predict(model.parameters, tiles.inputs)) - tiles.targets
     if model.step(preprocessing.GrayAsColor) and count != 3:  # which keeps only their mean
         errors = errors.reshape(3, -1).mean(axis=0)
+    if model.step(KeepLight):
+        errors -= errors.mean(axis=(0, 2, 3), keepdims=True)
     # Chroma that goes round the network has no luma, and a noise gain keeps most of a change.
     assert np.abs(errors).max() < (0.05 if model.step(NoiseScaling) else 1e-4)
 
