@@ -10,7 +10,7 @@ from deepcam_jax.data.pool import Example, Pools, build_pools, not_held_out
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import Roles
 from deepcam_jax.model.preprocessing import Steps, for_channels
-from deepcam_jax.recipes.recipe import DATA_KEYS, BaseRecipe
+from deepcam_jax.recipes.recipe import DATA_KEYS, TRAINED_STARTS, BaseRecipe
 
 _LOG = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ class Corpus(abc.ABC):
         if recipe.keep_flat and not self.is_affine(recipe):
             _LOG.info("the pairs differ in more than a gain and an offset, so keep_flat is off")
             recipe = recipe.replace(keep_flat=False, match_noise=False)
-        if getattr(recipe, "start", None) == "model":
+        if getattr(recipe, "start", None) in TRAINED_STARTS:
             return recipe
         self.check_sizes({"scale": recipe.scale} if recipe.scale != BaseRecipe.scale else {})
         self._refuse_made_inputs(recipe)
@@ -91,7 +91,7 @@ class Corpus(abc.ABC):
 
     def _refuse_made_inputs(self, recipe: BaseRecipe) -> None:
         keys = "kernels", "noise", "jpeg_quality", "match_noise", "linear_share", "round_inputs"
-        for key in keys:
+        for key in (*keys, "sensor_noise"):
             if getattr(recipe, key) != getattr(BaseRecipe, key):
                 cause = f"{key} is for making inputs, and the pairs have their own"
                 raise InputError(f"{cause}; leave it out, or choose another preset")
@@ -101,7 +101,7 @@ class Corpus(abc.ABC):
         own = recipe.architecture
         ours = Sizes(own.scale, own.channels, own.output_channels)
         if self.sizes is None:
-            if ours.scale == 1 and not (recipe.noise or recipe.jpeg_quality):
+            if ours.scale == 1 and not (recipe.noise or recipe.jpeg_quality or recipe.sensor_noise):
                 cure = "give --inputs, or set noise"
                 raise InputError(f"at scale 1 the inputs would equal the images; {cure}")
             if ours.channels != ours.output_channels:

@@ -3,18 +3,24 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which loads a submodule only when it is used
 
 from deepcam_jax.data import gain_offset
 from deepcam_jax.images import alignment, color, resize
+from deepcam_jax.model.preprocessing import without_hot_pixels
 
 # Cameras drift by half a pixel, and plain decimation shifts by nearly half an input pixel.
 _MOST_SHIFT_IN_TRUTH, _MOST_SHIFT_IN_INPUT = 0.75, 0.45
-_COMPARED_SIDE = 512
+_COMPARED_SIDE, _LEAST_EVIDENCE = 512, 5
 
 
 class Fault(NamedTuple):
     verdict: str  # in a message, it follows the names of all pairs with this fault
     detail: str = ""  # of this pair alone
+    is_certain: bool = True  # or else the input shows nothing, as an empty slice of a stack does
+
+
+_DIFFERENT_SCENES = Fault("seem to show different scenes, or are blank; check their names")
 
 
 def _compared_planes(truth: np.ndarray, inputs: np.ndarray) -> list[np.ndarray]:
@@ -29,21 +35,53 @@ def _compared_planes(truth: np.ndarray, inputs: np.ndarray) -> list[np.ndarray]:
     corners = [(top, left) for top in sorted(tops) for left in sorted(lefts)]
     corner = max(corners, key=lambda one: part(truth, one, scale)[::8, ::8].std(dtype=float))
     large = color.to_float(part(truth, corner, scale), np.float64).mean(axis=2)
-    small = color.to_float(part(inputs, corner, 1), np.float64).mean(axis=2)
+    small = without_hot_pixels(part(inputs, corner, 1)).mean(axis=2)
     return [resize.shrink(large, scale), small]
 
 
-def _hot_pixel(truth: np.ndarray, inputs: np.ndarray) -> tuple[int, int] | None:
+def hot_pixel(truth: np.ndarray, inputs: np.ndarray) -> Fault | None:
     """An input value far beyond all the rest, where the truth has nothing to match it."""
     if inputs.dtype == np.uint8:
         return None
     scale = len(truth) // len(inputs)
     row, column, band = map(int, np.unravel_index(inputs.argmax(), inputs.shape))
-    low, high = np.quantile(inputs[::2, ::2, band], [0.001, 0.999]).tolist()
+    low, high = np.quantile(inputs[::2, ::2, band], [0.005, 0.995]).tolist()
     around = tuple(slice(max(at - 2, 0) * scale, (at + 3) * scale) for at in (row, column))
     if high == low or inputs[row, column, band] < high + 4 * (high - low):
         return None
-    return None if truth[around].max() > np.quantile(truth[::2, ::2], 0.999) else (row, column)
+    if truth[around].max() > np.quantile(truth[::2, ::2], 0.995):
+        return None
+    verdict = "have a hot pixel in the input, which would outweigh the rest; correct it"
+    return Fault(verdict, f" (row {row}, column {column})")
+
+
+def _block_means(plane: np.ndarray, side: int) -> np.ndarray:
+    blocks = resize.crop_to_multiple(plane, side)
+    return blocks.reshape(-1, side, blocks.shape[1] // side, side).mean(axis=(1, 3))
+
+
+def _is_only_noise(plane: np.ndarray) -> bool:
+    """Whether a plane varies, but has neither broad shapes nor bright spots."""
+    fine = _block_means(plane, 4)
+    deviations = np.abs(fine - np.median(fine))
+    has_spots = deviations.max() > 9 * deviations.mean()
+    return bool(
+        np.ptp(fine) and not has_spots and 16 * _block_means(fine, 4).var() < 3 * fine.var()
+    )
+
+
+def _evidence(pattern: np.ndarray, plane: np.ndarray) -> float:
+    """How much of a pattern a plane holds, in deviations of what its own noise would give."""
+    products = (pattern - pattern.mean()) * (plane - plane.mean())
+    chance = pattern.std() * np.diff(plane).std() * (plane.size / 2) ** 0.5
+    return float(products.sum() / (chance + 1e-300))
+
+
+def _is_shifted(truth: np.ndarray, inputs: np.ndarray, shift: tuple[float, float]) -> bool:
+    """Whether the input is clearly more like the shifted truth. In a dim one, noise makes peaks."""
+    smooth = scipy.ndimage.gaussian_filter(truth, 1)
+    moved = scipy.ndimage.shift(smooth, shift, order=1, mode="wrap")
+    return abs(_evidence(moved * (smooth.std() / moved.std()) - smooth, inputs)) > _LEAST_EVIDENCE
 
 
 def _look_alike(planes: list[np.ndarray]) -> bool:
@@ -55,19 +93,20 @@ def _look_alike(planes: list[np.ndarray]) -> bool:
     )
 
 
-def fault_of(truth: np.ndarray, inputs: np.ndarray) -> Fault | None:
-    """What is wrong with a pair, if anything. Both are [height, width, channels], of one view."""
-    if place := _hot_pixel(truth, inputs):
-        verdict = "have a hot pixel in the input, which would outweigh the rest; correct it"
-        return Fault(verdict, f" (row {place[0]}, column {place[1]})")
+def misalignment(truth: np.ndarray, inputs: np.ndarray) -> Fault | None:
+    """A shift or another scene, if any. Both are [height, width, channels], of one view."""
     planes = _compared_planes(truth, inputs)
     if not np.ptp(planes[0]) or min(planes[0].shape) < 16:
         return None
     is_related, (down, right) = alignment.align(*planes)
     most = max(_MOST_SHIFT_IN_TRUTH * len(inputs) / len(truth), _MOST_SHIFT_IN_INPUT)
-    if max(abs(down), abs(right)) >= most:
+    if max(abs(down), abs(right)) >= most and _is_shifted(planes[0], planes[1], (down, right)):
         by = f" (by {right:.1f} input pixels across and {down:.1f} down)"
-        return Fault("are shifted against each other; register them", by)
+        return Fault("are shifted against each other; check their names, register them", by)
     if is_related or min(planes[0].shape) < 64 or _look_alike(planes):  # few pixels prove nothing
         return None
-    return Fault("seem to show different scenes, or are blank; check their names")
+    # Where nearly all of an input is noise, phases are lost, but a matched filter is a fair test.
+    is_dim = np.diff(planes[1]).var() > 1.6 * planes[1].var()
+    if is_dim and _evidence(*planes) > _LEAST_EVIDENCE:
+        return None
+    return _DIFFERENT_SCENES._replace(is_certain=not _is_only_noise(planes[1]))

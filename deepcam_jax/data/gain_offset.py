@@ -10,7 +10,6 @@ from deepcam_jax.images.ranges import Range
 from deepcam_jax.images.resize import resize
 
 _BLOCK = 16
-_LEAST_CORRELATION = 0.7
 
 
 class GainOffset(NamedTuple):
@@ -29,14 +28,17 @@ def _error(features: np.ndarray, targets: np.ndarray) -> float:
     return float(np.mean((features @ np.linalg.lstsq(features, targets)[0] - targets) ** 2))
 
 
-def fit(inputs: np.ndarray, truths: np.ndarray, is_common: bool) -> GainOffset:
-    """Fits `local_means` to the truths', in [0, 1]. `is_common`: one gain for all channels."""
+def fit(inputs: np.ndarray, truths: np.ndarray, is_common: bool, correlation: float) -> GainOffset:
+    """Fits `local_means` to the truths', in [0, 1]. `is_common`: one gain for all channels.
+
+    There is no fit unless they have at least this `correlation` in each channel.
+    """
     if inputs.shape != truths.shape:
         return GainOffset(None, False)
     channels = 1 if is_common else inputs.shape[1]
     inputs, truths = (x.astype(float).reshape(-1, channels) for x in (inputs, truths))
     covariance = np.mean((inputs - inputs.mean(axis=0)) * (truths - truths.mean(axis=0)), axis=0)
-    least = _LEAST_CORRELATION * inputs.std(axis=0) * truths.std(axis=0)
+    least = correlation * inputs.std(axis=0) * truths.std(axis=0)
     if not (np.abs(covariance) > least).all():
         return GainOffset(None, False)
     # Inputs on truths, and not the reverse, so that the inputs' noise does not bias the gain.
@@ -46,6 +48,31 @@ def fit(inputs: np.ndarray, truths: np.ndarray, is_common: bool) -> GainOffset:
     error = float(np.mean((matched - truths) ** 2))
     curved = _error(np.hstack([truths, truths**2]), matched)
     return GainOffset(Range.of(black, black + gain), error - curved < max(0.3 * error, 0.004**2))
+
+
+def usual_and_own(
+    means: Sequence[tuple[np.ndarray, np.ndarray]],
+) -> tuple[Range | None, list[Range | None]]:
+    """The median range of the inputs, and that of each stack which clearly has another.
+
+    It takes the `local_means` of each stack's inputs and truths. If none differs, all are None.
+    """
+    fits = [fit(*pair, is_common=False, correlation=0.95) for pair in means]
+    ends = [np.broadcast_to(one.inputs, (2, means[0][0].shape[1])) for one in fits if one.inputs]
+    if 2 * sum(one.is_affine for one in fits) <= len(fits):
+        return None, [None] * len(fits)
+    black, width = np.median([(low, high - low) for low, high in ends], axis=0)
+    usual = Range.of(black, black + width)
+
+    def differs(own: Range, inputs: np.ndarray, truths: np.ndarray) -> bool:
+        errors = (np.mean((one.from_unit(truths) - inputs) ** 2, axis=0) for one in (usual, own))
+        return bool(np.any(next(errors) > 2 * next(errors) + (0.002 * width) ** 2))
+
+    own = [
+        x.inputs if x.inputs and differs(x.inputs, *y) else None
+        for x, y in zip(fits, means, strict=True)
+    ]
+    return usual if any(own) else None, own
 
 
 def other_gains(means: Sequence[Sequence[np.ndarray]]) -> dict[int, float]:

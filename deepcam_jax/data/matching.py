@@ -1,11 +1,15 @@
 """Matches the names of true images with those of their inputs, as people write them."""
 
 import collections
+import itertools
+import logging
+import os
 import re
 from collections.abc import Collection, Iterable
 
 from deepcam_jax.errors import InputError
 
+_LOG = logging.getLogger(__name__)
 _PARTS = re.compile(r"(?<![a-zA-Z])[xX]\d[dmw]?(?!\d)|[A-Z]+(?![a-z])|[^\W\d_][^\W\d_A-Z]*|\d+")
 _FACTOR = re.compile(r"(?<=[^\W_])(x\d[dmw]?)(?=$|[\W_])", re.I)
 _USUAL_TAG = re.compile(r"gt|hr|lr|x\d[dmw]?")
@@ -58,25 +62,47 @@ def _by_tags(truths: Collection[str], inputs: Collection[str]) -> dict[tuple[str
     return found
 
 
+def _by_varying_parts(truths: Collection[str], inputs: Collection[str]) -> dict[str, str]:
+    """Matches what is left of the names without the parts that each side has throughout."""
+
+    def keyed(names: Collection[str]) -> dict[Key, str]:
+        keys = list(map(_bare, names))
+        for _ in ("start", "end"):
+            shared = len(os.path.commonprefix(keys))  # noqa: RUF071
+            keys = [key[shared:][::-1] for key in keys]
+        if len(set(map(len, keys))) == 1:
+            varies = [len(set(column)) > 1 for column in zip(*keys, strict=True)]
+            keys = [tuple(itertools.compress(key, varies)) for key in keys]
+        return dict(zip(keys, names, strict=True))
+
+    ours, theirs = keyed(truths), keyed(inputs)
+    is_one_to_one = ours.keys() == theirs.keys() and len(ours) == len(truths) == len(inputs)
+    return {ours[key]: theirs[key] for key in ours} if is_one_to_one else {}
+
+
 def match_names(
     truths: Collection[str], inputs: Collection[str], scale: int | None = None
 ) -> dict[str, str]:
-    """The input of each true image. Names are equal, or all differ in the same one word.
+    """The input of each true image. Names are equal, or all differ in the same way.
 
     The usual tags (GT, HR, LR, x2) are free. Given a `scale`, inputs for other scales are left out.
     """
     same = {name: name for name in truths if name in inputs}
     if len(same) == len(truths):
         return same
-    rules = _by_tags(truths, [name for name in inputs if _is_for(name, scale)])
+    rules = _by_tags(truths, usable := [name for name in inputs if _is_for(name, scale)])
     best = max(sorted(rules), key=lambda words: len(rules[words]), default=("", ""))
     found = rules.get(best, {}) | {name: [name] for name in same if best == ("", "")}
+    if len(found) < len(truths) and not same and (partners := _by_varying_parts(truths, usable)):
+        shown = listed((f"{name} with {partner}" for name, partner in partners.items()), 2)
+        _LOG.info("paired %s", shown)
+        return partners
     if lone := [name for name in truths if name not in found]:
         spare = sorted(set(inputs).difference(*found.values()))
         hint = f" (the inputs left over are {listed(spare)})" * bool(spare)
         raise InputError(
             f"no input matches {listed(lone)}{hint}; give each true image a partner with the same "
-            "name, or with one word changed in the same way throughout"
+            "name, or with words changed in the same way throughout"
         )
     for name, candidates in found.items():
         if len(set(candidates)) > 1:

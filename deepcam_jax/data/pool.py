@@ -31,6 +31,7 @@ class Example(NamedTuple):
 
     input: np.ndarray | None
     target: np.ndarray
+    steps: Steps | None = None  # in place of its pool's, if they are fitted to it
 
     @property
     def coarse(self) -> np.ndarray:
@@ -41,13 +42,15 @@ class Example(NamedTuple):
         return self.target.shape[0] * self.target.shape[1]
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Example":
-        return Example(None if self.input is None else function(self.input), function(self.target))
+        changed = None if self.input is None else function(self.input)
+        return Example(changed, function(self.target), self.steps)
 
     def part(self, *sides: slice) -> "Example":
         """Some rows and columns, which count pixels of the input if there is one."""
         scale = len(self.target) // len(self.coarse)
         fine = tuple(slice(one.start * scale, one.stop * scale) for one in sides)
-        return Example(None if self.input is None else self.input[sides], self.target[fine])
+        cut = None if self.input is None else self.input[sides]
+        return Example(cut, self.target[fine], self.steps)
 
 
 Stack = list[Example]  # planes of one scene, which must not fall on both sides of a split
@@ -172,7 +175,7 @@ def build_pools(
     def is_usable(example: Example) -> bool:
         if fault := _fault(example, least_side):
             counts[fault] += 1
-        for pixels in () if fault else reversed(example):
+        for pixels in () if fault else (example.target, example.input):
             digest.update(b"" if pixels is None else np.ascontiguousarray(pixels).data)
         return not fault
 

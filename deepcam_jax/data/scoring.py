@@ -14,6 +14,7 @@ from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.images import metrics, resize
 from deepcam_jax.model.architecture import Architecture, margins
 from deepcam_jax.model.forward import predict, shuffle
+from deepcam_jax.model.parameters import Model
 
 Predictor = Callable[[Any, Any], jax.Array]
 Loss = Callable[[jax.Array, jax.Array], jax.Array]  # of a prediction and its target
@@ -55,6 +56,26 @@ def untouched_psnr(sampler: Sampler, sizes: Architecture) -> float | None:
     inputs, targets = score_tiles(sampler, sizes.receptive_field)
     start = margins(sizes.receptive_field)[0] * sizes.block
     core = slice(start, start + targets.shape[-1] * sizes.block)
-    enlarged = resize.enlarge(np.moveaxis(shuffle(inputs, sizes.channels), 0, 2), sizes.scale)
+    images = shuffle(inputs[: sizes.image_width], sizes.channels)
+    enlarged = resize.enlarge(np.moveaxis(images, 0, 2), sizes.scale)
     score = metrics.psnr(shuffle(targets, sizes.channels), np.moveaxis(enlarged[core, core], 2, 0))
     return score if math.isfinite(score) else None
+
+
+def contrast_kept(sampler: Sampler, model: Model) -> float:
+    """The share of the light of small objects that a model keeps, by the means of 8x8 blocks."""
+    tiles, sizes = score_tiles(sampler, model.architecture.receptive_field), model.architecture
+    parts = shared(tiles).split(_TILES // _TILES_A_CHUNK if on_cpu() else 1)
+    chunks = over_chunks(predict, shared(model.parameters), lambda i: parts[i].inputs, len(parts))
+    (outputs,) = np.concatenate(list(chunks), axis=2)
+
+    def contrasts(sub_images: np.ndarray) -> np.ndarray:
+        images = np.moveaxis(shuffle(sub_images, sizes.output_channels), 0, 2)
+        blocks = resize.resize(images, (3, 3), "box")
+        return blocks - blocks.mean(axis=(0, 1))
+
+    ours, true = contrasts(outputs), contrasts(tiles.targets)
+    # Where the inputs have the targets' brightness, their product leaves out the targets' noise.
+    seen = contrasts(tiles.seen_by(1).inputs[: sizes.image_width])
+    expected = np.sum(seen * true) if sampler.recipe.keep_flat else np.sum(true**2)
+    return float(np.sum(ours * true) / expected) if expected > 0 else 1.0

@@ -2,16 +2,20 @@
 
 import dataclasses
 import zlib
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from deepcam_jax._parallel import host_map
 from deepcam_jax.data.pool import Example, Pool, Pools
-from deepcam_jax.images import color, degradations, resize, turns
+from deepcam_jax.images import color, degradations, resize, sensors, turns
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.forward import unshuffle
-from deepcam_jax.model.preprocessing import prepared, prepared_targets
+from deepcam_jax.model.preprocessing import MEASURING, Steps, fitted, prepared, prepared_targets
 from deepcam_jax.recipes.recipe import BaseRecipe
+
+Pair = tuple[np.ndarray, np.ndarray]  # inputs and their targets, with channels last
 
 
 class Tiles(NamedTuple):
@@ -57,16 +61,23 @@ class Sampler:
         areas = self.pool.areas
         chosen = [self.pool.pieces[i] for i in rng.choice(len(areas), count, p=areas / areas.sum())]
         cut = self._made if chosen[0].input is None else self._stored
+        cut = self._simulated if recipe.sensor_noise else cut
         before, after = (margin * fold for margin in margins(field))
         inputs, targets = cut(chosen, before, side * fold, after, rng)
+        if recipe.measure_noise and inputs.shape[3] == 1:  # its source has not measured it
+            inputs, targets = _prepared(MEASURING, inputs, targets)
         # A flat model is indifferent to the level, and float32 sums are better without it.
-        level = inputs.mean(axis=(1, 2), keepdims=True) if recipe.keep_flat else 0
-        halves = unshuffle(inputs - level, fold), unshuffle(targets - level, fold * recipe.scale)
+        if recipe.keep_flat:
+            image = inputs[..., : targets.shape[3]]  # a view, without any guides
+            level = image.mean(axis=(1, 2), keepdims=True)
+            image -= level
+            targets = targets - level
+        halves = unshuffle(inputs, fold), unshuffle(targets, fold * recipe.scale)
         return Tiles(*map(np.ascontiguousarray, halves))
 
     def _made(
         self, pieces: list[Example], before: int, side: int, after: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> Pair:
         """Inputs and targets as [count, height, width, channels]. Sizes are in input pixels."""
         recipe, scale, count = self.recipe, self.recipe.scale, len(pieces)
         before, after = before + resize.KERNEL_RADIUS, after + resize.KERNEL_RADIUS
@@ -82,15 +93,37 @@ class Sampler:
         core = slice(before * scale, (before + side) * scale)
         return small[within, within].transpose(2, 0, 1, 3), truth[:, core, core]
 
+    def _simulated(
+        self, pieces: list[Example], before: int, side: int, after: int, rng: np.random.Generator
+    ) -> Pair:
+        """Four tiles come from each exposure, so that its noise is measured on more than one."""
+        offsets, seeds = np.arange(-before, 2 * side + after), rng.spawn(-(-len(pieces) // 4))
+
+        def tiles(index: int) -> list[Pair]:
+            piece, corner = self._place(pieces[index], 2 * side, seeds[index])
+            photograph = color.to_float(_crop(piece.target, corner, offsets))[..., 0]
+            exposure = sensors.random_exposure(seeds[index], photograph)
+            (x,), (y,) = _prepared(MEASURING, *(one[None, ..., None] for one in exposure))
+            corners = side * np.array(list(np.ndindex(2, 2))) + before
+            context, core = np.arange(-before, side + after), np.arange(side)
+            return [(_crop(x, at, context), _crop(y, at, core)) for at in corners]
+
+        made = [pair for some in host_map(tiles, range(len(seeds))) for pair in some]
+        inputs, targets = zip(*(made[i] for i in rng.permutation(len(pieces))), strict=True)
+        return np.stack(inputs), np.stack(targets)
+
     def _stored(
         self, pieces: list[Example], before: int, side: int, after: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> Pair:
         scale, steps, count = self.recipe.scale, self.pool.steps, len(pieces)
         places = [self._place(piece, side, rng) for piece in pieces]
         inputs = [_crop(one.coarse, at, np.arange(-before, side + after)) for one, at in places]
         targets = [_crop(one.target, at * scale, np.arange(side * scale)) for one, at in places]
-        x = prepared(steps, color.to_float(np.stack(inputs)))
-        y = prepared_targets(steps, color.to_float(np.stack(targets)))
+        if any(piece.steps for piece in pieces):
+            own = zip((piece.steps or steps for piece in pieces), inputs, targets, strict=True)
+            x, y = _joined(_prepared(steps, x[None], y[None]) for steps, x, y in own)
+        else:
+            x, y = _prepared(steps, np.stack(inputs), np.stack(targets))
         each = len(x) // count  # where the steps part the channels, one stands for its tile
         chosen = np.arange(count) * each + rng.integers(each, size=count)
         return x[chosen], y[chosen]
@@ -105,6 +138,18 @@ class Sampler:
             piece = piece.map(lambda pixels: turns.turned(pixels, chosen))
         room = np.maximum(np.subtract(piece.coarse.shape[:2], core - 1), 1)
         return piece, (room * shares).astype(int)
+
+
+def _prepared(steps: Steps, inputs: np.ndarray, targets: np.ndarray) -> Pair:
+    """Any step that has still to be fitted is fitted to each of these inputs."""
+    inputs, targets = color.to_float(inputs), color.to_float(targets)
+    steps = fitted(steps, lambda: inputs)
+    return prepared(steps, inputs).astype("f"), prepared_targets(steps, targets).astype("f")
+
+
+def _joined(pairs: Iterable[Pair]) -> Pair:
+    inputs, targets = map(np.concatenate, zip(*pairs, strict=True))
+    return inputs, targets
 
 
 def _crop(pixels: np.ndarray, corner: np.ndarray, offsets: np.ndarray) -> np.ndarray:

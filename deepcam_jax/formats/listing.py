@@ -6,9 +6,13 @@ from pathlib import Path
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats import catalogue
 
+CHECK_SUFFIX = ".check.png"  # of the figures beside outputs, which are no images to work on
+
 
 def _is_image(path: Path) -> bool:
     """Formats that we cannot read count too, so that they are named rather than passed over."""
+    if path.name.endswith(CHECK_SUFFIX):
+        return False
     if path.suffix.lower() in catalogue.BY_SUFFIX:
         return path.is_file() or not path.exists()
     return path.is_file() and catalogue.sniffed(path) is not None

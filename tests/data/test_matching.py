@@ -17,6 +17,9 @@ from deepcam_jax.data.matching import match_names
         ("s{}_500ms", "s{}_0.1s"),
         ("ISO100-{}", "ISO6400-{}"),
         ("clean{}", "noisy{}"),
+        ("f{}_high_500ms", "f{}_low_20ms"),
+        ("target_avg400_{}_1", "input_avg1_{}_1"),
+        ("long_{}_bright_a", "short_{}_dim_a"),
         ("cell {}", "cell {} short"),
         ("scan{}Long", "scan{}Short"),
         ("a/{}_GT_SRGB_010", "a/{}_NOISY_SRGB_010"),
@@ -36,6 +39,7 @@ def test_names_are_matched_as_people_write_them(truth, degraded, numbers):
         (["img_1", "img_2"], ["img_1", "img_3"], "no input matches img_2 .*img_3"),
         (["cat", "cow"], ["cat", "dog"], "no input matches cow"),
         (["a_1", "a_2", "a_cat"], ["a_1", "a_2", "a_dog"], "no input matches a_cat"),
+        (["f1_high_5s", "f2_high_5s"], ["f1_low_1s", "f3_low_1s"], "no input matches"),
         (["bird"], ["bird_x2", "bird_x3"], "bird_x2 and bird_x3"),
     ],
 )

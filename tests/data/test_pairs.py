@@ -19,6 +19,7 @@ from deepcam_jax.images.resize import shrink
 from deepcam_jax.model.forward import shuffle
 
 GRAYS = [color.luma(color.to_float(image)) for image in photographs()]
+AT_SCALE_1 = preset("restore", scale=1)
 FIRST = photographs()[1]
 
 
@@ -104,13 +105,15 @@ def test_a_hot_pixel_is_named_and_a_star_is_not():
     truth, given = (GRAYS[0].copy() for _ in range(2))
     given[30, 40] = 200
     with pytest.raises(ValueError, match=r"input 0 \(row 30, column 40\) have a hot pixel"):
-        Pairs([truth], [given], TINY)
+        Pairs([truth], [given], TINY).check(AT_SCALE_1)
     truth[30, 40] = 190
-    assert Pairs([truth], [given], TINY).sizes.scale == 1
+    Pairs([truth], [given], TINY).check(AT_SCALE_1)
 
 
 def test_one_pair_at_another_gain_is_named_and_copies_are_refused(caplog):
-    Pairs(GRAYS, [gain * gray for gain, gray in zip((2, 8, 2), GRAYS, strict=True)], TINY)
+    Pairs(GRAYS, [gain * gray for gain, gray in zip((2, 8, 2), GRAYS, strict=True)], TINY).check(
+        AT_SCALE_1
+    )
     assert "differs in input 1 (4 times)" in caplog.text
     with pytest.raises(ValueError, match="every input equals"):
         Pairs(GRAYS, GRAYS, TINY)
@@ -158,3 +161,37 @@ def test_memory_stays_level_with_ten_times_the_pairs(tmp_path):
     Image.fromarray(FIRST).save(tmp_path / "clean.png")
     Image.fromarray(noisy(FIRST)).save(tmp_path / "noisy.png")
     assert peak(100) < 1.15 * peak(10)
+
+
+def test_each_pair_and_channel_is_brought_to_the_usual_gain_and_offset():
+    truths = [color.to_float(image[:180, :198]) for image in photographs()[1:]] * 2
+    gains = np.random.default_rng(0).uniform(0.2, 5, (4, 2, 3))
+    inputs = [truth * gain + offset for truth, (gain, offset) in zip(truths, gains, strict=True)]
+    for match_gains in (True, False):
+        recipe, pools = pools_of(truths, inputs, match_gains=match_gains, keep_flat=False)
+        tiles = Sampler(pools.training, recipe).draw(16, 6, 1, "test")
+        assert np.allclose(tiles.inputs, tiles.targets, atol=2e-3) == match_gains
+
+
+def beads(seed, photons):
+    """Noisy targets, and inputs with this many photons in a bead."""
+    rng = np.random.default_rng(seed)
+    scene = scipy.ndimage.gaussian_filter(1.0 * (rng.random((96, 96)) < 0.002), 1.5)
+    return (rng.poisson(scene * n + n / 20).astype(np.uint16) for n in (5000, photons))
+
+
+def test_dim_pairs_are_accepted_but_shifted_and_mismatched_beads_are_not():
+    truths, dim = zip(*(beads(seed, photons=12) for seed in range(30)), strict=True)
+    assert Pairs(truths, dim, TINY).sizes.scale == 1
+    bright = [list(beads(seed, photons=400))[1] for seed in range(4)]
+    with pytest.raises(ValueError, match=r"image 3 and input 3 \(by 2.* shifted"):
+        Pairs(truths[:4], [*bright[:3], np.roll(bright[3], 2, 1)], TINY)
+    with pytest.raises(ValueError, match="image 3 and input 3 seem to show different scenes"):
+        Pairs(truths[:4], [*bright[:3], bright[0]], TINY)
+
+
+def test_empty_slices_are_accepted_unless_there_is_nothing_else():
+    empty = np.random.default_rng(0).normal(0.2, 0.02, (2, 3, *GRAYS[0].shape))
+    assert Pairs([*empty[0], GRAYS[0]], [*empty[1], GRAYS[0] + empty[1, 0]], TINY).sizes
+    with pytest.raises(ValueError, match="different scenes, or are blank"):
+        Pairs(list(empty[0]), list(empty[1]), TINY)
