@@ -12,7 +12,7 @@ from deepcam_jax.model.shipped import load
 from deepcam_jax.recipes import presets
 from deepcam_jax.recipes.files import RecipeFile, read_recipe_file
 from deepcam_jax.recipes.recipe import FinetuneRecipe
-from deepcam_jax.runs.setup import Request, open_corpus
+from deepcam_jax.runs.setup import Request, open_corpus, preset_for
 from deepcam_jax.runs.versions import FOLDER_FORMAT, as_of_format
 
 _LOG = logging.getLogger(__name__)
@@ -81,4 +81,12 @@ def chosen_recipe(
     model = load(name, recipe.scale if "scale" in keys else None) if name else None
     corpus = open_corpus(Request(values.images, values.inputs, values.axes, values.out), recipe)
     corpus.check_sizes(keys)
+    is_default = not (values["preset"].present or values.recipe or model or command == "finetune")
+    swept = (
+        [x.partition("=")[0].strip() for x in values.grid + values.range]
+        if command == "sweep"
+        else []
+    )
+    if is_default and values.inputs and not presets.asks_for_new_model([*keys, *swept]):
+        recipe = presets.any_preset(preset_for(corpus, values.out)).replace(**keys)
     return recipe, model, corpus

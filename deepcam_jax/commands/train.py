@@ -3,7 +3,7 @@
 usage: deepcam train --images DIR --out RUN [--preset paper] [--set key=value ...]
        deepcam train --images CLEAN --inputs DEGRADED --out RUN
 
-With --inputs, the preset is restore unless you name another.
+With --inputs, the preset is pairs if the shipped denoiser helps them, and otherwise restore.
 """
 
 from absl import flags

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.flatness import make_flat
-from deepcam_jax.model.parameters import Layer, Parameters, Tensor
+from deepcam_jax.model.parameters import Layer, Parameters, Tensor, as_layers
 
 # Directions with less than this share of the mean energy are not stretched any further.
 _ENERGY_FLOOR = 1e-3
@@ -80,11 +80,15 @@ def zero_offsets(reparams: Reparameterizations) -> tuple[np.ndarray, ...]:
 
 
 def place(
-    offsets: tuple[jax.Array, ...], reparams: Reparameterizations, flat: Architecture | None = None
+    offsets: tuple[jax.Array, ...],
+    reparams: Reparameterizations,
+    sizes: Architecture | None = None,
+    keep_flat: bool = False,
 ) -> Parameters:
-    """The parameters at `offsets`. With the sizes `flat`, they also keep flat areas flat."""
+    """The parameters at `offsets`. Pooled layers need the `sizes`, as does `keep_flat`."""
     *arrays, synthesis = map(Reparameterization.place, reparams, offsets)
     # Reflected at zero, where `abs` would have no gradient to leave by.
     thresholds = [jnp.where(values >= 0, values, -values) for values in arrays[1::2]]
-    parameters = Parameters(tuple(map(Layer, arrays[::2], thresholds)), synthesis)
-    return parameters if flat is None else make_flat(parameters, flat)
+    layers = as_layers(zip(arrays[::2], thresholds, strict=True), sizes.pooling if sizes else ())
+    parameters = Parameters(layers, synthesis)
+    return make_flat(parameters, sizes) if sizes and keep_flat else parameters

@@ -14,7 +14,7 @@ from deepcam_jax.data.equations import gather_equations
 from deepcam_jax.data.scoring import losses, psnrs, score_tiles
 from deepcam_jax.data.tiles import Sampler, Samples, Tiles
 from deepcam_jax.descent import coordinates, loop
-from deepcam_jax.descent.losses import LOSSES, OwnLoss
+from deepcam_jax.descent.losses import LOSSES, OwnLoss, balanced_error
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.convolution import Features
 from deepcam_jax.model.forward import predict
@@ -39,7 +39,7 @@ def predict_whole(model: tuple[None, Parameters], inputs: Features) -> Features:
 
 
 def merit(record: Record) -> float:
-    """What the best weights are chosen by: a user's own loss if there is one, or else the PSNR."""
+    """What the best weights are chosen by: the loss if it is recorded, or else the PSNR."""
     return -record["held_out_loss"] if "held_out_loss" in record else record["held_out_psnr"]
 
 
@@ -59,12 +59,12 @@ def train(
     def check(step: int, weights: Any) -> tuple[list[Record], np.ndarray]:
         scored = (None, weights), held_out, task.predictor
         columns = {"held_out_psnr": psnrs(*scored).tolist()}
-        if isinstance(task.loss, OwnLoss):
+        if isinstance(task.loss, OwnLoss) or task.loss is balanced_error:
             columns["held_out_loss"] = losses(*scored, task.loss).tolist()
         rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         what, stage = f"training, by step {step},", {"stage": "descent", "step": step}
         cure = "lower learning_rate" if step else "start from another model"
-        cure += ", or check your loss" * (len(columns) > 1)
+        cure += ", or check your loss" * isinstance(task.loss, OwnLoss)
         records = [if_finite(stage | row, row, what, cure) for row in rows]
         return records, np.array(list(map(merit, rows)))
 
@@ -125,8 +125,7 @@ def backpropagate(
     else:
         plain = functools.partial(coordinates.plain, architecture.ipad_atoms, recipe.ipad_rate)
         reparams = each_member(plain, start, recipes.column("threshold_rate"))
-    flat = architecture if recipe.keep_flat else None
-    objective = loss or LOSSES[recipe.loss]
-    task = loop.Task(coordinates.place, predict_whole, (flat,), recipe.optimizer, objective)
+    constants, objective = (architecture, recipe.keep_flat), loss or LOSSES[recipe.loss]
+    task = loop.Task(coordinates.place, predict_whole, constants, recipe.optimizer, objective)
     offsets, field = coordinates.zero_offsets(reparams), architecture.receptive_field
     return train(task, offsets, reparams, field, samples, recipes, resumed)

@@ -28,7 +28,21 @@ def log_error(prediction: jax.Array, target: jax.Array) -> jax.Array:
     return jnp.mean(jnp.log(_tile_errors(prediction, target) + 1e-5))
 
 
-LOSSES: dict[str, Loss] = {"squared": squared_error, "root": root_error, "log": log_error}
+def balanced_error(prediction: jax.Array, target: jax.Array) -> jax.Array:
+    """As `log_error`, but an error counts less beside much contrast.
+
+    A tile's gradient grows with its contrast, so this gives all tiles gradients of about one size.
+    """
+    floor = 2e-3 * jnp.var(target, axis=(0, 2, 3)) + 1e-4
+    return jnp.mean(jnp.log(_tile_errors(prediction, target) + floor))
+
+
+LOSSES: dict[str, Loss] = {
+    "balanced": balanced_error,
+    "squared": squared_error,
+    "root": root_error,
+    "log": log_error,
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

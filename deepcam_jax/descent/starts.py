@@ -1,19 +1,21 @@
 """Untrained models, for training end to end from scratch."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from deepcam_jax.data.tiles import named_rng
 from deepcam_jax.model.architecture import Architecture, margins
-from deepcam_jax.model.parameters import Layer, Parameters
+from deepcam_jax.model.parameters import Layer, Parameters, as_layers
 
 _THRESHOLD = 0.01
 _NOISE = 0.1
 
 
-def _with_thresholds(atoms: np.ndarray) -> Layer:
-    return Layer(atoms.astype(np.float32), np.full(len(atoms), _THRESHOLD, np.float32))
+def _with_thresholds(dictionaries: Iterable[np.ndarray], sizes: Architecture) -> tuple[Layer, ...]:
+    pairs = ((x.astype("f"), np.full(len(x), _THRESHOLD, np.float32)) for x in dictionaries)
+    return as_layers(pairs, sizes.pooling)
 
 
 def uniform_atoms(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
@@ -24,23 +26,31 @@ def uniform_atoms(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarra
 def random_start(architecture: Architecture, seed: int) -> Parameters:
     rng = named_rng(seed, "random start")
     shapes = map(architecture.atom_shape, range(architecture.depth))
-    layers = tuple(_with_thresholds(uniform_atoms(rng, shape)) for shape in shapes)
+    layers = _with_thresholds((uniform_atoms(rng, shape) for shape in shapes), architecture)
     return Parameters(layers, uniform_atoms(rng, architecture.synthesis_shape))
 
 
-def identity_start(architecture: Architecture, seed: int) -> Parameters:
+def _nearly_identity(rng: np.random.Generator, sizes: Architecture, layer: int) -> np.ndarray:
+    count, size, _, channels = shape = sizes.atom_shape(layer)
+    atoms = rng.normal(size=shape) / math.sqrt(size**2 * channels)
+    carried = np.arange(min(count, channels if layer else sizes.image_width))
+    atoms[carried] *= _NOISE * (carried >= sizes.image_width)[:, None, None, None]
+    if sizes.poolings[layer] > (*sizes.poolings, 1)[layer + 1]:  # the skip passes the rest on
+        return 3 * atoms
+    atoms[carried, margins(size)[0], margins(size)[0], carried] += 1
+    return atoms
+
+
+def identity_start(sizes: Architecture, seed: int) -> Parameters:
     """Nearest-neighbour enlargement: the IPAD carries the input, and the rest nearly pass on."""
-    rng, layers = named_rng(seed, "identity start"), []
-    for count, size, _, channels in map(architecture.atom_shape, range(architecture.depth)):
-        atoms = rng.normal(size=(count, size, size, channels)) / math.sqrt(size**2 * channels)
-        carried, centre = np.arange(min(count, channels)), margins(size)[0]
-        atoms[carried] *= _NOISE * (carried >= architecture.input_width)[:, None, None, None]
-        atoms[carried, centre, centre, carried] += 1
-        layers.append(_with_thresholds(atoms))
-    synthesis = np.zeros(architecture.synthesis_shape, np.float32)
-    centre = margins(architecture.synthesis_size)[0]
-    synthesis[:, centre, centre, : architecture.input_width] = _nearest_pixels(architecture)
-    return Parameters(tuple(layers), synthesis)
+    rng = named_rng(seed, "identity start")
+    layers = _with_thresholds((_nearly_identity(rng, sizes, i) for i in range(sizes.depth)), sizes)
+    synthesis, centre = (
+        np.zeros(sizes.synthesis_shape, np.float32),
+        margins(sizes.synthesis_size)[0],
+    )
+    synthesis[:, centre, centre, : sizes.image_width] = _nearest_pixels(sizes)
+    return Parameters(layers, synthesis)
 
 
 def _nearest_pixels(sizes: Architecture) -> np.ndarray:

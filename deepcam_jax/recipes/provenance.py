@@ -6,7 +6,13 @@ from typing import Any
 
 from deepcam_jax.model.parameters import Provenance
 from deepcam_jax.recipes.presets import FINETUNE_PRESETS, PRESETS
-from deepcam_jax.recipes.recipe import DATA_KEYS, SIZE_KEYS, BaseRecipe, FinetuneRecipe
+from deepcam_jax.recipes.recipe import (
+    DATA_KEYS,
+    SIZE_KEYS,
+    TRAINED_STARTS,
+    BaseRecipe,
+    FinetuneRecipe,
+)
 from deepcam_jax.recipes.settings import as_text
 
 
@@ -18,7 +24,9 @@ def _command(recipe: BaseRecipe, source: Sequence[str], earlier_runs: int) -> st
         presets = dict(FINETUNE_PRESETS)
         if recipe.start == "model":
             words[1:] = ["finetune", "--model", f"run{earlier_runs}" if earlier_runs else "MODEL"]
-            values = {key: value for key, value in values.items() if key not in SIZE_KEYS}
+        if recipe.start in TRAINED_STARTS:
+            given = (*SIZE_KEYS, "measure_noise")
+            values = {key: value for key, value in values.items() if key not in given}
     if "--inputs" in source:  # the pairs give these
         values = {key: value for key, value in values.items() if key not in DATA_KEYS}
     changes = {

@@ -10,6 +10,7 @@ from deepcam_jax.images.degradations import Degradation
 from deepcam_jax.images.image import MOST_CHANNELS
 from deepcam_jax.images.resize import KERNELS
 from deepcam_jax.model.architecture import Architecture
+from deepcam_jax.model.preprocessing import NoiseMaps
 from deepcam_jax.recipes.ipad_rule import with_full_rank
 from deepcam_jax.recipes.settings import Table, coerce, entry_field, flattened, setting
 
@@ -19,8 +20,9 @@ _CONVGOAL_KEYS = (
     *("ipad_", "spare_", "cad_", "batch", "search_", "sparsity", "averaging", "tolerance"),
     *("term_weights", "synthesis_samples", "ridge"),
 )
+TRAINED_STARTS = ("model", "microscope")
 DATA_KEYS = ("scale", "channels", "output_channels")
-SIZE_KEYS = (*DATA_KEYS, "widths", "filter_sizes", "synthesis_size", "fold")
+SIZE_KEYS = (*DATA_KEYS, "widths", "filter_sizes", "synthesis_size", "fold", "pooling")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,6 +36,8 @@ class BaseRecipe:
     channels: int = setting(1, least=1, most=MOST_CHANNELS)
     output_channels: int = setting(0, most=MOST_CHANNELS)
     fold: int = setting(1, most=4)
+    pooling: tuple[int, ...] = setting((), least=1)
+    measure_noise: bool = setting(False)
     keep_flat: bool = setting(True)
     seed: int = setting(0, batched=True)
 
@@ -43,6 +47,7 @@ class BaseRecipe:
     pool_pixels: int = setting(24_000_000, least=10_000)
     normalize: bool = setting(True)
     check_pairs: bool = setting(True)
+    match_gains: bool = setting(False)
     flips: bool = setting(True)
     zooms: tuple[float, ...] = setting((1.0, 0.85, 0.7, 0.55), least=0.05, most=1)
     max_contrast: float = setting(1.0, least=1)
@@ -51,6 +56,7 @@ class BaseRecipe:
     noise: float = setting(0.0, most=255)
     least_noise: float = setting(0.0, most=255)
     match_noise: bool = setting(False)
+    sensor_noise: bool = setting(False)
     jpeg_quality: tuple[int, ...] = setting((), least=1, most=100)
     clean_share: float = setting(0.0, most=1)
     linear_share: float = setting(0.0, most=1)
@@ -74,6 +80,10 @@ class BaseRecipe:
         is_gray_denoiser = self.scale == self.channels == 1 and self.noise
         if self.match_noise and not (is_gray_denoiser and self.keep_flat):
             raise InputError("match_noise needs scale=1, channels=1, keep_flat and some noise")
+        if self.measure_noise and (self.scale * sizes.most_channels > 1 or self.match_noise):
+            raise InputError("measure_noise needs scale=1 and channels=1, and no match_noise")
+        if self.sensor_noise and not (self.measure_noise and self.degradation == Degradation()):
+            raise InputError("sensor_noise needs measure_noise, and takes no other noise or JPEG")
 
     def replace(self, /, **changes: Any) -> Self:
         """A copy with some keys changed. Values may be text, as on the command line."""
@@ -119,9 +129,10 @@ class BaseRecipe:
 
     def _sized(self, ipad_atoms: tuple[int, ...]) -> Architecture:
         sizes = self.filter_sizes * (len(self.widths) // len(self.filter_sizes))
-        layers = self.widths, sizes, self.synthesis_size, ipad_atoms
-        outputs = self.output_channels or self.channels
-        return Architecture(self.scale, *layers, self.channels, outputs, self.folding)
+        chain = self.scale, self.widths, sizes, self.synthesis_size, ipad_atoms
+        channels = self.channels, self.output_channels or self.channels
+        guides = NoiseMaps.guides * self.measure_noise
+        return Architecture(*chain, *channels, self.folding, self.pooling, guides)
 
     @property
     def folding(self) -> int:
@@ -174,6 +185,11 @@ class Recipe(BaseRecipe):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if set(self.pooling) - {1} or self.measure_noise:
+            raise InputError(
+                "layer-wise learning takes neither pooling nor measure_noise; "
+                "choose a preset that trains end to end, such as restore"
+            )
         sizes = self.sized_by_rows
         all_sizes = (*self.filter_sizes, self.head_size, self.synthesis_size)
         if (self.fit_pool or self.starts_at_identity) and not all(size % 2 for size in all_sizes):
@@ -261,10 +277,10 @@ class Recipe(BaseRecipe):
 class FinetuneRecipe(BaseRecipe):
     """How to train a model end to end. The defaults are the preset `adapt`.
 
-    The sizes apply only where `start` is not "model".
+    The sizes apply only where `start` is "identity" or "random".
     """
 
-    start: str = setting("model", choices=("model", "identity", "random"))
+    start: str = setting("model", choices=("model", "microscope", "identity", "random"))
     steps: int = setting(4_000, least=1)
     batch_tiles: int = setting(4, least=1)
     tile_size: int = setting(32, least=1)
@@ -272,14 +288,16 @@ class FinetuneRecipe(BaseRecipe):
     learning_rate: float = setting(1e-3, batched=True)
     threshold_rate: float = setting(1.0, batched=True)
     schedule: str = setting("linear", choices=("linear", "constant", "staircase"))
-    loss: str = setting("root", choices=("root", "squared", "log"))
+    loss: str = setting("root", choices=("root", "squared", "log", "balanced"))
     ipad_rate: float = setting(1.0)
     whiten: bool = setting(True)
     check_every: int = setting(500, least=1)
 
     def check_resizable(self, changes: Mapping[str, Any]) -> None:
         """Refuses keys that would be ignored, because the model that is given has its own sizes."""
-        if changes.get("start", self.start) == "model" and (sizes := changes.keys() & SIZE_KEYS):
+        if changes.get("start", self.start) in TRAINED_STARTS and (
+            sizes := changes.keys() & SIZE_KEYS
+        ):
             cure = "for new sizes, also set start=identity"
             raise InputError(f"the model fixes {min(sizes)}; {cure}")
 
@@ -291,7 +309,7 @@ class FinetuneRecipe(BaseRecipe):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        inputs = self.architecture.input_width
+        inputs = self.architecture.image_width
         if self.start == "identity" and min(self.widths) < inputs:
             raise InputError(f"each layer passes on {inputs} inputs; make widths at least that")
 

@@ -10,13 +10,14 @@ import jax
 from deepcam_jax._members import member
 from deepcam_jax._progress import Progress, Record, Reports
 from deepcam_jax.data.pool import Pools
-from deepcam_jax.data.scoring import untouched_psnr
+from deepcam_jax.data.scoring import contrast_kept, untouched_psnr
 from deepcam_jax.data.tiles import Sampler, Samples
 from deepcam_jax.descent.end_to_end import merit
 from deepcam_jax.images import turns
 from deepcam_jax.images.ranges import UNIT
 from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.parameters import Model
+from deepcam_jax.model.preprocessing import MEASURING, KeepLight
 from deepcam_jax.plots.comparison import before_and_after
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.provenance import with_run
@@ -59,16 +60,21 @@ class Run:
     def _described(self, model: Model, recipe: Any, score: float) -> Model:
         """The model with its provenance and its preprocessing."""
         pools, held_out = self._pools, Sampler(self._pools.held_out, recipe)
-        model = Model(model.architecture, model.parameters, model.provenance, steps=pools.steps)
+        measuring = (*MEASURING, KeepLight()) if recipe.keep_flat else MEASURING
+        steps = pools.steps + measuring * recipe.measure_noise
+        model = Model(model.architecture, model.parameters, model.provenance, steps=steps)
         untouched = untouched_psnr(held_out, model.architecture)
         facts: dict[str, Any] = {"held_out_psnr": score, "untouched_psnr": untouched}
         facts |= {key: value for key, value in self.folder.changes.items() if key != "probes"}
+        is_alike = model.architecture.channels == model.architecture.output_channels
+        if "--inputs" in pools.flags and model.scale == 1 and is_alike:
+            facts["contrast_kept"] = contrast_kept(held_out, model)
         if pools.training.symmetries != turns.ALL:
             facts["symmetries"] = list(pools.training.symmetries)
         if recipe.match_noise:
             deviation = (recipe.least_noise + recipe.noise) / 2 / 255
             model = dataclasses.replace(model, levels=Levels(noise=deviation))  # type: ignore[call-arg]
-        if (levels := model.levels).outputs != UNIT:
+        if (levels := model.levels).outputs != UNIT and not recipe.measure_noise:
             dtype = levels.output_type or levels.input_type or "f"
             facts["range"] = levels.outputs.stored_as(dtype)
         provenance = with_run(model.provenance, recipe, pools.flags, facts)

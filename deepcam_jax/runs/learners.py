@@ -22,7 +22,7 @@ from deepcam_jax.layerwise.method import Method, check_term_weights
 from deepcam_jax.model.forward import shuffle
 from deepcam_jax.model.parameters import Model, Parameters
 from deepcam_jax.recipes.batch import Recipes
-from deepcam_jax.recipes.recipe import EitherRecipe, FinetuneRecipe, Recipe
+from deepcam_jax.recipes.recipe import TRAINED_STARTS, EitherRecipe, FinetuneRecipe, Recipe
 from deepcam_jax.runs.run_folder import Checkpoint, RunFolder
 
 Saved = Sequence[Checkpoint]  # one for each member
@@ -82,7 +82,7 @@ class EndToEnd(Learner):
     origin: Model | None
 
     def _start(self, recipe: FinetuneRecipe) -> Model:
-        if recipe.start != "model":
+        if recipe.start not in TRAINED_STARTS:
             make = starts.identity_start if recipe.start == "identity" else starts.random_start
             return Model(recipe.architecture, make(recipe.architecture, recipe.seed))
         if self.origin is None:
@@ -103,7 +103,7 @@ class EndToEnd(Learner):
         if history := saved[0].history:
             merits = np.array([max(map(merit, one.history)) for one in saved])
             resumed = Resumed(stacked([one.arrays for one in saved]), history[-1]["step"], merits)
-        seeds = recipes.column("seed")[: 1 if recipe.start == "model" else None]
+        seeds = recipes.column("seed")[: 1 if recipe.start in TRAINED_STARTS else None]
         start = each_member(lambda seed: self._start(recipe.replace(seed=seed)).parameters, seeds)
         if (learned_at := model.levels.noise) and not recipe.match_noise:
             start = _for_noise(start, learned_at, samples.training)

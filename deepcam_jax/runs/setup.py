@@ -1,5 +1,6 @@
 """From the arguments of `learn`, `finetune` or `sweep` to a corpus, a learner and a recipe."""
 
+import logging
 from typing import Any, NamedTuple
 
 from deepcam_jax._files import PathLike
@@ -15,11 +16,15 @@ from deepcam_jax.descent.losses import OwnLoss
 from deepcam_jax.errors import InputError
 from deepcam_jax.layerwise.method import chosen_method, method_names, probes
 from deepcam_jax.model.parameters import Model, check_model
-from deepcam_jax.model.shipped import load
+from deepcam_jax.model.preprocessing import NoiseMaps
+from deepcam_jax.model.shipped import MICROSCOPE, load
 from deepcam_jax.recipes.functions import function_name
-from deepcam_jax.recipes.recipe import SIZE_KEYS, EitherRecipe, FinetuneRecipe
+from deepcam_jax.recipes.presets import any_preset, default_preset
+from deepcam_jax.recipes.recipe import SIZE_KEYS, TRAINED_STARTS, EitherRecipe, FinetuneRecipe
 from deepcam_jax.runs.learners import EndToEnd, Learner
 from deepcam_jax.runs.versions import as_of_format, format_of
+
+_LOG = logging.getLogger(__name__)
 
 
 class Request(NamedTuple):
@@ -51,13 +56,30 @@ def open_corpus(request: Request, recipe: EitherRecipe) -> Corpus:
 
 def _with_sizes_of(model: Model, recipe: FinetuneRecipe) -> FinetuneRecipe:
     keys = {key: getattr(model.architecture, key) for key in SIZE_KEYS}
+    keys["measure_noise"] = model.step(NoiseMaps) is not None
     if keys["output_channels"] == keys["channels"]:
         return recipe.replace(**keys | {"output_channels": 0})
     return recipe.replace(**keys, keep_flat=False)
 
 
+def preset_for(corpus: Corpus, out: PathLike | None) -> str:
+    """The default preset. Older folders began before there was a choice for pairs."""
+    if not isinstance(corpus, Pairs) or format_of(out) < 3:
+        return default_preset(corpus.sizes is not None)
+    if corpus.are_helped_by(load(MICROSCOPE), any_preset("pairs")):
+        _LOG.info("starting from the shipped model %s, which already helps", MICROSCOPE)
+        return "pairs"
+    return "restore"
+
+
 def set_up(request: Request, recipe: Any) -> tuple[Corpus, Learner, Any]:
-    """The corpus, the learner, and the recipe with what the data and any model decide."""
+    """The corpus, the learner, and the recipe, or for None the default, as the data decide it."""
+    if recipe is None:
+        corpus = open_corpus(request, any_preset("restore"))
+        request, recipe = (
+            request._replace(images=corpus),
+            any_preset(preset_for(corpus, request.out)),
+        )
     start, model = getattr(recipe, "start", None), request.model
     if model is not None and start is None:
         raise InputError("a model is only for a fine-tuning recipe, such as the preset adapt")
@@ -65,12 +87,16 @@ def set_up(request: Request, recipe: Any) -> tuple[Corpus, Learner, Any]:
         raise InputError(f"with start={start} the recipe makes its own model; give none")
     method = chosen_method(request.terms, request.beta_rule)
     changes, values = method_names(method), probes(method)
+    model = MICROSCOPE if start == MICROSCOPE else model
     origin = model if isinstance(model, Model | None) else load(model)
     corpus = open_corpus(request, _with_sizes_of(origin, recipe) if origin else recipe)
     recipe = corpus.fitted(recipe)
-    if start == "model":
+    if start in TRAINED_STARTS:
         check_model(origin := origin or load(None, (corpus.sizes or recipe).scale))
         recipe = _with_sizes_of(origin, recipe)
+    if getattr(recipe, "whiten", False) and recipe.pooling:
+        _LOG.info("whitening needs layers at one scale, so it is off")
+        recipe = recipe.replace(whiten=False, threshold_rate=recipe.threshold_rate / 4)
     if isinstance(corpus, Degraded):
         changes["degrade"], values["degrade"] = corpus.name, corpus.probe
     if request.loss is not None:

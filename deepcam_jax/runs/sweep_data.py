@@ -16,6 +16,7 @@ from deepcam_jax.runs.members import Member
 _LOG = logging.getLogger(__name__)
 _SPLIT_KEYS = {"sampling_seed", "held_out_share"}
 _PIECE_KEYS = {"pool_pixels", "zooms", "flips", "normalize", "split_stacks", *DATA_KEYS}
+_PIECE_KEYS |= {"match_gains", "measure_noise"}
 _TILE_KEYS = BaseRecipe().to_dict().keys() - {"seed"}
 _Pooling = tuple[BaseRecipe, int]  # all that decides the pools: some keys, and the least side
 

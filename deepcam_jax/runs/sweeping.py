@@ -25,7 +25,7 @@ from deepcam_jax.errors import InputError
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.shipped import load
 from deepcam_jax.plots import style, sweeps
-from deepcam_jax.recipes.presets import any_preset, default_preset
+from deepcam_jax.recipes.presets import any_preset, asks_for_new_model
 from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 from deepcam_jax.runs import batching, hosts, setup, sweep_folder, training
 from deepcam_jax.runs.display import Display
@@ -135,9 +135,16 @@ def sweep(
     """
     if not timeout > 0 or not (memory_gib is None or 0 < memory_gib < math.inf):
         raise InputError("timeout and memory_gib must be above zero")
-    recipe = recipe or ("adapt" if model else default_preset(inputs is not None or bool(degrade)))
+    if recipe is None and model:
+        recipe = "adapt"
+    elif (
+        recipe is None
+        and inputs is not None
+        and asks_for_new_model({*(grid or ()), *(ranges or ())})
+    ):
+        recipe = "restore"
     recipe, folder = any_preset(recipe) if isinstance(recipe, str) else recipe, Path(out)
-    if not isinstance(recipe, Recipe | FinetuneRecipe):
+    if not isinstance(recipe, Recipe | FinetuneRecipe | None):
         raise InputError("`sweep` takes a Recipe, a FinetuneRecipe or the name of a preset")
     images = list(images) if isinstance(images, Iterator) else images  # it may be read again
     request = setup.Request(images, inputs, axes, out, degrade, loss, terms, beta_rule, model)

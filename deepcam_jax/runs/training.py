@@ -17,7 +17,7 @@ from deepcam_jax.data.scoring import Loss
 from deepcam_jax.errors import DivergedError, InputError
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.recipes.ipad_rule import lost_rank
-from deepcam_jax.recipes.presets import default_preset, finetune_preset, preset
+from deepcam_jax.recipes.presets import finetune_preset, preset
 from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 from deepcam_jax.runs.display import Display
 from deepcam_jax.runs.driver import Callback, Run, run_batch
@@ -25,6 +25,7 @@ from deepcam_jax.runs.setup import Request, set_up
 
 _LOG = logging.getLogger(__name__)
 _LEAST_GAIN = 0.01  # dB
+_LEAST_CONTRAST = 0.9
 _STAGE_NAMES = {
     "ipad": "IPAD",
     "cad": "CAD",
@@ -90,6 +91,9 @@ def _run(request: Request, recipe: Any, callback: Callback | None, progress: boo
         if "--inputs" in pools.flags:
             cure = f"check that the images are the clean ones and the inputs are not, or {cure}"
         _LOG.warning("the model is no better than %s on held-out images; %s", rival, cure)
+    if (kept := facts.get("contrast_kept", 1)) < _LEAST_CONTRAST:
+        cause = f"the model keeps only {kept:.0%} of the light of small objects"
+        _LOG.warning("%s; learn longer, or from brighter inputs, before you measure any", cause)
     return run.model
 
 
@@ -111,8 +115,8 @@ def learn(
 
     Args:
         images: a folder, a data set's name, or any iterable of arrays or paths.
-        recipe: a recipe, or the name of a preset. By default "paper", or with `inputs` or
-            `degrade`, "restore".
+        recipe: a recipe, or the name of a preset. By default "paper". With `inputs` it is "pairs"
+            if the shipped denoiser helps them; otherwise, and with `degrade`, it is "restore".
         inputs: the degraded partner of each image, matched by name or in sequences by position.
             The pairs decide the scale and the channels. Without them, the recipe makes inputs.
         out: a run folder, saved to after each layer. An unfinished run there is resumed.
@@ -127,9 +131,9 @@ def learn(
             to minimise in place of the recipe's.
         axes: those of each image, such as "ZYX", where the files or the arrays do not say.
     """
-    recipe = default_preset(inputs is not None or degrade is not None) if recipe is None else recipe
     recipe = preset(recipe) if isinstance(recipe, str) else recipe
-    if not isinstance(recipe, Recipe | FinetuneRecipe) or getattr(recipe, "start", "") == "model":
+    is_new = isinstance(recipe, Recipe | FinetuneRecipe) and getattr(recipe, "start", "") != "model"
+    if not (is_new or recipe is None):
         raise InputError("`learn` takes a recipe or a preset; `finetune` starts from a model")
     request = Request(images, inputs, axes, out, degrade, loss, terms, beta_rule)
     return _run(request, recipe, callback, progress)
