@@ -70,8 +70,12 @@ def by_baseline(name, **sizes):
 
 
 CASES = {
-    **{name: functools.partial(restore, RGB, name) for name in shipped_names()},
-    "denoise, gray": lambda: restore(GRAY),
+    **{
+        name: functools.partial(restore, RGB, name)
+        for name in shipped_names()
+        if name != "microscope"
+    },
+    "denoise, gray": lambda: restore(GRAY, "denoise"),
     "alpha, resized": lambda: upscale(np.dstack([RGB, GRAY > 0.5]), "paper-x2", scale=1.7),
     "chosen, in a range": lambda: upscale(GRAY * 40 + 900, scale=3) / 40 - 22.5,
     "features": lambda: deepcam_jax.features("denoise", RGB)[1][..., 4:12],

@@ -25,6 +25,8 @@ _OUTPUT_ALLOWANCE = 8
 def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string("format", None, "For a folder of outputs: png, jpg, tif and so on.", values)
     _common.define_axes(values)
+    meaning = "The output's type, such as float32. Its values keep the input's units."
+    flags.DEFINE_string("dtype", None, meaning, values)
     flags.DEFINE_list("range", None, "black,white of the input, such as 0,4095.", values)
     flags.DEFINE_bool("separate_alpha", False, "Alpha is data, and hides no colour.", values)
     flags.DEFINE_bool("ensemble", False, "Average the eight flips and turns.", values)
@@ -43,6 +45,19 @@ def _check_output_size(plan: "Plan", max_pixels: int) -> None:
         raise InputError(f"{width}x{height} pixels is over the limit; --max_pixels raises it")
 
 
+def _figure_path(values: flags.FlagValues, job: "Job") -> Path | None:
+    """Where --check draws: beside the output."""
+    from deepcam_jax.formats.jobs import check_distinct
+    from deepcam_jax.formats.listing import CHECK_SUFFIX
+
+    if not ("check" in values and values.check):
+        return None
+    path = job.target.with_name(job.target.name + CHECK_SUFFIX)
+    check_distinct(job.source, path, "name")
+    _common.check_new(path, values.overwrite)
+    return path
+
+
 def _run_file(
     values: flags.FlagValues, options: "InferenceOptions", job: "Job", is_alone: bool
 ) -> Any:
@@ -51,6 +66,7 @@ def _run_file(
     from deepcam_jax.inference import upscaling
     from deepcam_jax.inference.plan import make_plan
 
+    figure = _figure_path(values, job)
     limit = values.max_pixels or interface.MAX_PIXELS
     original = reading.read_picture(job.source, limit)
     target = catalogue.FORMATS[original.format]
@@ -66,15 +82,23 @@ def _run_file(
         plan, *_ = plans = [make_plan(one, options, str(job.source)) for one in series]
         for one in plans:
             _check_output_size(one, limit)
+        image = plan.picture.image
+        if figure and (plan.size, plan.blank_output((1, 1)).roles) != (image.size, image.roles):
+            raise InputError("--check needs a model that keeps the size and the channels")
         if values.compare:
             from deepcam_jax.plots.comparison import compared
 
-            result = compared(plan, upscaling.run(plan))
+            result = compared(plan, first := upscaling.run(plan))
         else:
             like = as_one_file(one.output_like for one in plans)
             writing.check_writable(job.target, target, like, plan.size)  # before the work is done
-            result = as_one_file(map(upscaling.run, plans))
+            first = upscaling.run(plan)
+            result = as_one_file([first, *map(upscaling.run, plans[1:])])
     losses = writing.write_picture(job.target, result, target.name, values.quality)
+    if figure:
+        from deepcam_jax.plots import removal, style
+
+        style.save_figure(removal.removal_figure(plan, first), figure)
     remarks = plan.remarks if is_alone else plan.remarks[1:]  # many files' models are counted
     decided = "; ".join(filter(None, remarks))
     notes = [note for one in original.series for note in one.notes]
@@ -142,7 +166,10 @@ def run(values: flags.FlagValues, command: str, arguments: list[str], **size: An
 
     value_range, suffix = _common.value_range(values), _suffix(values.format)
     switches = {"ensemble": values.ensemble, "separate_alpha": values.separate_alpha}
+    switches |= {"dtype": values.dtype, "restores": command == "restore"}
     options = InferenceOptions(values.model, value_range=value_range, **size, **switches)
+    if values.compare:  # it draws a picture, in 8 bits
+        options = options._replace(dtype=None)
     options = checked(options)  # a bad model or scale is one mistake, not one a file
     is_into_folder = target.is_dir() or arguments[-1].endswith(("/", "\\"))
     if sources[1:] and not is_into_folder and target.suffix.lower() in catalogue.BY_SUFFIX:

@@ -11,7 +11,9 @@ from deepcam_jax.commands import _pictures
 
 FLAGS = flags.FlagValues()
 TAKES_ARGUMENTS = True
-flags.DEFINE_string("model", "denoise", "A shipped name, a model file or a run folder.", FLAGS)
+_MODEL = "A shipped name, a model file or a run folder. auto chooses a denoiser for each picture."
+flags.DEFINE_string("model", "auto", _MODEL, FLAGS)
+flags.DEFINE_bool("check", False, "Also draw what was removed, as OUT.check.png.", FLAGS)
 _pictures.define_flags(FLAGS)
 
 

@@ -6,6 +6,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from deepcam_jax.errors import InputError
 from deepcam_jax.images import holes
 from deepcam_jax.images.image import Image, Roles
 
@@ -71,7 +72,13 @@ class Picture:
 
     def with_axes(self, axes: str | None) -> Self:
         """The picture with the axes that the user gave, if any."""
-        return self if axes is None else self.replace(image=Image.of(self.pixels, axes))
+        if axes is not None:
+            return self.replace(image=Image.of(self.pixels, axes))
+        shape = tuple(self.pixels.shape)
+        if self.image.axes[-3:] in ("QYX", "IYX") and 4 * shape[-1] <= min(32, *shape[-3:-1]):
+            cause = f"its shape is {shape}, so its last axis may hold channels and not columns"
+            raise InputError(f"{cause}; say which with --axes, such as YXC or ZYX")
+        return self
 
     def labelled_as(self, original: Self) -> Self:
         """With the axes and the roles that its original's file gave, where those are still true."""

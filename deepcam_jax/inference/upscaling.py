@@ -1,40 +1,84 @@
 """Any image through any model, to any size."""
 
 import logging
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 from PIL import Image
 
+from deepcam_jax._parallel import serial_numpy
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import as_picture
-from deepcam_jax.images import holes
-from deepcam_jax.inference import strips
+from deepcam_jax.images import color, holes
+from deepcam_jax.inference import residuals, storing, strips
 from deepcam_jax.inference.plan import InferenceOptions, ModelLike, Plan, checked, make_plan
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.model.preprocessing import Gain
-from deepcam_jax.model.shipped import load
+from deepcam_jax.model.preprocessing import Gain, HotPixels, NoiseMaps, NoiseScaling
 
 _LOG = logging.getLogger(__name__)
 
 
+def in_output_units(plan: Plan, plane: np.ndarray) -> np.ndarray:
+    """A plane of the input, without any alpha, as a model that did nothing would give it."""
+    ranges, colors = plan.normalization, plane[..., : len(plan.picture.image.data_roles)]
+    values = ranges.outputs.from_unit(ranges.inputs.to_unit(color.to_float(colors, np.float64)))
+    return values * color.white_of(plan.units)
+
+
+def _check_denoising(plan: Plan, plane: np.ndarray, output: np.ndarray) -> None:
+    before, output = in_output_units(plan, residuals.central(plane)), residuals.central(output)
+    if residuals.removed_structure(before, output[..., : before.shape[2]]):
+        cause = f"what was removed from {plan.name} looks like structure, and not only noise"
+        warnings.warn(f"{cause}; `deepcam restore --check` draws it", stacklevel=4)
+    if plan.model.step(HotPixels) and np.max(before - output[..., : before.shape[2]]) > np.ptp(
+        output
+    ):
+        _LOG.info("%s has hot pixels, which were replaced", plan.name)
+    gains = [one for one in plan.steps if isinstance(one, Gain)]
+    if any(one.share.flat[one.gain.argmin()] < 0.1 for one in gains):
+        _LOG.info(
+            "%s has almost no white noise, so little changes; see --model microscope",
+            plan.name,
+        )
+    if plan.picture.image.has_alpha and np.mean(np.diff(plane[:64, :, -1]) != 0) > 0.7:
+        cause = f"the last channel of {plan.name} is taken for alpha, and is not denoised"
+        warnings.warn(f"{cause}; if it is a stain, give the axes, such as YXC", stacklevel=4)
+
+
+@serial_numpy()
 def run(plan: Plan) -> Picture:
     """The output, with the metadata of its input."""
     picture, output = plan.picture, plan.blank_output(plan.size)
-    shares = []
-    for plane, target in zip(picture.image.planes(), output.planes(), strict=True):
-        is_hole = holes.find(plane, picture.no_data, picture.image.roles)
-        if is_hole is not None and output.dtype.kind != "f" and output.dtype != picture.image.dtype:
-            raise InputError(f"it has holes, which this model's {output.dtype} output cannot mark")
-        steps = strips.fitted_steps(plan, filled := holes.filled(plane, is_hole))
-        strips.fill(target, filled, plan._replace(steps=steps))
+    image, store = picture.image, storing.Store(plan.units, output.dtype)
+    is_denoiser = plan.model.step(NoiseScaling) or plan.model.step(NoiseMaps)
+    for index, (plane, target) in enumerate(zip(image.planes(), output.planes(), strict=True)):
+        is_hole = holes.find(plane, picture.no_data, image.roles)
+        if is_hole is not None and output.dtype.kind != "f" and output.dtype != image.dtype:
+            raise InputError(f"it has holes, which an output of {output.dtype} cannot mark")
+        filled = holes.filled(plane, is_hole)
+        own = plan._replace(steps=plan.fitted_to(filled))
+        for rows, values in strips.strips(filled, own):
+            target[rows] = store.converted(values)
+        if is_denoiser and index == image.plane_count // 2 and plan.size == image.size:
+            _check_denoising(own, filled, target)
         holes.put_back(target, plane, is_hole, picture.no_data)
-        shares += [one.share.flat[one.gain.argmin()] for one in steps if isinstance(one, Gain)]
-    if max(shares, default=1) < 0.1:
-        _LOG.info("%s has almost no white noise; for a camera's, learn from pairs", plan.name)
+    store.warn_of_losses(plan.name)
     return picture.resampled(output)
+
+
+def _on_array(
+    image: ArrayLike | Image.Image, axes: str | None, options: InferenceOptions
+) -> np.ndarray:
+    options = checked(options)
+    model = options.model
+    channels = model.bands or model.architecture.channels if isinstance(model, Model) else 1
+    plan = make_plan(as_picture(image, axes, channels), options)
+    if any(plan.remarks):
+        _LOG.info("%s", "; ".join(filter(None, plan.remarks)))
+    return run(plan).pixels
 
 
 def upscale(
@@ -48,6 +92,7 @@ def upscale(
     value_range: Sequence[float] | None = None,
     separate_alpha: bool = False,
     axes: str | None = None,
+    dtype: DTypeLike | None = None,
 ) -> np.ndarray:
     """Enlarges an image, and returns an array of the same dtype and axes.
 
@@ -65,14 +110,10 @@ def upscale(
         separate_alpha: alpha is data, such as a gloss map, and the colours under its zeros count.
         axes: a letter for each axis of any other array, such as "ZCYX". Y and X are rows and
             columns, C holds bands such as stains, S holds colours, and the rest stack planes.
+        dtype: the type of the output, which keeps the input's units: 200 stays about 200.
     """
     options = InferenceOptions(model, scale, width, height, ensemble, value_range, separate_alpha)
-    options = checked(options)
-    channels = options.model.architecture.channels if isinstance(options.model, Model) else 1
-    plan = make_plan(as_picture(image, axes, channels), options)
-    if any(plan.remarks):
-        _LOG.info("%s", "; ".join(filter(None, plan.remarks)))
-    return run(plan).pixels
+    return _on_array(image, axes, options._replace(dtype=dtype))
 
 
 def restore(
@@ -81,13 +122,16 @@ def restore(
     *,
     ensemble: bool = False,
     axes: str | None = None,
+    dtype: DTypeLike | None = None,
 ) -> np.ndarray:
-    """Runs a model at its own scale, which may be 1. The default is the denoiser "denoise".
+    """Runs a model at its own scale, which may be 1. By default it removes noise.
 
     Args:
         image: as for `upscale`, or with the channels that the model takes. A model that learned
             from pairs wants values like those of its inputs, and gives values like their truths'.
-        model: a model, or anything that `load` takes.
-        ensemble, axes: as for `upscale`.
+        model: a model, or anything that `load` takes. By default it is "microscope", or for a
+            photograph with white noise or none, "denoise". The choice is logged at the level INFO.
+        ensemble, axes, dtype: as for `upscale`.
     """
-    return upscale(image, load(scale=1) if model is None else model, ensemble=ensemble, axes=axes)
+    options = InferenceOptions(model, ensemble=ensemble, dtype=dtype, restores=True)
+    return _on_array(image, axes, options)

@@ -15,6 +15,7 @@ from deepcam_jax.model.parameters import Layer, Model, Parameters
 
 PRETRAINED = Path(__file__).parent.parent / "pretrained"
 AUTO = "auto"  # the name for `choice.choose`, where there is a picture to choose by
+MICROSCOPE = "microscope"
 _LARGEST_SCALE = 4
 
 
@@ -62,7 +63,9 @@ def load(name_or_path: PathLike | None = None, scale: int | None = None) -> Mode
     model = read_model(path)
     if scale not in (None, model.scale):
         fitting = [one for one in shipped_names() if one.endswith(f"-x{scale}")]
-        others = ", ".join(["denoise", "bicubic"] if scale == 1 else [*fitting, "bicubic"])
+        others = ", ".join(
+            [MICROSCOPE, "denoise", "bicubic"] if scale == 1 else [*fitting, "bicubic"]
+        )
         raise InputError(f"{name} is a x{model.scale} model; for x{scale} use {others}")
     return model
 

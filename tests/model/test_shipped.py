@@ -14,7 +14,7 @@ each_model = pytest.mark.parametrize("name", [*NAMES, "lossy-x2", "jagged-x4"])
 
 
 def test_all_are_there_and_small():
-    assert shipped_names() == sorted([*NAMES, *CHOSEN, "denoise"])
+    assert shipped_names() == sorted([*NAMES, *CHOSEN, "denoise", "microscope"])
     assert max(deepcam_jax.load(name).parameter_count for name in NAMES) <= 35_000
 
 

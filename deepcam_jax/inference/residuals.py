@@ -1,0 +1,38 @@
+"""Whether what a denoiser removed looks like noise."""
+
+import numpy as np
+
+from deepcam_jax.images import noise_lines
+from deepcam_jax.inference.denoisers import follow_spots
+
+_SIDE, _LEAST_SIDE = 384, 64
+_MOST_ENERGY = 2.5  # times the noise's, which noise alone passes in about one block in 5,000
+_MOST_BLOCKS = 0.1
+
+
+def central(plane: np.ndarray) -> np.ndarray:
+    """The part that is checked."""
+    top, left = (max(side - _SIDE, 0) // 2 for side in plane.shape[:2])
+    return plane[top : top + _SIDE, left : left + _SIDE]
+
+
+def removed_structure(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether many blocks lost far more than the noise that their brightness accounts for.
+
+    Both are [height, width, channels], in one range.
+    """
+    if min(before.shape[:2]) < _LEAST_SIDE:  # few pixels prove nothing
+        return False
+    before, after = (
+        np.moveaxis(central(x), 2, 0)[..., None].astype(float) for x in (before, after)
+    )
+    lines = noise_lines.measure(before)
+    inputs = lines.standardized(before)
+    levels, energies = noise_lines.levels_and_energies(inputs)
+    _, removed = noise_lines.levels_and_energies(inputs - lines.standardized(after))
+    noise = (lines.slope * levels + lines.at_mean).clip(0)
+    # In the dark a few photons make a heavy tail, and in a clean picture any change is large.
+    shares = np.mean(removed[..., 1] > _MOST_ENERGY * noise[..., 1].clip(0.3), axis=(1, 2))
+    are_spots_lost = removed[..., 1].mean(axis=(1, 2)) > 0.05 * energies[..., 1].mean(axis=(1, 2))
+    are_spots_lost &= list(map(follow_spots, energies, noise))
+    return bool(np.any((are_spots_lost | (shares > _MOST_BLOCKS)) & (lines.deviation.ravel() > 0)))

@@ -1,0 +1,46 @@
+"""The input, the output, and what was removed, at one contrast."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from deepcam_jax.formats.picture import Picture
+from deepcam_jax.images import holes
+from deepcam_jax.images.image import RGB
+from deepcam_jax.inference.plan import Plan
+from deepcam_jax.inference.residuals import central, removed_structure
+from deepcam_jax.inference.upscaling import in_output_units
+from deepcam_jax.plots import style
+
+_MOST_BANDS = 6
+
+
+def removal_figure(plan: Plan, result: Picture) -> Figure:
+    """A row for each band, from the centre of the middle plane. Holes are black."""
+    index = result.image.plane_count // 2
+    before = in_output_units(plan, central(plan.picture.filled_plane(index)))
+    both = np.stack([before, central(result.filled_plane(index))[..., : before.shape[2]]])
+    is_hole = holes.find(
+        central(plan.picture.image.plane(index)), plan.picture.no_data, result.image.roles
+    )
+    is_known = np.ones(both.shape[1:3], bool) if is_hole is None else np.all(~is_hole, axis=2)
+    is_color = result.image.data_roles == RGB
+    bands = [both] if is_color else np.split(both, both.shape[3], axis=3)[:_MOST_BANDS]
+    figure, rows = style.grid(
+        len(bands), 3, width=4.8, height=4.8 * both.shape[1] / max(both.shape[1:3]) + 0.4
+    )
+    for panels, (before, after) in zip(rows, bands, strict=True):
+        low, high = np.percentile(after, [0.1, 99.9])
+        width = (high - low) or 1
+        is_suspect = removed_structure(before, after)
+        shown = {"input": before - low, "output": after - low}
+        shown["removed" + ": it looks like structure" * is_suspect] = before - after + width / 2
+        for panel, (title, values) in zip(panels, shown.items(), strict=True):
+            panel.imshow(
+                np.clip(values / width, 0, 1) * is_known[..., None],
+                cmap="gray",
+                vmin=0,
+                vmax=1,
+                interpolation="nearest",
+            )
+            panel.set(title=title, xticks=[], yticks=[])
+    return figure

@@ -1,0 +1,229 @@
+"""The default of `restore`, on noise like a microscope's."""
+
+import json
+import logging
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import tifffile
+from PIL import Image
+from support import cells, glow, noisy, random_model, unseen
+
+import deepcam_jax
+from deepcam_jax import InputError, evaluate, restore, upscale
+from deepcam_jax.inference import strips
+from deepcam_jax.model.shipped import PRETRAINED
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+TRUTH = 20 * cells() + 1
+FRAME = np.random.default_rng(0).poisson(TRUTH)
+
+
+def gain(output, frame=FRAME, truth=TRUTH):
+    return 10 * np.log10(np.mean((frame - truth) ** 2) / np.mean((output - truth) ** 2))
+
+
+def best_blur(frame):
+    return (scipy.ndimage.gaussian_filter(frame * 1.0, sigma) for sigma in (0.7, 1, 1.5, 2, 3))
+
+
+@pytest.mark.parametrize(("name", "options"), [("FMD", {}), ("W2S/validation", {"fit_gain": True})])
+def test_it_beats_the_best_blur_on_real_frames(data, name, options):
+    """The blur's scores are SciPy's, as other people measured them."""
+    truths, inputs = (sorted(data(name).glob(f"**/{kind}/*")) for kind in ("clean", "noisy"))
+    blur, sigma = (35.02, 1.25) if name == "FMD" else (30.89, 2)
+    ours, theirs = (
+        evaluate(model, truths, inputs=inputs, scale=1, **options)["mean"]["psnr"]
+        for model in (None, f"blur-{sigma}")
+    )
+    assert theirs == pytest.approx(blur, abs=0.05)
+    assert ours > blur + 1
+
+
+def test_it_keeps_the_score_on_white_noise(data):
+    assert round(evaluate(None, data("Set12"), scale=1, noise=25)["mean"]["psnr"], 1) >= 30.1
+
+
+def test_it_is_small():
+    assert (PRETRAINED / "microscope.safetensors").stat().st_size < 10**6
+
+
+@pytest.mark.parametrize("kind", ["shot", "correlated", "rows", "hot", "clipped"])
+def test_it_beats_a_blur_on_each_kind_of_noise(kind):
+    rng, frame, truth = np.random.default_rng(1), FRAME.astype(float), TRUTH
+    if kind == "correlated":
+        truth = scipy.ndimage.zoom(TRUTH, 2, order=1)
+        frame = truth + 3 * scipy.ndimage.gaussian_filter(rng.poisson(truth) - truth, 0.7)
+    elif kind == "rows":
+        frame += rng.normal(0, 1, (128, 1))
+    elif kind == "hot":
+        frame[rng.random(frame.shape) < 1e-3] = 4000
+    elif kind == "clipped":
+        frame, truth = frame.clip(0, 15), rng.poisson(TRUTH, (200, 128, 128)).clip(0, 15).mean(0)
+    assert gain(restore(frame), frame, truth) > max(gain(x, frame, truth) for x in best_blur(frame))
+
+
+def test_the_type_the_gain_and_the_offset_do_not_matter():
+    ways = [(np.uint8, 6, 0), (np.uint16, 96, 1600), (np.float32, 1e-3 / 20, 0), (float, 1, 1e9)]
+    gains = [gain((restore((FRAME * g + o).astype(t)) - 1.0 * o) / g) for t, g, o in ways]
+    assert np.ptp(gains) < 0.1
+
+
+def test_shot_noise_on_a_smooth_field_leaves_no_filaments():
+    truth = 40 * glow(256)
+    frame, is_bright = np.float32(np.random.default_rng(0).poisson(truth)), truth > 20
+    assert np.std((restore(frame) - truth)[is_bright]) < 0.2 * np.std((frame - truth)[is_bright])
+
+
+def test_a_few_photons_keep_their_light_as_floats(tmp_path, deepcam):
+    truth = 1.5 * cells(side=192) + 0.02
+    counts = np.random.default_rng(0).poisson(truth).astype(np.uint16)
+    tifffile.imwrite(tmp_path / "in.tif", counts)
+    with pytest.warns(UserWarning, match=r"changes the light .* by -\d+%; pass --dtype float32"):
+        restore(counts)
+    assert (
+        deepcam("restore", tmp_path / "in.tif", tmp_path / "out.tif", "--dtype=float32").status == 0
+    )
+    output = tifffile.imread(tmp_path / "out.tif")
+    assert output.dtype == np.float32
+    assert output.mean() == pytest.approx(counts.mean(), rel=0.02)
+    assert gain(output, counts, truth) > 10
+
+
+@pytest.mark.parametrize("dtype", ["uint16", "int32", "float16", "float64"])
+def test_dtype_keeps_the_units(dtype):
+    output = upscale(np.full((4, 4), 200, np.uint8), "bicubic", dtype=dtype)
+    assert output.dtype == dtype
+    np.testing.assert_allclose(output, 200, rtol=1e-6)
+
+
+def test_a_type_that_is_too_narrow_or_unknown_is_named():
+    for dtype in ("uint8", "float16"):
+        with pytest.warns(UserWarning, match=f"values that {dtype} cannot hold"):
+            upscale(np.float32(FRAME * 9000), "bicubic", dtype=dtype)
+    with pytest.raises(InputError, match="unknown dtype 'flaot32'; did you mean 'float32'"):
+        restore(FRAME * 1.0, dtype="flaot32")
+
+
+@pytest.mark.parametrize("channel", [0, 1])
+def test_one_stain_saved_as_rgb_is_restored_as_gray(channel):
+    rgb = np.zeros((128, 128, 3), np.float32)
+    rgb[..., channel] = FRAME
+    output = restore(rgb)
+    np.testing.assert_allclose(output[..., channel], restore(rgb[..., channel]), atol=1e-3)
+    assert not np.delete(output, channel, axis=2).any()
+
+
+def test_a_stack_is_treated_alike_throughout():
+    """Only the right of each slice differs, so the far left must not."""
+    rng = np.random.default_rng(0)
+    stack = np.float32([np.hstack([FRAME, rng.poisson(TRUTH * light)]) for light in (0.1, 1, 4)])
+    for axes in ("TYX", "QYX"):
+        left = restore(stack, axes=axes)[..., :60]
+        left -= left.mean(axis=(1, 2), keepdims=True)  # each slice keeps its own light
+        np.testing.assert_allclose(left, left[[0, 0, 0]], atol=1e-3)
+    assert np.abs(restore(stack[0]) - restore(stack[2]))[:, :60].max() > 0.05
+
+
+def test_unnamed_planes_of_different_cameras_are_measured_apart():
+    stack = np.float32([FRAME, 100 * FRAME + 7, 0 * FRAME])
+    output = restore(stack, axes="QYX")
+    np.testing.assert_allclose(output[0], restore(stack[0]), atol=1e-3)
+    assert not output[2].any()
+
+
+def test_the_choice_is_told(caplog):
+    with caplog.at_level(logging.INFO, "deepcam_jax"):
+        restore(FRAME * 1.0), restore(noisy(unseen(), 25))
+    assert [text.split(",")[0] for text in caplog.messages] == ["used microscope", "used denoise"]
+
+
+def test_removed_structure_gets_a_warning_and_a_figure(tmp_path, deepcam):
+    shipped = deepcam_jax.load("microscope")
+    layers = tuple(one._replace(thresholds=0 * one.thresholds) for one in shipped.parameters.layers)
+    box = np.zeros_like(shipped.parameters.synthesis)
+    box[..., :4] = 1 / 36
+    passing = [np.zeros_like(one.atoms) for one in layers]
+    for atoms in [passing[0], *passing[-4:]]:
+        atoms[range(4), 1, 1, range(4)] = 1
+    layers = tuple(one._replace(atoms=x) for one, x in zip(layers, passing, strict=True))
+    blur = deepcam_jax.Model(
+        shipped.architecture, type(shipped.parameters)(layers, box), steps=shipped.steps
+    )
+    with pytest.warns(UserWarning, match="looks like structure"):
+        restore(noisy(unseen(), 2), blur)
+
+    Image.fromarray(np.uint8(6 * FRAME)).save(tmp_path / "in.png")
+    assert deepcam("restore", tmp_path / "in.png", tmp_path / "out.png", "--check").status == 0
+    figure = np.asarray(Image.open(tmp_path / "out.png.check.png").convert("L"), float)
+    before, after, removed = (x[100:-100, 100:-100] for x in np.array_split(figure, 3, axis=1))
+    assert np.diff(after).std() < np.diff(before).std() / 2
+    assert removed.mean() == pytest.approx(128, abs=3)
+    deepcam_jax.save(random_model(), tmp_path / "x2.safetensors")
+    words = (
+        tmp_path / "in.png",
+        tmp_path / "b.png",
+        "--check",
+        "--model",
+        tmp_path / "x2.safetensors",
+    )
+    deepcam("restore", *words).assert_refused("--check needs")
+
+
+def test_evaluate_finds_the_best_blur_and_fits_the_gain(tmp_path, deepcam):
+    for name, pixels in {"clean": TRUTH, "noisy": 3 * FRAME + 50}.items():
+        (tmp_path / name).mkdir()
+        tifffile.imwrite(tmp_path / name / "a.tif", np.float32(pixels))
+    words = "--images", tmp_path / "clean", "--inputs", tmp_path / "noisy", "--range=0,1"
+    result = json.loads(deepcam("evaluate", *words, "--model=blur", "--fit_gain", "--json").out)
+
+    def psnr(sigma):
+        blurred = scipy.ndimage.gaussian_filter(FRAME * 1.0, sigma).ravel()
+        return -10 * np.log10(np.polyfit(blurred, TRUTH.ravel(), 1, full=True)[1][0] / TRUTH.size)
+
+    best = max((0.5, 0.7, 1, 1.25, 1.5, 2, 2.5, 3, 4), key=psnr)
+    assert result["model"] == f"blur-{best}"
+    assert result["mean"]["psnr"] == pytest.approx(psnr(best), abs=1e-3)
+
+
+def test_every_frame_of_a_bleaching_movie_keeps_its_light_in_any_strips(monkeypatch):
+    movie = np.float32(
+        np.random.default_rng(0).poisson(TRUTH * np.array([[[30]], [[1]], [[0.03]]]))
+    )
+    whole = restore(movie, axes="TYX")
+    np.testing.assert_allclose(whole.mean(axis=(1, 2)), movie.mean(axis=(1, 2)), rtol=1e-4)
+    monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
+    np.testing.assert_allclose(restore(movie, axes="TYX"), whole, atol=1e-3)
+
+
+@pytest.mark.parametrize("lit", [[2, 3], [1, 2, 5, 10]])
+def test_blank_frames_neither_erase_the_others_nor_change_the_model(lit):
+    movie = np.zeros((40, 128, 128), np.float32)
+    movie[lit] = FRAME
+    output = restore(movie, axes="TYX")
+    np.testing.assert_allclose(output[2], restore(movie[2]), atol=0.1)
+    assert not np.delete(output, lit, axis=0).any()
+
+
+def test_a_blank_border_is_not_taken_for_texture():
+    padded = np.pad(FRAME + 100.0, [(0, 0), (0, 80)])
+    assert gain(restore(padded)[:, :120] - 100, FRAME[:, :120], TRUTH[:, :120]) > 5
+
+
+@pytest.mark.parametrize("sigma", [0.6, 1.0])
+def test_bright_sharp_beads_stay_as_they_are(sigma):
+    rng, points = np.random.default_rng(0), np.zeros((96, 96))
+    points[tuple(rng.integers(4, 92, (2, 25)))] = 1000 * 2 * np.pi * sigma**2
+    truth = scipy.ndimage.gaussian_filter(points, sigma) + 5
+    output = restore(np.float32(rng.poisson(truth)))
+    assert np.median(output[points > 0] / truth[points > 0]) == pytest.approx(1, abs=0.1)
+
+
+def test_stains_that_are_stored_last_are_kept_apart_or_asked_about(tmp_path, deepcam):
+    stains = np.float32(np.dstack([FRAME, 50 * FRAME[::-1], 20 * FRAME.T]))
+    np.testing.assert_allclose(restore(stains)[..., 0], restore(stains[..., 0]), atol=1e-3)
+    with pytest.warns(UserWarning, match="taken for alpha"):
+        restore(stains[..., :2])
+    tifffile.imwrite(tmp_path / "a.tif", stains[..., :2])
+    deepcam("restore", tmp_path / "a.tif", tmp_path / "b.tif").assert_refused("--axes")
