@@ -14,9 +14,9 @@ from deepcam_jax._files import identity, is_within
 from deepcam_jax.commands import _cache, _common
 from deepcam_jax.errors import InputError
 
-_PASSED_ON = ("protocol", "scale", "inputs", "ensemble", "noise", "axes")
+_PASSED_ON = ("protocol", "scale", "inputs", "ensemble", "noise", "axes", "fit_gain")
 FLAGS = flags.FlagValues()
-_common.define_model(FLAGS, "best-x2 or its fellow for the scale. auto chooses as upscale does")
+_common.define_model(FLAGS, "best-x2 or its fellow for the scale. auto and blur are known too")
 flags.DEFINE_string("images", None, "A folder of true images, or a data set such as Set5.", FLAGS)
 flags.DEFINE_integer("scale", None, "The factor: the model's own, or else 2.", flag_values=FLAGS)
 flags.DEFINE_string("protocol", "standard", "standard, paper or rgb8; see docs/scoring.md.", FLAGS)
@@ -27,6 +27,7 @@ flags.DEFINE_list("range", None, "black,white for PSNR. By default it is measure
 flags.DEFINE_string("save", None, "A folder to keep the outputs in, as PNG or TIFF.", FLAGS)
 flags.DEFINE_bool("overwrite", False, "Replace earlier outputs in that folder.", FLAGS)
 flags.DEFINE_bool("ensemble", False, "Average the eight flips and turns.", FLAGS)
+flags.DEFINE_bool("fit_gain", False, "Fit each output's gain and offset to its truth.", FLAGS)
 flags.DEFINE_bool("json", False, "Print JSON. An infinite PSNR is null.", FLAGS)
 
 
@@ -43,6 +44,7 @@ def _table(result: dict[str, Any]) -> str:
     rows = [(_common.printable(n + notes.get(n, "")), one) for n, one in result["images"].items()]
     title = f"{_common.printable(result['model'])}, x{result['scale']}, "
     title += f"{result['protocol']} protocol, range {as_text(result['range'])}"
+    title += ", gain fitted" * ("fit_gain" in result)
     rows.append(("mean", result["mean"]))
     width = max(len(title), *(len(name) for name, _ in rows))
     lines = [f"{name:{width}}  {one['psnr']:7.3f}  {one['ssim']:.4f}" for name, one in rows]

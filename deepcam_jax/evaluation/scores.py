@@ -5,15 +5,17 @@ import functools
 import logging
 import math
 import os
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepcam_jax.data import datasets, faults, matching, pairs, tiles
+from deepcam_jax._files import PathLike
+from deepcam_jax.data import datasets, faults, matching, survey, tiles
 from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.planes import Plane, Reading, named_planes
 from deepcam_jax.errors import InputError, unknown
+from deepcam_jax.evaluation.blur import Blur, blurs_named
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import color, metrics
 from deepcam_jax.images.image import GRAY, RGB, Image, Role, Roles
@@ -24,13 +26,12 @@ from deepcam_jax.inference.plan import InferenceOptions, ModelLike, System
 from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.preprocessing import ChannelsApart, Luma
-from deepcam_jax.model.shipped import AUTO, benchmark_name, load, shipped_names
+from deepcam_jax.model.shipped import AUTO, MICROSCOPE, benchmark_name, load, shipped_names
 
 _LOG = logging.getLogger(__name__)
 PROTOCOLS = ("standard", "paper", "rgb8")
 _PAPER_BORDER = 12
 _Kind = tuple[str, Roles]
-_Scores = dict[str, float]
 
 
 def _as_8_bit(pixels: np.ndarray) -> np.ndarray:
@@ -102,21 +103,31 @@ def _as_they_are(case: _Case, scale: int, noise: float) -> tuple[np.ndarray, ...
 
 
 def _check_input(name: str, truth: np.ndarray, inputs: np.ndarray, scale: int) -> None:
-    if pairs.scale_between(truth.shape, inputs.shape) != scale:
+    if (found := survey.scale_between(truth.shape, inputs.shape)) != scale:
         size = f"1/{scale} of its size" if scale > 1 else "of its size"
-        raise InputError(f"the input for {name} is not {size}; check --model and --scale")
-    if fault := faults.fault_of(truth[: scale * len(inputs), : scale * inputs.shape[1]], inputs):
+        hint = f", which these pairs need to be {found}" if found else ""
+        raise InputError(f"the input for {name} is not {size}; check --model and --scale{hint}")
+    fault = faults.misalignment(truth[: scale * len(inputs), : scale * inputs.shape[1]], inputs)
+    if fault and fault.is_certain:
         _LOG.warning("%s and its input%s %s", name, fault.detail, fault.verdict)
 
 
-def _score(case: _Case, model: Model, protocol: str, noise: float) -> tuple[_Scores, np.ndarray]:
-    name, (truth, _, roles), inputs, value_range, _ = case
+def _with_gain_of(true: np.ndarray, ours: np.ndarray) -> np.ndarray:
+    """`ours`, with the gain and the offset in each channel that bring it nearest to `true`."""
+    ours, mean = ours - ours.mean(axis=(0, 1)), true.mean(axis=(0, 1))
+    energy = np.square(ours).sum(axis=(0, 1))
+    return mean + ours * (ours * true).sum(axis=(0, 1)) / np.where(energy > 0, energy, 1)
+
+
+def _compared(
+    case: _Case, model: Model, protocol: str, noise: float, fit_gain: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The output, and then the truth and the output as they are to be scored."""
+    name, (truth, _, roles), _, value_range, _ = case
     scale, has_levels = model.scale, model.levels != Levels()
     border = _PAPER_BORDER if protocol == "paper" else scale * (scale > 1)
     if min(crop_to_multiple(truth, scale).shape[:2]) < 2 * border + metrics.SSIM_WINDOW:
         raise InputError(f"{name} is too small to score inside a border of {border} pixels")
-    if inputs is not None:
-        _check_input(name, truth, inputs, scale)
     is_enlarger = model.step(Luma) or (scale > 1 and model.step(ChannelsApart) and not has_levels)
     is_on_luma = is_enlarger and Role.BAND not in roles
     if is_on_luma and value_range == UNIT and not (noise or has_levels):
@@ -128,11 +139,13 @@ def _score(case: _Case, model: Model, protocol: str, noise: float) -> tuple[_Sco
         true, ours = (color.luma(true), color.luma(ours)) if is_on_luma else (true, ours)
     inside = tuple(slice(border, side - border) for side in ours.shape[:2])
     true, ours = true[inside], ours[inside]
-    errors = true - ours
-    if inputs is not None and np.mean(errors) ** 2 > max(0.5 * np.mean(errors**2), 1e-3):
+    return output, true, _with_gain_of(true, ours) if fit_gain else ours
+
+
+def _check_brightness(case: _Case, errors: np.ndarray) -> None:
+    if case.inputs is not None and np.mean(errors) ** 2 > max(0.5 * np.mean(errors**2), 1e-3):
         cause = "its input has a gain or an offset that the model does not know"
-        _LOG.warning("%s is scored mostly on brightness: %s", name, cause)
-    return {"psnr": metrics.psnr(true, ours), "ssim": metrics.ssim(true, ours)}, output
+        _LOG.warning("%s is scored mostly on brightness: %s; see --fit_gain", case.name, cause)
 
 
 def _kind(image: Image) -> _Kind:
@@ -151,6 +164,22 @@ def _ranges(truths: Iterable[Image], ends: Sequence[float] | None) -> dict[_Kind
     return ranges
 
 
+def _loaded(model: Model | System | PathLike, scale: int | None) -> Model | System:
+    """The model, or for "auto" one that has the sizes of those that may be chosen."""
+    if not isinstance(model, Model | System):
+        is_default = model in (AUTO, benchmark_name(scale))
+        if model == AUTO:
+            model = (
+                MICROSCOPE if scale == 1 else f"{choice.KINDS[0]}-x{2 if scale is None else scale}"
+            )
+        if is_default and model not in shipped_names():
+            raise InputError(f"no shipped model is for x{scale}; learn one with `deepcam train`")
+        model = load(model, scale)
+    if scale not in (None, model.scale):
+        raise InputError(f"the model is for x{model.scale}, not x{scale}")
+    return model
+
+
 def evaluate(
     model: ModelLike,
     images: Images,
@@ -163,6 +192,7 @@ def evaluate(
     ensemble: bool = False,
     on_output: Callable[[str, np.ndarray], object] | None = None,
     axes: str | None = None,
+    fit_gain: bool = False,
 ) -> dict[str, Any]:
     """Runs a model on the input of each true image, and measures PSNR and SSIM.
 
@@ -170,8 +200,9 @@ def evaluate(
     scored on every channel.
 
     Args:
-        model: a model, a baseline, anything that `load` takes, or "auto" for what `upscale` would
-            choose. The default is "auto" under "rgb8", and otherwise the best for the scale.
+        model: a model, a baseline, anything that `load` takes, "auto" for what `upscale` or at
+            scale 1 `restore` would choose, "blur-SIGMA", or "blur" for the best of those on these
+            images. The default is "auto" under "rgb8" and at scale 1, and else "best-x2".
         images: the true images: a folder, a data set's name, arrays, or a mapping of arrays.
         protocol: "standard", "paper" or "rgb8"; see `docs/scoring.md`.
         scale: for "bicubic" and for the default model. Any other model must agree with it.
@@ -181,6 +212,7 @@ def evaluate(
         ensemble: average the eight flips and turns.
         on_output: is given each name and its output.
         axes: those of each image, where the files or the arrays do not say.
+        fit_gain: fit the gain and the offset of each output to its true image before scoring.
 
     Returns:
         {"images": {name: {"psnr": x, "ssim": y}}, "mean": {...}, "protocol": ..., "scale": ...,
@@ -192,46 +224,63 @@ def evaluate(
     if not 0 <= noise < math.inf:
         raise InputError(f"noise must be zero or more, not {noise}")
     if model is None:
-        model = AUTO if protocol == "rgb8" and scale != 1 else benchmark_name(scale)
+        model = AUTO if protocol == "rgb8" or scale == 1 else benchmark_name(scale)
+    blurs = blurs_named(model)
+    model = blurs[0] if blurs else model
     model_name = type(model).__name__ if isinstance(model, Model | System) else os.fspath(model)
-    if is_auto := model == AUTO:
-        model = f"{choice.KINDS[0]}-x{2 if scale is None else scale}"
-    if not isinstance(model, Model | System):
-        if model_name in (AUTO, benchmark_name(scale)) and model not in shipped_names():
-            raise InputError(f"no shipped model is for x{scale}; learn one with `deepcam train`")
-        model = load(model, scale)
-    if scale not in (None, model.scale):
-        raise InputError(f"the model is for x{model.scale}, not x{scale}")
-    options = InferenceOptions(AUTO, model.scale) if is_auto else InferenceOptions(model)
-    options, like = plan.checked(options._replace(ensemble=ensemble)), plan.as_model(model)
-    reading = Reading(axes, like.architecture.output_channels)
+    is_auto = model == AUTO
+    model = _loaded(model, scale)
+    options = InferenceOptions(model, ensemble=ensemble)
+    if is_auto:
+        options = InferenceOptions(
+            AUTO, model.scale if model.scale > 1 else None, ensemble=ensemble
+        )
+    options, like = plan.checked(options._replace(restores=model.scale == 1)), plan.as_model(model)
+    reading = Reading(axes, like.bands or like.architecture.output_channels)
     if not (truths := {plane.name: plane for plane in named_planes(images, reading)}):
         raise InputError("there are no images to score")
     if inputs is None and like.levels.changes_values:
         raise InputError("this model's inputs are unlike its true images, so give --inputs")
-    reading = reading._replace(channels=like.architecture.channels)
+    reading = reading._replace(channels=like.bands or like.architecture.channels)
     partners = {} if inputs is None else _partners(inputs, truths, model.scale, reading)
     ranges = _ranges((plane.read().image for plane in truths.values()), value_range)
-    scores, chosen = {}, {}
+    chosen: dict[str, str | None] = {}
 
-    def run(name: str, original: Picture, pixels: np.ndarray) -> np.ndarray:
-        roles = original.image.roles if pixels.shape[2:] > (1,) else GRAY
-        image = Image(pixels, "YXS"[: pixels.ndim], roles)
-        picture = Picture(image, is_lossy=original.is_lossy and bool(partners))
-        planned = plan.make_plan(picture, options, name)
-        chosen[name], output = planned.choice and planned.choice.name, upscaling.run(planned).pixels
-        return np.atleast_3d(output) if pixels.ndim == 3 else output
+    def cases(options: InferenceOptions) -> Iterator[_Case]:
+        def run(name: str, original: Picture, pixels: np.ndarray) -> np.ndarray:
+            roles = original.image.roles if pixels.shape[2:] > (1,) else GRAY
+            image = Image(pixels, "YXS"[: pixels.ndim], roles)
+            picture = Picture(image, is_lossy=original.is_lossy and bool(partners))
+            planned = plan.make_plan(picture, options, name)
+            chosen[name] = planned.choice.name if planned.choice else None
+            output = upscaling.run(planned).pixels
+            return np.atleast_3d(output) if pixels.ndim == 3 else output
 
-    for name, plane in truths.items():
-        truth = plane.read()
-        partner = partners[name].read() if partners else truth
-        pixels, own_range = partner.pixels if partners else None, ranges[_kind(truth.image)]
-        case = _Case(name, truth.image, pixels, own_range, functools.partial(run, name, partner))
-        scores[name], output = _score(case, like, protocol, noise)
+        for name, plane in truths.items():
+            truth = plane.read()
+            partner = partners[name].read() if partners else truth
+            pixels, own_range = partner.pixels if partners else None, ranges[_kind(truth.image)]
+            if pixels is not None and name not in chosen:
+                _check_input(name, truth.pixels, pixels, like.scale)
+            yield _Case(name, truth.image, pixels, own_range, functools.partial(run, name, partner))
+
+    def total_psnr(blur: Blur) -> float:
+        trials = cases(options._replace(model=blur))
+        return sum(metrics.psnr(*_compared(one, like, *manner)[1:]) for one in trials)
+
+    scores, manner = {}, (protocol, noise, fit_gain)
+    if blurs:
+        best = max(blurs, key=total_psnr)
+        options, model_name = options._replace(model=best), f"blur-{best.sigma:g}"
+    for case in cases(options):
+        output, true, ours = _compared(case, like, *manner)
+        _check_brightness(case, true - ours)
+        scores[case.name] = {"psnr": metrics.psnr(true, ours), "ssim": metrics.ssim(true, ours)}
         if on_output:
-            on_output(name, output)
+            on_output(case.name, output)
     mean = {key: float(np.mean([x[key] for x in scores.values()])) for key in ("psnr", "ssim")}
     stored = [ends for (dtype, _), one in ranges.items() for ends in one.stored_as(dtype)]
     facts = {"protocol": protocol, "scale": model.scale, "range": stored}
+    facts |= {"fit_gain": True} if fit_gain else {}
     facts |= {"chosen": chosen} if is_auto else {}
     return {"images": scores, "mean": mean, **facts, "model": model_name}
