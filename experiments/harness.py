@@ -166,7 +166,9 @@ def finetuned(
 ) -> Model:
     tuning = deepcam_jax.finetune_preset(preset, **changes)
     if SMOKE.value:
-        tuning = tuning.replace(widths=(5, 8), filter_sizes=3, synthesis_size=3, steps=2)
+        tuning = tuning.replace(
+            widths=(5, 8), filter_sizes=3, synthesis_size=3, pooling=(), steps=2
+        )
     out = cache() / "models" / name
     sources = images(data) if isinstance(data, str) else data
     return _timed(name, lambda: deepcam_jax.finetune(start, sources, tuning, out=out))

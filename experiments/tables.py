@@ -228,13 +228,41 @@ def _sweep() -> _Rows:
 
 
 def _polyu() -> _Rows:
-    result = _result("restoration")["polyu"]
+    result, bm3d = (_result("restoration")[part] for part in ("polyu", "polyu_bm3d"))
     yield "method", "PSNR", "seconds for 512x512", "seconds to learn"
     yield "the noisy input", f"{result['input']:.2f}", "", ""
-    yield "`denoise`", f"{result['denoise']:.2f}", "", ""
-    yield "colour BM3D", f"{result['bm3d']:.2f}", f"{result['seconds']['bm3d']:.1f}", ""
-    times = f"{result['seconds']['deepcam']:.2f}", f"{result['learning_seconds']:.0f}"
+    yield "`restore`, with no training", f"{result['default']:.2f}", "", ""
+    yield "colour BM3D", f"{bm3d['psnr']:.2f}", f"{bm3d['seconds']:.1f}", ""
+    times = f"{result['seconds']:.2f}", f"{result['learning_seconds']:.0f}"
     yield "`train --inputs`", f"{result['deepcam']:.2f}", *times
+
+
+def _microscopy() -> _Rows:
+    result = _result("microscopy")
+    columns = {f"FMD, {kind}": one for kind, one in result["fmd"].items()} | {"W2S": result["w2s"]}
+    yield "method", *columns, "seconds for 512x512"
+    titles = {"noisy": "the noisy frame", "blur": "the best Gaussian blur", "bm3d": "BM3D"}
+    for key, title in (titles | {"default": "`restore`", "pairs": "`train --inputs`"}).items():
+        cells = (
+            "{psnr:.2f} / {ssim:.3f}".format(**x[key]) if key in x else "" for x in columns.values()
+        )
+        seconds = result["seconds"].get(key)
+        yield title, *cells, f"{seconds:.2g}" if seconds else ""
+
+
+def _photographs() -> _Rows:
+    result = _result("microscopy")["photographs"]
+    polyu, clean = result["PolyU"], result["clean"]
+    yield "pictures", "`restore`, in dB"
+    yield "Set12, with white noise of 25", f"{result['Set12']:.2f}"
+    yield (
+        "PolyU's 71 noisy photographs",
+        "{mean:+.2f} over the input; at worst {least:+.2f}".format(**polyu),
+    )
+    yield (
+        "Set12 and Set14, clean",
+        "{median:.1f} against the input; at worst {least:.1f}".format(**clean),
+    )
 
 
 def _camera() -> _Rows:
@@ -264,7 +292,7 @@ _TABLES: dict[str, Callable[[], _Rows]] = {
         *(_real_inputs, _real_gains, _jpeg),
         *(_upscaling, _small_picture, _speed, _log_determinant, _limits),
         *(_race_of_learners, _costs, _sweep),
-        *(_polyu, _camera, _set12, _ranges),
+        *(_microscopy, _photographs, _polyu, _camera, _set12, _ranges),
     )
 } | {"set5": lambda: _by_image("Set5"), "set14": lambda: _by_image("Set14")}
 

@@ -39,14 +39,14 @@ def _bm3d(noisy: np.ndarray, sigma: float) -> np.ndarray:
     return (bm3d.bm3d_rgb if noisy.ndim == 3 else bm3d.bm3d)(color.to_float(noisy), sigma / 255)
 
 
-def _psnr(truth: np.ndarray, estimate: np.ndarray) -> float:
+def psnr(truth: np.ndarray, estimate: np.ndarray) -> float:
     """On every channel, with the estimate rounded to 8 bits."""
     rounded = color.from_float(color.to_float(estimate, np.float64), np.uint8)
     return metrics.psnr(color.to_float(truth, np.float64), color.to_float(rounded, np.float64))
 
 
 def _mean_psnr(truths: Images, inputs: Images, method: Callable[[np.ndarray], np.ndarray]) -> float:
-    return statistics.mean(_psnr(truths[name], method(inputs[name])) for name in truths)
+    return statistics.mean(psnr(truths[name], method(inputs[name])) for name in truths)
 
 
 def _bm3d_psnr(tag: str, truths: Images, inputs: Images, sigma: float) -> float:
@@ -54,7 +54,7 @@ def _bm3d_psnr(tag: str, truths: Images, inputs: Images, sigma: float) -> float:
     path = harness.cache() / "bm3d" / f"{tag}-{sigma}.json"
     scores = json.loads(path.read_bytes()) if path.exists() else {}
     for name in sorted(truths.keys() - scores.keys()):
-        scores[name] = _psnr(truths[name], _bm3d(inputs[name], sigma))
+        scores[name] = psnr(truths[name], _bm3d(inputs[name], sigma))
         write_json(path, scores)
     return statistics.mean(scores[name] for name in truths)
 
@@ -91,7 +91,7 @@ def _set12() -> dict[str, Any]:
     return result | {"seconds": _race(list(_with_noise(truths, 25).values())[-1], model, 25)}
 
 
-def _learned_from(name: str, truths: Images, inputs: Images) -> tuple[deepcam_jax.Model, float]:
+def learned_from(name: str, truths: Images, inputs: Images) -> tuple[deepcam_jax.Model, float]:
     """The one command that a user would run, and its wall time."""
     folder = harness.cache() / "pairs" / name
     if not (folder / "seconds.json").exists():
@@ -112,7 +112,7 @@ def _learned_from(name: str, truths: Images, inputs: Images) -> tuple[deepcam_ja
     return deepcam_jax.load(folder / "run"), json.loads((folder / "seconds.json").read_bytes())
 
 
-def _polyu_pairs(is_test: bool) -> tuple[Images, Images]:
+def polyu_pairs(is_test: bool | None = None) -> tuple[Images, Images]:
     if harness.SMOKE.value:
         truths = harness.test_images("PolyU")
         return truths, {k: color.from_float(x, np.uint8) for k, x in _with_noise(truths, 5).items()}
@@ -120,7 +120,7 @@ def _polyu_pairs(is_test: bool) -> tuple[Images, Images]:
         {
             name.rpartition("_")[0]: pixels
             for name, pixels in planes.load_pixels(Path("PolyU", kind))
-            if (name.split("_")[4] in _TEST_SCENES) == is_test
+            if is_test in (None, name.split("_")[4] in _TEST_SCENES)
         }
         for kind in ("clean", "noisy")
     )
@@ -128,18 +128,23 @@ def _polyu_pairs(is_test: bool) -> tuple[Images, Images]:
 
 
 def _polyu() -> dict[str, Any]:
-    truths, noisy = _polyu_pairs(is_test=True)
-    bm3d = _bm3d_psnr("PolyU", truths, noisy, _BM3D_SIGMA)
-    model, seconds = _learned_from("PolyU", *_polyu_pairs(is_test=False))
+    truths, noisy = polyu_pairs(is_test=True)
+    model, seconds = learned_from("PolyU", *polyu_pairs(is_test=False))
+    restore = functools.partial(deepcam_jax.restore, model=model)
     return {
         "pictures": len(truths),
         "input": _mean_psnr(truths, noisy, np.asarray),
-        "deepcam": _mean_psnr(truths, noisy, functools.partial(deepcam_jax.restore, model=model)),
-        "bm3d": bm3d,
-        "denoise": _mean_psnr(truths, noisy, deepcam_jax.restore),
+        "deepcam": _mean_psnr(truths, noisy, restore),
+        "default": _mean_psnr(truths, noisy, deepcam_jax.restore),
         "learning_seconds": seconds,
-        "seconds": _race(next(iter(noisy.values())), model, _BM3D_SIGMA),
+        "seconds": timing.race({"": lambda: restore(next(iter(noisy.values())))})[""]["seconds"],
     }
+
+
+def _polyu_bm3d() -> dict[str, float]:
+    truths, noisy = polyu_pairs(is_test=True)
+    seconds = timing.seconds(lambda: _bm3d(next(iter(noisy.values())), _BM3D_SIGMA))
+    return {"psnr": _bm3d_psnr("PolyU", truths, noisy, _BM3D_SIGMA), "seconds": seconds}
 
 
 def _photographed(name: str) -> tuple[Images, Images]:
@@ -171,7 +176,7 @@ def _photographed(name: str) -> tuple[Images, Images]:
 
 def _camera() -> dict[str, Any]:
     """The peers are given the camera's true gain and black level."""
-    model, seconds = _learned_from("camera", *_photographed("T91"))
+    model, seconds = learned_from("camera", *_photographed("T91"))
     truths, inputs = _photographed("CID22/validation")
 
     def score(method: Callable[[np.ndarray], np.ndarray]) -> float:
@@ -209,7 +214,7 @@ def _ranges() -> dict[str, float]:
     return result
 
 
-_PARTS = {part.__name__[1:]: part for part in (_set12, _polyu, _camera, _ranges)}
+_PARTS = {part.__name__[1:]: part for part in (_set12, _polyu, _polyu_bm3d, _camera, _ranges)}
 _CHOSEN = flags.DEFINE_multi_enum("task", None, list(_PARTS), "Only these. Others are kept.")
 
 

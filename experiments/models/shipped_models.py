@@ -7,10 +7,12 @@ from absl import flags
 import deepcam_jax
 from deepcam_jax import Model
 from deepcam_jax._files import write_json
+from deepcam_jax.data import datasets
 from deepcam_jax.inference import choice
 from deepcam_jax.model.shipped import shipped_names
 from experiments import harness
 
+_DENOISERS = ("denoise", "microscope")
 _REMAKE = flags.DEFINE_bool("remake", False, "Learn the models, and replace the shipped files.")
 
 
@@ -19,12 +21,15 @@ def _remade() -> dict[str, Model]:
         name: harness.finetuned(name, None, name) for name in ("best-x2", "best-x3", "best-x4")
     }
     more_images = harness.photographs(6)
+    scenes = [one for _, one in datasets.named_sources(harness.images("Train400"))] * 2
+    scenes += harness.photographs(1)
     return models | {
         "best-x2": harness.finetuned(
             "best-x2-longer", models["best-x2"], "best-longer", more_images
         ),
         "photo-x2": harness.finetuned("photo-x2", models["best-x2"], "photo"),
         "denoise": harness.finetuned("denoise", None, "denoise", "Train400"),
+        "microscope": harness.finetuned("microscope", None, "microscope", scenes),
         "paper-x2": harness.system("deepcam"),
         "paper-bp-x2": harness.system("deepcam-bp"),
         "greedy-x2": harness.learned("greedy-seed0", "greedy"),
@@ -36,14 +41,15 @@ def main() -> None:
     for name, model in (_remade() if _REMAKE.value else {}).items():
         deepcam_jax.save(model, folder / f"{name}.safetensors")
     scores: dict[str, dict[str, Any]] = {}
-    enlargers = [name for name in shipped_names() if name != "denoise"]
+    enlargers = [name for name in shipped_names() if name not in _DENOISERS]
     for name in ["best-x2"] if harness.SMOKE.value else enlargers:
         scores[name] = {"standard": harness.means(name, "standard")}
         if not choice.reason_for(name):
             scores[name]["paper"] = harness.means(name, "paper")
             scores[name]["ensemble"] = harness.means(name, "standard", ensemble=True)
-    denoised = harness.psnrs("denoise", "Set12", "standard", noise=25)["mean"]
-    scores["denoise"] = {"standard": {"Set12, noise 25": denoised}}
+    for name in _DENOISERS:
+        denoised = harness.psnrs(name, "Set12", "standard", noise=25)["mean"]
+        scores[name] = {"standard": {"Set12, noise 25": denoised}}
     write_json(folder / "scores.json", harness.rounded(scores))
 
 

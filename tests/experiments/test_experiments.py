@@ -28,6 +28,7 @@ OUTPUTS = {
     "models.default_models": "pretrained/kernels-x2.json",
     "models.real_inputs": "results/real_inputs.json",
     "models.restoration": "results/restoration.json",
+    "models.microscopy": "results/microscopy.json",
     "demo": "demo.png",
 }
 BINARIES = {name: importlib.import_module(f"experiments.{name}") for name in OUTPUTS}
