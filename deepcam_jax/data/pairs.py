@@ -116,12 +116,13 @@ class Pairs(Corpus):
             inputs, is_affine = usual or inputs, is_affine or bool(usual)
             for name, found in zip(stacks, ranges, strict=True):
                 if usual and found:  # the targets' range is moved to where the usual inputs' lies
-                    own[name] = Range.of(
-                        *outputs.from_unit(
-                            found.to_unit(np.broadcast_to(usual, (2, sizes.channels)))
-                        )
-                    )
+                    ends = found.to_unit(np.broadcast_to(usual, (2, sizes.channels)))
+                    own[name] = Range.of(*outputs.from_unit(ends))
         inputs = inputs or range_of(input_ends, input_type, roles[0])
+        if 2 * len(own) > len(stacks):
+            # No gain is usual, and the median one would clip many outputs. They keep their inputs'.
+            own = {name: own.get(name, outputs) for name in stacks}
+            outputs, output_type = inputs, input_type
         types = input_type, output_type if output_type != input_type else None
         return _Brightness(Normalization(inputs, outputs, *types), is_affine, own)
 
@@ -150,6 +151,8 @@ class Pairs(Corpus):
         # Luma and older runs' colours are mixed after they are normalised, and share their gain.
         is_common = recipe.channels != len(roles) and not recipe.match_gains
         brightness = self._brightness(recipe, is_common and (recipe.split_stacks or not are_bands))
+        if len(brightness.own_outputs) > 1 and brightness.usual.inputs == brightness.usual.outputs:
+            _LOG.info("the gain differs from pair to pair, so outputs keep their inputs' units")
         outputs = recipe.output_channels or recipe.channels
         steps = channel_steps(scale, recipe.channels, outputs, knows_color=not are_bands)
 
