@@ -29,6 +29,7 @@ class Choice(NamedTuple):
     name: str
     reason: str
     is_bounded: bool = False  # asks that no output go beyond the colours around it
+    noise_factor: float = 1  # a denoiser takes the noise to be this many times what it measures
 
 
 def reason_for(name: str) -> str | None:

@@ -1,10 +1,12 @@
 """Chooses the shipped denoiser that suits a picture, from the noise in a sample of it."""
 
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from deepcam_jax.images import noise_lines, stacks
+from deepcam_jax.images import color, noise_lines, stacks
+from deepcam_jax.images.image import GRAY, RGB, Roles
 from deepcam_jax.inference.choice import Choice
 from deepcam_jax.model.shipped import MICROSCOPE
 
@@ -12,6 +14,8 @@ _WHITE = Choice("denoise", "the noise looks white and even")
 _TEXTURED = Choice("denoise", "the picture has more texture than noise")
 _SPOTTED = Choice("denoise", "bright, sharp spots could be taken for noise")
 _OTHER = Choice(MICROSCOPE, "the noise is not simply white and even")
+_PROCESSED = Choice(MICROSCOPE, "a camera has smoothed the noise", noise_factor=5 / 3)
+_SMOOTHEST = 180  # no camera's noise falls so steeply with frequency, but fur and cloth do
 _MOST_VALUES = 2**20  # of each plane
 _WEAK = 0.02  # of the range
 
@@ -41,30 +45,68 @@ def follow_spots(energies: np.ndarray, variances: np.ndarray) -> bool:
     return bool(middle > max(4 * high, 50))
 
 
+class _Noise(NamedTuple):
+    """The blocks of one plane, in units of its noise."""
+
+    levels: np.ndarray
+    energies: np.ndarray
+    variances: np.ndarray  # what the noise accounts for in each band
+    strength: float  # its deviation in the middle band, as a share of the plane's range
+
+    @classmethod
+    def of(cls, plane: np.ndarray) -> Self:
+        lines = noise_lines.measure(plane)
+        (levels,), (energies,) = noise_lines.levels_and_energies(x := lines.standardized(plane))
+        variances = (lines.slope[0] * levels + lines.at_mean[0]).clip(1e-9)
+        return cls(levels, energies, variances, variances[..., 1].mean() ** 0.5 / np.ptp(x))
+
+    @property
+    def smoothness(self) -> float:
+        """The middle band over the high one, which for white noise is 1."""
+        return float(self.variances[..., 1].mean() / self.variances[..., 0].mean())
+
+
 def _for_plane(plane: np.ndarray) -> Choice:
-    lines = noise_lines.measure(plane)
-    (levels,), (energies,) = noise_lines.levels_and_energies(values := lines.standardized(plane))
-    variances = (lines.slope[0] * levels + lines.at_mean[0]).clip(1e-9)
-    high, middle = variances[..., 0], variances[..., 1]
+    levels, energies, variances, strength = noise = _Noise.of(plane)
+    unevenness = variances[..., 0].std() / variances[..., 0].mean()
     # Fluorescence is a little that is bright on a dark ground, and so is skewed.
     skew = np.mean((levels - levels.mean()) ** 3) / (levels.std() ** 3 + 1e-30)
-    if middle.mean() < 1.5 * high.mean() and high.std() < 0.2 * high.mean():
+    if noise.smoothness < 1.5 and unevenness < 0.2:
         return _OTHER if skew > 2 else _WHITE
     if follow_spots(energies, variances):
         return _SPOTTED
-    # The lines may have followed a texture, which matters only if it is strong.
-    if middle.mean() ** 0.5 < _WEAK * np.ptp(values):
-        return _OTHER
     excess = (energies / variances)[..., :2]
+    is_patchy = _patchiness(excess) > 0.24
+    if strength < _WEAK:  # the lines may have followed a texture, but that then matters little
+        is_grain = noise.smoothness < 2 and unevenness < 0.5 and skew < 1 and is_patchy
+        return _WHITE if is_grain else _OTHER
     is_uneven = np.mean(np.abs(np.log(excess[..., 0] + 1e-9)) > 0.85) > 0.2
-    return _TEXTURED if _patchiness(excess) > 0.24 or (is_uneven and skew < 0.5) else _OTHER
+    return _TEXTURED if is_patchy or (is_uneven and skew < 0.5) else _OTHER
 
 
-def choose_denoiser(planes: Sequence[np.ndarray]) -> Choice:
+def _for_colors(sample: np.ndarray, choice: Choice) -> Choice:
+    """A camera smooths and compresses, which leaves most of its noise too coarse to measure."""
+    noise = _Noise.of(sample.mean(axis=3, keepdims=True))
+    if noise.smoothness > _SMOOTHEST:
+        return _TEXTURED
+    is_processed = noise.strength < 0.006 or (noise.smoothness > 10 and choice == _OTHER)
+    return _PROCESSED if is_processed else choice
+
+
+def are_stains(planes: Sequence[np.ndarray]) -> bool:
+    """Whether a channel is empty or far fainter than another, as stains saved as RGB may be."""
+    some = [color.to_float(plane[:: len(plane) // 256 + 1]) for plane in planes]
+    grain = sum(np.abs(np.diff(rows, axis=1)).sum(axis=(0, 1)) for rows in some)
+    return planes[0].shape[1] > 8 and bool(np.max(grain) > 5 * np.min(grain))
+
+
+def choose_denoiser(planes: Sequence[np.ndarray], roles: Roles = GRAY) -> Choice:
     """`microscope`, unless every channel is like a photograph that has white noise or none."""
-    choice = _OTHER
-    for plane in planes:
-        for channel in np.split(stacks.as_sample([plane], _MOST_VALUES), plane.shape[2], axis=3):
-            if np.ptp(channel) and (choice := _for_plane(channel)) == _OTHER:
-                return _OTHER
-    return choice
+    choice, samples = _OTHER, (stacks.as_sample([plane], _MOST_VALUES) for plane in planes)
+    channels = (one for sample in samples for one in np.split(sample, sample.shape[3], axis=3))
+    for choice in map(_for_plane, filter(np.ptp, channels)):
+        if choice == _OTHER:
+            break
+    middle = stacks.as_sample([planes[len(planes) // 2]], _MOST_VALUES)
+    has_colors = roles == RGB and np.ptp(middle, axis=3).any() and np.ptp(middle.mean(axis=3))
+    return _for_colors(middle, choice) if has_colors and not are_stains(planes) else choice

@@ -15,7 +15,7 @@ from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import color, holes, ranges, stacks
 from deepcam_jax.images.image import RGB, Image, Role, color_roles, sample_type
 from deepcam_jax.inference.choice import Choice, choose
-from deepcam_jax.inference.denoisers import choose_denoiser
+from deepcam_jax.inference.denoisers import are_stains, choose_denoiser
 from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.parameters import Model, check_model
 from deepcam_jax.model.preprocessing import (
@@ -203,13 +203,6 @@ def _check_range(plane: np.ndarray, model: Model, name: str) -> None:
         warnings.warn(f"{message}, so the result may be poor, or clipped away", stacklevel=4)
 
 
-def _are_stains(planes: Sequence[np.ndarray]) -> bool:
-    """Whether a channel is empty or far fainter than another, as stains saved as RGB may be."""
-    some = [color.to_float(plane[:: len(plane) // 256 + 1]) for plane in planes]
-    grain = sum(np.abs(np.diff(rows, axis=1)).sum(axis=(0, 1)) for rows in some)
-    return planes[0].shape[1] > 8 and bool(np.max(grain) > 5 * np.min(grain))
-
-
 def _check_bands(model: Model, count: int) -> None:
     """A model of one channel that knows a range for each stain must be given them all."""
     if (bands := model.bands) and count != bands:
@@ -250,15 +243,17 @@ def make_plan(picture: Picture, options: InferenceOptions, name: str = "the imag
     if not isinstance(network, Model | System):
         roles = image.roles if hides_colors else image.data_roles
         if options.restores:
-            choice = choose_denoiser(colors)
+            choice = choose_denoiser(colors, image.data_roles)
         else:
             choice = choose(sample, scale, roles, value_range, picture.is_lossy)
             steps += (ChannelsApart(),) * (Role.BAND in roles)  # three stains are no colour picture
         network = load(choice.name)
     model = as_model(network)
     _check_bands(model, len(image.data_roles))
-    keeps_colors = image.data_roles != RGB or not model.step(Opponent) or not _are_stains(colors)
+    keeps_colors = image.data_roles != RGB or not model.step(Opponent) or not are_stains(colors)
     steps += tuple(step for step in model.steps if keeps_colors or step != Opponent())
+    if choice and choice.noise_factor != 1:
+        steps = tuple(step.for_more_noise(choice.noise_factor) for step in steps)
     steps = for_channels(steps, image.data_roles, model.architecture)
     both = steps, _for_the_stack(steps, picture, colors)
     if model.levels.inputs != ranges.UNIT and not model.levels.noise:

@@ -54,6 +54,10 @@ class Step:
         """The step for one image, of which it may ask for a sample to measure."""
         return self
 
+    def for_more_noise(self, factor: float) -> "Step":
+        """The step for images that have this many times the noise that can be measured."""
+        return self
+
     def prepare(self, inputs: Values) -> Values:
         return inputs
 
@@ -214,6 +218,9 @@ class NoiseMaps(Step):
 
     def fitted(self, sample: Callable[[], Values]) -> Step:
         return MeasuredNoise(self.deviation, noise_lines.measure(sample()))
+
+    def for_more_noise(self, factor: float) -> Step:
+        return NoiseMaps(self.deviation / factor)
 
 
 @dataclasses.dataclass(frozen=True)
