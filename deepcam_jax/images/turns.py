@@ -3,6 +3,7 @@
 import numpy as np
 
 ALL, UNTURNED = tuple(range(8)), 4
+FLIPS = (1, 3, 4, 6)  # those that keep rows as rows
 
 
 def turned(pixels: np.ndarray, symmetry: int) -> np.ndarray:

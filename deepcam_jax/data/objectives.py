@@ -1,0 +1,59 @@
+"""Ways to make inputs and targets of noisy data alone.
+
+Each takes a window, [slices, height, width], and gives new windows with a target for their middle
+slice. The noise of a target is independent of its window's, so on average the squared error is the
+one against the truth, plus a constant. A target is NaN where it says nothing.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from deepcam_jax.images.noise_model import NoiseModel
+
+Made = list[tuple[np.ndarray, np.ndarray]]
+Objective = Callable[[np.ndarray, NoiseModel, np.random.Generator], Made]
+
+ADDED_NOISE = 0.25  # α
+_MASK_SPACING, _MASKED_SHARE, _SHARED_BY_FRAMES = 3, 0.7, 0.15
+_AROUND = np.delete(np.array(list(np.ndindex(3, 3))) - 1, 4, axis=0)
+
+
+def masked(window: np.ndarray, noise: NoiseModel, rng: np.random.Generator) -> Made:
+    """Some pixels are hidden behind a neighbour's value, and are the targets (Krull et al., 2019).
+
+    It holds for noise of any strength and distribution. Pixels that share a target's noise are
+    hidden with it, which costs much detail unless there are other slices to see.
+    """
+    middle, size, reach = len(window) // 2, np.array(window.shape[1:]), noise.reach
+    spacing = _MASK_SPACING * (reach + 1)
+    grid = map(np.arange, rng.integers(spacing), size, spacing)
+    places = np.stack(np.meshgrid(*grid), axis=2).reshape(-1, 2)
+    places = places[rng.random(len(places)) < _MASKED_SHARE]
+    steps = rng.choice(_AROUND, len(places)) * (2 * reach + 1)
+    steps = np.where((places + steps >= reach) & (places + steps < size - reach), steps, -steps)
+    holes = places[:, None] + np.array(list(np.ndindex(*2 * reach + 1))) - reach
+    holes, sources = (
+        one.clip(0, size - 1).reshape(-1, 2) for one in (holes, holes + steps[:, None])
+    )
+    hidden = slice(None) if noise.between_frames[1:].max() > _SHARED_BY_FRAMES else middle
+    inputs, target = window.copy(), np.full(size, np.nan, np.float32)
+    inputs[hidden, *holes.T] = window[hidden, *sources.T]
+    target[*places.T] = window[middle, *places.T]
+    return [(inputs, target)]
+
+
+def recorrupted(window: np.ndarray, noise: NoiseModel, rng: np.random.Generator) -> Made:
+    """From y + αn to y - n / α, where n is new noise like the measured (Pang et al., 2021).
+
+    It gives both signs of n, since the large errors that n / α brings to the two cancel. Their mean
+    is then close to Stein's unbiased estimate of the risk.
+    """
+    added, middle = noise.draw(window, rng), len(window) // 2
+    return [
+        (window + ADDED_NOISE * n, window[middle] - n[middle] / ADDED_NOISE)
+        for n in (added, -added)
+    ]
+
+
+OBJECTIVES: dict[str, Objective] = {"masked": masked, "recorrupted": recorrupted}
