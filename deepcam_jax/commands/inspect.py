@@ -20,6 +20,7 @@ flags.DEFINE_bool("overwrite", False, "Replace earlier pictures in that folder."
 
 def _data_lines(model: Any) -> list[str]:
     from deepcam_jax.images.ranges import as_text
+    from deepcam_jax.model.preprocessing import NoiseMaps
 
     sizes, levels, lines = model.architecture, model.levels, []
     if sizes.input_width > 1 or sizes.output_channels > 1:
@@ -30,8 +31,12 @@ def _data_lines(model: Any) -> list[str]:
         lines += [f"outputs: {output_type}, {as_text(levels.outputs.stored_as(output_type))}"]
     if sizes.pooling:
         lines += [f"pooling: {','.join(map(str, sizes.pooling))}"]
+    if model.context:
+        lines += [f"context: {model.context} slices or frames on each side"]
     lines += [f"preprocessing: {', '.join(type(step).__name__ for step in model.steps) or 'none'}"]
-    return lines + ["matched to the noise of each picture"] * bool(levels.noise or sizes.guides)
+    return lines + ["matched to the noise of each picture"] * bool(
+        levels.noise or model.step(NoiseMaps)
+    )
 
 
 def _summary(model: Any, features: list[Any]) -> str:

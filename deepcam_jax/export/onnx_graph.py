@@ -69,7 +69,8 @@ def _network(model: Model, image: Node) -> Node:
 def to_onnx(model: Model, channels: int | None = None) -> bytes:
     """A graph from "luma", float32 [batch, channels, height, width], to "enlarged", as `apply` is.
 
-    `channels` are by default the network's own. Three are RGB.
+    `channels` are by default the network's own. Three are RGB. With context, the graph takes
+    those of each slice of a window in turn.
     """
     try:
         import onnx
@@ -79,7 +80,8 @@ def to_onnx(model: Model, channels: int | None = None) -> bytes:
     if model.bands and channels not in (None, model.bands):
         raise InputError(f"the model takes its {model.bands} bands together")
     graph = Graph(onnx)
-    image = Node(graph, "luma", channels or model.bands or model.architecture.channels)
+    channels = channels or model.bands or model.architecture.channels
+    image = Node(graph, "luma", channels * (2 * model.context + 1))
     output = with_steps(model, image, _network)
     graph.nodes[-1].output[0] = "enlarged"
 

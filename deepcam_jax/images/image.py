@@ -107,9 +107,9 @@ class Image(NamedTuple):
         return map(self.plane, range(self.plane_count))
 
     def with_channels_stacked(self) -> Self:
-        """The same pixels, with each entry of C as a gray plane of its own."""
+        """The same pixels, with each entry of C as a gray plane of its own, along an axis "c"."""
         is_stacked = self.channel_axis != "C"
-        return self if is_stacked else self._replace(axes=self.axes.replace("C", "Q"), roles=GRAY)
+        return self if is_stacked else self._replace(axes=self.axes.replace("C", "c"), roles=GRAY)
 
     def blank(self, size: tuple[int, int], roles: Roles, dtype: DTypeLike) -> Self:
         """An unfilled image with the same stack. An S axis comes and goes with its channels."""

@@ -8,6 +8,7 @@ from deepcam_jax._files import PathLike
 from deepcam_jax.formats.reading import as_picture
 from deepcam_jax.images import color
 from deepcam_jax.model.architecture import Architecture, margins
+from deepcam_jax.model.context import among
 from deepcam_jax.model.forward import analyse, mirrored, reach, unshuffle
 from deepcam_jax.model.parameters import Layers, Model, check_model
 from deepcam_jax.model.preprocessing import fitted, for_channels, prepared
@@ -48,7 +49,7 @@ def first_input(model: Model, image: ArrayLike) -> np.ndarray:
     roles = picture.image.data_roles
     values = color.to_float(picture.image.plane()[None, ..., : len(roles)])
     steps = fitted(for_channels(model.steps, roles, model.architecture), lambda: values)
-    return prepared(steps, values)[0]
+    return prepared(among(steps, [values] * 2 * model.context), values)[0]
 
 
 def features(model: Model | PathLike, image: ArrayLike) -> list[np.ndarray]:
@@ -57,6 +58,7 @@ def features(model: Model | PathLike, image: ArrayLike) -> list[np.ndarray]:
     Args:
         model: a model, or anything that `load` takes.
         image: as for `upscale`. It is mirrored at the edges. A one-channel model sees its luma.
+            One with context sees the same picture in every slice.
     """
     model = model if isinstance(model, Model) else load(model)
     check_model(model)

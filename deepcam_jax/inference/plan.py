@@ -12,10 +12,11 @@ from deepcam_jax._files import PathLike
 from deepcam_jax._parallel import serial_numpy
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.picture import Picture
-from deepcam_jax.images import color, holes, ranges, stacks
+from deepcam_jax.images import color, holes, ranges, slices, stacks
 from deepcam_jax.images.image import RGB, Image, Role, color_roles, sample_type
 from deepcam_jax.inference.choice import Choice, choose
 from deepcam_jax.inference.denoisers import are_stains, choose_denoiser
+from deepcam_jax.model.context import Context
 from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.parameters import Model, check_model
 from deepcam_jax.model.preprocessing import (
@@ -79,6 +80,7 @@ class Plan(NamedTuple):
     value_range: ranges.Range
     choice: Choice | None  # why this model, if none was named
     name: str  # what messages call the picture
+    windows: np.ndarray  # for each plane, the indices of those that the model sees
 
     @property
     def model(self) -> Model:
@@ -118,11 +120,16 @@ class Plan(NamedTuple):
         return self.picture.resampled(corner)
 
     @property
-    def remarks(self) -> tuple[str, str]:
-        """What was decided for the user: the model and the range. Either may be empty."""
+    def remarks(self) -> tuple[str, str, str]:
+        """What was decided for the user: the model, the range and the axis. Any may be empty."""
         ends = ranges.as_text(self.value_range.stored_as(self.picture.image.dtype))
         used = f"used {self.choice.name}, since {self.choice.reason}" if self.choice else ""
-        return used, f"took the range as {ends}" if self.value_range != ranges.UNIT else ""
+        took, along = f"took the range as {ends}" * (self.value_range != ranges.UNIT), ""
+        if (context := self.model.step(Context)) and context.axis:
+            axis = slices.slice_axis(self.picture.image, context.axis)
+            is_other = axis in "ZT" and axis != context.axis
+            along = f"took neighbours along {axis}, not {context.axis} as in learning" * is_other
+        return used, took, along
 
 
 def _target_size(size: tuple[int, int], options: InferenceOptions) -> tuple[int, int] | None:
@@ -250,13 +257,16 @@ def make_plan(picture: Picture, options: InferenceOptions, name: str = "the imag
         network = load(choice.name)
     model = as_model(network)
     _check_bands(model, len(image.data_roles))
+    context = model.step(Context) or Context(0)
+    windows = slices.windows(image, context.count, context.axis, name)
     keeps_colors = image.data_roles != RGB or not model.step(Opponent) or not are_stains(colors)
     steps += tuple(step for step in model.steps if keeps_colors or step != Opponent())
     if choice and choice.noise_factor != 1:
         steps = tuple(step.for_more_noise(choice.noise_factor) for step in steps)
     steps = for_channels(steps, image.data_roles, model.architecture)
-    both = steps, _for_the_stack(steps, picture, colors)
+    measured = _for_the_stack(steps, picture, colors)
     if model.levels.inputs != ranges.UNIT and not model.levels.noise:
         _check_range(colors[len(colors) // 2], model, name)
     size = size or (height * model.scale, width * model.scale)
-    return Plan(picture, network, *both, size, options, hides_colors, value_range, choice, name)
+    decided = size, options, hides_colors, value_range, choice
+    return Plan(picture, network, steps, measured, *decided, name, windows)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,10 +14,12 @@ from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, resize_matrix
 from deepcam_jax.inference.plan import Plan
 from deepcam_jax.inference.tiling import enlarge_in_tiles, tile_shape
 from deepcam_jax.model import preprocessing
+from deepcam_jax.model.context import among, middle_and_others
 from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.parameters import Model
 
 Strips = Iterator[tuple[slice, np.ndarray]]
+Window = Sequence[np.ndarray]  # a plane, in the middle of any neighbours that the model sees
 _STRIP_PIXELS = 2_000_000  # of the input, up to x2. A tall strip repeats fewer rows for context.
 _SYSTEM_MARGIN = 16  # no less than the reach of any baseline
 
@@ -57,8 +59,9 @@ def _bounded(output: np.ndarray, inputs: np.ndarray, rows: np.ndarray) -> np.nda
     return np.clip(output, *bounds)
 
 
-def _strip(plane: np.ndarray, plan: Plan, rows: slice) -> np.ndarray:
+def _strip(window: Window, plan: Plan, rows: slice) -> np.ndarray:
     """Some rows of the output, as [rows, width, channels] in floats. The steps are fitted."""
+    plane = window[len(window) // 2]
     (height, width), size, model, margin = plane.shape[:2], plan.size, plan.model, _margin(plan)
     scale, fold = model.scale, model.architecture.fold
     if is_resized := size != (height * scale, width * scale):
@@ -94,19 +97,22 @@ def _strip(plane: np.ndarray, plan: Plan, rows: slice) -> np.ndarray:
     own_range = plan.normalization.inputs
     is_wide = plane.itemsize > 2 and (own_range != UNIT or (scale == 1 and plane.dtype != "f"))
     is_fine = plan.value_range != UNIT or is_wide
-    values = color.to_float(plane[first:last], np.float64 if is_fine else np.float32)
+    floats = [color.to_float(one[first:last], "d" if is_fine else "f") for one in window]
+    values, others = middle_and_others(floats)
     colors, alpha = np.split(values, [len(plan.picture.image.data_roles)], axis=2)
     if bleeding:
         black = own_range.from_unit(np.zeros_like(colors[0, 0]))
         colors = transparency.bleed(colors - black, alpha[..., 0], bleeding) + black
-    (result,) = preprocessing.through(plan.steps, colors[None], network, bypass)
+    steps = among(plan.steps, [one[None, ..., : colors.shape[2]] for one in others])
+    (result,) = preprocessing.through(steps, colors[None], network, bypass)
     if plan.choice and plan.choice.is_bounded:
         result = _bounded(result, colors, own_rows)
     if not alpha.size:
         return result
+    takes_gray = model.levels == Levels() and model.step(preprocessing.ChannelsApart) and not others
     if np.ptp(alpha) == 0:
         new_alpha = np.broadcast_to(alpha[0, 0], (*result.shape[:2], 1))
-    elif scale > 1 and model.levels == Levels() and model.step(preprocessing.ChannelsApart):
+    elif scale > 1 and takes_gray:
         as_gray = preprocessing.for_channels(model.steps, GRAY)
         (new_alpha,) = preprocessing.through(as_gray, alpha[None], network, bypass)
     else:
@@ -114,14 +120,14 @@ def _strip(plane: np.ndarray, plan: Plan, rows: slice) -> np.ndarray:
     return np.dstack([result, _bounded(new_alpha, alpha, own_rows)])  # ringing shows as specks
 
 
-def _each_strip(plane: np.ndarray, plan: Plan) -> Strips:
-    sizes, height = plan.model.architecture, plan.size[0]
+def _each_strip(window: Window, plan: Plan) -> Strips:
+    sizes, height, plane = plan.model.architecture, plan.size[0], window[0]
     tile_rows = tile_shape()[0] * sizes.fold  # an accelerator pads a strip to whole tiles
     strip_pixels = _STRIP_PIXELS * 2 // max(sizes.scale, 2)
     strip_rows = max(strip_pixels // plane.shape[1] // tile_rows, 1) * tile_rows
     stride = strip_rows * height // len(plane)
     for top in range(0, height, stride):
-        strip = _strip(plane, plan, rows := slice(top, min(top + stride, height)))
+        strip = _strip(window, plan, rows := slice(top, min(top + stride, height)))
         if not np.isfinite([strip.min(), strip.max()]).all():
             raise InputError("the output is not finite; check the image's range and the model")
         yield rows, strip
@@ -140,13 +146,13 @@ class _LightMeter(preprocessing.KeepLight):
         return outputs
 
 
-def strips(plane: np.ndarray, plan: Plan) -> Strips:
+def strips(window: Window, plan: Plan) -> Strips:
     """Runs of the output's rows, and their values as floats. The steps are fitted."""
     if plan.steps[-1:] != (preprocessing.KeepLight(),):
-        return _each_strip(plane, plan)
+        return _each_strip(window, plan)
     # The light is that of the whole plane, so the strips wait until the last is done.
     steps, meter = plan.steps[:-1], _LightMeter([])
-    done = list(_each_strip(plane, plan._replace(steps=(*steps, meter))))
+    done = list(_each_strip(window, plan._replace(steps=(*steps, meter))))
     pixel, lost = np.zeros((1, 1, 1, len(plan.picture.image.data_roles))), sum(meter.sums)
     kept, none = (
         preprocessing.through(steps, pixel, lambda _, x=x: x, np.asarray)  # type: ignore[misc]

@@ -1,8 +1,9 @@
 """Any image through any model, to any size."""
 
+import functools
 import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -12,7 +13,7 @@ from deepcam_jax._parallel import serial_numpy
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import as_picture
-from deepcam_jax.images import color, holes
+from deepcam_jax.images import color, holes, slices
 from deepcam_jax.inference import residuals, storing, strips
 from deepcam_jax.inference.plan import InferenceOptions, ModelLike, Plan, checked, make_plan
 from deepcam_jax.model.parameters import Model
@@ -49,24 +50,37 @@ def _check_denoising(plan: Plan, plane: np.ndarray, output: np.ndarray) -> None:
 
 
 @serial_numpy()
-def run(plan: Plan) -> Picture:
-    """The output, with the metadata of its input."""
+def run(plan: Plan, indices: Iterable[int] | None = None) -> Picture:
+    """The output, with the metadata of its input. Only the planes at any `indices` are filled."""
     picture, output = plan.picture, plan.blank_output(plan.size)
     image, store = picture.image, storing.Store(plan.units, output.dtype)
     is_denoiser = plan.model.step(NoiseScaling) or plan.model.step(NoiseMaps)
-    for index, (plane, target) in enumerate(zip(image.planes(), output.planes(), strict=True)):
-        is_hole = holes.find(plane, picture.no_data, image.roles)
+    read = functools.lru_cache(plan.windows.shape[1])(image.plane)
+
+    def holes_in(index: int) -> np.ndarray | None:
+        return holes.find(read(index), picture.no_data, image.roles)
+
+    for index in range(image.plane_count) if indices is None else indices:
+        is_hole, target = holes_in(index), output.plane(index)
         if is_hole is not None and output.dtype.kind != "f" and output.dtype != image.dtype:
             raise InputError(f"it has holes, which an output of {output.dtype} cannot mark")
-        filled = holes.filled(plane, is_hole)
-        own = plan._replace(steps=plan.fitted_to(filled))
-        for rows, values in strips.strips(filled, own):
+        window = slices.read_window(
+            lambda i: holes.filled(read(i), holes_in(i)), plan.windows[index]
+        )
+        own = plan._replace(steps=plan.fitted_to(filled := window[len(window) // 2]))
+        for rows, values in strips.strips(window, own):
             target[rows] = store.converted(values)
         if is_denoiser and index == image.plane_count // 2 and plan.size == image.size:
             _check_denoising(own, filled, target)
-        holes.put_back(target, plane, is_hole, picture.no_data)
+        holes.put_back(target, read(index), is_hole, picture.no_data)
     store.warn_of_losses(plan.name)
     return picture.resampled(output)
+
+
+def run_middle(plan: Plan) -> np.ndarray:
+    """The output for the middle plane alone, as [height, width, channels]."""
+    middle = plan.picture.image.plane_count // 2
+    return run(plan, [middle]).image.plane(middle)
 
 
 def _on_array(

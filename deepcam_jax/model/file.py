@@ -12,14 +12,20 @@ import safetensors.numpy
 from deepcam_jax._files import PathLike, write_bytes
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.ranges import Range
+from deepcam_jax.model import preprocessing
 from deepcam_jax.model.architecture import Architecture
+from deepcam_jax.model.context import Context
 from deepcam_jax.model.levels import Levels, as_steps
 from deepcam_jax.model.parameters import Model, Parameters, as_layers, check_model, named_arrays
-from deepcam_jax.model.preprocessing import STORED
 
 FORMAT_VERSION = 3
 _NEW_IN_FORMAT_2 = ("channels", "output_channels", "fold")
 _NEW_IN_FORMAT_3 = ("pooling", "guides")
+_STORED_STEPS = (
+    *(preprocessing.Normalization, preprocessing.Luma, preprocessing.Opponent),
+    *(preprocessing.ChannelsApart, preprocessing.GrayAsColor, preprocessing.NoiseScaling),
+    *(preprocessing.HotPixels, preprocessing.NoiseMaps, Context, preprocessing.KeepLight),
+)
 MODEL_FILE_NAME = "model.safetensors"
 
 
@@ -96,7 +102,7 @@ def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> Model:
         architecture = Architecture(**sizes | lists)
         provenance = tuple(dict(record) for record in header["provenance"])
         levels = _from_json(Levels, header["levels"]) if header["format"] == 2 else None
-        kinds, steps = {kind.__name__: kind for kind in STORED}, None
+        kinds, steps = {kind.__name__: kind for kind in _STORED_STEPS}, None
         if header["format"] > 2:
             steps = tuple(_from_json(kinds[one["step"]], one) for one in header["steps"])
     except (KeyError, TypeError, ValueError, AttributeError):

@@ -14,6 +14,7 @@ from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import RGB, Roles, band_roles
 from deepcam_jax.model import preprocessing
 from deepcam_jax.model.architecture import margins
+from deepcam_jax.model.context import among, middle_and_others
 from deepcam_jax.model.convolution import Features, responses_of
 from deepcam_jax.model.parameters import Layers, Model, Parameters
 from deepcam_jax.model.preprocessing import Values, regrouped
@@ -123,8 +124,14 @@ def _network(model: Model, images: Array) -> Array:
 def with_steps(
     model: Model, images: Values, network: Callable[[Model, Values], Values] = _network
 ) -> Values:
-    """The output for whole images that have the model's channels, or are gray or RGB."""
-    count = images.shape[3]
+    """The output for whole images that have the model's channels, or are gray or RGB.
+
+    For a model with context, they have the channels of each slice of a window in turn.
+    """
+    count, others = images.shape[3] // (slices := 2 * model.context + 1), ()
+    if model.context:
+        parts = np.split(np.eye(images.shape[3], dtype="f"), slices, axis=1)
+        images, others = middle_and_others([images @ part for part in parts])
     roles: Roles = RGB if count == 3 else band_roles(count)
 
     def bypass(values: Values) -> Values:
@@ -134,7 +141,7 @@ def with_steps(
         return regrouped(planes, values.shape[3])
 
     steps = preprocessing.for_channels(model.steps, roles, model.architecture)
-    steps = preprocessing.fitted(steps, lambda: images)
+    steps = among(preprocessing.fitted(steps, lambda: images), others)
     return preprocessing.through(steps, images, functools.partial(network, model), bypass)
 
 
@@ -148,6 +155,7 @@ def apply(
     Args:
         parameters: a model. For one of a single channel and no `fold`, its parameters will do.
         luma: floats, with their channels last: the model's, or gray or RGB. Gray needs no axis.
+            A model with context N takes those of each of 2N + 1 slices in turn, for the middle one.
     """
     images = jnp.asarray(luma)
     if not isinstance(parameters, Model) and parameters.layers[0].atoms.shape[3] > 1:
@@ -156,6 +164,8 @@ def apply(
     counts: tuple[int, ...] = (channels, 1, 3) if isinstance(parameters, Model) else (1,)
     if isinstance(parameters, Model) and parameters.bands:
         counts = (channels := parameters.bands,)
+    slices = 2 * parameters.context + 1 if isinstance(parameters, Model) else 1
+    channels, counts = channels * slices, tuple(count * slices for count in counts)
     is_shaped = images.shape[3] in counts if images.ndim == 4 else (images.ndim, channels) == (3, 1)
     if not is_shaped or jnp.issubdtype(images.dtype, jnp.unsignedinteger):
         raise InputError(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import SAMPLE_TYPES, band_roles
 from deepcam_jax.model.architecture import Architecture
+from deepcam_jax.model.context import Context
 from deepcam_jax.model.levels import Levels, as_steps
 from deepcam_jax.model.preprocessing import (
     KeepLight,
@@ -127,6 +128,11 @@ class Model:
         return count * (count > self.architecture.most_channels and not self.step(Opponent))
 
     @property
+    def context(self) -> int:
+        """How many slices or frames it sees on each side of a plane."""
+        return step.count if (step := self.step(Context)) else 0
+
+    @property
     def scale(self) -> int:
         return self.architecture.scale
 
@@ -169,7 +175,7 @@ def check_model(model: Model) -> None:
 def _check_steps(model: Model) -> None:
     levels, sizes = model.levels, model.architecture
     for_channels(model.steps, band_roles(sizes.channels), sizes)
-    if sum(step.guides for step in model.steps) != sizes.guides:
+    if sizes.channels * sum(step.guides for step in model.steps) != sizes.guides:
         raise InputError(f"the model's steps do not make the {sizes.guides} guides that it reads")
     if model.step(KeepLight) and (model.steps[-1] != KeepLight() or not model.step(NoiseMaps)):
         raise InputError("the step KeepLight must come last, after NoiseMaps")

@@ -43,7 +43,7 @@ def neighbours(values: Values) -> list[Values]:
 class Step:
     """A step that does nothing. Each kind overrides what it changes."""
 
-    guides = 0  # the channels that it puts after the image's
+    guides = 0  # the channels that it puts after the image's, for each of those
     reach = 0  # how many pixels away it looks
 
     def roles_after(self, roles: Roles) -> Roles | None:
@@ -63,6 +63,10 @@ class Step:
 
     def prepare_targets(self, targets: Values) -> Values:
         return self.prepare(targets)
+
+    def prepare_neighbour(self, inputs: Values) -> Values:
+        """`prepare`, without any guides."""
+        return self.prepare(inputs)
 
     def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
         """The inverse of `prepare_targets`. `bypass` takes any inputs round the network."""
@@ -237,6 +241,16 @@ class MeasuredNoise(Step):
     def prepare_targets(self, targets: Values) -> Values:
         return self.noise.standardized(targets) * self.deviation
 
+    def prepare_neighbour(self, inputs: Values) -> Values:
+        return self.prepare_targets(inputs)
+
+    def coarse_deviations(self, prepared: Values) -> Values:
+        """The noise of each pixel in the low band, by its maps, and within reason."""
+        low, middle = (
+            prepared @ np.eye(1 + NoiseMaps.guides, 1, -i, "f") + self.deviation for i in (3, 2)
+        )
+        return low.clip(middle, middle * 1.6).clip(0.5 * self.deviation, None)
+
     def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
         return outputs / self.deviation * self.noise.deviation + self.noise.mean
 
@@ -254,15 +268,6 @@ class KeepLight(Step):
 
 Steps = tuple[Step, ...]
 MEASURING: Steps = (HotPixels(), NoiseMaps(0.1))
-STORED: tuple[type[Step], ...] = (
-    Normalization,
-    Luma,
-    Opponent,
-    ChannelsApart,
-    GrayAsColor,
-    NoiseScaling,
-)
-STORED += (HotPixels, NoiseMaps, KeepLight)
 
 
 def without_hot_pixels(plane: np.ndarray) -> np.ndarray:

@@ -126,7 +126,7 @@ def test_features_lie_where_their_pixels_do():
 def test_what_cannot_take_scales_says_so():
     with pytest.raises(InputError, match="shader: it has pooling"):
         to_shader(THREE_SCALES)
-    with pytest.raises(InputError, match="layer-wise learning takes neither pooling"):
+    with pytest.raises(InputError, match="layer-wise learning takes no pooling"):
         TINY.replace(pooling=(1, 2), widths=(8, 8))
     for keys, cause in [({"widths": (8, 9)}, "adds 8 channels to 9"), ({"widths": 8}, "each of 1")]:
         with pytest.raises(InputError, match=cause):
