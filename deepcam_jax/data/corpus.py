@@ -2,10 +2,12 @@
 
 import abc
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from deepcam_jax.data import neighbours
 from deepcam_jax.data.datasets import Images, describe
+from deepcam_jax.data.planes import Plane
 from deepcam_jax.data.pool import Example, Pools, build_pools, not_held_out
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import Roles
@@ -35,10 +37,12 @@ class Corpus(abc.ABC):
     """A source of examples."""
 
     sizes: Sizes | None = None  # what its inputs decide, or None if the recipe makes the inputs
+    has_truth = True
     are_channels_apart = False  # unless the recipe asks for more, a model takes one at a time
 
     def __init__(self, images: Images, inputs: Images | None = None, axes: str | None = None):
         self._images, self._inputs, self._axes = images, inputs, axes
+        self._planes: Sequence[Plane] = ()  # of the inputs, if they are given
 
     @abc.abstractmethod
     def examples(self, recipe: BaseRecipe) -> Examples: ...
@@ -56,13 +60,14 @@ class Corpus(abc.ABC):
         on_tiles = for_channels(steps, roles) if roles else ()
         pools = build_pools(stacks, recipe, least_side or recipe.least_image_side, steps, on_tiles)
         less = ", less what its sweep held out" if within else ""
-        flags = ["--images", describe(self._images) + less]
+        flags = ["--images", describe(self._images) + less] * self.has_truth
         flags += [] if self._inputs is None else ["--inputs", describe(self._inputs, "INPUTS")]
         flags += ["--axes", self._axes] if self._axes else []
         return pools._replace(flags=tuple(flags))
 
     def fitted(self, recipe: Any) -> Any:
         """The recipe, with what the inputs decide."""
+        recipe = neighbours.decided(recipe, self._planes)
         if self.sizes is None:
             return recipe
         if recipe.keep_flat and not self.is_affine(recipe):
@@ -98,6 +103,9 @@ class Corpus(abc.ABC):
 
     def check(self, recipe: Any) -> None:
         """Refuses a recipe whose model could not learn from these examples."""
+        neighbours.check(recipe, self._planes)
+        if getattr(recipe, "objective", "auto") != "auto" and self.has_truth:
+            raise InputError("objective is for noisy data alone; leave it out, or give no --images")
         own = recipe.architecture
         ours = Sizes(own.scale, own.channels, own.output_channels)
         if self.sizes is None:

@@ -81,7 +81,7 @@ class Degraded(Originals):
 
         def examples(pool: Pool, purpose: str) -> tuple[Example, ...]:
             rng, made = named_rng(recipe.sampling_seed, "degrade", purpose), []
-            for _, original, _ in pool.pieces:
+            for _, original, *_ in pool.pieces:
                 chosen = rng.permutation(turns.ALL)[:copies] if recipe.flips else [turns.UNTURNED]
                 for turn in chosen:
                     target = crop_to_multiple(turns.turned(original, turn), recipe.scale)

@@ -16,15 +16,17 @@ from deepcam_jax.data import gain_offset
 from deepcam_jax.data.corpus import Corpus, Examples
 from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.matching import listed
-from deepcam_jax.data.planes import Reading
+from deepcam_jax.data.planes import Reading, read_windows
 from deepcam_jax.data.pool import Example
 from deepcam_jax.data.survey import Kind, examine, matched, read_pair, refuse
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color
-from deepcam_jax.images.image import Role
+from deepcam_jax.images.image import RGB, Role
 from deepcam_jax.images.ranges import UNIT, Range, range_of
 from deepcam_jax.images.stacks import as_sample, sampled_indices
+from deepcam_jax.inference.denoisers import are_stains
 from deepcam_jax.inference.upscaling import restore
+from deepcam_jax.model.context import middle_and_others
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.preprocessing import (
     MEASURING,
@@ -62,6 +64,7 @@ class Pairs(Corpus):
     ) -> None:
         super().__init__(images, inputs, axes)
         pairs = self._pairs = matched(images, inputs, Reading(axes, by_page=recipe.split_stacks))
+        self._planes = [pair.input for pair in pairs]
         quota = max(_TONE_SAMPLES // len(pairs), 4)
         examined = functools.partial(examine, recipe=recipe, quota=quota)
         self._findings = list(host_map(examined, pairs))
@@ -134,6 +137,10 @@ class Pairs(Corpus):
         (scale, channels, outputs), brightness = self._kind.sizes, self._brightness(recipe)
         if scale > 1 or channels != outputs or not brightness.is_affine:
             return False
+        if self._findings[0].roles[0] == RGB:  # a network of all three colours does better
+            pixels = read_pair(self._pairs[0])[0].pixels
+            if np.ptp(pixels, axis=2).any() and not are_stains([pixels]):
+                return False
         errors = np.zeros(2)
         for pair in map(self._pairs.__getitem__, sampled_indices(len(self._pairs))):
             noisy, target = (
@@ -157,8 +164,13 @@ class Pairs(Corpus):
         steps = channel_steps(scale, recipe.channels, outputs, knows_color=not are_bands)
 
         def stacks() -> Iterator[list[Example]]:
-            for name, pairs in itertools.groupby(self._pairs, lambda pair: pair.target.stack):
+            for name, run in itertools.groupby(self._pairs, lambda pair: pair.target.stack):
+                pairs = list(run)
                 stack = [Example(*(one.pixels for one in read_pair(pair))) for pair in pairs]
+                if recipe.neighbours.count:
+                    windows = read_windows([pair.input for pair in pairs], recipe.neighbours)
+                    split = zip(stack, map(middle_and_others, windows), strict=True)
+                    stack = [one._replace(input=x, others=others) for one, (x, others) in split]
                 own = brightness.of(name), *steps, *MEASURING * recipe.measure_noise
                 sample = [stack[index].coarse for index in sampled_indices(len(stack))]
                 own = fitted(for_channels(own, roles), functools.partial(as_sample, sample))

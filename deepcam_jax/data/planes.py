@@ -4,7 +4,7 @@ import functools
 import logging
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,8 +15,9 @@ from deepcam_jax.errors import InputError
 from deepcam_jax.formats import catalogue
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import as_picture, read_picture
-from deepcam_jax.images import holes
+from deepcam_jax.images import holes, slices
 from deepcam_jax.images.image import Image, Role, color_roles
+from deepcam_jax.model.context import Context
 
 _LOG = logging.getLogger(__name__)
 Loader = Callable[[], Picture]
@@ -52,6 +53,12 @@ class Plane(NamedTuple):
     load: Loader
     stack: str
     number: int = 0
+
+    @property
+    def source_name(self) -> str:
+        """What messages call its file or its array."""
+        is_file = isinstance(self.source, str | os.PathLike)
+        return str(self.source) if is_file else f"input {self.name.partition('#')[0]}"
 
     def read(self) -> Picture:
         """The plane with its channels last, less any alpha, and with any holes filled."""
@@ -107,6 +114,20 @@ def named_planes(images: Images, reading: Reading) -> Iterator[Plane]:
         for number, (load, stack, index) in enumerate(planes, 1):
             own = f"{name}#{number}" if planes[1:] else name
             yield Plane(own, source, load, own if reading.by_page else stack, index)
+
+
+def read_windows(
+    stack: Sequence[Plane],
+    context: Context,
+    convert: Callable[[np.ndarray], np.ndarray] = np.asarray,
+) -> Iterator[list[np.ndarray]]:
+    """The pixels of some planes of one stack, each among its neighbours."""
+    first = stack[0]
+    read = functools.cache(lambda number: convert(first._replace(number=number).read().pixels))
+    if not context.count:
+        return ([read(plane.number)] for plane in stack)
+    windows = slices.windows(first.load().image, context.count, context.axis, first.source_name)
+    return (slices.read_window(read, windows[plane.number]) for plane in stack)
 
 
 def readable_planes(images: Images, reading: Reading) -> Iterator[tuple[Plane, Image]]:

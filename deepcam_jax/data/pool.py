@@ -11,10 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from deepcam_jax.data import symmetry
+from deepcam_jax.data.objectives import Objective
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color, turns
+from deepcam_jax.images.noise_model import NoiseModel
 from deepcam_jax.images.ranges import UNIT
 from deepcam_jax.images.resize import resize
+from deepcam_jax.model.context import as_window
 from deepcam_jax.model.preprocessing import Normalization, Steps
 from deepcam_jax.recipes.recipe import BaseRecipe
 
@@ -32,6 +35,13 @@ class Example(NamedTuple):
     input: np.ndarray | None
     target: np.ndarray
     steps: Steps | None = None  # in place of its pool's, if they are fitted to it
+    others: tuple[np.ndarray, ...] = ()  # the input's neighbours in its stack
+    noise: NoiseModel | None = None  # if it has no truth, and so is its own target
+
+    @property
+    def window(self) -> np.ndarray:
+        """A gray input among its neighbours, as [slices, height, width]."""
+        return np.stack(as_window(self.coarse, self.others))[..., 0]
 
     @property
     def coarse(self) -> np.ndarray:
@@ -43,14 +53,16 @@ class Example(NamedTuple):
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Example":
         changed = None if self.input is None else function(self.input)
-        return Example(changed, function(self.target), self.steps)
+        others = tuple(map(function, self.others))
+        return self._replace(input=changed, target=function(self.target), others=others)
 
     def part(self, *sides: slice) -> "Example":
         """Some rows and columns, which count pixels of the input if there is one."""
         scale = len(self.target) // len(self.coarse)
         fine = tuple(slice(one.start * scale, one.stop * scale) for one in sides)
         cut = None if self.input is None else self.input[sides]
-        return Example(cut, self.target[fine], self.steps)
+        others = tuple(one[sides] for one in self.others)
+        return self._replace(input=cut, target=self.target[fine], others=others)
 
 
 Stack = list[Example]  # planes of one scene, which must not fall on both sides of a split
@@ -68,6 +80,7 @@ class Pool:
     pieces: tuple[Example, ...]
     steps: Steps
     symmetries: tuple[int, ...]
+    objective: Objective | None = None  # makes the targets of pieces that have no truth
 
     @property
     def areas(self) -> np.ndarray:
@@ -80,6 +93,7 @@ class Pools(NamedTuple):
     steps: Steps  # the model's
     fingerprint: str  # keeps a run from being resumed on other images
     flags: tuple[str, ...] = ()  # by which a command would name the images
+    noise: tuple[dict[str, float], ...] = ()  # of each channel, if there is no truth
 
 
 class _Reservoir:
@@ -197,6 +211,7 @@ def build_pools(
         raise InputError(f"too little to learn from: {cause}; add larger images with detail")
     if any(counts.values()):
         _LOG.warning("skipped images: %s", skipped)
-    kept = turns.ALL if training[0].input is None else symmetry.allowed(training)
+    are_pairs = training[0].input is not None and training[0].noise is None
+    kept = symmetry.allowed(training) if are_pairs else turns.ALL
     pools = Pool(training, on_tiles, kept), Pool(held_out, on_tiles, kept)
     return Pools(*pools, steps, digest.hexdigest())

@@ -19,12 +19,18 @@ from deepcam_jax.model.parameters import Model
 Predictor = Callable[[Any, Any], jax.Array]
 Loss = Callable[[jax.Array, jax.Array], jax.Array]  # of a prediction and its target
 _TILES, _SIDE, _TILES_A_CHUNK = 192, 24, 4
+_NOISY_TILES = 48, 96  # their number and side, since noisy targets take more pixels to average
 
 
 def score_tiles(sampler: Sampler, field: int) -> Tiles:
     """The fixed tiles to score on. Their targets are the same for every `field` and `fold`."""
     plain = sampler.changed(max_contrast=1, min_contrast=1)
-    return plain.draw(_TILES, _SIDE // plain.recipe.folding, field, "score")
+    count, side = _NOISY_TILES if sampler.pool.objective else (_TILES, _SIDE)
+    return plain.draw(count, side // plain.recipe.folding, field, "score")
+
+
+def _chunks(tiles: Tiles) -> list[Tiles]:
+    return shared(tiles).split(tiles.targets.shape[1] // _TILES_A_CHUNK if on_cpu() else 1)
 
 
 def squared_error(prediction: jax.Array, target: jax.Array) -> jax.Array:
@@ -37,7 +43,7 @@ def _loss(weights: Any, tiles: Tiles, *, predictor: Predictor, loss: Loss) -> ja
 
 def losses(weights: Any, tiles: Tiles, predictor: Predictor, loss: Loss) -> np.ndarray:
     """The mean loss of each member's weights."""
-    chunks = shared(tiles).split(_TILES // _TILES_A_CHUNK if on_cpu() else 1)
+    chunks = _chunks(tiles)
     static = {"predictor": predictor, "loss": loss}
     parts = over_chunks(_loss, weights, chunks.__getitem__, len(chunks), **static)
     return each_member(lambda own: np.array(np.mean(own)), list(parts))
@@ -65,7 +71,7 @@ def untouched_psnr(sampler: Sampler, sizes: Architecture) -> float | None:
 def contrast_kept(sampler: Sampler, model: Model) -> float:
     """The share of the light of small objects that a model keeps, by the means of 8x8 blocks."""
     tiles, sizes = score_tiles(sampler, model.architecture.receptive_field), model.architecture
-    parts = shared(tiles).split(_TILES // _TILES_A_CHUNK if on_cpu() else 1)
+    parts = _chunks(tiles)
     chunks = over_chunks(predict, shared(model.parameters), lambda i: parts[i].inputs, len(parts))
     (outputs,) = np.concatenate(list(chunks), axis=2)
 

@@ -19,7 +19,7 @@ def allowed(examples: Sequence[Any]) -> tuple[int, ...]:
     """The symmetries under which the best linear filter from inputs to targets does as well."""
     rng, scale = np.random.default_rng(0), len(examples[0].target) // len(examples[0].input)
     around, within, windows, blocks = np.arange(-_RADIUS, _RADIUS + 1), np.arange(scale), [], []
-    for inputs, truth, _ in examples:
+    for inputs, truth, *_ in examples:
         count = -(-_SAMPLES // len(examples))
         rows, columns = (rng.integers(side, size=count) for side in inputs.shape[:2])
         near_rows = np.add.outer(around, rows).clip(0, inputs.shape[0] - 1)

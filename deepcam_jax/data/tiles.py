@@ -11,6 +11,7 @@ from deepcam_jax._parallel import host_map
 from deepcam_jax.data.pool import Example, Pool, Pools
 from deepcam_jax.images import color, degradations, resize, sensors, turns
 from deepcam_jax.model.architecture import margins
+from deepcam_jax.model.context import Context, among, middle_and_others
 from deepcam_jax.model.forward import unshuffle
 from deepcam_jax.model.preprocessing import MEASURING, Steps, fitted, prepared, prepared_targets
 from deepcam_jax.recipes.recipe import BaseRecipe
@@ -25,7 +26,7 @@ class Tiles(NamedTuple):
     """
 
     inputs: Any  # [inputs, count, side + field - 1, side + field - 1]
-    targets: Any  # [outputs, count, side, side]
+    targets: Any  # [outputs, count, side, side], with NaN where they are masked
 
     def split(self, parts: int) -> list["Tiles"]:
         halves = (np.array_split(array, parts, axis=-3) for array in self)
@@ -115,18 +116,44 @@ class Sampler:
     def _stored(
         self, pieces: list[Example], before: int, side: int, after: int, rng: np.random.Generator
     ) -> Pair:
-        scale, steps, count = self.recipe.scale, self.pool.steps, len(pieces)
-        places = [self._place(piece, side, rng) for piece in pieces]
-        inputs = [_crop(one.coarse, at, np.arange(-before, side + after)) for one, at in places]
-        targets = [_crop(one.target, at * scale, np.arange(side * scale)) for one, at in places]
-        if any(piece.steps for piece in pieces):
-            own = zip((piece.steps or steps for piece in pieces), inputs, targets, strict=True)
-            x, y = _joined(_prepared(steps, x[None], y[None]) for steps, x, y in own)
-        else:
-            x, y = _prepared(steps, np.stack(inputs), np.stack(targets))
+        scale, count, tiles = self.recipe.scale, len(pieces), list[Example]()
+        wide, core = np.arange(-before, side + after), np.arange(side * scale)
+        while len(tiles) < count:
+            piece, corner = self._place(pieces[len(tiles)], side, rng)
+            for one, at in self._with_targets(piece, corner, wide, rng)[: count - len(tiles)]:
+                inputs, *others = (_crop(x, at, wide) for x in (one.coarse, *one.others))
+                tiles.append(
+                    Example(inputs, _crop(one.target, at * scale, core), one.steps, tuple(others))
+                )
+
+        def together(some: list[Example]) -> Pair:
+            arrays = map(
+                np.stack, zip(*((x.coarse, x.target, *x.others) for x in some), strict=True)
+            )
+            return _prepared(some[0].steps or self.pool.steps, *arrays)
+
+        x, y = _joined(
+            map(together, [[x] for x in tiles] if any(x.steps for x in tiles) else [tiles])
+        )
         each = len(x) // count  # where the steps part the channels, one stands for its tile
         chosen = np.arange(count) * each + rng.integers(each, size=count)
         return x[chosen], y[chosen]
+
+    def _with_targets(
+        self, piece: Example, corner: np.ndarray, offsets: np.ndarray, rng: np.random.Generator
+    ) -> list[tuple[Example, np.ndarray]]:
+        """What any objective makes of the part that a tile needs, with the corner within that.
+
+        It comes before the mirroring, or a target could be read from its reflection.
+        """
+        if self.pool.objective is None or piece.noise is None:
+            return [(piece, corner)]
+        starts = np.maximum(corner + offsets[0], 0)
+        part, made = piece.part(*map(slice, starts, corner + offsets[-1] + 1)), []
+        for window, target in self.pool.objective(part.window, piece.noise, rng):
+            inputs, others = middle_and_others(list(window[..., None]))
+            made.append((Example(inputs, target[..., None], piece.steps, others), corner - starts))
+        return made
 
     def _place(
         self, piece: Example, core: int, rng: np.random.Generator
@@ -140,10 +167,12 @@ class Sampler:
         return piece, (room * shares).astype(int)
 
 
-def _prepared(steps: Steps, inputs: np.ndarray, targets: np.ndarray) -> Pair:
+def _prepared(steps: Steps, inputs: np.ndarray, targets: np.ndarray, *others: np.ndarray) -> Pair:
     """Any step that has still to be fitted is fitted to each of these inputs."""
     inputs, targets = color.to_float(inputs), color.to_float(targets)
     steps = fitted(steps, lambda: inputs)
+    if others:
+        steps = among((*steps, Context(len(others) // 2)), list(map(color.to_float, others)))
     return prepared(steps, inputs).astype("f"), prepared_targets(steps, targets).astype("f")
 
 

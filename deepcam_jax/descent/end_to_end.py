@@ -11,10 +11,10 @@ import numpy as np
 from deepcam_jax._members import each_member
 from deepcam_jax._progress import Progress, Record, Reports, if_finite
 from deepcam_jax.data.equations import gather_equations
-from deepcam_jax.data.scoring import losses, psnrs, score_tiles
+from deepcam_jax.data.scoring import losses, psnrs, score_tiles, squared_error
 from deepcam_jax.data.tiles import Sampler, Samples, Tiles
 from deepcam_jax.descent import coordinates, loop
-from deepcam_jax.descent.losses import LOSSES, OwnLoss, balanced_error
+from deepcam_jax.descent.losses import LOSSES, Masked, OwnLoss, balanced_error
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.convolution import Features
 from deepcam_jax.model.forward import predict
@@ -58,7 +58,10 @@ def train(
 
     def check(step: int, weights: Any) -> tuple[list[Record], np.ndarray]:
         scored = (None, weights), held_out, task.predictor
-        columns = {"held_out_psnr": psnrs(*scored).tolist()}
+        if samples.held_out.pool.objective:  # against noisy targets, a PSNR would mislead
+            columns = {"held_out_loss": losses(*scored, squared_error).tolist()}
+        else:
+            columns = {"held_out_psnr": psnrs(*scored).tolist()}
         if isinstance(task.loss, OwnLoss) or task.loss is balanced_error:
             columns["held_out_loss"] = losses(*scored, task.loss).tolist()
         rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -81,6 +84,7 @@ def train(
         yield Progress([records])
 
     rates = loop.learning_rates(recipe.schedule, recipes.column("learning_rate"), recipe.steps)
+    rates *= recipe.context_rate if recipe.context > 0 else 1
     batches = loop.batches(draw, recipe.batch_tiles, first, recipe.steps)
     for step, batch in enumerate(batches, first + 1):
         state = loop.step(task, state, reparams, None, batch, rates[step - 1])
@@ -126,6 +130,7 @@ def backpropagate(
         plain = functools.partial(coordinates.plain, architecture.ipad_atoms, recipe.ipad_rate)
         reparams = each_member(plain, start, recipes.column("threshold_rate"))
     constants, objective = (architecture, recipe.keep_flat), loss or LOSSES[recipe.loss]
+    objective = Masked(objective) if samples.training.pool.objective else objective
     task = loop.Task(coordinates.place, predict_whole, constants, recipe.optimizer, objective)
     offsets, field = coordinates.zero_offsets(reparams), architecture.receptive_field
     return train(task, offsets, reparams, field, samples, recipes, resumed)

@@ -37,6 +37,17 @@ def balanced_error(prediction: jax.Array, target: jax.Array) -> jax.Array:
     return jnp.mean(jnp.log(_tile_errors(prediction, target) + floor))
 
 
+@dataclasses.dataclass(frozen=True)
+class Masked:
+    """A loss that finds no error where the target is NaN."""
+
+    loss: Loss
+
+    def __call__(self, prediction: jax.Array, target: jax.Array) -> jax.Array:
+        known = jnp.where(jnp.isnan(target), jax.lax.stop_gradient(prediction), target)
+        return self.loss(prediction, known)
+
+
 LOSSES: dict[str, Loss] = {
     "balanced": balanced_error,
     "squared": squared_error,

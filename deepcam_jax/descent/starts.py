@@ -1,5 +1,6 @@
-"""Untrained models, for training end to end from scratch."""
+"""Models from which to train end to end."""
 
+import dataclasses
 import math
 from collections.abc import Iterable
 
@@ -7,7 +8,9 @@ import numpy as np
 
 from deepcam_jax.data.tiles import named_rng
 from deepcam_jax.model.architecture import Architecture, margins
-from deepcam_jax.model.parameters import Layer, Parameters, as_layers
+from deepcam_jax.model.context import Context
+from deepcam_jax.model.parameters import Layer, Model, Parameters, as_layers
+from deepcam_jax.model.preprocessing import KeepLight
 
 _THRESHOLD = 0.01
 _NOISE = 0.1
@@ -60,3 +63,17 @@ def _nearest_pixels(sizes: Architecture) -> np.ndarray:
         colours = np.eye(sizes.channels)
     along_a_side = np.eye(sizes.fold).repeat(sizes.scale, axis=0)
     return np.kron(colours, np.kron(along_a_side, along_a_side))
+
+
+def with_context(model: Model, context: Context) -> Model:
+    """The model, with atoms that read its neighbours and as yet make nothing of them."""
+    if model.context or not context.count:
+        return model
+    sizes, (first, *rest) = model.architecture, model.parameters.layers
+    added = context.guides * sizes.channels
+    atoms = np.pad(first.atoms, [(0, 0)] * 3 + [(0, added * sizes.fold**2)])
+    parameters = model.parameters._replace(layers=(first._replace(atoms=atoms), *rest))
+    last = len(model.steps) - (model.step(KeepLight) is not None)
+    steps = (*model.steps[:last], context, *model.steps[last:])
+    sizes = dataclasses.replace(sizes, guides=sizes.guides + added)
+    return Model(sizes, parameters, model.provenance, steps=steps)

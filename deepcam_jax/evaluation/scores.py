@@ -13,7 +13,7 @@ import numpy as np
 from deepcam_jax._files import PathLike
 from deepcam_jax.data import datasets, faults, matching, survey, tiles
 from deepcam_jax.data.datasets import Images
-from deepcam_jax.data.planes import Plane, Reading, named_planes
+from deepcam_jax.data.planes import Plane, Reading, named_planes, read_windows
 from deepcam_jax.errors import InputError, unknown
 from deepcam_jax.evaluation.blur import Blur, blurs_named
 from deepcam_jax.formats.picture import Picture
@@ -23,6 +23,7 @@ from deepcam_jax.images.ranges import UNIT, Range, extremes, given_range, range_
 from deepcam_jax.images.resize import crop_to_multiple, shrink
 from deepcam_jax.inference import choice, plan, upscaling
 from deepcam_jax.inference.plan import InferenceOptions, ModelLike, System
+from deepcam_jax.model.context import Context
 from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.preprocessing import ChannelsApart, Luma
@@ -130,7 +131,7 @@ def _compared(
         raise InputError(f"{name} is too small to score inside a border of {border} pixels")
     is_enlarger = model.step(Luma) or (scale > 1 and model.step(ChannelsApart) and not has_levels)
     is_on_luma = is_enlarger and Role.BAND not in roles
-    if is_on_luma and value_range == UNIT and not (noise or has_levels):
+    if is_on_luma and value_range == UNIT and not (noise or has_levels or model.context):
         output, true, ours = _on_8_bit_luma(case, scale, protocol)
     elif protocol == "rgb8":
         raise InputError("rgb8 is for 8-bit pictures and enlargers; use the standard protocol")
@@ -241,6 +242,10 @@ def evaluate(
         raise InputError("there are no images to score")
     if inputs is None and like.levels.changes_values:
         raise InputError("this model's inputs are unlike its true images, so give --inputs")
+    if like.context and (inputs is None or noise):
+        raise InputError(
+            "a model with context is scored on stacks given as --inputs, with no --noise"
+        )
     reading = reading._replace(channels=like.bands or like.architecture.channels)
     partners = {} if inputs is None else _partners(inputs, truths, model.scale, reading)
     ranges = _ranges((plane.read().image for plane in truths.values()), value_range)
@@ -250,11 +255,15 @@ def evaluate(
         def run(name: str, original: Picture, pixels: np.ndarray) -> np.ndarray:
             roles = original.image.roles if pixels.shape[2:] > (1,) else GRAY
             image = Image(pixels, "YXS"[: pixels.ndim], roles)
+            if context := like.step(Context):
+                image = Image(
+                    np.stack(next(read_windows([partners[name]], context))), "ZYXS", roles
+                )
             picture = Picture(image, is_lossy=original.is_lossy and bool(partners))
             planned = plan.make_plan(picture, options, name)
             chosen[name] = planned.choice.name if planned.choice else None
-            output = upscaling.run(planned).pixels
-            return np.atleast_3d(output) if pixels.ndim == 3 else output
+            output = upscaling.run_middle(planned)
+            return output[..., 0] if pixels.ndim == 2 and output.shape[2] == 1 else output
 
         for name, plane in truths.items():
             truth = plane.read()

@@ -10,6 +10,7 @@ from deepcam_jax.images.degradations import Degradation
 from deepcam_jax.images.image import MOST_CHANNELS
 from deepcam_jax.images.resize import KERNELS
 from deepcam_jax.model.architecture import Architecture
+from deepcam_jax.model.context import Context
 from deepcam_jax.model.preprocessing import NoiseMaps
 from deepcam_jax.recipes.ipad_rule import with_full_rank
 from deepcam_jax.recipes.settings import Table, coerce, entry_field, flattened, setting
@@ -38,6 +39,8 @@ class BaseRecipe:
     fold: int = setting(1, most=4)
     pooling: tuple[int, ...] = setting((), least=1)
     measure_noise: bool = setting(False)
+    context: int = setting(0, least=-1, most=8)
+    context_axis: str = setting("auto", choices=("auto", "z", "t"))
     keep_flat: bool = setting(True)
     seed: int = setting(0, batched=True)
 
@@ -127,11 +130,16 @@ class BaseRecipe:
     def degradation(self) -> Degradation:
         return Degradation(*(getattr(self, key) for key in Degradation._fields))
 
+    @property
+    def neighbours(self) -> Context:
+        """`context` and `context_axis`, as a step. An undecided context is none."""
+        return Context(max(self.context, 0), {"z": "Z", "t": "T"}.get(self.context_axis))
+
     def _sized(self, ipad_atoms: tuple[int, ...]) -> Architecture:
         sizes = self.filter_sizes * (len(self.widths) // len(self.filter_sizes))
         chain = self.scale, self.widths, sizes, self.synthesis_size, ipad_atoms
         channels = self.channels, self.output_channels or self.channels
-        guides = NoiseMaps.guides * self.measure_noise
+        guides = self.channels * (NoiseMaps.guides * self.measure_noise + self.neighbours.guides)
         return Architecture(*chain, *channels, self.folding, self.pooling, guides)
 
     @property
@@ -185,9 +193,9 @@ class Recipe(BaseRecipe):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if set(self.pooling) - {1} or self.measure_noise:
+        if set(self.pooling) - {1} or self.measure_noise or self.context:
             raise InputError(
-                "layer-wise learning takes neither pooling nor measure_noise; "
+                "layer-wise learning takes no pooling, measure_noise or context; "
                 "choose a preset that trains end to end, such as restore"
             )
         sizes = self.sized_by_rows
@@ -289,6 +297,8 @@ class FinetuneRecipe(BaseRecipe):
     threshold_rate: float = setting(1.0, batched=True)
     schedule: str = setting("linear", choices=("linear", "constant", "staircase"))
     loss: str = setting("root", choices=("root", "squared", "log", "balanced"))
+    objective: str = setting("auto", choices=("auto", "masked", "recorrupted"))
+    context_rate: float = setting(1.0)
     ipad_rate: float = setting(1.0)
     whiten: bool = setting(True)
     check_every: int = setting(500, least=1)
@@ -315,8 +325,8 @@ class FinetuneRecipe(BaseRecipe):
 
     def with_room_for(self, **sizes: Any) -> Self:
         """With other sizes, such as channels. A layer that its IPAD would fill is widened."""
-        inputs = self.replace(**sizes, start="random").architecture.input_width
-        if self.start != "identity" or inputs == self.architecture.input_width:
+        inputs = self.replace(**sizes, start="random").architecture.image_width
+        if self.start != "identity" or inputs == self.architecture.image_width:
             return self.replace(**sizes)
         return self.replace(**sizes, widths=[max(one, inputs + one // 2) for one in self.widths])
 

@@ -60,9 +60,9 @@ def _scalar(field: dataclasses.Field[Any], value: Any) -> Any:
     kind: Any = (typing.get_args(field.type) or (field.type,))[0]
     limits = field.metadata
     if kind is str:
-        if str(value).strip() not in limits["choices"]:
+        if (word := str(value).strip().lower()) not in limits["choices"]:
             raise unknown(field.name, value, limits["choices"])
-        return str(value).strip()
+        return word
     try:
         if kind is bool:
             return _TRUTHS[str(value).strip().lower()]

@@ -87,7 +87,7 @@ class EndToEnd(Learner):
             return Model(recipe.architecture, make(recipe.architecture, recipe.seed))
         if self.origin is None:
             raise InputError("start=model needs a model; give one, and a recipe with that start")
-        return self.origin
+        return starts.with_context(self.origin, recipe.neighbours)
 
     def folder(self, path: PathLike | None, recipe: Any) -> RunFolder:
         if recipe.keep_flat and not all(self._start(recipe).architecture.ipad_atoms):

@@ -16,7 +16,7 @@ from deepcam_jax.runs.members import Member
 _LOG = logging.getLogger(__name__)
 _SPLIT_KEYS = {"sampling_seed", "held_out_share"}
 _PIECE_KEYS = {"pool_pixels", "zooms", "flips", "normalize", "split_stacks", *DATA_KEYS}
-_PIECE_KEYS |= {"match_gains", "measure_noise"}
+_PIECE_KEYS |= {"match_gains", "measure_noise", "context", "context_axis"}
 _TILE_KEYS = BaseRecipe().to_dict().keys() - {"seed"}
 _Pooling = tuple[BaseRecipe, int]  # all that decides the pools: some keys, and the least side
 
@@ -52,7 +52,8 @@ class SweepData:
     def score(self, model: Model, member: Member) -> float:
         if not member.settings.keys() & _TILE_KEYS:
             return float(model.provenance[-1]["held_out_psnr"])  # its own tiles are the base's
-        tiles = self._tiles(member.recipe.scale, member.recipe.keep_flat, member.recipe.folding)
+        own = member.recipe
+        tiles = self._tiles(own.scale, own.keep_flat, own.folding, own.context)
         seen = tiles.seen_by(model.architecture.receptive_field)
         return float(psnrs(shared(model.parameters), seen)[0])
 
@@ -71,8 +72,11 @@ class SweepData:
                 return pools
         return self._corpus.pools(*pooling, within=base)
 
-    def _make_tiles(self, scale: int, keep_flat: bool, fold: int) -> Tiles:
+    def _make_tiles(self, scale: int, keep_flat: bool, fold: int, context: int) -> Tiles:
         """Drawn once, for the largest field, so that every member sees the same noise."""
         keys = {key: getattr(self._base, key) for key in _TILE_KEYS - {"match_noise"}}
-        recipe = BaseRecipe.from_dict(keys | {"scale": scale, "keep_flat": keep_flat, "fold": fold})
-        return score_tiles(Sampler(self._base_pools.held_out, recipe), self._field)
+        keys |= {"scale": scale, "keep_flat": keep_flat, "fold": fold, "context": context}
+        pools, (base, least_side) = self._base_pools, _pooling(self._base)
+        if context != base.context:  # the same pieces, with other neighbours
+            pools = self._corpus.pools(base.replace(context=context), least_side)
+        return score_tiles(Sampler(pools.held_out, BaseRecipe.from_dict(keys)), self._field)
