@@ -23,7 +23,9 @@ def define_axes(values: flags.FlagValues) -> None:
 
 def define_learning(values: flags.FlagValues, preset: str) -> None:
     flags.DEFINE_string("images", None, "A folder of images, or a data set such as T91.", values)
-    flags.DEFINE_string("inputs", None, "A folder with each image's degraded partner.", values)
+    flags.DEFINE_string(
+        "inputs", None, "Each image's degraded partner; or alone, noisy data.", values
+    )
     define_axes(values)
     flags.DEFINE_string("out", None, "The folder to write. Unfinished work there resumes.", values)
     flags.DEFINE_string("preset", preset, "The recipe to start from; see docs/recipes.md.", values)
@@ -55,7 +57,7 @@ def key_values(flag: str, items: list[str]) -> dict[str, str]:
 
 def what_to_learn(values: flags.FlagValues, command: str, arguments: list[str]) -> tuple[Any, ...]:
     """The recipe, the model and the corpus. One --set may be followed by several key=value."""
-    for name in ("images", "out"):
+    for name in ("out",) if values.inputs and command == "train" else ("images", "out"):
         required(values, name)
     if arguments and not values.set:
         raise InputError(f"unexpected argument {arguments[0]!r}; recipe keys follow --set")
@@ -89,10 +91,14 @@ def naming(path: Path) -> Iterator[None]:
 
 
 def report_run(model: Any, folder: str) -> None:
+    from deepcam_jax.evaluation.verdict import describe_verdict
     from deepcam_jax.images.ranges import as_text
 
     run = model.provenance[-1]
     line = f"{folder}: x{model.scale}, {model.parameter_count:,} parameters, "
+    if "verdict" in run:
+        print(line + describe_verdict(run["verdict"]))
+        return
     line += f"{run['held_out_psnr']:.2f} dB on held-out images"
     if run.get("untouched_psnr") is not None:
         rival = "bicubic" if model.scale > 1 else "doing nothing"

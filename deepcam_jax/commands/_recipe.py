@@ -12,7 +12,7 @@ from deepcam_jax.model.shipped import load
 from deepcam_jax.recipes import presets
 from deepcam_jax.recipes.files import RecipeFile, read_recipe_file
 from deepcam_jax.recipes.recipe import FinetuneRecipe
-from deepcam_jax.runs.setup import Request, open_corpus, preset_for
+from deepcam_jax.runs.setup import Request, default_recipe, open_corpus
 from deepcam_jax.runs.versions import FOLDER_FORMAT, as_of_format
 
 _LOG = logging.getLogger(__name__)
@@ -87,6 +87,7 @@ def chosen_recipe(
         if command == "sweep"
         else []
     )
-    if is_default and values.inputs and not presets.asks_for_new_model([*keys, *swept]):
-        recipe = presets.any_preset(preset_for(corpus, values.out)).replace(**keys)
+    if is_default and values.inputs:
+        is_new = presets.asks_for_new_model([*keys, *swept])
+        recipe = default_recipe(corpus, values.out, is_new).replace(**keys)
     return recipe, model, corpus

@@ -5,13 +5,16 @@ import numpy as np
 import scipy.ndimage
 from PIL import Image, ImageDraw, ImageFont
 
+from deepcam_jax.data.pool import Pool
 from deepcam_jax.data.tiles import Sampler, Tiles
+from deepcam_jax.evaluation.verdict import middle_of
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import color, transparency
 from deepcam_jax.images.image import Role
 from deepcam_jax.images.ranges import UNIT, extremes, range_of
 from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, resize_matrix
 from deepcam_jax.inference.plan import Plan
+from deepcam_jax.inference.residuals import central
 from deepcam_jax.model.forward import predict, shuffle
 from deepcam_jax.model.parameters import Model
 
@@ -116,3 +119,14 @@ def before_and_after(model: Model, held_out: Sampler) -> np.ndarray:
     low, high = np.percentile(shown["true image"], [0.1, 99.9], axis=(1, 2, 3), keepdims=True)
     middle, width = (low + high) / 2, np.maximum(high - low, 0.25)
     return _sheet({key: np.vstack((x - middle) / width + 0.5) for key, x in shown.items()}, 2)
+
+
+def before_and_removed(model: Model, held_out: Pool) -> np.ndarray:
+    """The centre of the busiest held-out piece, as it came and as restored, and the difference."""
+    window = max(held_out.pieces, key=lambda piece: piece.target.std()).window
+    before, after = map(central, (window[len(window) // 2], middle_of(model, window)[0]))
+    low, high = np.percentile(after, [0.1, 99.9])
+    shown = {"input": before - low, "DeepCAM": after - low}
+    shown["removed"] = before - after + (high - low) / 2
+    zoom = max(2 * _DETAIL_SIDE // max(before.shape), 1)
+    return _sheet({key: _on_gray(x / ((high - low) or 1)) for key, x in shown.items()}, zoom)

@@ -33,8 +33,10 @@ def convergence_figure(history: Sequence[dict[str, Any]]) -> Figure:
     for axes, stage in zip(panels, stages, strict=False):
         if stage == "descent":
             records = of(stage)[1:] or of(stage)  # the untrained start would flatten the rest
-            axes.plot([r["step"] for r in records], [r["held_out_psnr"] for r in records], ".-")
-            axes.set(title="end-to-end training", xlabel="step", ylabel=_HELD_OUT)
+            key = "held_out_psnr" if "held_out_psnr" in records[0] else "held_out_loss"
+            axes.plot([r["step"] for r in records], [r[key] for r in records], ".-")
+            label = _HELD_OUT if key == "held_out_psnr" else "held-out loss"
+            axes.set(title="end-to-end training", xlabel="step", ylabel=label)
         elif stage == "head":
             scores = [record["held_out_psnr"] for record in of(stage) + of("synthesis")]
             axes.plot([str(number) for number, _ in enumerate(scores, 1)], scores, "o-")

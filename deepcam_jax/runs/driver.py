@@ -13,12 +13,15 @@ from deepcam_jax.data.pool import Pools
 from deepcam_jax.data.scoring import contrast_kept, untouched_psnr
 from deepcam_jax.data.tiles import Sampler, Samples
 from deepcam_jax.descent.end_to_end import merit
+from deepcam_jax.descent.starts import with_context
+from deepcam_jax.evaluation.verdict import judge
 from deepcam_jax.images import turns
 from deepcam_jax.images.ranges import UNIT
 from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.preprocessing import MEASURING, KeepLight
-from deepcam_jax.plots.comparison import before_and_after
+from deepcam_jax.model.shipped import load
+from deepcam_jax.plots.comparison import before_and_after, before_and_removed
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.provenance import with_run
 from deepcam_jax.runs.learners import Learner
@@ -47,7 +50,7 @@ class Run:
         if progress.interim is not None:
             recipe = self.folder.recipe.cut_to(len(progress.interim.layers))
             model = learner.model(recipe, member(progress.interim, index))
-            self.folder.save_interim(self._described(model, recipe, records[-1]["held_out_psnr"]))
+            self.folder.save_interim(self._described(model, recipe, records[-1]))
         if progress.state is not None:
             arrays = jax.tree.leaves(member(progress.state, index))
             self.folder.save_checkpoint(arrays, self.history)
@@ -57,18 +60,35 @@ class Run:
             for record in copy.deepcopy(records):
                 self._callback(record)
 
-    def _described(self, model: Model, recipe: Any, score: float) -> Model:
-        """The model with its provenance and its preprocessing."""
-        pools, held_out = self._pools, Sampler(self._pools.held_out, recipe)
-        measuring = (*MEASURING, KeepLight()) if recipe.keep_flat else MEASURING
-        steps = pools.steps + measuring * recipe.measure_noise
-        model = Model(model.architecture, model.parameters, model.provenance, steps=steps)
-        untouched = untouched_psnr(held_out, model.architecture)
-        facts: dict[str, Any] = {"held_out_psnr": score, "untouched_psnr": untouched}
-        facts |= {key: value for key, value in self.folder.changes.items() if key != "probes"}
-        is_alike = model.architecture.channels == model.architecture.output_channels
-        if "--inputs" in pools.flags and model.scale == 1 and is_alike:
+    def _scores(self, model: Model, recipe: Any, record: Record) -> dict[str, Any]:
+        held_out, sizes = Sampler(self._pools.held_out, recipe), model.architecture
+        facts = {"held_out_psnr": record["held_out_psnr"]}
+        facts["untouched_psnr"] = untouched_psnr(held_out, sizes)
+        is_alike = sizes.channels == sizes.output_channels
+        if "--inputs" in self._pools.flags and model.scale == 1 and is_alike:
             facts["contrast_kept"] = contrast_kept(held_out, model)
+        return facts
+
+    def _or_shipped(self, model: Model, recipe: Any) -> tuple[Model, dict[str, Any]]:
+        """A model that has seen no truth, or the shipped one unless that is clearly worse."""
+        verdict = judge(model, self._pools.held_out)
+        if not verdict.is_better:
+            model = with_context(load(verdict.rival), recipe.neighbours)
+        return model, {"noise": list(self._pools.noise), "verdict": verdict._asdict()}
+
+    def _described(self, model: Model, recipe: Any, record: Record) -> Model:
+        """The model with its provenance and its preprocessing."""
+        pools, context = self._pools, (recipe.neighbours,) * (recipe.context > 0)
+        keeps_light = recipe.measure_noise and recipe.keep_flat
+        steps = (
+            pools.steps + MEASURING * recipe.measure_noise + context + (KeepLight(),) * keeps_light
+        )
+        model = Model(model.architecture, model.parameters, model.provenance, steps=steps)
+        if pools.noise:
+            model, facts = self._or_shipped(model, recipe)
+        else:
+            facts = self._scores(model, recipe, record)
+        facts |= {key: value for key, value in self.folder.changes.items() if key != "probes"}
         if pools.training.symmetries != turns.ALL:
             facts["symmetries"] = list(pools.training.symmetries)
         if recipe.match_noise:
@@ -82,10 +102,11 @@ class Run:
 
     def _finish(self, model: Model) -> None:
         records = (one for one in self.history if one["stage"] in ("synthesis", "descent"))
-        score = max(records, key=merit)["held_out_psnr"]
-        self.model = self._described(model, self.folder.recipe, score)
-        held_out = Sampler(self._pools.held_out, self.folder.recipe)
-        if held_out.pool.pieces[0].input is not None or model.scale == 1:
+        self.model = self._described(model, self.folder.recipe, max(records, key=merit))
+        held_out, final = Sampler(self._pools.held_out, self.folder.recipe), self.model
+        if self._pools.noise:
+            self.folder.save_picture(lambda: before_and_removed(final, held_out.pool))
+        elif held_out.pool.pieces[0].input is not None or model.scale == 1:
             self.folder.save_picture(lambda: before_and_after(model, held_out))
         self.folder.finish(self.model, self.history)
 

@@ -9,12 +9,14 @@ from deepcam_jax.analysis.problem import TermChanges
 from deepcam_jax.data.corpus import Corpus
 from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.degraded import Degrade, Degraded
+from deepcam_jax.data.noisy import Noisy
 from deepcam_jax.data.originals import Originals
 from deepcam_jax.data.pairs import Pairs
 from deepcam_jax.data.scoring import Loss
 from deepcam_jax.descent.losses import OwnLoss
 from deepcam_jax.errors import InputError
 from deepcam_jax.layerwise.method import chosen_method, method_names, probes
+from deepcam_jax.model.context import Context
 from deepcam_jax.model.parameters import Model, check_model
 from deepcam_jax.model.preprocessing import NoiseMaps
 from deepcam_jax.model.shipped import MICROSCOPE, load
@@ -30,7 +32,7 @@ _LOG = logging.getLogger(__name__)
 class Request(NamedTuple):
     """The arguments that `learn`, `finetune` and `sweep` share."""
 
-    images: Images | Corpus
+    images: Images | Corpus | None
     inputs: Images | None = None
     axes: str | None = None
     out: PathLike | None = None
@@ -47,6 +49,10 @@ def open_corpus(request: Request, recipe: EitherRecipe) -> Corpus:
         return images
     if inputs is not None and degrade is not None:
         raise InputError("give inputs, or a degrade that makes them, but not both")
+    if images is None:
+        if inputs is None:
+            raise InputError("give images to learn from, or noisy inputs alone")
+        return Noisy(inputs, recipe, axes)
     if inputs is not None:
         return Pairs(images, inputs, as_of_format(recipe, format_of(out)), axes)
     if degrade is not None:
@@ -57,29 +63,34 @@ def open_corpus(request: Request, recipe: EitherRecipe) -> Corpus:
 def _with_sizes_of(model: Model, recipe: FinetuneRecipe) -> FinetuneRecipe:
     keys = {key: getattr(model.architecture, key) for key in SIZE_KEYS}
     keys["measure_noise"] = model.step(NoiseMaps) is not None
+    if context := model.step(Context):
+        keys |= {"context": context.count, "context_axis": context.axis or "auto"}
     if keys["output_channels"] == keys["channels"]:
         return recipe.replace(**keys | {"output_channels": 0})
     return recipe.replace(**keys, keep_flat=False)
 
 
-def preset_for(corpus: Corpus, out: PathLike | None) -> str:
-    """The default preset. Older folders began before there was a choice for pairs."""
-    if not isinstance(corpus, Pairs) or format_of(out) < 3:
-        return default_preset(corpus.sizes is not None)
-    if corpus.are_helped_by(load(MICROSCOPE), any_preset("pairs")):
+def default_recipe(corpus: Corpus, out: PathLike | None, is_new: bool = False) -> EitherRecipe:
+    """The recipe for a corpus. `is_new` rules out a start from the shipped model."""
+    if isinstance(corpus, Noisy):
+        return (
+            any_preset("restore").replace(loss="squared", context=-1)
+            if is_new
+            else any_preset("noisy")
+        )
+    if not isinstance(corpus, Pairs) or format_of(out) < 3:  # older folders had no such choice
+        return any_preset(default_preset(corpus.sizes is not None))
+    if not is_new and corpus.are_helped_by(load(MICROSCOPE), any_preset("pairs")):
         _LOG.info("starting from the shipped model %s, which already helps", MICROSCOPE)
-        return "pairs"
-    return "restore"
+        return any_preset("pairs")
+    return any_preset("restore").replace(context=-1)
 
 
 def set_up(request: Request, recipe: Any) -> tuple[Corpus, Learner, Any]:
     """The corpus, the learner, and the recipe, or for None the default, as the data decide it."""
     if recipe is None:
         corpus = open_corpus(request, any_preset("restore"))
-        request, recipe = (
-            request._replace(images=corpus),
-            any_preset(preset_for(corpus, request.out)),
-        )
+        request, recipe = request._replace(images=corpus), default_recipe(corpus, request.out)
     start, model = getattr(recipe, "start", None), request.model
     if model is not None and start is None:
         raise InputError("a model is only for a fine-tuning recipe, such as the preset adapt")
@@ -93,6 +104,8 @@ def set_up(request: Request, recipe: Any) -> tuple[Corpus, Learner, Any]:
     recipe = corpus.fitted(recipe)
     if start in TRAINED_STARTS:
         check_model(origin := origin or load(None, (corpus.sizes or recipe).scale))
+        if origin.context and recipe.context not in (0, origin.context):
+            raise InputError(f"the model has context={origin.context}, which cannot be changed")
         recipe = _with_sizes_of(origin, recipe)
     if getattr(recipe, "whiten", False) and recipe.pooling:
         _LOG.info("whitening needs layers at one scale, so it is off")

@@ -135,6 +135,8 @@ def sweep(
     """
     if not timeout > 0 or not (memory_gib is None or 0 < memory_gib < math.inf):
         raise InputError("timeout and memory_gib must be above zero")
+    if images is None:
+        raise InputError("a sweep ranks its members against true images, so it needs them")
     if recipe is None and model:
         recipe = "adapt"
     elif (

@@ -15,6 +15,7 @@ from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.degraded import Degrade
 from deepcam_jax.data.scoring import Loss
 from deepcam_jax.errors import DivergedError, InputError
+from deepcam_jax.evaluation.verdict import Verdict
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.recipes.ipad_rule import lost_rank
 from deepcam_jax.recipes.presets import finetune_preset, preset
@@ -60,7 +61,8 @@ def _show(reports: Reports, display: Display) -> None:
     for report in reports:
         for (record,) in report.records[-1:]:
             if record["stage"] == "descent":
-                note = f"held out {record['held_out_psnr']:.2f} dB"
+                has_truth = "held_out_psnr" in record
+                note = f"held out {record['held_out_psnr']:.2f} dB" if has_truth else ""
             else:
                 stage = _STAGE_NAMES.get(record["stage"], "").format_map(record)
                 display.line(f"layer {record['layer']}: {stage}" if stage else record["stage"])
@@ -84,21 +86,29 @@ def _run(request: Request, recipe: Any, callback: Callback | None, progress: boo
             _show(run_batch(learner, [run], pools), display)
     if run.model is None:
         raise DivergedError(run.failure)
-    facts = run.model.provenance[-1]
-    if facts["held_out_psnr"] < (facts["untouched_psnr"] or -math.inf) + _LEAST_GAIN:
-        rival = "bicubic" if run.model.scale > 1 else "doing nothing"
+    _warn_of_failings(run.model, has_inputs="--inputs" in pools.flags)
+    return run.model
+
+
+def _warn_of_failings(model: Model, has_inputs: bool) -> None:
+    facts = model.provenance[-1]
+    if "verdict" in facts:
+        if not (verdict := Verdict(**facts["verdict"])).is_better:
+            cause = f"learning did not clearly improve on the shipped model {verdict.rival}"
+            _LOG.warning("%s, so its weights are kept; more data, or pairs, may do better", cause)
+    elif facts["held_out_psnr"] < (facts["untouched_psnr"] or -math.inf) + _LEAST_GAIN:
+        rival = "bicubic" if model.scale > 1 else "doing nothing"
         cure = "learn longer, or at a lower rate"
-        if "--inputs" in pools.flags:
+        if has_inputs:
             cure = f"check that the images are the clean ones and the inputs are not, or {cure}"
         _LOG.warning("the model is no better than %s on held-out images; %s", rival, cure)
     if (kept := facts.get("contrast_kept", 1)) < _LEAST_CONTRAST:
         cause = f"the model keeps only {kept:.0%} of the light of small objects"
         _LOG.warning("%s; learn longer, or from brighter inputs, before you measure any", cause)
-    return run.model
 
 
 def learn(
-    images: Images | Corpus,
+    images: Images | Corpus | None = None,
     recipe: Recipe | FinetuneRecipe | str | None = None,
     *,
     inputs: Images | None = None,
@@ -114,7 +124,8 @@ def learn(
     """Learns a new model: one layer at a time, or end to end if the recipe is of that kind.
 
     Args:
-        images: a folder, a data set's name, or any iterable of arrays or paths.
+        images: a folder, a data set's name, or any iterable of arrays or paths. With none, a
+            denoiser is learned from the noisy `inputs` alone, by the preset "noisy".
         recipe: a recipe, or the name of a preset. By default "paper". With `inputs` it is "pairs"
             if the shipped denoiser helps them; otherwise, and with `degrade`, it is "restore".
         inputs: the degraded partner of each image, matched by name or in sequences by position.

@@ -1,0 +1,211 @@
+"""Examples from noisy data alone, whose noise is measured first."""
+
+import dataclasses
+import functools
+import itertools
+import logging
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from deepcam_jax.data import objectives, planes
+from deepcam_jax.data.corpus import Corpus, Examples, Sizes
+from deepcam_jax.data.datasets import Images
+from deepcam_jax.data.planes import Plane, Reading
+from deepcam_jax.data.pool import Example, Pools
+from deepcam_jax.errors import InputError
+from deepcam_jax.images import color, noise_model, slices, turns
+from deepcam_jax.images.image import RGB
+from deepcam_jax.images.noise_model import NoiseModel
+from deepcam_jax.images.stacks import as_sample, sampled_indices
+from deepcam_jax.inference.denoisers import are_stains
+from deepcam_jax.inference.upscaling import restore
+from deepcam_jax.model.context import middle_and_others
+from deepcam_jax.model.preprocessing import MEASURING, channel_steps, fitted, without_hot_pixels
+from deepcam_jax.model.shipped import MICROSCOPE, load
+from deepcam_jax.recipes.recipe import BaseRecipe, FinetuneRecipe
+
+_LOG = logging.getLogger(__name__)
+
+_LEAST_SIDE, _LEAST_PIXELS = 16, 10_000
+_MEASURED_PIXELS, _MOST_OF_A_STACK, _RUN = 4_000_000, 700_000, 5
+_NO_NOISE, _FAINT_NOISE = 1 / 500, 1 / 80  # of the range
+
+
+class _Stack(NamedTuple):
+    planes: list[Plane]
+    is_color: bool
+    white: int  # the stored value that is 1 as a float
+    noises: dict[int, NoiseModel]  # of each channel that is not constant
+    strength: float  # the deviation of the noisiest of them, as a share of its range
+
+
+def _channels(pixels: np.ndarray, is_color: bool) -> np.ndarray:
+    """The gray planes that a denoiser is given, as [height, width, channels]."""
+    values = color.to_float(pixels, np.float64)
+    return without_hot_pixels(values @ color.OPPONENT.T if is_color else values)
+
+
+def _runs(stack: Sequence[Plane], axis: str | None, pixels: int) -> np.ndarray:
+    """[runs, slices, height, width, channels]: about so many pixels, from across a stack."""
+    image = stack[0].load().image
+    axis = slices.slice_axis(image, axis)
+    lines = slices.indices_along(image, axis) if axis else np.arange(len(stack))[:, None]
+    length = min(lines.shape[1], _RUN)
+    runs = lines[:, : lines.shape[1] // length * length].reshape(-1, length)
+    count = min(max(pixels // (length * np.prod(image.size)), 2), len(runs))
+    side = max(int((pixels / (count * length)) ** 0.5), 128)
+    top, left = (max(one - side, 0) // 2 for one in image.size)
+    chosen = runs[(2 * np.arange(count) + 1) * len(runs) // (2 * count)]
+    cut = [stack[i].read().pixels[top : top + side, left : left + side] for i in chosen.flat]
+    return np.reshape(cut, (*chosen.shape, *cut[0].shape))
+
+
+def _measured(stack: list[Plane], axis: str | None, pixels: int) -> _Stack:
+    runs, roles = _runs(stack, axis, pixels), stack[0].load().image.data_roles
+    if min(runs.shape[2:4]) < _LEAST_SIDE:
+        cause = f"{stack[0].source_name} is under {_LEAST_SIDE} pixels high or wide"
+        raise InputError(f"too little to learn from: {cause}")
+    flat = runs.reshape(-1, *runs.shape[2:])
+    is_color = roles == RGB and not are_stains(list(flat))
+    noisy = np.stack([_channels(one, is_color) for one in flat])
+    # Gray that was saved as colour differs from its own brightness by rounding alone.
+    varies = np.ptp(noisy, axis=(1, 2)).max(axis=0) > 1e-6 * np.ptp(noisy) * is_color
+    noises, strengths = {}, [0.0]
+    for channel in np.flatnonzero(varies).tolist():
+        with warnings.catch_warnings(action="ignore"):
+            denoised = restore(values := noisy[..., channel], load(MICROSCOPE), axes="ZYX")
+        noises[channel] = noise = noise_model.measure(
+            *(x.reshape(runs.shape[:4]) for x in (values, denoised))
+        )
+        deviation = noise.variances(denoised).mean() ** 0.5
+        strengths.append(
+            deviation / (np.ptp(np.quantile(values, [0.001, 0.999])) or np.ptp(values))
+        )
+    return _Stack(stack, is_color, color.white_of(runs.dtype), noises, max(strengths))
+
+
+def _summary(stacks: Sequence[_Stack], channel: int) -> dict[str, float]:
+    """The median of each figure, in the units that the files have."""
+
+    def figures(noise: NoiseModel, white: int) -> dict[str, float]:
+        sizes = {"gain": noise.gain, "floor": noise.floor**0.5, "dark": noise.dark}
+        sizes |= {"rows": noise.rows**0.5, "columns": noise.columns**0.5}
+        near = {"x": noise.correlations[0, 1], "y": noise.correlations[1, 0]}
+        return (
+            {key: x * white for key, x in sizes.items()}
+            | near
+            | {"frames": noise.between_frames[1]}
+        )
+
+    found = [figures(one.noises[channel], one.white) for one in stacks if channel in one.noises]
+    return {key: float(np.median([one[key] for one in found])) for key in found[0]}
+
+
+def describe_noise(figures: dict[str, float]) -> str:
+    text = "gain {gain:.3g}; floor {floor:.3g} at the darkest level, {dark:.4g}; correlation "
+    text += "{x:.2f} in x, {y:.2f} in y and {frames:.2f} between frames"
+    text += "; each row shares {rows:.3g}" * bool(figures["rows"])
+    return (text + "; each column shares {columns:.3g}" * bool(figures["columns"])).format_map(
+        figures
+    )
+
+
+class Noisy(Corpus):
+    """Noisy images with no truth. Each channel is an example of its own."""
+
+    sizes, has_truth, are_channels_apart = Sizes(1, 1, 1), False, True
+
+    def __init__(self, inputs: Images, recipe: BaseRecipe, axes: str | None = None) -> None:
+        super().__init__(inputs, inputs, axes)
+        self._planes = list(planes.named_planes(inputs, Reading(axes)))
+        stacks = [list(run) for _, run in itertools.groupby(self._planes, lambda one: one.stack)]
+        if not stacks:
+            raise InputError("there are no noisy images to learn from")
+        each = min(_MEASURED_PIXELS // len(stacks), _MOST_OF_A_STACK)
+        measured = [_measured(one, recipe.neighbours.axis, each) for one in stacks]
+        self._stacks = [one for one in measured if one.noises]
+        self._refuse_the_useless()
+        channels = sorted({channel for one in self._stacks for channel in one.noises})
+        self.noise = [_summary(self._stacks, channel) for channel in channels]
+        for channel, figures in zip(channels, self.noise, strict=True):
+            which = f" of channel {channel + 1}" * (len(channels) > 1)
+            _LOG.info("noise%s: %s", which, describe_noise(figures))
+
+    def __str__(self) -> str:
+        return "noisy images, which teach a denoiser of one channel"
+
+    def _refuse_the_useless(self) -> None:
+        if not self._stacks:
+            raise InputError("the inputs are constant, so there is nothing to learn from")
+        areas = (len(x.planes) * np.prod(x.planes[0].load().image.size) for x in self._stacks)
+        if not any(total >= _LEAST_PIXELS for total in itertools.accumulate(areas)):
+            cure = "give more, or run `deepcam restore`, which needs no training"
+            raise InputError(f"too little to learn from: under {_LEAST_PIXELS:,} pixels; {cure}")
+        if (strength := np.median([one.strength for one in self._stacks])) < _NO_NOISE:
+            raise InputError("the inputs have no noise to remove; give the raw, noisy ones")
+        if strength < _FAINT_NOISE:
+            _LOG.warning("the inputs have almost no noise, so there is little to learn")
+
+    @property
+    def _noises(self) -> list[NoiseModel]:
+        return [noise for one in self._stacks for noise in one.noises.values()]
+
+    def fitted(self, recipe: Any) -> Any:
+        if not isinstance(recipe, FinetuneRecipe):
+            raise InputError("layer-wise learning needs true images; use the preset noisy")
+        recipe = super().fitted(recipe).replace(scale=1, measure_noise=True)
+        is_gaussian = noise_model.mostly(noise.is_gaussian for noise in self._noises)
+        if recipe.objective == "auto":
+            recipe = recipe.replace(objective="recorrupted" if is_gaussian else "masked")
+            kind = "is near to Gaussian" if is_gaussian else "comes in a few distinct counts"
+            _LOG.info("the objective is %s, since the noise %s", recipe.objective, kind)
+        elif recipe.objective == "recorrupted" and not is_gaussian:
+            cause = "the noise comes in a few distinct counts, from which added noise can be told"
+            _LOG.warning("%s; leave objective at auto", cause)
+        return recipe
+
+    def examples(self, recipe: BaseRecipe) -> Examples:
+        def of(stack: _Stack) -> list[Example]:
+            read = functools.partial(_channels, is_color=stack.is_color)
+            windows = planes.read_windows(
+                stack.planes, recipe.neighbours, lambda x: read(x).astype("f")
+            )
+            # Near an end a plane is its own neighbour, from which it could be copied.
+            split = [
+                (plane, others)
+                for plane, others in map(middle_and_others, windows)
+                if not any(np.array_equal(plane, one) for one in others)
+            ]
+            examples = []
+            for channel, noise in stack.noises.items():
+                own = [[x[..., channel, None] for x in (plane, *others)] for plane, others in split]
+                sample = [own[index][0] for index in sampled_indices(len(own))] if own else []
+                steps = fitted(MEASURING[1:], functools.partial(as_sample, sample)) if own else ()
+                examples += [Example(x, x, steps, tuple(others), noise) for x, *others in own]
+            return examples
+
+        knows_color = any(one.is_color for one in self._stacks)
+        return Examples(map(of, self._stacks), channel_steps(1, 1, 1, knows_color))
+
+    def pools(self, recipe: Any, *arguments: Any, **keywords: Any) -> Pools:
+        """Whatever a model learns by, it is checked by the measured noise."""
+        pools = super().pools(recipe, *arguments, **keywords)
+        is_lopsided = any(
+            np.abs(x.correlations - x.correlations.T).max() > 0.1 or x.rows or x.columns
+            for x in self._noises
+        )
+        symmetries = turns.FLIPS if is_lopsided else turns.ALL
+        training = dataclasses.replace(
+            pools.training, symmetries=symmetries, objective=objectives.OBJECTIVES[recipe.objective]
+        )
+        held_out = dataclasses.replace(
+            pools.held_out, symmetries=symmetries, objective=objectives.recorrupted
+        )
+        return pools._replace(
+            training=training,
+            held_out=held_out,
+            noise=tuple(self.noise),
+        )
