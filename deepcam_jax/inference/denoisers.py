@@ -8,16 +8,19 @@ import numpy as np
 from deepcam_jax.images import color, noise_lines, stacks
 from deepcam_jax.images.image import GRAY, RGB, Roles
 from deepcam_jax.inference.choice import Choice
+from deepcam_jax.model.preprocessing import without_hot_pixels
 from deepcam_jax.model.shipped import MICROSCOPE
 
 _WHITE = Choice("denoise", "the noise looks white and even")
 _TEXTURED = Choice("denoise", "the picture has more texture than noise")
 _SPOTTED = Choice("denoise", "bright, sharp spots could be taken for noise")
 _OTHER = Choice(MICROSCOPE, "the noise is not simply white and even")
+_HOT = Choice(MICROSCOPE, "there are hot pixels")
 _PROCESSED = Choice(MICROSCOPE, "a camera has smoothed the noise", noise_factor=5 / 3)
 _SMOOTHEST = 180  # no camera's noise falls so steeply with frequency, but fur and cloth do
 _MOST_VALUES = 2**20  # of each plane
 _WEAK = 0.02  # of the range
+_FEW_HOT = 2e-5  # of the pixels: a photograph may have a glint or two
 
 
 def _patchiness(excess: np.ndarray) -> float:
@@ -84,6 +87,10 @@ def _for_plane(plane: np.ndarray) -> Choice:
     return _TEXTURED if is_patchy or (is_uneven and skew < 0.5) else _OTHER
 
 
+def _has_hot_pixels(plane: np.ndarray) -> bool:
+    return bool(np.mean(without_hot_pixels(plane[0]) != plane[0]) > _FEW_HOT)
+
+
 def _for_colors(sample: np.ndarray, choice: Choice) -> Choice:
     """A camera smooths and compresses, which leaves most of its noise too coarse to measure."""
     noise = _Noise.of(sample.mean(axis=3, keepdims=True))
@@ -104,9 +111,11 @@ def choose_denoiser(planes: Sequence[np.ndarray], roles: Roles = GRAY) -> Choice
     """`microscope`, unless every channel is like a photograph that has white noise or none."""
     choice, samples = _OTHER, (stacks.as_sample([plane], _MOST_VALUES) for plane in planes)
     channels = (one for sample in samples for one in np.split(sample, sample.shape[3], axis=3))
-    for choice in map(_for_plane, filter(np.ptp, channels)):
-        if choice == _OTHER:
+    for plane in filter(np.ptp, channels):
+        if (choice := _for_plane(plane)) == _OTHER:
             break
+        if _has_hot_pixels(plane):
+            return _HOT
     middle = stacks.as_sample([planes[len(planes) // 2]], _MOST_VALUES)
     has_colors = roles == RGB and np.ptp(middle, axis=3).any() and np.ptp(middle.mean(axis=3))
     return _for_colors(middle, choice) if has_colors and not are_stains(planes) else choice
