@@ -17,7 +17,13 @@ from deepcam_jax.images import color, holes, slices
 from deepcam_jax.inference import residuals, storing, strips
 from deepcam_jax.inference.plan import InferenceOptions, ModelLike, Plan, checked, make_plan
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.model.preprocessing import Gain, HotPixels, NoiseMaps, NoiseScaling
+from deepcam_jax.model.preprocessing import (
+    Gain,
+    HotPixels,
+    NoiseMaps,
+    NoiseScaling,
+    without_hot_pixels,
+)
 
 _LOG = logging.getLogger(__name__)
 
@@ -34,9 +40,8 @@ def _check_denoising(plan: Plan, plane: np.ndarray, output: np.ndarray) -> None:
     if residuals.removed_structure(before, output[..., : before.shape[2]]):
         cause = f"what was removed from {plan.name} looks like structure, and not only noise"
         warnings.warn(f"{cause}; `deepcam restore --check` draws it", stacklevel=4)
-    if plan.model.step(HotPixels) and np.max(before - output[..., : before.shape[2]]) > np.ptp(
-        output
-    ):
+    has_spikes = np.max(before - output[..., : before.shape[2]]) > np.ptp(output)
+    if has_spikes and plan.model.step(HotPixels) and (without_hot_pixels(before) != before).any():
         _LOG.info("%s has hot pixels, which were replaced", plan.name)
     gains = [one for one in plan.steps if isinstance(one, Gain)]
     if any(one.share.flat[one.gain.argmin()] < 0.1 for one in gains):
@@ -51,10 +56,13 @@ def _check_denoising(plan: Plan, plane: np.ndarray, output: np.ndarray) -> None:
 
 @serial_numpy()
 def run(plan: Plan, indices: Iterable[int] | None = None) -> Picture:
-    """The output, with the metadata of its input. Only the planes at any `indices` are filled."""
+    """The output, with the metadata of its input.
+
+    With `indices`, only those planes are filled, and what was removed is not checked.
+    """
     picture, output = plan.picture, plan.blank_output(plan.size)
     image, store = picture.image, storing.Store(plan.units, output.dtype)
-    is_denoiser = plan.model.step(NoiseScaling) or plan.model.step(NoiseMaps)
+    is_checked = indices is None and (plan.model.step(NoiseScaling) or plan.model.step(NoiseMaps))
     read = functools.lru_cache(plan.windows.shape[1])(image.plane)
 
     def holes_in(index: int) -> np.ndarray | None:
@@ -70,7 +78,7 @@ def run(plan: Plan, indices: Iterable[int] | None = None) -> Picture:
         own = plan._replace(steps=plan.fitted_to(filled := window[len(window) // 2]))
         for rows, values in strips.strips(window, own):
             target[rows] = store.converted(values)
-        if is_denoiser and index == image.plane_count // 2 and plan.size == image.size:
+        if is_checked and index == image.plane_count // 2 and plan.size == image.size:
             _check_denoising(own, filled, target)
         holes.put_back(target, read(index), is_hole, picture.no_data)
     store.warn_of_losses(plan.name)
