@@ -13,6 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 from deepcam_jax.model.preprocessing import (
+    Map,
     MeasuredNoise,
     Step,
     Steps,
@@ -22,7 +23,9 @@ from deepcam_jax.model.preprocessing import (
 )
 
 Slice = TypeVar("Slice")
-_LIKELY, _CERTAIN = 3, 5.5  # deviations, at which a difference is taken to be real
+# The deviations at which a difference is taken to be real. Any lower, and chance makes faint blobs.
+_LIKELY, _CERTAIN = 4, 5.5
+_LEFT_BY_BLURS = 19 / 81  # of white noise, by two of `_blurred`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,29 +34,39 @@ class Context(Step):
 
     count: int
     axis: str | None = None
-    reach = 2
+    reach = 8
 
     @property
     def guides(self) -> int:  # type: ignore[override]
         return 2 * self.count
 
 
-def _smoothed(values: Values) -> Values:
-    """The mean of each 3x3 pixels, taken twice. Of white noise it leaves 19/81."""
-    for _ in range(Context.reach):
-        values = functools.reduce(operator.add, neighbours(values), values) / 9
-    return values
+def _blurred(values: Values) -> Values:
+    return functools.reduce(operator.add, neighbours(values), values) / 9
 
 
-def _only_noise(differences: Values, deviations: Values) -> Values:
-    """Without the patches, and then the single pixels, that stand out from noise of this size."""
+def _certainty(scores: Values) -> Values:
+    return ((abs(scores) - _LIKELY) / (_CERTAIN - _LIKELY)).clip(0, 1)
 
-    def certainty(values: Values) -> Values:
-        return ((abs(values) / deviations - _LIKELY) / (_CERTAIN - _LIKELY)).clip(0, 1)
 
-    smooth = _smoothed(differences)
-    rest = differences - smooth * certainty(smooth * (81 / 19))
-    return rest * (1 - certainty(rest))
+def _events(differences: Values, deviations: Values) -> Values:
+    """The patches that stand out from noise of this size, with their faint rims."""
+    smooth = _blurred(differences)
+    cores = _certainty(_blurred(smooth) / deviations / _LEFT_BY_BLURS)
+    return smooth * (_blurred(_blurred(cores)) * 6).clip(0, 1)
+
+
+def _only_noise(plane: Values, differences: Values, count: int, noise_at: Map) -> Values:
+    """The differences of `count` neighbours from a plane, without what noise cannot explain.
+
+    Their mean comes first, since an event in the plane itself shows best there.
+    """
+    mean = differences @ np.full((count, 1), 1 / count, np.float32)
+    deviations = noise_at(_blurred(_blurred(plane + mean * 0.5)))
+    rest = differences - _events(mean, deviations * (1 + 1 / count) ** 0.5)
+    rest = rest - _events(rest, deviations * 2**0.5)
+    deviations = noise_at(plane + differences * 0.5).clip(deviations, None)
+    return rest * (1 - _certainty(rest / deviations / 2**0.5))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,7 +84,8 @@ class Neighbours(Step):
         plane = inputs @ np.eye(inputs.shape[3], self.slices[0].shape[3], dtype="f")
         differences = side_by_side(*(one - plane for one in self.slices))
         if self.measured:
-            differences = _only_noise(differences, self.measured.coarse_deviations(inputs) * 2**0.5)
+            noise_at = self.measured.coarse_deviations
+            differences = _only_noise(plane, differences, len(self.slices), noise_at)
         return side_by_side(inputs, differences)
 
     def prepare_targets(self, targets: Values) -> Values:

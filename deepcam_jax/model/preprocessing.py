@@ -21,6 +21,7 @@ from deepcam_jax.model.architecture import Architecture
 
 Values = Any
 Map = Callable[[Values], Values]
+_HOT_RISES, _MOST_HOT = 8, 0.01  # how far a hot pixel stands out, and the share that may be hot
 
 
 @functools.singledispatch
@@ -195,7 +196,10 @@ class HotPixels(Step):
         # Hot pixels raise none of these, whereas photons sometimes fall three together.
         rises = (values.clip(None, most) - least).clip(0, None)
         unit = noise.spatial_mean(rises) + 1e-30
-        return Despeckling(noise.spatial_mean((rises / unit) ** 2) * unit + 1e-30)
+        rise = noise.spatial_mean((rises / unit) ** 2) * unit + 1e-30
+        # Single photons over a faint read noise look the same, but there are more of them.
+        share = noise.spatial_mean(((values - most) / rise - _HOT_RISES).clip(0, 1))
+        return Despeckling(rise * ((share - _MOST_HOT).clip(0, None) * 1e6 + 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -207,7 +211,7 @@ class Despeckling(Step):
 
     def prepare(self, inputs: Values) -> Values:
         least, most = _extremes_around(inputs)
-        excess = (inputs - most - (most - least) * 25) / self.rise - 8
+        excess = (inputs - most - (most - least) * 25) / self.rise - _HOT_RISES
         # A dot among equal neighbours was drawn, or is a photon in the dark.
         is_hot = excess.clip(0, 1) * ((most - least) / self.rise * 1e3).clip(0, 1)
         return inputs * (1 - is_hot) + (most + least) * is_hot / 2
@@ -245,11 +249,12 @@ class MeasuredNoise(Step):
         return self.prepare_targets(inputs)
 
     def coarse_deviations(self, prepared: Values) -> Values:
-        """The noise of each pixel in the low band, by its maps, and within reason."""
+        """The noise in the low band at these prepared values, within reason."""
         low, middle = (
-            prepared @ np.eye(1 + NoiseMaps.guides, 1, -i, "f") + self.deviation for i in (3, 2)
+            prepared * (self.noise.slope @ band) / self.deviation + self.noise.at_mean @ band
+            for band in np.eye(NoiseMaps.guides, dtype="f")[:0:-1, :, None]
         )
-        return low.clip(middle, middle * 1.6).clip(0.5 * self.deviation, None)
+        return low.clip(middle, middle * 2.5).clip(0.25, None) ** 0.5 * self.deviation
 
     def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
         return outputs / self.deviation * self.noise.deviation + self.noise.mean
