@@ -80,10 +80,10 @@ def _measured(stack: list[Plane], axis: str | None, pixels: int) -> _Stack:
         noises[channel] = noise = noise_model.measure(
             *(x.reshape(runs.shape[:4]) for x in (values, denoised))
         )
-        deviation = noise.variances(denoised).mean() ** 0.5
-        strengths.append(
-            deviation / (np.ptp(np.quantile(values, [0.001, 0.999])) or np.ptp(values))
-        )
+        extent = np.ptp(np.quantile(values, [0.001, 0.999])) or np.ptp(values)
+        # A smooth, random scene passes for correlated noise, but has nothing at the finest scale.
+        is_noise = noise_model.finest_size(values) > _NO_NOISE * extent
+        strengths.append(is_noise * noise.variances(denoised).mean() ** 0.5 / extent)
     return _Stack(stack, is_color, color.white_of(runs.dtype), noises, max(strengths))
 
 

@@ -91,9 +91,8 @@ def _line(levels: np.ndarray, energies: np.ndarray) -> np.ndarray:
     expected = np.full_like(levels, typical)
     for limit in (np.inf, 6, 6, 6):  # times what is expected, beyond which a block holds an edge
         weights = 1 / (expected.clip(0.3 * typical) + _TINY)
-        line = scipy.optimize.nnls(design * weights[:, None], (energies * weights).clip(-6, limit))[
-            0
-        ]
+        ratios = (energies * weights).clip(-6, limit)
+        line, _ = scipy.optimize.nnls(design * weights[:, None], ratios)
         expected = design @ line
     return line
 
@@ -121,11 +120,12 @@ def _between_frames(removed: np.ndarray) -> np.ndarray:
     fine, count = _finest(removed), removed.shape[1]
     products = np.array([np.mean(fine[:, lag:] * fine[:, : count - lag]) for lag in range(count)])
     found = np.pad(products / (products[0] + _TINY), (0, max(_LAGS - count, 0)))
+    if np.ptp(found[1:]) < _LEAST_BETWEEN_FRAMES:  # what does not fade is the scene's texture
+        found[1:] = 0
     return found * (found > _LEAST_BETWEEN_FRAMES)
 
 
-def measure(noisy: np.ndarray, denoised: np.ndarray) -> NoiseModel:
-    """The noise of planes that are 16 pixels wide or more."""
+def _within_planes(noisy: np.ndarray, denoised: np.ndarray) -> NoiseModel:
     unit, dark = noisy.std() + _TINY, np.quantile(_block_means(denoised), 0.01)
     noisy, denoised = ((one - dark) / unit for one in (noisy, denoised))
     removed = noisy - denoised
@@ -154,3 +154,23 @@ def measure(noisy: np.ndarray, denoised: np.ndarray) -> NoiseModel:
     return NoiseModel(
         gain / unit, floor, dark, correlations, frames, rows, columns, bool(ties < _MOST_TIES)
     )
+
+
+def measure(noisy: np.ndarray, denoised: np.ndarray) -> NoiseModel:
+    """The noise of planes that are 16 pixels wide or more.
+
+    A denoiser takes some fine texture for noise. That cancels in the second differences of
+    independent frames, so those are measured too, and the lesser noise stands.
+    """
+    found = _within_planes(noisy, denoised)
+    if noisy.shape[1] < 3 or found.between_frames[1:].any():
+        return found
+    scene = (denoised[:, :-2] + denoised[:, 1:-1] + denoised[:, 2:]) / 3
+    changing = _within_planes(scene + np.diff(noisy, 2, axis=1) / 6**0.5, scene)
+    least = min(found, changing, key=lambda x: x.variances(scene).mean() * x.correlations.sum())
+    return least._replace(between_frames=found.between_frames, is_gaussian=found.is_gaussian)
+
+
+def finest_size(planes: np.ndarray) -> float:
+    """The mean size of detail that is too fine for any optics, and so can only be noise."""
+    return float(np.abs(_finest(_finest(planes))).mean() / 1.5)
