@@ -18,7 +18,7 @@ from deepcam_jax.model.parameters import Model
 
 Predictor = Callable[[Any, Any], jax.Array]
 Loss = Callable[[jax.Array, jax.Array], jax.Array]  # of a prediction and its target
-_TILES, _SIDE, _TILES_A_CHUNK = 192, 24, 4
+_TILES, _SIDE, _TILES_A_CHUNK, _MOST_COVERS = 192, 24, 4, 3
 _NOISY_TILES = 48, 96  # their number and side, since noisy targets take more pixels to average
 
 
@@ -26,6 +26,9 @@ def score_tiles(sampler: Sampler, field: int) -> Tiles:
     """The fixed tiles to score on. Their targets are the same for every `field` and `fold`."""
     plain = sampler.changed(max_contrast=1, min_contrast=1)
     count, side = _NOISY_TILES if sampler.pool.objective else (_TILES, _SIDE)
+    if plain.recipe.measure_noise:  # such a model is costly, and a small pool needs fewer tiles
+        needed = _MOST_COVERS * sampler.pool.areas.sum() / side**2
+        count = min(count, _TILES_A_CHUNK * math.ceil(needed / _TILES_A_CHUNK))
     return plain.draw(count, side // plain.recipe.folding, field, "score")
 
 
