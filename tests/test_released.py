@@ -28,6 +28,8 @@ def test_each_name_keeps_its_arguments_their_order_and_their_defaults():
             new = list(map(spelling, inspect.signature(thing).parameters.values()))
             if name == "Model":  # the default of `levels` is of an internal class
                 new[3] = new[3].partition("=")[0]
+            # An argument that was required may have gained a default.
+            new = [x.partition("=")[0] if x.partition("=")[0] in old else x for x in new]
             positional = [one for one in old if not one.startswith(("keyword ", "*"))]
             assert new[: len(positional)] == positional, name
             assert set(old) <= set(new), name

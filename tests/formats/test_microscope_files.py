@@ -127,9 +127,9 @@ def test_an_ambiguous_array_is_refused_by_naming_axes(shape):
 def test_the_flag_names_the_axes_of_a_file_that_does_not(tmp_path, restored):
     bands = np.moveaxis(fields(6), 0, 2)
     tifffile.imwrite(tmp_path / "a.tif", bands, photometric="minisblack")
-    (series,) = restored("--axes=YXC").series
+    (series,) = restored("--axes=YXC", "--model=microscope").series
     assert series.shape == bands.shape
-    np.testing.assert_array_equal(series.asarray()[..., 4], restore(bands[..., 4]))
+    np.testing.assert_array_equal(series.asarray()[..., 4], restore(bands[..., 4], "microscope"))
 
 
 @given(

@@ -185,7 +185,8 @@ def test_stacks_are_learned_from_slice_by_slice(tmp_path):
         (tmp_path / name).parent.mkdir()
         tifffile.imwrite(tmp_path / name, stack, imagej=True, metadata={"axes": "ZYX"})
     (stack,) = Pairs(tmp_path / "clean", tmp_path / "noisy", TINY).examples(TINY).stacks
-    np.testing.assert_array_equal(np.squeeze(stack), np.stack([noisy(planes), planes], 1))
+    found = np.squeeze([(one.input, one.target) for one in stack])
+    np.testing.assert_array_equal(found, np.stack([noisy(planes), planes], 1))
     from_file = deepcam_jax.learn(tmp_path / "clean", TINY)
     from_array = deepcam_jax.learn(planes, TINY, axes="ZYX")
     np.testing.assert_array_equal(from_file.parameters.synthesis, from_array.parameters.synthesis)

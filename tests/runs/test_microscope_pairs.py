@@ -65,10 +65,11 @@ def test_awkward_pairs_give_a_model_that_gains_in_each_channel(folder, deepcam):
     assert "--preset pairs" in load(folder / "run").provenance[-1]["command"]
     assert deepcam("train", *words, "--recipe", folder / "run").status == 0
 
-    truth, hot, frame = stack_pair(4)  # at the usual exposure
-    matched = (frame - 1600.0) / (8 * np.array([[[20]], [[200]]])) * 2000 + 100
+    # No exposure is usual, so the output keeps the units of its input.
+    truth, hot, frame = stack_pair(4)
+    expected = (truth - 100.0) / 2000 * 8 * np.array([[[20]], [[200]]]) + 1600
     output = restore(hot, folder / "run", axes="ZCYX")
-    before, after = (np.mean((x - 1.0 * truth) ** 2, axis=(0, 2, 3)) for x in (matched, output))
+    before, after = (np.mean((x - expected) ** 2, axis=(0, 2, 3)) for x in (frame, output))
     assert (after < before / 2).all()
     scored = evaluate(folder / "run", truth, inputs=hot, axes="ZCYX", value_range=(0, 1))["images"]
     assert scored["0#2"]["psnr"] == pytest.approx(
@@ -78,6 +79,22 @@ def test_awkward_pairs_give_a_model_that_gains_in_each_channel(folder, deepcam):
         restore(frame[1, 0], folder / "run")
     with pytest.warns(UserWarning, match="the model learned from uint16 values from about 15"):
         restore(frame - 1600, folder / "run", axes="ZCYX")
+
+
+def test_one_odd_exposure_leaves_the_outputs_in_the_units_of_the_truths():
+    rng, scenes = np.random.default_rng(0), [cells(seed, 96) + 0.05 for seed in range(6)]
+    truths = [np.uint16(2000 * scene + 100) for scene in scenes]
+    inputs = [
+        np.uint16(4 * rng.poisson(light * scene) + 1600)
+        for light, scene in zip((40, 40, 120, 40, 40, 40), scenes, strict=True)
+    ]
+    output = restore(inputs[5], learn(truths[:5], SHORT, inputs=inputs[:5]))
+    np.testing.assert_allclose(np.polyfit(scenes[5].ravel(), output.ravel(), 1), (2000, 100), 0.1)
+
+
+def test_colour_photographs_start_from_nothing(pair_folders):
+    request = Request(pair_folders / "clean", pair_folders / "noisy")
+    assert set_up(request, None)[2].start == "identity"
 
 
 def test_sparse_beads_keep_their_light_or_there_is_a_warning(caplog):

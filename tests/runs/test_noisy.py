@@ -1,0 +1,149 @@
+"""Learning from noisy data alone, and from the neighbouring slices."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import tifffile
+from support import assert_same_weights, cells
+
+from deepcam_jax import InputError, Model, evaluate, learn, load, preset, restore, sweep
+from deepcam_jax.data.noisy import Noisy
+from deepcam_jax.descent.starts import with_context
+from deepcam_jax.evaluation.verdict import judge
+from deepcam_jax.model.context import Context
+from deepcam_jax.runs.setup import Request, set_up
+
+KEYS = {"steps": 40, "batch_tiles": 2, "tile_size": 16, "optimizer": "adam", "check_every": 20}
+FLAGS = [f"--set={key}={value}" for key, value in KEYS.items()]
+SCENE = np.stack([60 * cells(side=96) * light + 20 for light in np.linspace(0.9, 1.1, 12)])
+MOVIE = np.uint16(4 * np.random.default_rng(0).poisson(SCENE) + 100)
+TRUTH = 4 * SCENE + 100
+
+
+def error(output):
+    return np.mean(np.square(output - TRUTH))
+
+
+@pytest.fixture(scope="module")
+def movie(tmp_path_factory):
+    path = tmp_path_factory.mktemp("noisy") / "movie.tif"
+    tifffile.imwrite(path, MOVIE, imagej=True, metadata={"axes": "TYX"})
+    return path
+
+
+@pytest.fixture(scope="module")
+def model(movie):
+    return learn(inputs=movie, recipe=preset("noisy", **KEYS))
+
+
+def test_one_noisy_movie_gives_a_better_model_that_keeps_the_light(model):
+    output = restore(MOVIE, model, axes="TYX", dtype="float32")
+    assert model.context == 2
+    assert error(output) < 0.9 * error(restore(MOVIE, axes="TYX", dtype="float32"))
+    np.testing.assert_allclose(output.mean(axis=(1, 2)), MOVIE.mean(axis=(1, 2)), rtol=1e-4)
+
+
+def test_a_stopped_run_resumes_and_reports_with_no_psnr(movie, model, tmp_path, deepcam):
+    def stop(record):
+        if record["step"]:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        learn(inputs=movie, recipe=preset("noisy", **KEYS), out=tmp_path, callback=stop)
+    outcome = deepcam("train", "--inputs", movie, "--out", tmp_path, *FLAGS)
+    assert outcome.status == 0, outcome.err
+    assert_same_weights(load(tmp_path), model)
+    assert float(re.search(r"gain ([\d.]+)", outcome.err)[1]) == pytest.approx(4, rel=0.15)
+    assert "correlation 0.00 in x, 0.00 in y and 0.00 between frames" in outcome.err
+    assert "better than the shipped model" in outcome.out
+    assert "dB" not in outcome.out + outcome.err
+    assert "psnr" not in (tmp_path / "history.jsonl").read_text()
+    assert deepcam("inspect", "--model", tmp_path, "--out", tmp_path / "pictures").status == 0
+
+
+def test_a_flash_keeps_its_frame_and_its_height(model):
+    spot = np.exp(-np.add.outer(*[(np.arange(96) - 48) ** 2] * 2) / 18)
+    heights = np.array([0, 0, 0, 0, 0.5, 1, 0.5, 0, 0, 0, 0, 0])
+    flash = 8 * (MOVIE - TRUTH).std() * heights[:, None, None] * spot
+    lit, dark = (restore(np.float32(MOVIE + x), model, axes="TYX") for x in (flash, 0))
+    kept = np.tensordot(lit - dark, spot) / np.tensordot(flash[5], spot)
+    np.testing.assert_allclose(kept, heights, atol=0.12)
+
+
+def test_a_model_that_learned_nothing_gives_way_to_the_shipped_one(movie, caplog):
+    model = learn(inputs=movie, recipe=preset("noisy", **KEYS | {"steps": 1}, learning_rate=0))
+    assert "did not clearly improve on the shipped model microscope" in caplog.text
+    assert_same_weights(model, with_context(load("microscope"), Context(2)))
+
+
+def test_the_verdict_is_the_true_change_in_error(movie, model):
+    corpus, _, recipe = set_up(Request(None, movie), preset("noisy", **KEYS))
+    held_out, noise = corpus.pools(recipe).held_out, error(MOVIE)
+    shipped = error(restore(MOVIE, axes="TYX", dtype="float32"))
+    parameters = model.parameters._replace(synthesis=0.7 * model.parameters.synthesis)
+    for one in (model, Model(model.architecture, parameters, steps=model.steps)):
+        true = (shipped - error(restore(MOVIE, one, axes="TYX", dtype="float32"))) / noise
+        verdict = judge(one, held_out)
+        assert verdict.is_better == (true > 0)
+        assert verdict.gain == pytest.approx(true, rel=0.5)
+
+
+@pytest.mark.parametrize(
+    ("pixels", "words"),
+    [
+        (MOVIE[0, :12], "too little to learn from"),
+        (MOVIE[0], "too little to learn from"),
+        (np.full((128, 128), 7, np.uint16), "the inputs are constant"),
+        (scipy.ndimage.gaussian_filter(cells(), 1), "the inputs have no noise"),
+    ],
+)
+def test_useless_data_get_one_line(tmp_path, deepcam, pixels, words):
+    tifffile.imwrite(tmp_path / "in.tif", pixels)
+    outcome = deepcam("train", "--inputs", tmp_path / "in.tif", "--out", tmp_path / "run", *FLAGS)
+    outcome.assert_refused(words)
+
+
+def test_the_objective_fits_the_noise():
+    rng, recipe = np.random.default_rng(0), preset("noisy")
+    smooth = scipy.ndimage.gaussian_filter(rng.normal(size=(128, 128)), 0.7)
+    for frame, objective in [(rng.poisson(cells()), "masked"), (cells() + smooth, "recorrupted")]:
+        assert Noisy([np.float32(frame)], recipe).fitted(recipe).objective == objective
+
+
+@pytest.mark.parametrize(
+    ("axes", "keys", "expected"),
+    [
+        ("TZYX", {}, Context(2, "Z")),
+        ("TZYX", {"context": 1, "context_axis": "t"}, Context(1, "T")),
+        ("CTYX", {}, Context(2, "T")),
+        ("PCYX", {}, Context(0)),
+    ],
+)
+def test_context_is_on_for_stacks_alone(axes, keys, expected):
+    truth = np.tile(np.float32(TRUTH[:5, None, :48, :48]), (1, 5, 1, 1))
+    stack = np.float32(np.random.default_rng(0).poisson(truth))
+    for request, name in [(Request(None, stack), "noisy"), (Request(truth, stack), "pairs")]:
+        assert set_up(request._replace(axes=axes), preset(name, **keys))[2].neighbours == expected
+
+
+def test_context_is_refused_without_stacks():
+    with pytest.raises(InputError, match=r"context=1 .* is one flat picture"):
+        learn(inputs=[MOVIE.reshape(-1, 96)], recipe=preset("noisy", context=1))
+
+
+def test_pairs_gain_from_their_neighbours(movie, tmp_path):
+    recipe, truth = preset("pairs", **KEYS), np.uint16(TRUTH.round())
+    given = {"inputs": MOVIE, "axes": "TYX"}
+    sizes = {"widths": (6,), "pooling": (), "start": "identity", "learning_rate": 1e-2}
+    best, other = sweep(
+        truth, recipe.replace(**sizes), out=tmp_path, grid={"context": [0, 2]}, **given
+    )
+    assert (best.settings, other.settings) == ({"context": 2}, {"context": 0})
+    assert json.loads((best.folder / "config.json").read_text())["recipe"]["context_axis"] == "t"
+    scored = evaluate(best.folder, truth, value_range=(0, 1), **given)["images"]["0#4"]
+    output = restore(MOVIE, best.folder, axes="TYX")
+    expected = -10 * np.log10(np.mean(np.square(output[3] - 1.0 * truth[3])))
+    assert scored["psnr"] == pytest.approx(expected, abs=0.3)
