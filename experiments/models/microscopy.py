@@ -55,11 +55,11 @@ def stabilized_bm3d(frame: np.ndarray) -> np.ndarray:
     return inverse(smooth).astype(np.float32)
 
 
-def _frames(name: str) -> tuple[Frames, Frames]:
+def frames(name: str) -> tuple[Frames, Frames]:
     """The true frames and the noisy ones, under one name."""
     if harness.SMOKE.value:
         rng = np.random.default_rng(0)
-        scenes = {x: 40 * specimens.specimen(rng, rng.random((96, 96))) for x in _KINDS.values()}
+        scenes = {x: 40 * specimens.specimen(rng, rng.random((104, 104))) for x in _KINDS.values()}
         counts = {key: np.asarray(rng.poisson(scene), np.uint8) for key, scene in scenes.items()}
         return {key: scene.astype(np.uint8) for key, scene in scenes.items()}, counts
     files = datasets.named_files(name)
@@ -68,6 +68,10 @@ def _frames(name: str) -> tuple[Frames, Frames]:
     )
     truths, inputs = ([x[..., 0] for _, x in planes.load_pixels(one)] for one in (clean, noisy))
     return dict(zip(clean, truths, strict=True)), dict(zip(clean, inputs, strict=True))
+
+
+def flat_names(images: Frames) -> Frames:
+    return {name.replace("/", "-"): pixels for name, pixels in images.items()}
 
 
 def _by_bm3d(tag: str, inputs: Frames) -> Frames:
@@ -84,8 +88,8 @@ def _by_bm3d(tag: str, inputs: Frames) -> Frames:
 
 
 def _scores(truths: Frames, inputs: Frames, bm3d: Frames, fit_gain: bool, **models: Any) -> Any:
-    def score(model: Any, frames: Frames = inputs) -> dict[str, Any]:
-        result = deepcam_jax.evaluate(model, truths, inputs=frames, scale=1, fit_gain=fit_gain)
+    def score(model: Any, given: Frames = inputs) -> dict[str, Any]:
+        result = deepcam_jax.evaluate(model, truths, inputs=given, scale=1, fit_gain=fit_gain)
         return result["mean"] | {"model": result["model"]}
 
     scores = {"noisy": score("bicubic"), "blur": score("blur"), "bm3d": score("bicubic", bm3d)}
@@ -93,7 +97,7 @@ def _scores(truths: Frames, inputs: Frames, bm3d: Frames, fit_gain: bool, **mode
 
 
 def _fmd() -> dict[str, Any]:
-    truths, inputs = _frames("FMD")
+    truths, inputs = frames("FMD")
     bm3d, result = _by_bm3d("FMD", inputs), {}
     for kind, word in {"all": "", **_KINDS}.items():
         chosen = {name: x for name, x in truths.items() if word in name}
@@ -102,15 +106,15 @@ def _fmd() -> dict[str, Any]:
 
 
 def _w2s() -> dict[str, Any]:
-    training = ({k.replace("/", "-"): x for k, x in one.items()} for one in _frames("W2S/train"))
-    model, seconds = restoration.learned_from("W2S", *training)
-    truths, inputs = _frames("W2S/validation")
+    truths, inputs = map(flat_names, frames("W2S/train"))
+    model, seconds = restoration.learned_from("W2S", truths, inputs)
+    truths, inputs = frames("W2S/validation")
     scores = _scores(truths, inputs, _by_bm3d("W2S", inputs), fit_gain=True, pairs=model)
     return scores | {"learning_seconds": seconds}
 
 
 def _seconds() -> dict[str, float]:
-    frame = next(iter(_frames("W2S/validation")[1].values()))
+    frame = next(iter(frames("W2S/validation")[1].values()))
     contenders: dict[str, Callable[[], Any]] = {
         "blur": lambda: scipy.ndimage.gaussian_filter(frame, 2),
         "default": lambda: deepcam_jax.restore(frame),

@@ -4,7 +4,6 @@ import functools
 import json
 import shutil
 import statistics
-import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from absl import flags
 import deepcam_jax
 from deepcam_jax._files import write_json
 from deepcam_jax.data import planes
-from deepcam_jax.formats.picture import Picture
+from deepcam_jax.formats.reading import as_picture
 from deepcam_jax.formats.writing import write_picture
 from deepcam_jax.images import color, metrics
 from deepcam_jax.images.resize import crop_to_multiple, enlarge, shrink
@@ -91,23 +90,26 @@ def _set12() -> dict[str, Any]:
     return result | {"seconds": _race(list(_with_noise(truths, 25).values())[-1], model, 25)}
 
 
-def learned_from(name: str, truths: Images, inputs: Images) -> tuple[deepcam_jax.Model, float]:
+def learned_from(
+    name: str, truths: Images | None, inputs: Images, axes: str | None = None, **keys: Any
+) -> tuple[deepcam_jax.Model, float]:
     """The one command that a user would run, and its wall time."""
     folder = harness.cache() / "pairs" / name
     if not (folder / "seconds.json").exists():
         shutil.rmtree(folder, ignore_errors=True)
-        for kind, images in (("clean", truths), ("inputs", inputs)):
+        given = {"inputs": inputs} | ({"images": truths} if truths else {})
+        for kind, images in given.items():
             for key, pixels in images.items():
-                write_picture(folder / kind / f"{key}.png", Picture.of(pixels))
-        clean, degraded, run = (folder / part for part in ("clean", "inputs", "run"))
+                path = folder / kind / f"{key}.{'tif' if axes else 'png'}"
+                write_picture(path, as_picture(pixels, axes))
+        paths: dict[str, Any] = {kind: folder / kind for kind in given} | {"out": folder / "run"}
         if harness.SMOKE.value:
-            small = deepcam_jax.preset("restore", steps=2, widths=16, optimizer="adam")
-            seconds = timing.seconds(
-                lambda: deepcam_jax.learn(clean, small, inputs=degraded, out=run)
-            )
+            small = deepcam_jax.preset("restore", steps=2, widths=16, optimizer="adam", **keys)
+            seconds = timing.seconds(lambda: deepcam_jax.learn(recipe=small, **paths))
         else:
-            words = ["train", "--images", clean, "--inputs", degraded, "--out", run]
-            seconds, _ = timing.run_process([sys.executable, "-m", "deepcam_jax", *words])
+            words = [f"--{flag}={path}" for flag, path in paths.items()]
+            words += [f"--set={key}={value}" for key, value in keys.items()]
+            seconds, _ = timing.run_process([*timing.DEEPCAM, "train", *words])
         write_json(folder / "seconds.json", seconds)
     return deepcam_jax.load(folder / "run"), json.loads((folder / "seconds.json").read_bytes())
 

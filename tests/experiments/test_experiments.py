@@ -29,6 +29,7 @@ OUTPUTS = {
     "models.real_inputs": "results/real_inputs.json",
     "models.restoration": "results/restoration.json",
     "models.microscopy": "results/microscopy.json",
+    "models.own_data": "results/own_data.json",
     "demo": "demo.png",
 }
 BINARIES = {name: importlib.import_module(f"experiments.{name}") for name in OUTPUTS}
