@@ -265,6 +265,44 @@ def _photographs() -> _Rows:
     )
 
 
+def _alone() -> _Rows:
+    titles = {"w2s": "W2S", "widefield": "FMD's four widefield frames"}
+    yield "data", "shipped", "alone", "weights kept", "most change in a mean", "seconds to learn"
+    for key, title in (titles | {"one_frame": "one confocal frame"}).items():
+        one = _result("own_data")[key]
+        scores = (f"{one[name]['psnr']:.2f}" for name in ("shipped", "alone"))
+        kept, light = "its own" if one["is_kept"] else "shipped", one["most_light_changed"]
+        yield title, *scores, kept, f"{light:.3%}", f"{one['learning_seconds']:.0f}"
+
+
+def _careamics() -> _Rows:
+    result = _result("own_data")["careamics"]
+    yield "CAREamics on W2S", "PSNR", "SSIM"
+    for key, title in (("n2v", "Noise2Void, from noisy data alone"), ("care", "CARE, from pairs")):
+        yield title, f"{result[key]['psnr']:.2f}", f"{result[key]['ssim']:.3f}"
+
+
+def _slices() -> _Rows:
+    yield "method", "PSNR"
+    for key, title in (
+        ("noisy", "the noisy stack"),
+        ("blur2d", "the best 2-D Gaussian blur"),
+        ("blur3d", "the best 3-D Gaussian blur"),
+        ("shipped", "the shipped model"),
+        ("alone", "noisy data alone, `context=2`"),
+        ("pairs0", "pairs, `context=0`"),
+        ("pairs2", "pairs, `context=2`"),
+    ):
+        yield title, f"{_result('own_data')['slices'][key]:.2f}"
+
+
+def _flash() -> _Rows:
+    frames = "at its peak (true: 100%)", "one frame off (50%)", "two frames off (0%)"
+    yield "height, in deviations of the noise", *frames, "peaks in the right frame"
+    for height, one in _result("own_data")["flash"].items():
+        yield height, *(f"{one[key]:z.0%}" for key in ("kept", "beside", "leaked", "same_frame"))
+
+
 def _camera() -> _Rows:
     result = _result("restoration")["camera"]
     yield "bicubic", "`best-x2`", "`train --inputs`", "seconds to learn"
@@ -293,6 +331,7 @@ _TABLES: dict[str, Callable[[], _Rows]] = {
         *(_upscaling, _small_picture, _speed, _log_determinant, _limits),
         *(_race_of_learners, _costs, _sweep),
         *(_microscopy, _photographs, _polyu, _camera, _set12, _ranges),
+        *(_alone, _careamics, _slices, _flash),
     )
 } | {"set5": lambda: _by_image("Set5"), "set14": lambda: _by_image("Set14")}
 

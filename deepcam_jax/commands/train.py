@@ -1,9 +1,11 @@
-"""Learn a model from images, or from pairs of clean and degraded ones.
+"""Learn a model from images, from pairs of clean and degraded ones, or from noisy ones alone.
 
 usage: deepcam train --images DIR --out RUN [--preset paper] [--set key=value ...]
        deepcam train --images CLEAN --inputs DEGRADED --out RUN
+       deepcam train --inputs NOISY --out RUN
 
-With --inputs, the preset is pairs if the shipped denoiser helps them, and otherwise restore.
+For pairs the preset is pairs if the shipped denoiser helps them, and otherwise restore. For noisy
+data alone, in a folder or one file, it is noisy.
 """
 
 from absl import flags
