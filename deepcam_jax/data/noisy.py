@@ -5,7 +5,7 @@ import functools
 import itertools
 import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ _LOG = logging.getLogger(__name__)
 
 _LEAST_SIDE, _LEAST_PIXELS = 16, 10_000
 _MEASURED_PIXELS, _MOST_OF_A_STACK, _RUN = 4_000_000, 700_000, 5
+_RESTORED_PIXELS = 12_000_000
 _NO_NOISE, _FAINT_NOISE = 1 / 500, 1 / 80  # of the range
 
 
@@ -75,8 +76,7 @@ def _measured(stack: list[Plane], axis: str | None, pixels: int) -> _Stack:
     varies = np.ptp(noisy, axis=(1, 2)).max(axis=0) > 1e-6 * np.ptp(noisy) * is_color
     noises, strengths = {}, [0.0]
     for channel in np.flatnonzero(varies).tolist():
-        with warnings.catch_warnings(action="ignore"):
-            denoised = restore(values := noisy[..., channel], load(MICROSCOPE), axes="ZYX")
+        denoised = _by_shipped_model(values := noisy[..., channel])
         noises[channel] = noise = noise_model.measure(
             *(x.reshape(runs.shape[:4]) for x in (values, denoised))
         )
@@ -111,6 +111,30 @@ def describe_noise(figures: dict[str, float]) -> str:
     return (text + "; each column shares {columns:.3g}" * bool(figures["columns"])).format_map(
         figures
     )
+
+
+def _best_objective(noises: Sequence[NoiseModel]) -> tuple[str, str]:
+    """Its name, and what is true of the noise."""
+    if np.mean([one.is_gaussian and not one.is_filtered for one in noises]) > 0.8:
+        return "recorrupted", "is near to white and Gaussian"
+    if np.mean([one.is_filtered for one in noises]) > 0.1:
+        return "simulated", "is correlated"
+    return "masked", "comes in a few distinct counts"
+
+
+def _by_shipped_model(window: np.ndarray) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore"):
+        return restore(window, load(MICROSCOPE), axes="ZYX")
+
+
+def _restored(pieces: Sequence[Example]) -> Iterator[Example]:
+    """The first pieces, as the shipped model restores them. Their order is random."""
+    pixels = 0
+    for piece in pieces:
+        plane, others = middle_and_others(list(_by_shipped_model(piece.window)[..., None]))
+        yield piece._replace(input=plane, target=plane, others=others)
+        if (pixels := pixels + piece.window.size) > _RESTORED_PIXELS:
+            return
 
 
 class Noisy(Corpus):
@@ -157,14 +181,15 @@ class Noisy(Corpus):
         if not isinstance(recipe, FinetuneRecipe):
             raise InputError("layer-wise learning needs true images; use the preset noisy")
         recipe = super().fitted(recipe).replace(scale=1, measure_noise=True)
-        is_gaussian = noise_model.mostly(noise.is_gaussian for noise in self._noises)
+        best, kind = _best_objective(self._noises)
         if recipe.objective == "auto":
-            recipe = recipe.replace(objective="recorrupted" if is_gaussian else "masked")
-            kind = "is near to Gaussian" if is_gaussian else "comes in a few distinct counts"
-            _LOG.info("the objective is %s, since the noise %s", recipe.objective, kind)
-        elif recipe.objective == "recorrupted" and not is_gaussian:
-            cause = "the noise comes in a few distinct counts, from which added noise can be told"
-            _LOG.warning("%s; leave objective at auto", cause)
+            recipe = recipe.replace(objective=best)
+            _LOG.info("the objective is %s, since the noise %s", best, kind)
+        elif recipe.objective == "recorrupted" and best != "recorrupted":
+            cause = f"the noise {kind}, so a model would learn to tell it from added noise"
+            raise InputError(
+                f"objective=recorrupted would invent detail: {cause}; leave it at auto"
+            )
         return recipe
 
     def examples(self, recipe: BaseRecipe) -> Examples:
@@ -201,6 +226,8 @@ class Noisy(Corpus):
         training = dataclasses.replace(
             pools.training, symmetries=symmetries, objective=objectives.OBJECTIVES[recipe.objective]
         )
+        if recipe.objective == "simulated":
+            training = dataclasses.replace(training, pieces=tuple(_restored(training.pieces)))
         held_out = dataclasses.replace(
             pools.held_out, symmetries=symmetries, objective=objectives.recorrupted
         )

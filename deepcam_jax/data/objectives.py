@@ -47,7 +47,8 @@ def recorrupted(window: np.ndarray, noise: NoiseModel, rng: np.random.Generator)
     """From y + αn to y - n / α, where n is new noise like the measured (Pang et al., 2021).
 
     It gives both signs of n, since the large errors that n / α brings to the two cancel. Their mean
-    is then close to Stein's unbiased estimate of the risk.
+    is then close to Stein's unbiased estimate of the risk. It holds only while the model cannot
+    tell n from the real noise. It learns to, if that is a few distinct counts or has been filtered.
     """
     added, middle = noise.draw(window, rng), len(window) // 2
     return [
@@ -56,4 +57,12 @@ def recorrupted(window: np.ndarray, noise: NoiseModel, rng: np.random.Generator)
     ]
 
 
-OBJECTIVES: dict[str, Objective] = {"masked": masked, "recorrupted": recorrupted}
+def simulated(window: np.ndarray, noise: NoiseModel, rng: np.random.Generator) -> Made:
+    """From a window that the shipped model has restored, under new noise, back to that window.
+
+    It never sees the real noise, so a poor imitation of that cannot be exploited.
+    """
+    return [(window + noise.draw(window, rng), window[len(window) // 2])]
+
+
+OBJECTIVES: dict[str, Objective] = {one.__name__: one for one in (masked, recorrupted, simulated)}

@@ -3,27 +3,28 @@
 Both restore held-out data to which a little more of the measured noise was added, and that tells
 their errors apart with no truth; see `objectives.recorrupted`. The estimate has two terms: how much
 each removes, and how much of the added noise it lets through. Only the second trusts the measure.
-If the noise is far from Gaussian a model can learn to cheat that test, so masking must agree.
+A model could learn to cheat that test, so it may learn by it only where it cannot; see `Noisy`.
 """
 
 import collections
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepcam_jax.data.objectives import Objective, masked, recorrupted
+from deepcam_jax.data.objectives import recorrupted
 from deepcam_jax.data.pool import Example, Pool
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images.image import Image
-from deepcam_jax.images.noise_model import mostly
 from deepcam_jax.inference.plan import InferenceOptions, make_plan
 from deepcam_jax.inference.upscaling import run_middle
 from deepcam_jax.model.parameters import Model
 
 _MOST_PIXELS, _MOST_PIECES, _BLOCK = 1_000_000, 48, 24
-_WHITE_DOUBT, _CORRELATED_DOUBT = 0.05, 0.25  # how far the noise's variance may be from its measure
+# How far the noise's variance may be from its measure. Correlated noise passes for texture, which
+# only the differences between frames can tell from it.
+_WHITE_DOUBT, _DOUBT_IN_STACKS, _DOUBT_IN_PLANES = 0.05, 0.1, 0.25
 
 
 class Verdict(NamedTuple):
@@ -52,36 +53,31 @@ def _block_sums(values: np.ndarray) -> np.ndarray:
     return values.reshape(len(values), -1)
 
 
-def _by(objective: Objective, model: Model, pieces: Sequence[Example]) -> Verdict:
+def _some_pieces(pool: Pool) -> list[Example]:
+    pieces = [pool.pieces[i] for i in np.random.default_rng(0).permutation(len(pool.pieces))]
+    count = int(np.searchsorted(np.cumsum([one.area for one in pieces]), _MOST_PIXELS)) + 1
+    return pieces[: min(count, _MOST_PIECES)]
+
+
+def judge(model: Model, held_out: Pool) -> Verdict:
     rng, blocks, rivals, doubts = np.random.default_rng(0), [], collections.Counter[str](), []
-    for piece in pieces:
+    for piece in _some_pieces(held_out):
         window, noise = piece.window, piece.noise
         assert noise is not None
         plane, sums = window[len(window) // 2], np.zeros((3, *window.shape[1:]))
-        for inputs, target in objective(window, noise, rng):
+        for inputs, target in recorrupted(window, noise, rng):
             (theirs, rival), (ours, _) = middle_of(None, inputs), middle_of(model, inputs)
             changes = (theirs - ours) / np.float64(noise.variances(plane).mean() + 1e-30)
             gains = changes * (theirs + ours - 2 * target), 2 * changes * (plane - target)
-            sums += np.nan_to_num([*gains, np.isfinite(target)])
+            sums += [*gains, np.ones_like(target)]
             rivals[rival] += 1
         blocks.append(_block_sums(sums))
-        doubts.append(_WHITE_DOUBT if noise.is_white else _CORRELATED_DOUBT)
+        if_correlated = _DOUBT_IN_STACKS if piece.others else _DOUBT_IN_PLANES
+        doubts.append(_WHITE_DOUBT if noise.is_white else if_correlated)
     gains, trusted, counts = np.hstack(blocks)
     gain = gains.sum() / counts.sum()
     doubt = 2 * np.linalg.norm(gains - gain * counts) + abs(trusted.sum()) * np.mean(doubts)
     return Verdict(float(gain), float(doubt / counts.sum()), rivals.most_common(1)[0][0])
-
-
-def judge(model: Model, held_out: Pool) -> Verdict:
-    pieces = [
-        held_out.pieces[i] for i in np.random.default_rng(0).permutation(len(held_out.pieces))
-    ]
-    count = int(np.searchsorted(np.cumsum([one.area for one in pieces]), _MOST_PIXELS)) + 1
-    verdict = _by(recorrupted, model, pieces := pieces[: min(count, _MOST_PIECES)])
-    if verdict.is_better and not mostly(x.noise.is_gaussian for x in pieces if x.noise):
-        second = _by(masked, model, pieces)
-        return second if second.gain < -second.doubt else verdict
-    return verdict
 
 
 def describe_verdict(record: Mapping[str, Any]) -> str:

@@ -5,7 +5,6 @@ what it removes, r, has E[r yᵀ] = Σ, the covariance of the noise (Robbins, 19
 removes only a part of the noise. Planes are [runs, slices, height, width].
 """
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +37,11 @@ class NoiseModel(NamedTuple):
         """How many rows and columns away pixels still share much of their noise."""
         return np.argwhere(np.abs(self.correlations) > 2 * _LEAST_CORRELATION).max(axis=0)
 
+    @property
+    def is_filtered(self) -> bool:
+        """Whether neighbouring pixels or frames share much of their noise."""
+        return bool(self.reach.any() or self.between_frames[1:].any())
+
     def variances(self, values: np.ndarray) -> np.ndarray:
         return (self.floor + self.gain * (values - self.dark)).clip(0)
 
@@ -58,10 +62,6 @@ class NoiseModel(NamedTuple):
         noise += rng.normal(0, self.rows**0.5, (count, height, 1))
         noise += rng.normal(0, self.columns**0.5, (count, 1, width))
         return noise.astype(np.float32)
-
-
-def mostly(answers: Iterable[bool]) -> bool:
-    return bool(np.mean(list(answers)) > 0.5)
 
 
 def _cosines(side: int) -> np.ndarray:
@@ -125,6 +125,13 @@ def _between_frames(removed: np.ndarray) -> np.ndarray:
     return found * (found > _LEAST_BETWEEN_FRAMES)
 
 
+def _share_of_ties(noisy: np.ndarray, variances: np.ndarray) -> float:
+    """How often near pixels are all but equal: in the whole, or in its darkest quarter if more."""
+    both = variances[..., 3:] + variances[..., :-3]
+    ties = np.square(noisy[..., 3:] - noisy[..., :-3]) <= _TIE**2 * both
+    return float(max(ties.mean(), ties[both <= np.quantile(both, 0.25)].mean()))
+
+
 def _within_planes(noisy: np.ndarray, denoised: np.ndarray) -> NoiseModel:
     unit, dark = noisy.std() + _TINY, np.quantile(_block_means(denoised), 0.01)
     noisy, denoised = ((one - dark) / unit for one in (noisy, denoised))
@@ -148,12 +155,8 @@ def _within_planes(noisy: np.ndarray, denoised: np.ndarray) -> NoiseModel:
         line *= max(covariances[0, 0], 0) / np.average(variances, weights=weights)
     frames = _between_frames(removed / np.sqrt(variances + 0.1 * variances.mean()))
     floor, gain, rows, columns = map(float, np.array([*line, *shared]) * unit**2)
-    variances = line[0] + line[1] * denoised.clip(0)
-    apart = np.square(noisy[..., 3:] - noisy[..., :-3])
-    ties = np.mean(apart <= _TIE**2 * (variances[..., 3:] + variances[..., :-3]))
-    return NoiseModel(
-        gain / unit, floor, dark, correlations, frames, rows, columns, bool(ties < _MOST_TIES)
-    )
+    is_gaussian = _share_of_ties(noisy, variances) < _MOST_TIES
+    return NoiseModel(gain / unit, floor, dark, correlations, frames, rows, columns, is_gaussian)
 
 
 def measure(noisy: np.ndarray, denoised: np.ndarray) -> NoiseModel:

@@ -297,7 +297,7 @@ class FinetuneRecipe(BaseRecipe):
     threshold_rate: float = setting(1.0, batched=True)
     schedule: str = setting("linear", choices=("linear", "constant", "staircase"))
     loss: str = setting("root", choices=("root", "squared", "log", "balanced"))
-    objective: str = setting("auto", choices=("auto", "masked", "recorrupted"))
+    objective: str = setting("auto", choices=("auto", "masked", "recorrupted", "simulated"))
     context_rate: float = setting(1.0)
     ipad_rate: float = setting(1.0)
     whiten: bool = setting(True)

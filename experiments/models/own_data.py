@@ -174,7 +174,7 @@ def _figure() -> dict[str, Any]:
     model, _ = learned_from("guide", None, {"movie": movie}, "TYX")
     shipped, own = (deepcam_jax.restore(movie, x, axes="TYX", dtype="f") for x in (None, model))
     shown = {"noisy": movie, "shipped model": shipped, "learned from the movie": own}
-    figure, (panels,) = style.grid(1, 4, width=2.6, height=2.8)
+    figure, (panels,) = style.grid(1, 4, width=2.6, height=3)
     for panel, (title, x) in zip(panels, (shown | {"truth": truth * 4 + 100}).items(), strict=True):
         panel.imshow(x[len(x) // 2], cmap="gray", vmin=100, vmax=124, interpolation="nearest")
         panel.set(title=title, xticks=[], yticks=[])

@@ -108,9 +108,33 @@ def test_useless_data_get_one_line(tmp_path, deepcam, pixels, words):
 
 def test_the_objective_fits_the_noise():
     rng, recipe = np.random.default_rng(0), preset("noisy")
-    smooth = scipy.ndimage.gaussian_filter(rng.normal(size=(128, 128)), 0.7)
-    for frame, objective in [(rng.poisson(cells()), "masked"), (cells() + smooth, "recorrupted")]:
-        assert Noisy([np.float32(frame)], recipe).fitted(recipe).objective == objective
+    white = rng.normal(size=(128, 128))
+    for objective, frame in {
+        "recorrupted": cells() + white,
+        "masked": rng.poisson(cells()),
+        "simulated": cells() + scipy.ndimage.gaussian_filter(white, 0.7),
+    }.items():
+        corpus = Noisy([np.float32(frame)], recipe)
+        assert corpus.fitted(recipe).objective == objective
+        if objective != "recorrupted":
+            with pytest.raises(InputError, match="would invent detail"):
+                corpus.fitted(recipe.replace(objective="recorrupted"))
+
+
+def test_few_counts_in_the_dark_parts_alone_rule_out_recorrupted_pairs():
+    scene = np.repeat([2.5, 200, 200, 200], 64)[:, None] * np.ones(256)
+    frame, recipe = np.float32(np.random.default_rng(0).poisson(scene)), preset("noisy")
+    assert Noisy([frame], recipe).fitted(recipe).objective == "masked"
+
+
+def test_filtered_counts_give_a_better_model_and_a_true_verdict():
+    """As from a slow detector. Recorrupted pairs would learn to undo the filter, and pass noise."""
+    movie = np.float32(TRUTH + scipy.ndimage.convolve1d(MOVIE - TRUTH, [0.6, 1, 0.3]))
+    model = learn(inputs=movie, recipe=preset("noisy", **KEYS), axes="TYX")
+    shipped, own = (error(restore(movie, one, axes="TYX")) for one in (None, model))
+    assert own < 0.95 * shipped
+    gain = model.provenance[-1]["verdict"]["gain"]
+    assert gain == pytest.approx((shipped - own) / error(movie), rel=0.5)
 
 
 @pytest.mark.parametrize(
