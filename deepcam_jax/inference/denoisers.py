@@ -19,7 +19,8 @@ _HOT = Choice(MICROSCOPE, "there are hot pixels")
 _PROCESSED = Choice(MICROSCOPE, "a camera has smoothed the noise", noise_factor=5 / 3)
 _SMOOTHEST = 180  # no camera's noise falls so steeply with frequency, but fur and cloth do
 _MOST_VALUES = 2**20  # of each plane
-_WEAK = 0.02  # of the range
+_WEAK, _STRONG = 0.02, 0.12  # of the range
+_LEAST_SIDE = 48
 _FEW_HOT = 2e-5  # of the pixels: a photograph may have a glint or two
 
 
@@ -48,9 +49,27 @@ def follow_spots(energies: np.ndarray, variances: np.ndarray) -> bool:
     return bool(middle > max(4 * high, 50))
 
 
+def follow_texture(plane: np.ndarray, variances: np.ndarray) -> bool:
+    """Whether a plane's lines have taken a dense, random specimen for correlated noise.
+
+    If so they account for most of its contrast, and lie far above a floor of white noise. Noise
+    that was filtered has no such floor, but for that of its rounding.
+    """
+    _, middle, low = variances.mean(axis=(0, 1))
+    if min(plane.shape) < _LEAST_SIDE or low**0.5 < _STRONG * np.ptp(plane):
+        return False
+    window = np.outer(*map(np.hanning, plane.shape))
+    powers = np.abs(np.fft.rfft2((plane - plane.mean()) * window)) ** 2 / np.sum(window**2)
+    radii = np.hypot(np.fft.fftfreq(len(plane))[:, None], np.fft.rfftfreq(plane.shape[1]))
+    fine, floor = powers[(radii > 0.52) & (radii < 0.6)].mean(), powers[radii > 0.64].mean()
+    rounding = np.diff(np.unique(plane)).min() ** 2 / 12
+    return bool(max(fine / 1.7, 2 * rounding) < floor < min(middle / 2, low / 5))
+
+
 class _Noise(NamedTuple):
     """The blocks of one plane, in units of its noise."""
 
+    plane: np.ndarray
     levels: np.ndarray
     energies: np.ndarray
     variances: np.ndarray  # what the noise accounts for in each band
@@ -61,7 +80,8 @@ class _Noise(NamedTuple):
         lines = noise_lines.measure(plane)
         (levels,), (energies,) = noise_lines.levels_and_energies(x := lines.standardized(plane))
         variances = (lines.slope[0] * levels + lines.at_mean[0]).clip(1e-9)
-        return cls(levels, energies, variances, variances[..., 1].mean() ** 0.5 / np.ptp(x))
+        strength = variances[..., 1].mean() ** 0.5 / np.ptp(x)
+        return cls(x[0, ..., 0], levels, energies, variances, strength)
 
     @property
     def smoothness(self) -> float:
@@ -70,7 +90,7 @@ class _Noise(NamedTuple):
 
 
 def _for_plane(plane: np.ndarray) -> Choice:
-    levels, energies, variances, strength = noise = _Noise.of(plane)
+    standardized, levels, energies, variances, strength = noise = _Noise.of(plane)
     unevenness = variances[..., 0].std() / variances[..., 0].mean()
     # Fluorescence is a little that is bright on a dark ground, and so is skewed.
     skew = np.mean((levels - levels.mean()) ** 3) / (levels.std() ** 3 + 1e-30)
@@ -78,6 +98,8 @@ def _for_plane(plane: np.ndarray) -> Choice:
         return _OTHER if skew > 2 else _WHITE
     if follow_spots(energies, variances):
         return _SPOTTED
+    if follow_texture(standardized, variances):
+        return _TEXTURED
     excess = (energies / variances)[..., :2]
     is_patchy = _patchiness(excess) > 0.24
     if strength < _WEAK:  # the lines may have followed a texture, but that then matters little

@@ -3,7 +3,7 @@
 import numpy as np
 
 from deepcam_jax.images import noise_lines
-from deepcam_jax.inference.denoisers import follow_spots
+from deepcam_jax.inference.denoisers import follow_spots, follow_texture
 
 _SIDE, _LEAST_SIDE = 384, 64
 _MOST_ENERGY = 2.5  # times the noise's, which noise alone passes in about one block in 5,000
@@ -33,6 +33,7 @@ def removed_structure(before: np.ndarray, after: np.ndarray) -> bool:
     noise = (lines.slope * levels + lines.at_mean).clip(0)
     # In the dark a few photons make a heavy tail, and in a clean picture any change is large.
     shares = np.mean(removed[..., 1] > _MOST_ENERGY * noise[..., 1].clip(0.3), axis=(1, 2))
-    are_spots_lost = removed[..., 1].mean(axis=(1, 2)) > 0.05 * energies[..., 1].mean(axis=(1, 2))
-    are_spots_lost &= list(map(follow_spots, energies, noise))
-    return bool(np.any((are_spots_lost | (shares > _MOST_BLOCKS)) & (lines.deviation.ravel() > 0)))
+    lost = removed[..., 1].mean(axis=(1, 2)) / (energies[..., 1].mean(axis=(1, 2)) + 1e-30)
+    is_scene_lost = (lost > 0.05) & list(map(follow_spots, energies, noise))
+    is_scene_lost |= (lost > 0.5) & list(map(follow_texture, inputs[..., 0], noise))
+    return bool(np.any((is_scene_lost | (shares > _MOST_BLOCKS)) & (lines.deviation.ravel() > 0)))

@@ -45,6 +45,17 @@ def test_it_keeps_the_score_on_white_noise(data):
     assert round(evaluate(None, data("Set12"), scale=1, noise=25)["mean"]["psnr"], 1) >= 30.1
 
 
+@pytest.mark.parametrize(("density", "sigma"), [(0.15, 1), (0.05, 0.8), (0.5, 2)])
+def test_a_dense_specimen_is_not_taken_for_noise(density, sigma):
+    rng = np.random.default_rng(0)
+    truth = scipy.ndimage.gaussian_filter(600.0 * rng.poisson(density, (128, 128)), sigma) + 20
+    frame = np.float32(rng.poisson(truth))
+    assert gain(restore(frame), frame, truth) > 0
+    if density > 0.1:
+        with pytest.warns(UserWarning, match="looks like structure"):
+            restore(frame, "microscope")
+
+
 def test_it_is_small():
     assert (PRETRAINED / "microscope.safetensors").stat().st_size < 10**6
 
