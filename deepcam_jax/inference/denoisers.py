@@ -20,7 +20,7 @@ _PROCESSED = Choice(MICROSCOPE, "a camera has smoothed the noise", noise_factor=
 _SMOOTHEST = 180  # no camera's noise falls so steeply with frequency, but fur and cloth do
 _MOST_VALUES = 2**20  # of each plane
 _WEAK, _STRONG = 0.02, 0.12  # of the range
-_LEAST_SIDE = 48
+_LEAST_SIDE = 32
 _FEW_HOT = 2e-5  # of the pixels: a photograph may have a glint or two
 
 
