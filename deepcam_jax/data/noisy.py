@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import logging
-import warnings
+import statistics
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -16,22 +16,25 @@ from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.planes import Plane, Reading
 from deepcam_jax.data.pool import Example, Pools
 from deepcam_jax.errors import InputError
+from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import color, noise_model, slices, turns
-from deepcam_jax.images.image import RGB
+from deepcam_jax.images.image import RGB, Image
 from deepcam_jax.images.noise_model import NoiseModel
 from deepcam_jax.images.stacks import as_sample, sampled_indices
-from deepcam_jax.inference.denoisers import are_stains
-from deepcam_jax.inference.upscaling import restore
+from deepcam_jax.inference.denoisers import are_stains, choose_denoiser
+from deepcam_jax.inference.plan import InferenceOptions, make_plan
+from deepcam_jax.inference.upscaling import run
 from deepcam_jax.model.context import middle_and_others
+from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.preprocessing import MEASURING, channel_steps, fitted, without_hot_pixels
-from deepcam_jax.model.shipped import MICROSCOPE, load
+from deepcam_jax.model.shipped import load
 from deepcam_jax.recipes.recipe import BaseRecipe, FinetuneRecipe
 
 _LOG = logging.getLogger(__name__)
 
 _LEAST_SIDE, _LEAST_PIXELS = 16, 10_000
 _MEASURED_PIXELS, _MOST_OF_A_STACK, _RUN = 4_000_000, 700_000, 5
-_RESTORED_PIXELS = 12_000_000
+_RESTORED_PIXELS, _RESTORED_PIECES = 12_000_000, 128
 _NO_NOISE, _FAINT_NOISE = 1 / 500, 1 / 80  # of the range
 
 
@@ -41,6 +44,7 @@ class _Stack(NamedTuple):
     white: int  # the stored value that is 1 as a float
     noises: dict[int, NoiseModel]  # of each channel that is not constant
     strength: float  # the deviation of the noisiest of them, as a share of its range
+    denoisers: list[str]  # the shipped model that suits each
 
 
 def _channels(pixels: np.ndarray, is_color: bool) -> np.ndarray:
@@ -74,9 +78,13 @@ def _measured(stack: list[Plane], axis: str | None, pixels: int) -> _Stack:
     noisy = np.stack([_channels(one, is_color) for one in flat])
     # Gray that was saved as colour differs from its own brightness by rounding alone.
     varies = np.ptp(noisy, axis=(1, 2)).max(axis=0) > 1e-6 * np.ptp(noisy) * is_color
-    noises, strengths = {}, [0.0]
+    noises, strengths, denoisers = {}, [0.0], []
     for channel in np.flatnonzero(varies).tolist():
-        denoised = _by_shipped_model(values := noisy[..., channel])
+        values = noisy[..., channel]
+        denoisers.append(
+            choose_denoiser(list(values[sampled_indices(len(values)), ..., None])).name
+        )
+        denoised = _denoised(values, load(denoisers[-1]))
         noises[channel] = noise = noise_model.measure(
             *(x.reshape(runs.shape[:4]) for x in (values, denoised))
         )
@@ -84,7 +92,7 @@ def _measured(stack: list[Plane], axis: str | None, pixels: int) -> _Stack:
         # A smooth, random scene passes for correlated noise, but has nothing at the finest scale.
         is_noise = noise_model.finest_size(values) > _NO_NOISE * extent
         strengths.append(is_noise * noise.variances(denoised).mean() ** 0.5 / extent)
-    return _Stack(stack, is_color, color.white_of(runs.dtype), noises, max(strengths))
+    return _Stack(stack, is_color, color.white_of(runs.dtype), noises, max(strengths), denoisers)
 
 
 def _summary(stacks: Sequence[_Stack], channel: int) -> dict[str, float]:
@@ -119,19 +127,20 @@ def _best_objective(noises: Sequence[NoiseModel]) -> tuple[str, str]:
         return "recorrupted", "is near to white and Gaussian"
     if np.mean([one.is_filtered for one in noises]) > 0.1:
         return "simulated", "is correlated"
-    return "masked", "comes in a few distinct counts"
+    return "masked", "is that of few photons"
 
 
-def _by_shipped_model(window: np.ndarray) -> np.ndarray:
-    with warnings.catch_warnings(action="ignore"):
-        return restore(window, load(MICROSCOPE), axes="ZYX")
+def _denoised(window: np.ndarray, model: Model) -> np.ndarray:
+    """As `restore` gives [slices, height, width], but with nothing said."""
+    plan = make_plan(Picture(Image.of(window, "ZYX")), InferenceOptions(model))
+    return run(plan, range(len(window))).pixels
 
 
-def _restored(pieces: Sequence[Example]) -> Iterator[Example]:
-    """The first pieces, as the shipped model restores them. Their order is random."""
+def _restored(pieces: Sequence[Example], model: Model) -> Iterator[Example]:
+    """The first pieces, as a model restores them. Their order is random."""
     pixels = 0
-    for piece in pieces:
-        plane, others = middle_and_others(list(_by_shipped_model(piece.window)[..., None]))
+    for piece in pieces[:_RESTORED_PIECES]:
+        plane, others = middle_and_others(list(_denoised(piece.window, model)[..., None]))
         yield piece._replace(input=plane, target=plane, others=others)
         if (pixels := pixels + piece.window.size) > _RESTORED_PIXELS:
             return
@@ -145,7 +154,7 @@ class Noisy(Corpus):
     def __init__(self, inputs: Images, recipe: BaseRecipe, axes: str | None = None) -> None:
         super().__init__(inputs, inputs, axes)
         self._planes = list(planes.named_planes(inputs, Reading(axes)))
-        stacks = [list(run) for _, run in itertools.groupby(self._planes, lambda one: one.stack)]
+        stacks = [list(some) for _, some in itertools.groupby(self._planes, lambda one: one.stack)]
         if not stacks:
             raise InputError("there are no noisy images to learn from")
         each = min(_MEASURED_PIXELS // len(stacks), _MOST_OF_A_STACK)
@@ -226,10 +235,13 @@ class Noisy(Corpus):
         training = dataclasses.replace(
             pools.training, symmetries=symmetries, objective=objectives.OBJECTIVES[recipe.objective]
         )
+        rival = statistics.mode(name for one in self._stacks for name in one.denoisers)
         if recipe.objective == "simulated":
-            training = dataclasses.replace(training, pieces=tuple(_restored(training.pieces)))
+            _LOG.info("restoring a sample with the shipped model, to learn from")
+            pieces = tuple(_restored(training.pieces, load(rival)))
+            training = dataclasses.replace(training, pieces=pieces)
         held_out = dataclasses.replace(
-            pools.held_out, symmetries=symmetries, objective=objectives.recorrupted
+            pools.held_out, symmetries=symmetries, objective=objectives.recorrupted, rival=rival
         )
         return pools._replace(
             training=training,

@@ -6,7 +6,6 @@ each removes, and how much of the added noise it lets through. Only the second t
 A model could learn to cheat that test, so it may learn by it only where it cannot; see `Noisy`.
 """
 
-import collections
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -20,6 +19,7 @@ from deepcam_jax.images.image import Image
 from deepcam_jax.inference.plan import InferenceOptions, make_plan
 from deepcam_jax.inference.upscaling import run_middle
 from deepcam_jax.model.parameters import Model
+from deepcam_jax.model.shipped import load
 
 _MOST_PIXELS, _MOST_PIECES, _BLOCK = 1_000_000, 48, 24
 # How far the noise's variance may be from its measure. Correlated noise passes for texture, which
@@ -39,12 +39,11 @@ class Verdict(NamedTuple):
         return self.gain > self.doubt
 
 
-def middle_of(model: Model | None, window: np.ndarray) -> tuple[np.ndarray, str]:
-    """The output for the middle slice, and the name of any model that was chosen for it."""
-    options = InferenceOptions(model, restores=True)
-    plan = make_plan(Picture(Image.of(window, "ZYX")), options)
+def middle_of(model: Model, window: np.ndarray) -> np.ndarray:
+    """The output for the middle slice."""
+    plan = make_plan(Picture(Image.of(window, "ZYX")), InferenceOptions(model))
     with warnings.catch_warnings(action="ignore"):
-        return run_middle(plan)[..., 0], plan.choice.name if plan.choice else ""
+        return run_middle(plan)[..., 0]
 
 
 def _block_sums(values: np.ndarray) -> np.ndarray:
@@ -60,24 +59,23 @@ def _some_pieces(pool: Pool) -> list[Example]:
 
 
 def judge(model: Model, held_out: Pool) -> Verdict:
-    rng, blocks, rivals, doubts = np.random.default_rng(0), [], collections.Counter[str](), []
+    rng, rival, blocks, doubts = np.random.default_rng(0), load(held_out.rival), [], []
     for piece in _some_pieces(held_out):
         window, noise = piece.window, piece.noise
         assert noise is not None
         plane, sums = window[len(window) // 2], np.zeros((3, *window.shape[1:]))
         for inputs, target in recorrupted(window, noise, rng):
-            (theirs, rival), (ours, _) = middle_of(None, inputs), middle_of(model, inputs)
+            theirs, ours = middle_of(rival, inputs), middle_of(model, inputs)
             changes = (theirs - ours) / np.float64(noise.variances(plane).mean() + 1e-30)
             gains = changes * (theirs + ours - 2 * target), 2 * changes * (plane - target)
             sums += [*gains, np.ones_like(target)]
-            rivals[rival] += 1
         blocks.append(_block_sums(sums))
         if_correlated = _DOUBT_IN_STACKS if piece.others else _DOUBT_IN_PLANES
         doubts.append(_WHITE_DOUBT if noise.is_white else if_correlated)
     gains, trusted, counts = np.hstack(blocks)
     gain = gains.sum() / counts.sum()
     doubt = 2 * np.linalg.norm(gains - gain * counts) + abs(trusted.sum()) * np.mean(doubts)
-    return Verdict(float(gain), float(doubt / counts.sum()), rivals.most_common(1)[0][0])
+    return Verdict(float(gain), float(doubt / counts.sum()), held_out.rival)
 
 
 def describe_verdict(record: Mapping[str, Any]) -> str:

@@ -17,6 +17,7 @@ from deepcam_jax.inference.plan import Plan
 from deepcam_jax.inference.residuals import central
 from deepcam_jax.model.forward import predict, shuffle
 from deepcam_jax.model.parameters import Model
+from deepcam_jax.model.shipped import load
 
 _DETAIL_SIDE, _ZOOM = 160, 3  # output pixels, and how large each is drawn
 _CAPTION_HEIGHT, _GAP, _LEAST_WIDTH = 30, 8, 90
@@ -122,11 +123,12 @@ def before_and_after(model: Model, held_out: Sampler) -> np.ndarray:
 
 
 def before_and_removed(model: Model, held_out: Pool) -> np.ndarray:
-    """The centre of the busiest held-out piece, as it came and as restored, and the difference."""
+    """The centre of the busiest held-out piece, as it came, by each model, and what it lost."""
     window = max(held_out.pieces, key=lambda piece: piece.target.std()).window
-    before, after = map(central, (window[len(window) // 2], middle_of(model, window)[0]))
+    before = central(window[len(window) // 2])
+    shipped, after = (central(middle_of(one, window)) for one in (load(held_out.rival), model))
     low, high = np.percentile(after, [0.1, 99.9])
-    shown = {"input": before - low, "DeepCAM": after - low}
+    shown = {"input": before - low, "shipped": shipped - low, "learned": after - low}
     shown["removed"] = before - after + (high - low) / 2
-    zoom = max(2 * _DETAIL_SIDE // max(before.shape), 1)
+    zoom = max(3 * _DETAIL_SIDE // max(before.shape), 1)
     return _sheet({key: _on_gray(x / ((high - low) or 1)) for key, x in shown.items()}, zoom)
