@@ -41,7 +41,7 @@ def locate(name_or_path: PathLike) -> Path:
     name = path.as_posix().partition("/")[0]
     if name in DATA_SETS and not any((folder / name).exists() for folder in data_folders()):
         raise InputError(f"the data set {name} is not here; run `deepcam fetch {name}`")
-    raise InputError(f"there is no folder {path}; give one, or one of {', '.join(DATA_SETS)}")
+    raise InputError(f"there is no file or folder {path}; the data sets are {', '.join(DATA_SETS)}")
 
 
 def named_files(name_or_path: PathLike) -> dict[str, Path]:

@@ -24,17 +24,18 @@ def _axes(recipe: BaseRecipe, planes: Sequence[Plane]) -> Iterator[tuple[Plane, 
 def decided(recipe: Any, planes: Sequence[Plane]) -> Any:
     """The recipe, with a context of -1 decided, and with the axis that all the stacks have."""
     if recipe.context < 0:
-        are_long = planes and all(
-            length > 2 * _USUAL_CONTEXT for *_, length in _axes(recipe, planes)
-        )
-        recipe = recipe.replace(context=_USUAL_CONTEXT if are_long else 0)
+        lengths = [length for *_, length in _axes(recipe, planes)] or [1]
+        recipe = recipe.replace(context=_USUAL_CONTEXT * (min(lengths) > 2 * _USUAL_CONTEXT))
+        if max(lengths) > 1 and not recipe.context:
+            cure = "set context, and perhaps context_axis, to change that"
+            _LOG.info("no neighbours are used, since an input has under five slices; %s", cure)
     axes = {axis for _, axis, _ in _axes(recipe, planes)} if recipe.context else set()
     if not axes or "" in axes:
         return recipe
     along = " or ".join(sorted(x if x in "ZT" else "the unnamed axis" for x in axes))
     cure = "context=0 makes a model for single pictures"
     _LOG.info(
-        "the model sees %d neighbours on each side, along %s; %s", recipe.context, along, cure
+        "the model sees neighbours along %s, %d on each side; %s", along, recipe.context, cure
     )
     is_named = axes in ({"Z"}, {"T"}) and recipe.context_axis == "auto"
     return recipe.replace(context_axis=axes.pop()) if is_named else recipe

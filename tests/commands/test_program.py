@@ -17,7 +17,7 @@ from deepcam_jax.plots.dictionaries import effective_filters
         (["train", "--imgs", "x"], "--images"),
         (["train", "--images", "x"], "--out"),
         (["train", "--images", "x", "--out", "y", "--preset", "quik"], "quick"),
-        (["train", "--images", "nowhere", "--out", "y"], "no folder nowhere"),
+        (["train", "--images", "nowhere", "--out", "y"], "no file or folder nowhere"),
         (["evaluate", "--scale", "two"], "--scale"),
         (["evaluate", "Set5"], "unexpected"),
         (["inspect", "--model", "best-2x"], "best-x2"),
