@@ -56,7 +56,7 @@ def follow_texture(plane: np.ndarray, variances: np.ndarray) -> bool:
     that was filtered has no such floor, but for that of its rounding.
     """
     _, middle, low = variances.mean(axis=(0, 1))
-    if min(plane.shape) < _LEAST_SIDE or low**0.5 < _STRONG * np.ptp(plane):
+    if min(plane.shape) < _LEAST_SIDE or not 0 < _STRONG * np.ptp(plane) < low**0.5:
         return False
     window = np.outer(*map(np.hanning, plane.shape))
     powers = np.abs(np.fft.rfft2((plane - plane.mean()) * window)) ** 2 / np.sum(window**2)

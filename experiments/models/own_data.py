@@ -112,7 +112,7 @@ def _counts(photons: np.ndarray) -> np.ndarray:
 
 def _stack(name: str) -> np.ndarray:
     if harness.SMOKE.value:
-        return _counts(50 * _simulated_movie(9, 48)).astype("f")
+        return _counts(50 * _simulated_movie(1, 48).repeat(9, axis=0)).astype("f")
     return tifffile.imread(datasets.locate("stacks") / f"{name}.tif").astype("f")
 
 

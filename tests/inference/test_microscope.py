@@ -51,7 +51,7 @@ def test_a_dense_specimen_is_not_taken_for_noise(density, sigma):
     truth = scipy.ndimage.gaussian_filter(600.0 * rng.poisson(density, (128, 128)), sigma) + 20
     frame = np.float32(rng.poisson(truth))
     assert gain(restore(frame), frame, truth) > 0
-    if density > 0.1:
+    if sigma == 1:
         with pytest.warns(UserWarning, match="looks like structure"):
             restore(frame, "microscope")
 
