@@ -34,7 +34,7 @@ wheel: $(VENV)/.with-test
 # The environment, with one extra installed.
 $(VENV)/.with-%: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@
 
 $(LOWEST)/.installed: setup.cfg

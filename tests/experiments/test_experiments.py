@@ -9,6 +9,7 @@ from absl.testing import flagsaver
 from PIL import Image
 from support import ROOT
 
+from deepcam_jax import preset
 from experiments import tables
 from experiments.paper import check_gradients
 
@@ -40,7 +41,9 @@ def smoke_folder(tmp_path_factory):
     cache = tmp_path_factory.mktemp("experiments")
     with flagsaver.flagsaver():
         places = f"--cache={cache}", f"--picture={cache}/smoke/demo.png"
-        flags.FLAGS(["test", "--smoke", "--scales=2", *places])
+        # The other variants and trials take the same paths as these.
+        some = "--variant=random-psi", "--variant=printed", "--trial=one_frame", "--trial=flash"
+        flags.FLAGS(["test", "--smoke", "--scales=2", *places, *some])
         yield cache / "smoke"
 
 
@@ -52,6 +55,11 @@ def test_smoke(smoke_folder, name):
         assert json.loads(output.read_text(), parse_constant=pytest.fail)
     else:
         assert np.asarray(Image.open(output)).std() > 10
+
+
+def test_each_variant_of_the_ablation_is_a_recipe_of_its_own():
+    variants = BINARIES["paper.ablation"].VARIANTS.values()
+    assert len({repr(preset(name, **keys)) for name, keys in variants}) == len(variants)
 
 
 def test_the_gradient_check_passes(smoke_folder, capsys):
