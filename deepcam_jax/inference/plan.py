@@ -220,8 +220,9 @@ def _check_bands(model: Model, count: int) -> None:
 def _for_the_stack(steps: Steps, picture: Picture, sample: Sequence[np.ndarray]) -> Steps | None:
     """The steps, fitted once so that a stack does not flicker; or None to fit each plane's."""
     image, measures = picture.image, any(isinstance(x, NoiseScaling | NoiseMaps) for x in steps)
-    sample = [plane for plane in sample if np.ptp(plane, axis=(0, 1)).all()]
-    if image.plane_count == 1 or not (measures and sample):
+    if image.plane_count == 1 or not measures:
+        return None
+    if not (sample := [plane for plane in sample if np.ptp(plane, axis=(0, 1)).all()]):
         return None
     if set(image.axes) - set("TZYX" + image.channel_axis):
         # Unnamed axes may hold channels, of which a sample at even steps might see only one.
