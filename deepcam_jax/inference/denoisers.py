@@ -88,6 +88,17 @@ class _Noise(NamedTuple):
         """The middle band over the high one, which for white noise is 1."""
         return float(self.variances[..., 1].mean() / self.variances[..., 0].mean())
 
+    @property
+    def invites_filaments(self) -> bool:
+        """Whether it is strong, on a field with no detail; or with little, if it grows with light.
+
+        `denoise` takes its peaks there for edges. In a photograph, clipping too makes it grow.
+        """
+        high, (fine, _, coarse) = self.variances[..., 0], self.energies.mean(axis=(0, 1))
+        grows = high.flat[self.levels.argmax()] > high.mean()
+        is_shot = grows and high.std() > 0.1 * high.mean()
+        return bool(self.strength > _WEAK and coarse < (10 if is_shot else 1.5) * fine)
+
 
 def _for_plane(plane: np.ndarray) -> Choice:
     standardized, levels, energies, variances, strength = noise = _Noise.of(plane)
@@ -95,7 +106,7 @@ def _for_plane(plane: np.ndarray) -> Choice:
     # Fluorescence is a little that is bright on a dark ground, and so is skewed.
     skew = np.mean((levels - levels.mean()) ** 3) / (levels.std() ** 3 + 1e-30)
     if noise.smoothness < 1.5 and unevenness < 0.2:
-        return _OTHER if skew > 2 else _WHITE
+        return _OTHER if skew > 2 or noise.invites_filaments else _WHITE
     if follow_spots(energies, variances):
         return _SPOTTED
     if follow_texture(standardized, variances):

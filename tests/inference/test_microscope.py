@@ -87,6 +87,13 @@ def test_shot_noise_on_a_smooth_field_leaves_no_filaments():
     assert np.std((restore(frame) - truth)[is_bright]) < 0.2 * np.std((frame - truth)[is_bright])
 
 
+@pytest.mark.parametrize("ends", [(1, 1), (2, 5), (10, 10), (10, 25), (100, 150)])
+def test_nearly_even_shot_noise_leaves_no_filaments(ends):
+    truth = np.linspace(*ends, 256) * np.ones((256, 1))
+    errors = restore(np.float32(np.random.default_rng(0).poisson(truth))) - truth
+    assert np.abs(errors / truth**0.5)[4:-4, 4:-4].max() < 0.6
+
+
 def test_a_few_photons_keep_their_light_as_floats(tmp_path, deepcam):
     truth = 1.5 * cells(side=192) + 0.02
     counts = np.random.default_rng(0).poisson(truth).astype(np.uint16)
