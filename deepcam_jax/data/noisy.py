@@ -16,13 +16,12 @@ from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.planes import Plane, Reading
 from deepcam_jax.data.pool import Example, Pools
 from deepcam_jax.errors import InputError
-from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import color, noise_model, slices, turns
-from deepcam_jax.images.image import RGB, Image
+from deepcam_jax.images.image import RGB
 from deepcam_jax.images.noise_model import NoiseModel
 from deepcam_jax.images.stacks import as_sample, sampled_indices
 from deepcam_jax.inference.denoisers import are_stains, choose_denoiser
-from deepcam_jax.inference.plan import InferenceOptions, make_plan
+from deepcam_jax.inference.plan import plan_for_slices
 from deepcam_jax.inference.upscaling import run
 from deepcam_jax.model.context import middle_and_others
 from deepcam_jax.model.parameters import Model
@@ -132,8 +131,7 @@ def _best_objective(noises: Sequence[NoiseModel]) -> tuple[str, str]:
 
 def _denoised(window: np.ndarray, model: Model) -> np.ndarray:
     """As `restore` gives [slices, height, width], but with nothing said."""
-    plan = make_plan(Picture(Image.of(window, "ZYX")), InferenceOptions(model))
-    return run(plan, range(len(window))).pixels
+    return run(plan_for_slices(model, window), range(len(window))).pixels
 
 
 def _restored(pieces: Sequence[Example], model: Model) -> Iterator[Example]:

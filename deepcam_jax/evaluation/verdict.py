@@ -14,9 +14,7 @@ import numpy as np
 
 from deepcam_jax.data.objectives import recorrupted
 from deepcam_jax.data.pool import Example, Pool
-from deepcam_jax.formats.picture import Picture
-from deepcam_jax.images.image import Image
-from deepcam_jax.inference.plan import InferenceOptions, make_plan
+from deepcam_jax.inference.plan import plan_for_slices
 from deepcam_jax.inference.upscaling import run_middle
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.shipped import load
@@ -41,7 +39,7 @@ class Verdict(NamedTuple):
 
 def middle_of(model: Model, window: np.ndarray) -> np.ndarray:
     """The output for the middle slice."""
-    plan = make_plan(Picture(Image.of(window, "ZYX")), InferenceOptions(model))
+    plan = plan_for_slices(model, window)
     with warnings.catch_warnings(action="ignore"):
         return run_middle(plan)[..., 0]
 

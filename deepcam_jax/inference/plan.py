@@ -271,3 +271,8 @@ def make_plan(picture: Picture, options: InferenceOptions, name: str = "the imag
     size = size or (height * model.scale, width * model.scale)
     decided = size, options, hides_colors, value_range, choice
     return Plan(picture, network, steps, measured, *decided, name, windows)
+
+
+def plan_for_slices(model: Model, window: np.ndarray) -> Plan:
+    """The plan for gray [slices, height, width]."""
+    return make_plan(Picture(Image.of(window, "ZYX")), InferenceOptions(model))
