@@ -7,9 +7,11 @@ from typing import BinaryIO, NamedTuple
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.picture import Picture
+from deepcam_jax.images import regions
 
 MAX_PIXELS = 300_000_000
 MAX_METADATA_BYTES = 64 * 2**20
+_MOST_SLICES, _MOST_VALUES = 10**7, 10**14
 SPLIT_IT = "split it first"  # the cure for a file of several pictures
 
 
@@ -54,6 +56,16 @@ def check_size(width: int, height: int, max_pixels: int, slices: int = 1, bands:
         claim += f" in {bands} bands" * (bands > 4)
         cure = "`deepcam upscale --max_pixels` raises it"
         raise InputError(f"its header claims {claim}, over the limit of {max_pixels:,}; {cure}")
+
+
+def check_regions(width: int, height: int, max_pixels: int, slices: int, bands: int) -> None:
+    """For pixels that stay in their file. Only a plane is held, or of a large one some rows."""
+    if slices > _MOST_SLICES or width * height * slices * bands > _MOST_VALUES:
+        claim = f"{slices:,} slices of " * (slices > 1) + f"{width}x{height} pixels"
+        raise InputError(f"its header claims {claim}, which no acquisition has")
+    held = min(regions.SIDE, height) if regions.is_large(height, width, bands) else height
+    if width * held * math.ceil(bands / 4) > max_pixels:
+        check_size(width, height, max_pixels, 1, bands)
 
 
 def check_metadata(size: int) -> None:

@@ -1,29 +1,59 @@
 """An array whose planes stay in their file until they are asked for."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+Key = tuple[int | slice, ...]
+
+
+@contextlib.contextmanager
+def at(place: str) -> Iterator[None]:
+    """Within this, an error is said to lie at a place in the file, such as "slice 3"."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(place)
+        raise
+
+
+def as_ranges(key: Key, shape: tuple[int, ...]) -> tuple[list[range], tuple[int, ...]]:
+    """The indices that a key takes along each axis, and the shape of the result."""
+    whole = (*key, *[slice(None)] * (len(shape) - len(key)))
+    taken = [range(side)[one] for side, one in zip(shape, whole, strict=True)]
+    result = tuple(len(one) for one in taken if isinstance(one, range))
+    return [one if isinstance(one, range) else range(one, one + 1) for one in taken], result
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LazyArray:
-    """`read(index)` gives all that lies at one flat index of the first `stack_ndim` axes."""
+    """`read(index, rows)` gives some rows of what lies at a flat index of the first axes."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
     stack_ndim: int
-    read: Callable[[int], np.ndarray]
+    row_axis: int
+    read: Callable[[int, slice], np.ndarray]
 
-    def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
-        stack, each = self.shape[: self.stack_ndim], self.shape[self.stack_ndim :]
-        indices = np.arange(np.prod(stack)).reshape(stack)[key[: len(stack)]]
-        within = key[len(stack) :]
-        parts = np.empty(indices.shape + np.broadcast_to(0, each)[within].shape, self.dtype)
-        for place, index in np.ndenumerate(indices):
-            parts[place] = self.read(int(index)).reshape(each)[within]
-        return parts
+    def __getitem__(self, key: Key) -> np.ndarray:
+        """For keys of integers and of slices that have no step."""
+        ranges, shape = as_ranges(key, self.shape)
+        parts = np.empty([len(one) for one in ranges], self.dtype)
+        within, stored = [slice(one.start, one.stop) for one in ranges], list(self.shape)
+        rows, within[self.row_axis] = within[self.row_axis], slice(None)
+        stored[self.row_axis], count = parts.shape[self.row_axis], self.stack_ndim
+        for place in np.ndindex(parts.shape[:count]):
+            index = sum(
+                ranges[axis][i] * math.prod(self.shape[axis + 1 : count])
+                for axis, i in enumerate(place)
+            )
+            with at(f"slice {index + 1}" if count else f"rows {rows.start} to {rows.stop}"):
+                parts[place] = self.read(index, rows).reshape(stored[count:])[*within[count:]]
+        return parts.reshape(shape)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self[()], dtype)

@@ -8,7 +8,7 @@ import numpy as np
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import holes
-from deepcam_jax.images.image import Image, Roles
+from deepcam_jax.images.image import ALL, Image, Roles
 
 
 class Annotation(Protocol):
@@ -65,9 +65,9 @@ class Picture:
     def noting(self, *notes: str) -> Self:
         return self.replace(notes=(*self.notes, *notes))
 
-    def filled_plane(self, index: int = 0) -> np.ndarray:
+    def filled_plane(self, index: int = 0, rows: slice = ALL, columns: slice = ALL) -> np.ndarray:
         """One plane, with any holes filled from their neighbours."""
-        plane = self.image.plane(index)
+        plane = self.image.plane(index, rows, columns)
         return holes.filled(plane, holes.find(plane, self.no_data, self.image.roles))
 
     def with_axes(self, axes: str | None) -> Self:

@@ -1,14 +1,17 @@
 """The one reader of image files."""
 
 import contextlib
-import dataclasses
+import functools
 import io
+import itertools
 import re
+import uuid
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
+import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
 
@@ -16,8 +19,13 @@ from deepcam_jax._files import PathLike
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats import catalogue, colors
 from deepcam_jax.formats.families import jpeg
-from deepcam_jax.formats.interface import MAX_PIXELS, UnsupportedError, check_metadata
-from deepcam_jax.formats.lazy import LazyArray
+from deepcam_jax.formats.interface import (
+    MAX_PIXELS,
+    UnsupportedError,
+    check_metadata,
+    check_regions,
+)
+from deepcam_jax.formats.lazy import Key
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images.arrays import as_image
 
@@ -46,6 +54,11 @@ def _read(file: BinaryIO, path: Path, max_pixels: int) -> Picture:
     return picture.replace(format=found.name)
 
 
+def _series(path: Path, max_pixels: int) -> tuple[Picture, ...]:
+    with path.open("rb") as file:
+        return _read(file, path, max_pixels).series
+
+
 def _cause(error: Exception) -> str:
     if isinstance(error, InputError):
         return str(error)
@@ -57,7 +70,8 @@ def _cause(error: Exception) -> str:
     is_missing = isinstance(error, NotImplementedError | Image.DecompressionBombError)
     if is_missing or _MISSING_FEATURE.search(detail):
         return str(UnsupportedError(detail))
-    return f"it is damaged or cut short ({detail})"
+    places = "".join(f" at {place}" for place in getattr(error, "__notes__", [])[-1:])
+    return f"it is damaged or cut short{places} ({detail})"
 
 
 @contextlib.contextmanager
@@ -68,18 +82,48 @@ def _naming(path: PathLike) -> Iterator[None]:
         raise InputError(f"cannot read {path}: {_cause(error)}") from None
 
 
-def _guarded(picture: Picture, path: PathLike) -> Picture:
-    """The picture, with planes that name `path` if they fail when they are read later."""
-    if not isinstance(pixels := picture.pixels, LazyArray):
-        return picture
-    pixels = dataclasses.replace(pixels, read=_naming(path)(pixels.read))
-    return picture.replace(image=picture.image._replace(pixels=pixels))
+@functools.lru_cache(maxsize=2)
+def _reopened(path: Path, max_pixels: int, opening: uuid.UUID) -> tuple[Picture, ...]:
+    return _series(path, max_pixels)
+
+
+class _InFile:
+    """Pixels that name their file if they fail. Another process opens it again, once."""
+
+    def __init__(self, pixels: Any, series: int, name: str, source: tuple[Any, ...]) -> None:
+        self.shape, self.dtype = tuple(pixels.shape), pixels.dtype
+        self.chunks = getattr(pixels, "chunks", None)
+        self._pixels, self._series, self._name, self._source = pixels, series, name, source
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_pixels": None}
+
+    def __getitem__(self, key: Key) -> np.ndarray:
+        with _naming(self._name):
+            if self._pixels is None:
+                self._pixels = _reopened(*self._source)[self._series].pixels
+            return self._pixels[key]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[()], dtype)
 
 
 def read_picture(path: PathLike, max_pixels: int = MAX_PIXELS) -> Picture:
-    """Reads a file or a pipe, whose format is told from its content. A stack is read on demand."""
-    with _naming(path), Path(path).open("rb") as file:
-        first, *others = (_guarded(x, path) for x in _read(file, Path(path), max_pixels).series)
+    """Reads a file, a pipe or a store, whose format is told from its content.
+
+    A stack or a large plane is read on demand, if its format allows.
+    """
+    source = Path(path).absolute(), max_pixels, uuid.uuid4()
+
+    def guarded(index: int, picture: Picture) -> Picture:
+        if isinstance((image := picture.image).pixels, np.ndarray):
+            return picture
+        check_regions(*image.size[::-1], max_pixels, image.plane_count, len(image.roles))
+        pixels = _InFile(image.pixels, index, str(path), source)
+        return picture.replace(image=image._replace(pixels=pixels))
+
+    with _naming(path):
+        first, *others = itertools.starmap(guarded, enumerate(_series(Path(path), max_pixels)))
     return first.replace(other_series=tuple(others))
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import enum
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from deepcam_jax.errors import InputError, unknown
 
 MOST_CHANNELS = 256
+ALL = slice(None)
 _INTEGER_TYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32")
 SAMPLE_TYPES = (*_INTEGER_TYPES, "float16", "float32", "float64")
 
@@ -79,6 +80,10 @@ class Image(NamedTuple):
         return self.pixels.shape[self.axes.index("Y")], self.pixels.shape[self.axes.index("X")]
 
     @property
+    def stack_axes(self) -> str:
+        return "".join(axis for axis in self.axes if axis not in f"YX{self.channel_axis}")
+
+    @property
     def stack_shape(self) -> tuple[int, ...]:
         sides = zip(self.axes, self.pixels.shape, strict=True)
         return tuple(side for axis, side in sides if axis not in f"YX{self.channel_axis}")
@@ -86,6 +91,10 @@ class Image(NamedTuple):
     @property
     def plane_count(self) -> int:
         return math.prod(self.stack_shape)
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.pixels.shape) * self.dtype.itemsize
 
     @property
     def has_alpha(self) -> bool:
@@ -96,10 +105,15 @@ class Image(NamedTuple):
         """The roles of the channels other than alpha."""
         return self.roles[: len(self.roles) - self.has_alpha]
 
-    def plane(self, index: int = 0) -> np.ndarray:
-        """One plane as [height, width, channels]. No other is read; of an array it is a view."""
-        own, place = f"YX{self.channel_axis}", iter(np.unravel_index(index, self.stack_shape))
-        key = tuple(slice(None) if axis in own else int(next(place)) for axis in self.axes)
+    def key(self, stack: Sequence[Any], rows: Any = ALL, columns: Any = ALL) -> tuple[Any, ...]:
+        """An entry for each axis, from one for each that stacks planes. The channels get `ALL`."""
+        own, places = {"Y": rows, "X": columns, self.channel_axis: ALL}, iter(stack)
+        return tuple(own[axis] if axis in own else next(places) for axis in self.axes)
+
+    def plane(self, index: int = 0, rows: slice = ALL, columns: slice = ALL) -> np.ndarray:
+        """A plane as [height, width, channels]. No more is read; of an array it is a view."""
+        own, place = f"YX{self.channel_axis}", np.unravel_index(index, self.stack_shape)
+        key = self.key([int(one) for one in place], rows, columns)
         stored = [axis for axis in self.axes if axis in own]
         return np.atleast_3d(np.asarray(self.pixels[key]).transpose([*map(stored.index, own)]))
 
@@ -112,7 +126,7 @@ class Image(NamedTuple):
         return self if is_stacked else self._replace(axes=self.axes.replace("C", "c"), roles=GRAY)
 
     def blank(self, size: tuple[int, int], roles: Roles, dtype: DTypeLike) -> Self:
-        """An unfilled image with the same stack. An S axis comes and goes with its channels."""
+        """Zeros that take no memory, in the same stack. An S comes and goes with its channels."""
         axes = self.axes
         if len(roles) != len(self.roles):
             new_axis = "" if self.channel_axis else "S"
@@ -120,4 +134,4 @@ class Image(NamedTuple):
         sides, stack = {"Y": size[0], "X": size[1]}, iter(self.stack_shape)
         sides[self.channel_axis or "S"] = len(roles)
         shape = [sides[axis] if axis in sides else next(stack) for axis in axes]
-        return type(self)(np.empty(shape, dtype), axes, roles)
+        return type(self)(np.broadcast_to(np.zeros((), dtype), shape), axes, roles)

@@ -116,8 +116,9 @@ class Plan(NamedTuple):
         """One pixel of each plane of the output, with the least of its alpha."""
         image, corner = self.picture.image, self.blank_output((1, 1))
         least = image.plane()[..., -1].min()[None] if image.has_alpha else np.zeros(1)
-        corner.pixels[...] = color.from_float(color.to_float(least), corner.dtype)
-        return self.picture.resampled(corner)
+        value = color.from_float(color.to_float(least), corner.dtype)
+        pixels = np.broadcast_to(value, corner.pixels.shape)
+        return self.picture.resampled(corner._replace(pixels=pixels))
 
     @property
     def remarks(self) -> tuple[str, str, str]:

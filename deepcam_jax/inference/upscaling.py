@@ -61,6 +61,7 @@ def run(plan: Plan, indices: Iterable[int] | None = None) -> Picture:
     With `indices`, only those planes are filled, and what was removed is not checked.
     """
     picture, output = plan.picture, plan.blank_output(plan.size)
+    output = output._replace(pixels=np.empty(output.pixels.shape, output.dtype))
     image, store = picture.image, storing.Store(plan.units, output.dtype)
     is_checked = indices is None and (plan.model.step(NoiseScaling) or plan.model.step(NoiseMaps))
     read = functools.lru_cache(plan.windows.shape[1])(image.plane)

@@ -85,9 +85,10 @@ def test_a_single_output_that_cannot_be_written_becomes_png(samples, enlarge):
     assert "does not write HEIC" in enlarge.said
 
 
-def test_the_pixel_limit_covers_every_format_and_a_stack_as_a_whole(samples):
+def test_the_pixel_limit_covers_a_plane_of_every_format(samples):
     for path in samples.iterdir():
-        count = sum(plane[..., 0].size for plane in read_picture(path).image.planes())
+        count = np.prod(read_picture(path).image.size)
+        read_picture(path, max_pixels=4 * count)
         with pytest.raises(InputError, match="over the limit"):
             read_picture(path, max_pixels=count - 1)
 

@@ -10,9 +10,10 @@ import imagecodecs
 import numpy as np
 import tifffile
 
-from deepcam_jax.formats import interface
+from deepcam_jax.formats import interface, raw
 from deepcam_jax.formats.families.unsupported import raw_sensor_data
 from deepcam_jax.formats.picture import Annotation
+from deepcam_jax.images.image import ALL
 
 _RAW = (tifffile.PHOTOMETRIC.CFA, tifffile.PHOTOMETRIC.LINEAR_RAW)
 _MOST_PAGES = 1_000_000
@@ -102,25 +103,47 @@ def without_previews(stacks: list[Stack], pages: list[Any]) -> list[Stack]:
     return kept if any(_area(one.pages[0]) == _area(full) for one in kept) else []
 
 
+def _segment_shape(page: Any) -> tuple[int, int]:
+    """The rows and the columns of a strip or a tile."""
+    rows = page.tilelength or page.rowsperstrip or page.imagelength
+    return min(rows, page.imagelength), page.tilewidth or page.imagewidth
+
+
+def _needs_masks(page: Any) -> bool:
+    return bool(page.compression == tifffile.COMPRESSION.LERC and page.dtype.kind == "f")
+
+
+def _missing_pixels(page: Any, size: int) -> str | None:
+    ends = np.add(page.dataoffsets, page.databytecounts, dtype=float)
+    if len(ends) < math.prod(page.chunked) and not page.is_contiguous:
+        return "it lists too few strips or tiles"
+    if page.compression == 1 and not page.is_tiled:  # some programs overstate their last strip
+        needed = page.size * np.mean(page.bitspersample) // 8
+        ends = ends.clip(None, max(page.dataoffsets) + needed - sum(page.databytecounts[:-1]))
+    return "its pixels end early" if ends.max() > size else None
+
+
 def check(stack: Stack, max_pixels: int) -> None:
     """Refuses, from their headers alone, pages that are too large or cannot be read whole."""
     first, size = stack.pages[0], stack.pages[0].parent.filehandle.size
     bands = first.samplesperpixel
-    interface.check_size(first.imagewidth, first.imagelength, max_pixels, stack.slices, bands)
+    interface.check_regions(first.imagewidth, first.imagelength, max_pixels, stack.slices, bands)
+    if not first.is_final or first.nbytes > size:  # a strip or a tile is decoded whole
+        rows = first.imagelength if _needs_masks(first) else _segment_shape(first)[0]
+        interface.check_size(first.imagewidth, rows, max_pixels, first.imagedepth, bands)
     if first.dtype is None or first.dtype.kind == "c" or first.dtype.name.endswith("int64"):
         kind = first.dtype or f"{first.bitspersample} bits"
         raise interface.UnsupportedError(f"samples of {kind}", "save them as floats")
     if (count := stack.slices // first.imagedepth) != len(stack.pages):
         is_run = first.is_final and len(stack.pages) == 1
         if not is_run or first.dataoffsets[0] + count * first.nbytes > size:
-            raise EOFError(f"it has {len(stack.pages)} of its {stack.slices} slices")
+            whole = (size - first.dataoffsets[0]) // first.nbytes if is_run else len(stack.pages)
+            raise EOFError(f"it has {max(whole, 0)} of its {stack.slices} slices")
     for page in stack.pages:
         interface.check_size(page.tilewidth, page.tilelength, max_pixels, page.tiledepth, bands)
-        ends = np.add(page.dataoffsets, page.databytecounts, dtype=float)
-        if len(ends) < math.prod(page.chunked) and not page.is_contiguous:
-            raise EOFError("it lists too few strips or tiles")
-        if page.compression != 1 and ends.max() > size:
-            raise EOFError("its pixels end early")
+        if fault := _missing_pixels(page, size):
+            interface.check_size(page.imagewidth, page.imagelength, max_pixels, 1, bands)
+            raise EOFError(f"{fault}, in page {page.index + 1}" if stack.pages[1:] else fault)
 
 
 def _restore_nans(target: np.ndarray, page: Any) -> None:
@@ -140,17 +163,44 @@ def _restore_nans(target: np.ndarray, page: Any) -> None:
         part[:] = whole[: len(part), : part.shape[1]]
 
 
-def samples(stack: Stack, index: int) -> np.ndarray:
-    """One page's samples as they are stored, as [depth, height, width, samples]."""
+def _decoded_rows(page: Any, rows: slice) -> np.ndarray:
+    """From the strips or the tiles that hold them, and no others."""
+    (length, width), (planes, depth, height, columns, count) = _segment_shape(page), page.shaped
+    grid = np.arange(math.prod(page.chunked)).reshape(
+        -1, -(-height // length), -(-columns // width)
+    )
+    wanted = grid[:, rows.start // length : -(-rows.stop // length)].ravel().tolist()
+    places = ([each[i] for i in wanted] for each in (page.dataoffsets, page.databytecounts))
+    values = np.full(
+        (planes, depth, rows.stop - rows.start, columns, count), page.nodata, page.dtype
+    )
+    tables = {"jpegtables": page.jpegtables, "jpegheader": page.jpegheader}
+    for content, at in page.parent.filehandle.read_segments(*places, lock=contextlib.nullcontext()):
+        segment, (plane, front, top, left, _), _ = page.decode(content, wanted[at], **tables)
+        if segment is not None:
+            kept = segment[
+                : depth - front, max(rows.start - top, 0) : rows.stop - top, : columns - left
+            ]
+            corner = values[plane, front:, max(top - rows.start, 0) :, left:]
+            corner[*map(slice, kept.shape)] = kept
+    return values
+
+
+def samples(stack: Stack, index: int, rows: slice) -> np.ndarray:
+    """Some rows of a page's samples as they are stored, as [depth, rows, width, samples]."""
     page = stack.pages[min(index, len(stack.pages) - 1)]
-    file = page.parent.filehandle
+    file, key = page.parent.filehandle, (ALL, ALL, rows)
     with file.lock, contextlib.closing(file) if file.closed else contextlib.nullcontext():
         file.open()  # for this page alone, so that a folder of stacks holds no files open
-        if index < len(stack.pages):
-            values = page.asarray(squeeze=False, lock=contextlib.nullcontext())
+        if page.is_final:
+            offset = page.dataoffsets[0] + index * page.nbytes * (index >= len(stack.pages))
+            dtype = page.dtype.newbyteorder(page.parent.byteorder)
+            values = raw.Layout(page.shaped, dtype, [offset]).read(file, key)
+        elif rows.stop - rows.start < page.imagelength and not _needs_masks(page):
+            values = _decoded_rows(page, rows)
         else:
-            file.seek(page.dataoffsets[0] + index * page.nbytes)
-            values = file.read_array(page.parent.byteorder + page.dtype.char, page.size)
-        if page.compression == tifffile.COMPRESSION.LERC and values.dtype.kind == "f":
-            _restore_nans(values, page)
-    return np.moveaxis(values.reshape(page.shaped), 0, -1).reshape(*page.shaped[1:4], -1)
+            values = page.asarray(squeeze=False, lock=contextlib.nullcontext())
+            if _needs_masks(page):
+                _restore_nans(values, page)
+            values = values.reshape(page.shaped)[key]
+    return np.moveaxis(values, 0, -1).reshape(*values.shape[1:4], -1)

@@ -13,8 +13,8 @@ from deepcam_jax.formats import colors, interface, metadata
 from deepcam_jax.formats.families.tiff import calibration, imagej, maps, ome, pages, shaped, tags
 from deepcam_jax.formats.lazy import LazyArray
 from deepcam_jax.formats.picture import Picture
-from deepcam_jax.images import color
-from deepcam_jax.images.image import MOST_CHANNELS, RGB, Image, band_roles
+from deepcam_jax.images import color, regions
+from deepcam_jax.images.image import ALL, MOST_CHANNELS, RGB, Image, band_roles
 
 _Kind = tifffile.PHOTOMETRIC
 _COLORS = {_Kind.MINISWHITE: 1, _Kind.MINISBLACK: 1, _Kind.PALETTE: 1}
@@ -99,24 +99,29 @@ def _as_colors(samples: np.ndarray, page: Any, is_data: bool, has_table: bool) -
     return picture.noting(*["its colour table is not kept"] * is_lost)
 
 
-def _arranged(first: Picture, stack: pages.Stack, read_slice: Callable[[int], Picture]) -> Picture:
-    """The whole stack, in the shape that tifffile gives it, from its `first` slice."""
-    page, plane = stack.pages[0], first.image
+def _arranged(stack: pages.Stack, read_slice: Callable[[int, slice], Picture]) -> Picture:
+    """The whole stack, in the shape that tifffile gives it."""
+    page, height = stack.pages[0], stack.pages[0].imagelength
+    is_lazy = stack.slices > 1 or regions.is_large(height, page.imagewidth, page.samplesperpixel)
+    first = read_slice(0, slice(0, 1 if is_lazy else height))
+    plane = first.image
     is_stored = len(plane.roles) == page.samplesperpixel
     own = "YX" if len(plane.roles) == 1 else "SYX" if is_stored and page.shaped[0] > 1 else "YXS"
-    sides = dict(zip("YXS", plane.plane().shape, strict=True))
+    sides = {"Y": height, "X": page.imagewidth, "S": len(plane.roles)}
     shape, axes = (*stack.shape, *map(sides.__getitem__, own)), stack.axes + own
     are_stains = page.is_imagej and plane.dtype != np.uint8
     if stack.array and is_stored:
         shape, axes, is_named = stack.array
         are_stains = own == "SYX" and not is_named  # tifffile stores any three or four planes so
 
-    def read(index: int) -> np.ndarray:
-        values = (read_slice(index) if index else first).image.plane()
+    def read(index: int, rows: slice) -> np.ndarray:
+        values = (read_slice(index, rows) if is_lazy else first).image.plane()
         return np.moveaxis(values, 2, 0) if own == "SYX" else values
 
-    pixels = LazyArray(shape, plane.dtype, len(stack.shape), read)
-    image = Image.of(pixels if stack.slices > 1 else read(0).reshape(shape), axes)
+    pixels = LazyArray(
+        shape, plane.dtype, len(stack.shape), len(stack.shape) + own.index("Y"), read
+    )
+    image = Image.of(pixels if is_lazy else read(0, ALL).reshape(shape), axes)
     if image.channel_axis == "S" and len(image.roles) == len(plane.roles) and not are_stains:
         return first.replace(image=image._replace(roles=plane.roles))
     is_shown = len(image.roles) == len(plane.roles) > 1
@@ -135,13 +140,20 @@ def _picture(stack: pages.Stack, file: BinaryIO, max_pixels: int) -> Picture:
     orientation = 1 if position else page.tags.valueof("Orientation", 1)
     tables = calibration.lookup_tables(stack.pages, is_described=description is not None)
     is_data = bool(position or tables or (description and description.name) or stack.shape[1:])
-    decoded = functools.lru_cache(1)(functools.partial(pages.samples, stack))
+    if orientation in range(2, 9):  # it is turned in memory
+        sizes = stack.slices, page.samplesperpixel
+        interface.check_size(page.imagewidth, page.imagelength, max_pixels, *sizes)
 
-    def read_slice(index: int) -> Picture:
+    @functools.lru_cache(maxsize=int(page.imagedepth > 1))
+    def decoded(number: int, top: int, bottom: int) -> np.ndarray:
+        return pages.samples(stack, number, slice(top, bottom))
+
+    def read_slice(index: int, rows: slice) -> Picture:
         number, depth = divmod(index, page.imagedepth)
-        return _as_colors(decoded(number)[depth], page, is_data, has_table=bool(tables))
+        samples = decoded(number, rows.start, rows.stop)[depth]
+        return _as_colors(samples, page, is_data, has_table=bool(tables))
 
-    picture = tags.with_tags(_arranged(read_slice(0), stack, read_slice), page, file)
+    picture = tags.with_tags(_arranged(stack, read_slice), page, file)
     resolution = calibration.resolution(page, is_turned=orientation in (5, 6, 7, 8))
     annotations = (*position, *resolution, *tables, *filter(None, [description]))
     picture = picture.noting(*["its regions of interest are not kept"] * stack.has_regions)
