@@ -49,7 +49,7 @@ def check(recipe: BaseRecipe, planes: Sequence[Plane]) -> None:
         raise InputError("context is learned from stacks that are given as --inputs; set it to 0")
     for plane, axis, length in _axes(recipe, planes):
         name = plane.source_name
-        slices.windows(plane.load().image, context.count, context.axis, name)
+        slices.context_axis(plane.load().image, context.count, context.axis, name)
         if axis in "ZT" and context.axis not in (None, axis):
             raise InputError(f"{name} has no axis {context.axis}; set context_axis={axis}")
         if length <= context.count:

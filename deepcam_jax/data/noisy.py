@@ -131,7 +131,7 @@ def _best_objective(noises: Sequence[NoiseModel]) -> tuple[str, str]:
 
 def _denoised(window: np.ndarray, model: Model) -> np.ndarray:
     """As `restore` gives [slices, height, width], but with nothing said."""
-    return run(plan_for_slices(model, window), range(len(window))).pixels
+    return run(plan_for_slices(model, window), is_checked=False).pixels
 
 
 def _restored(pieces: Sequence[Example], model: Model) -> Iterator[Example]:

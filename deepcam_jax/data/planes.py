@@ -126,8 +126,11 @@ def read_windows(
     read = functools.cache(lambda number: convert(first._replace(number=number).read().pixels))
     if not context.count:
         return ([read(plane.number)] for plane in stack)
-    windows = slices.windows(first.load().image, context.count, context.axis, first.source_name)
-    return (slices.read_window(read, windows[plane.number]) for plane in stack)
+    image = first.load().image
+    axis = slices.context_axis(image, context.count, context.axis, first.source_name)
+    places = (np.unravel_index(plane.number, image.stack_shape) for plane in stack)
+    windows = (slices.window(image.stack_shape, place, axis, context.count) for place in places)
+    return (slices.read_window(read, indices) for indices in windows)
 
 
 def readable_planes(images: Images, reading: Reading) -> Iterator[tuple[Plane, Image]]:

@@ -1,10 +1,17 @@
 """Takes a user's array as an image."""
 
+import sys
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import MOST_CHANNELS, SAMPLE_TYPES, Image, color_roles
+
+
+def is_dask(array: object) -> bool:
+    return "dask.array" in sys.modules and isinstance(array, sys.modules["dask.array"].Array)
 
 
 def _is_ambiguous(shape: tuple[int, ...], most_channels: int) -> bool:
@@ -20,9 +27,13 @@ def as_image(
 ) -> Image:
     """A checked image. With no `axes` it is one plane: gray or RGB, perhaps with alpha.
 
-    A plane that has just `channels`, or for None any number, has no alpha.
+    A plane that has just `channels`, or for None any number, has no alpha. An array in chunks,
+    such as Dask's or Zarr's, is left unread.
     """
-    pixels = np.asarray(array)
+    is_chunked = bool(getattr(array, "chunks", None))
+    pixels: Any = array if is_chunked else np.asarray(array)
+    if np.isnan(pixels.shape).any():
+        raise InputError(f"the shape of {name} is unknown; call its `compute_chunk_sizes` first")
     if pixels.dtype.kind == "U":
         raise InputError(f"{name} must be an array, not a path; read the file first")
     if pixels.dtype.kind != "f" and pixels.dtype.name not in SAMPLE_TYPES:
@@ -38,7 +49,8 @@ def as_image(
             f"say which with axes=, such as {examples}"
         )
     image = Image.of(pixels, axes or None)
-    if pixels.dtype.kind == "f" and not np.isfinite([pixels.min(), pixels.max()]).all():
+    may_have_holes = pixels.dtype.kind == "f" and not is_chunked
+    if may_have_holes and not np.isfinite([pixels.min(), pixels.max()]).all():
         place = np.argwhere(~np.isfinite(pixels))[0]
         row, column = (place[image.axes.index(axis)] for axis in "YX")
         raise InputError(f"{name} has NaN or infinity at row {row}, column {column}")

@@ -40,14 +40,18 @@ def filled(plane: np.ndarray, is_hole: np.ndarray | None) -> np.ndarray:
 
 
 def put_back(
-    output: np.ndarray, original: np.ndarray, is_hole: np.ndarray | None, no_data: float | None
+    output: np.ndarray,
+    original: np.ndarray,
+    rows: np.ndarray,
+    is_hole: np.ndarray | None,
+    no_data: float | None,
 ) -> None:
-    """Gives a plane its original's holes and no others, in place."""
+    """Gives a plane the holes of the original's `rows`, one for each of its own, in place."""
     if no_data is not None and output.dtype.kind != "f" and (mistaken := output == no_data).any():
         output[mistaken] = no_data + (-1 if no_data == np.iinfo(output.dtype).max else 1)
     if is_hole is None:
         return
-    nearest = np.ix_(*map(nearest_indices, original.shape[:2], output.shape[:2]))
+    nearest = np.ix_(rows, nearest_indices(original.shape[1], output.shape[1]))
     if output.shape[2] == original.shape[2]:
         np.copyto(output, original[nearest], where=is_hole[nearest], casting="unsafe")
     else:

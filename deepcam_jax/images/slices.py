@@ -1,6 +1,7 @@
 """Which planes of a stack are neighbours."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,7 @@ _UNNAMED, _MOST_CHANNELS = "QI", 4
 
 def slice_axes(image: Image) -> str:
     """The axes along which planes follow each other: Z and T, or else one long, unnamed axis."""
-    stacked = [axis for axis in image.axes if axis not in f"YX{image.channel_axis}"]
-    sides = [one for one in zip(stacked, image.stack_shape, strict=True) if one[1] > 1]
+    sides = [one for one in zip(image.stack_axes, image.stack_shape, strict=True) if one[1] > 1]
     unnamed = [(axis, side) for axis, side in sides if axis in _UNNAMED]
     named = "".join(axis for axis in "ZT" if axis in dict(sides))
     return named or (unnamed[0][0] if len(unnamed) == 1 and unnamed[0][1] > _MOST_CHANNELS else "")
@@ -25,34 +25,47 @@ def slice_axis(image: Image, preferred: str | None = None) -> str:
     return preferred if preferred and preferred in axes else axes[:1]
 
 
+def _position(image: Image, axis: str) -> int:
+    """Where an axis is among those that stack planes."""
+    sides = enumerate(zip(image.stack_axes, image.stack_shape, strict=True))
+    return next(i for i, (letter, side) in sides if letter == axis and side > 1)
+
+
 def indices_along(image: Image, axis: str) -> np.ndarray:
     """[runs, length]: the index of each plane, in rows that follow an axis."""
-    own = f"YX{image.channel_axis}"
-    sides = [(x, n) for x, n in zip(image.axes, image.pixels.shape, strict=True) if x not in own]
-    place = next(i for i, (letter, side) in enumerate(sides) if letter == axis and side > 1)
-    grid = np.arange(image.plane_count).reshape(image.stack_shape)
-    return np.moveaxis(grid, place, -1).reshape(-1, sides[place][1])
+    grid, place = np.arange(image.plane_count).reshape(image.stack_shape), _position(image, axis)
+    return np.moveaxis(grid, place, -1).reshape(-1, image.stack_shape[place])
 
 
-def windows(image: Image, count: int, preferred: str | None, name: str) -> np.ndarray:
-    """[planes, 2 · count + 1]: each plane among its neighbours. Ends are mirrored: 2 1 0 1 2."""
-    if not count:
-        return np.arange(image.plane_count)[:, None]
-    if not (axis := slice_axis(image, preferred)):
+def context_axis(image: Image, count: int, preferred: str | None, name: str) -> int | None:
+    """Along which of the axes that stack planes a model finds `count` neighbours, if any."""
+    if count and not slice_axis(image, preferred):
         found = "is one flat picture" if image.plane_count == 1 else "has no axis Z or T"
         raise InputError(
             f"with context={count} a model needs a stack of slices or frames, and {name} {found}; "
             "give a stack, with --axes such as ZYX if it does not say, or learn with context=0"
         )
-    runs = indices_along(image, axis)
-    padded = np.pad(runs, [(0, 0), (count, count)], "reflect")
-    every = np.lib.stride_tricks.sliding_window_view(padded, 2 * count + 1, axis=1)
-    return every.reshape(runs.size, -1)[np.argsort(runs, axis=None)]
+    return _position(image, slice_axis(image, preferred)) if count else None
 
 
-def read_window(read: Callable[[int], np.ndarray], indices: np.ndarray) -> list[np.ndarray]:
+def flat(shape: tuple[int, ...], place: Iterable[int]) -> int:
+    """The index of the plane at a place in a stack."""
+    return int(np.ravel_multi_index(tuple(place), shape)) if shape else 0
+
+
+def window(shape: tuple[int, ...], place: Any, axis: int | None, count: int) -> list[int]:
+    """The indices of a plane and its neighbours. The ends of a stack are mirrored: 2 1 0 1 2."""
+    if axis is None:
+        return [flat(shape, place)]
+    period = 2 * shape[axis] - 2
+    folded = (place[axis] + np.arange(-count, count + 1)) % period
+    along = np.minimum(folded, period - folded)
+    return [flat(shape, (*place[:axis], one, *place[axis + 1 :])) for one in along]
+
+
+def read_window(read: Callable[[int], np.ndarray], indices: Iterable[int]) -> list[np.ndarray]:
     """The planes. A blank channel was never recorded, so it neither has neighbours nor is one."""
-    planes = [read(int(index)) for index in indices]
+    planes = list(map(read, indices))
     if len(planes) == 1:
         return planes
     is_blank = np.array([(one == one[0, 0]).all(axis=(0, 1)) for one in planes])

@@ -12,8 +12,9 @@ from deepcam_jax._files import PathLike
 from deepcam_jax._parallel import serial_numpy
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.picture import Picture
-from deepcam_jax.images import color, holes, ranges, slices, stacks
+from deepcam_jax.images import color, ranges, regions, slices, stacks
 from deepcam_jax.images.image import RGB, Image, Role, color_roles, sample_type
+from deepcam_jax.inference import measuring
 from deepcam_jax.inference.choice import Choice, choose
 from deepcam_jax.inference.denoisers import are_stains, choose_denoiser
 from deepcam_jax.model.context import Context
@@ -22,8 +23,6 @@ from deepcam_jax.model.parameters import Model, check_model
 from deepcam_jax.model.preprocessing import (
     ChannelsApart,
     HotPixels,
-    NoiseMaps,
-    NoiseScaling,
     Normalization,
     Opponent,
     Steps,
@@ -73,14 +72,14 @@ class Plan(NamedTuple):
     picture: Picture  # with the channels that the model will see
     network: Model | System  # the model, or the system in its place
     steps: Steps  # those that apply to the picture's channels, after any for its own range
-    measured: Steps | None  # those fitted to the whole stack, if its planes belong together
+    measured: tuple[measuring.Measured, ...]  # those, fitted to the whole or to each plane
     size: tuple[int, int]  # the (height, width) to reach
     options: InferenceOptions
     hides_colors: bool  # the colours under a zero alpha are to be ignored
     value_range: ranges.Range
     choice: Choice | None  # why this model, if none was named
     name: str  # what messages call the picture
-    windows: np.ndarray  # for each plane, the indices of those that the model sees
+    context_axis: int | None  # of those that stack planes, the one along which neighbours lie
 
     @property
     def model(self) -> Model:
@@ -95,14 +94,13 @@ class Plan(NamedTuple):
         """The type whose numbers the output has, whichever type it is stored in."""
         return np.dtype(self.normalization.output_type or self.picture.image.dtype)
 
-    def fitted_to(self, plane: np.ndarray) -> Steps:
-        """The steps for one plane. One with a blank channel is measured alone, to stay blank."""
+    def fitted_to(self, plane: np.ndarray, index: int) -> Steps:
+        """The steps for rows of a plane. Blank ones are measured alone, to stay blank."""
         colors = plane[..., : len(self.picture.image.data_roles)]
-        is_blank = self.measured and not np.ptp(colors, axis=(0, 1)).all()
-        return fitted(
-            self.steps if is_blank else self.measured or self.steps,
-            lambda: stacks.as_sample([colors]),
-        )
+        shared = self.measured[index % len(self.measured)] if self.measured else None
+        if shared and shared.constants == measuring.constants_of(colors):
+            return shared.steps
+        return fitted(self.steps, lambda: stacks.as_sample([colors]))
 
     def blank_output(self, size: tuple[int, int]) -> Image:
         image, sizes = self.picture.image, self.model.architecture
@@ -115,7 +113,10 @@ class Plan(NamedTuple):
     def output_like(self) -> Picture:
         """One pixel of each plane of the output, with the least of its alpha."""
         image, corner = self.picture.image, self.blank_output((1, 1))
-        least = image.plane()[..., -1].min()[None] if image.has_alpha else np.zeros(1)
+        least = np.zeros(1)
+        if image.has_alpha:
+            spans = regions.grid(image, image.size[0])[-1]
+            least = np.min([image.plane(0, rows)[..., -1].min() for rows in spans], keepdims=True)
         value = color.from_float(color.to_float(least), corner.dtype)
         pixels = np.broadcast_to(value, corner.pixels.shape)
         return self.picture.resampled(corner._replace(pixels=pixels))
@@ -185,14 +186,7 @@ def _value_range(picture: Picture, model: Model | None, options: InferenceOption
     is_settled = (model.levels != Levels() or model.scale == 1) if model else options.restores
     if image.dtype == np.uint8 or is_settled:
         return ranges.UNIT
-    ends = []
-    for plane in image.planes():
-        is_hole, colors = holes.find(plane, picture.no_data, image.roles), len(image.data_roles)
-        known = plane if is_hole is None else np.ma.masked_array(plane, is_hole)
-        axes = (0, 1) if Role.BAND in image.roles else None
-        ends += [np.ma.ravel(end(known[..., :colors], axes)) for end in (np.min, np.max)]
-    every = np.ma.stack(ends).astype(image.dtype)
-    return ranges.range_of_picture(every.min(axis=0).filled(0), every.max(axis=0).filled(0))
+    return measuring.range_of(picture)
 
 
 def _check_range(plane: np.ndarray, model: Model, name: str) -> None:
@@ -218,21 +212,6 @@ def _check_bands(model: Model, count: int) -> None:
         raise InputError(f"{cause}; give them together, along the axis C")
 
 
-def _for_the_stack(steps: Steps, picture: Picture, sample: Sequence[np.ndarray]) -> Steps | None:
-    """The steps, fitted once so that a stack does not flicker; or None to fit each plane's."""
-    image, measures = picture.image, any(isinstance(x, NoiseScaling | NoiseMaps) for x in steps)
-    if image.plane_count == 1 or not measures:
-        return None
-    if not (sample := [plane for plane in sample if np.ptp(plane, axis=(0, 1)).all()]):
-        return None
-    if set(image.axes) - set("TZYX" + image.channel_axis):
-        # Unnamed axes may hold channels, of which a sample at even steps might see only one.
-        first = map(picture.filled_plane, range(min(image.plane_count, 5)))
-        if not stacks.share_their_noise([*(x[..., : sample[0].shape[2]] for x in first), *sample]):
-            return None
-    return fitted(steps, lambda: stacks.as_sample(sample))
-
-
 @serial_numpy()
 def make_plan(picture: Picture, options: InferenceOptions, name: str = "the image") -> Plan:
     """The plan for a picture's first series, under `checked` options."""
@@ -243,7 +222,7 @@ def make_plan(picture: Picture, options: InferenceOptions, name: str = "the imag
     image = _as_taken_by(model, picture.image)
     picture, choice = picture.replace(image=image, other_series=()), None
     value_range = _value_range(picture, model, options)
-    sample = list(map(picture.filled_plane, stacks.sampled_indices(image.plane_count)))
+    sample = measuring.sample_of(picture)
     colors = [plane[..., : len(image.data_roles)] for plane in sample]
     # An alpha that is zero throughout was never filled in, and hides nothing.
     hides_colors = image.has_alpha and any(plane[..., -1].any() for plane in sample)
@@ -260,18 +239,18 @@ def make_plan(picture: Picture, options: InferenceOptions, name: str = "the imag
     model = as_model(network)
     _check_bands(model, len(image.data_roles))
     context = model.step(Context) or Context(0)
-    windows = slices.windows(image, context.count, context.axis, name)
+    axis = slices.context_axis(image, context.count, context.axis, name)
     keeps_colors = image.data_roles != RGB or not model.step(Opponent) or not are_stains(colors)
     steps += tuple(step for step in model.steps if keeps_colors or step != Opponent())
     if choice and choice.noise_factor != 1:
         steps = tuple(step.for_more_noise(choice.noise_factor) for step in steps)
     steps = for_channels(steps, image.data_roles, model.architecture)
-    measured = _for_the_stack(steps, picture, colors)
+    measured = measuring.measure(steps, picture, colors)
     if model.levels.inputs != ranges.UNIT and not model.levels.noise:
         _check_range(colors[len(colors) // 2], model, name)
     size = size or (height * model.scale, width * model.scale)
     decided = size, options, hides_colors, value_range, choice
-    return Plan(picture, network, steps, measured, *decided, name, windows)
+    return Plan(picture, network, steps, measured, *decided, name, axis)
 
 
 def plan_for_slices(model: Model, window: np.ndarray) -> Plan:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from deepcam_jax.images import noise_lines
+from deepcam_jax.images import noise_lines, regions
+from deepcam_jax.images.image import Image
 from deepcam_jax.inference.denoisers import follow_spots, follow_texture
 
 _SIDE, _LEAST_SIDE = 384, 64
@@ -12,8 +13,12 @@ _MOST_BLOCKS = 0.1
 
 def central(plane: np.ndarray) -> np.ndarray:
     """The part that is checked."""
-    top, left = (max(side - _SIDE, 0) // 2 for side in plane.shape[:2])
-    return plane[top : top + _SIDE, left : left + _SIDE]
+    return plane[regions.central(plane.shape, _SIDE)]
+
+
+def centre_of(image: Image) -> regions.Piece:
+    """Where that part of the middle plane is."""
+    return regions.Piece(image.plane_count // 2, *regions.central(image.size, _SIDE))
 
 
 def removed_structure(before: np.ndarray, after: np.ndarray) -> bool:

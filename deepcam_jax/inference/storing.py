@@ -1,6 +1,8 @@
 """Stores an output in the type that was asked for, and tells what that type loses."""
 
 import warnings
+from collections.abc import Iterable
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -9,42 +11,45 @@ from deepcam_jax.images import color
 _MOST_LOST_LIGHT, _MOST_CLIPPED = 0.02, 1e-3
 
 
-class Store:
-    """Turns floats into the numbers of the type `units`, and holds them as `dtype`."""
+class Tally(NamedTuple):
+    """What became of a sample of an output's values. The tallies of its parts add up."""
 
-    def __init__(self, units: np.dtype, dtype: np.dtype) -> None:
-        self._units, self._dtype = units, dtype
-        self._count, self._clipped, self._light, self._gained = 0, 0, 0.0, 0.0
+    values: float = 0
+    clipped: float = 0
+    light: float = 0  # above any offset
+    gained: float = 0  # by rounding
+    spared: float = 0  # the values of planes that had too little noise for a denoiser to act on
 
-    def converted(self, values: np.ndarray) -> np.ndarray:
-        if self._dtype != self._units:
-            values = values.astype(float) * (
-                color.white_of(self._units) / color.white_of(self._dtype)
-            )
-        with np.errstate(over="ignore"):  # it is counted
-            stored = color.from_float(values, self._dtype)
-        self._tally(values[::5], stored[::5])
-        return stored
+    @classmethod
+    def total(cls, parts: Iterable[Iterable[float]]) -> Self:
+        return cls(*map(sum, zip(*parts, strict=True)))
 
-    def _tally(self, values: np.ndarray, stored: np.ndarray) -> None:
-        self._count += values.size
-        if self._dtype.kind == "f":
-            self._clipped += int(np.isinf(stored).sum())
-            return
-        levels = values * np.float32(color.white_of(self._dtype))
-        changes = stored - levels
-        is_rounded = np.abs(changes) <= 0.51
-        if self._dtype != self._units:
-            self._clipped += int(np.sum(np.abs(changes) > np.maximum(2, 0.02 * stored)))
-        self._gained += float(changes.sum(where=is_rounded))
-        self._light += float(levels.sum() - stored.min() * float(values.size))  # less any offset
 
-    def warn_of_losses(self, name: str) -> None:
-        if self._clipped > _MOST_CLIPPED * self._count * (self._dtype.kind != "f"):
-            cause = f"{name} has values that {self._dtype} cannot hold, and they are clipped"
-            warnings.warn(f"{cause}; choose a wider --dtype", stacklevel=4)
-        # Rounding errors that are only random add up to about the root of their number.
-        elif abs(self._gained) > max(_MOST_LOST_LIGHT * self._light, self._count**0.5):
-            share = self._gained / max(self._light, abs(self._gained))
-            cause = f"rounding to {self._dtype} changes the light in {name} by {share:+.0%}"
-            warnings.warn(f"{cause}; pass --dtype float32, or in Python dtype=", stacklevel=4)
+def _tally(values: np.ndarray, stored: np.ndarray, is_converted: bool) -> Tally:
+    if stored.dtype.kind == "f":
+        return Tally(values.size, int(np.isinf(stored).sum()))
+    levels = values * np.float32(color.white_of(stored.dtype))
+    changes = stored - levels
+    clipped = int(np.sum(np.abs(changes) > np.maximum(2, 0.02 * stored))) if is_converted else 0
+    light = float(levels.sum() - stored.min() * float(values.size))
+    return Tally(values.size, clipped, light, float(changes.sum(where=np.abs(changes) <= 0.51)))
+
+
+def stored(values: np.ndarray, units: np.dtype, dtype: np.dtype) -> tuple[np.ndarray, Tally]:
+    """Floats, turned into the numbers of the type `units`, and held as `dtype`."""
+    if dtype != units:
+        values = values.astype(float) * (color.white_of(units) / color.white_of(dtype))
+    with np.errstate(over="ignore"):  # it is counted
+        result = color.from_float(values, dtype)
+    return result, _tally(values[::5], result[::5], dtype != units)
+
+
+def warn_of_losses(tally: Tally, dtype: np.dtype, name: str) -> None:
+    if tally.clipped > _MOST_CLIPPED * tally.values * (dtype.kind != "f"):
+        cause = f"{name} has values that {dtype} cannot hold, and they are clipped"
+        warnings.warn(f"{cause}; choose a wider --dtype", stacklevel=5)
+    # Rounding errors that are only random add up to about the root of their number.
+    elif abs(tally.gained) > max(_MOST_LOST_LIGHT * tally.light, tally.values**0.5):
+        share = tally.gained / max(tally.light, abs(tally.gained))
+        cause = f"rounding to {dtype} changes the light in {name} by {share:+.0%}"
+        warnings.warn(f"{cause}; pass --dtype float32, or in Python dtype=", stacklevel=5)

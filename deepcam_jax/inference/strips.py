@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,9 +20,25 @@ from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.parameters import Model
 
 Strips = Iterator[tuple[slice, np.ndarray]]
-Window = Sequence[np.ndarray]  # a plane, in the middle of any neighbours that the model sees
 _STRIP_PIXELS = 2_000_000  # of the input, up to x2. A tall strip repeats fewer rows for context.
 _SYSTEM_MARGIN = 16  # no less than the reach of any baseline
+
+
+class Window(NamedTuple):
+    """Rows of a plane, in the middle of those of any neighbours that the model sees."""
+
+    planes: Sequence[np.ndarray]
+    top: int  # the first of those rows
+
+
+class _Rows(NamedTuple):
+    """The rows of the input behind some rows of the output."""
+
+    top: int
+    bottom: int
+    early: int  # those above `top` that the network enlarges too, so that its blocks lie as ever
+    context: np.ndarray  # all that the network is given, mirrored at the edges
+    needed: slice  # all that the steps look at
 
 
 def _margin(plan: Plan) -> int:
@@ -59,22 +76,36 @@ def _bounded(output: np.ndarray, inputs: np.ndarray, rows: np.ndarray) -> np.nda
     return np.clip(output, *bounds)
 
 
+def _bleeding(plan: Plan) -> int:
+    """How far visible colours must spread under a zero alpha."""
+    return (_margin(plan) + plan.model.architecture.fold - 1 + KERNEL_RADIUS) * plan.hides_colors
+
+
+def _rows_behind(plan: Plan, rows: slice) -> _Rows:
+    (height, width), sizes, margin = plan.picture.image.size, plan.model.architecture, _margin(plan)
+    if plan.size != (height * sizes.scale, width * sizes.scale):
+        taps = resize_matrix(height * sizes.scale, plan.size[0])[rows].indices
+        top, bottom = int(taps.min()) // sizes.scale, int(taps.max()) // sizes.scale + 1
+    else:
+        top, bottom = rows.start // sizes.scale, -(-rows.stop // sizes.scale)
+    early = top % sizes.period
+    start, stop = top - early - margin, bottom + -bottom % sizes.fold + margin
+    extra = _bleeding(plan) + sum(step.reach for step in plan.steps)
+    needed = slice(max(start - extra, 0), min(stop + extra, height))
+    return _Rows(top, bottom, early, resize.mirror(np.arange(start, stop), height), needed)
+
+
+def needed_rows(plan: Plan, rows: slice) -> slice:
+    """Those of the input that some rows of the output depend on."""
+    return _rows_behind(plan, rows).needed
+
+
 def _strip(window: Window, plan: Plan, rows: slice) -> np.ndarray:
     """Some rows of the output, as [rows, width, channels] in floats. The steps are fitted."""
-    plane = window[len(window) // 2]
-    (height, width), size, model, margin = plane.shape[:2], plan.size, plan.model, _margin(plan)
-    scale, fold = model.scale, model.architecture.fold
-    if is_resized := size != (height * scale, width * scale):
-        shrinking = resize_matrix(height * scale, size[0])[rows]
-        top, bottom = shrinking.indices.min() // scale, shrinking.indices.max() // scale + 1
-    else:
-        top, bottom = rows.start // scale, -(-rows.stop // scale)
-    early = top % model.architecture.period  # blocks must begin where they do in the whole
-    above, below = early + margin, -bottom % fold + margin
-    bleeding = (margin + fold - 1 + KERNEL_RADIUS) * plan.hides_colors
-    extra = bleeding + sum(step.reach for step in plan.steps)
-    first, last = max(top - above - extra, 0), min(bottom + below + extra, height)
-    context = resize.mirror(np.arange(top - above, bottom + below), height) - first
+    (height, width), size, model = plan.picture.image.size, plan.size, plan.model
+    scale, fold, margin = model.scale, model.architecture.fold, _margin(plan)
+    top, bottom, early, context, needed = _rows_behind(plan, rows)
+    first, last, dtype = needed.start, needed.stop, plan.picture.image.dtype
     own_rows = resize.nearest_indices(height, size[0])[rows] - first
 
     def bypass(images: np.ndarray) -> np.ndarray:
@@ -85,22 +116,24 @@ def _strip(window: Window, plan: Plan, rows: slice) -> np.ndarray:
 
     def network(images: np.ndarray) -> np.ndarray:
         sides = (0, 0), (margin, -width % fold + margin), (0, 0)
-        outputs = [_enlarged(plan, np.pad(one[context], sides, "symmetric")) for one in images]
+        outputs = [_enlarged(plan, np.pad(x[context - first], sides, "symmetric")) for x in images]
         whole = (np.stack(outputs) if outputs[1:] else outputs[0][None])[:, early * scale :]
         whole = whole[:, : (bottom - top) * scale, : width * scale]
-        if is_resized:
+        if size != (height * scale, width * scale):
+            shrinking = resize_matrix(height * scale, size[0])[rows]
             down = along_axis(shrinking[:, top * scale : bottom * scale], whole, 1)
             whole = along_axis(resize_matrix(width * scale, size[1]), down, 2)
         return whole.astype(images.dtype, copy=False)
 
     # A range may be a sliver of its values, which float32 would lose.
     own_range = plan.normalization.inputs
-    is_wide = plane.itemsize > 2 and (own_range != UNIT or (scale == 1 and plane.dtype != "f"))
+    is_wide = dtype.itemsize > 2 and (own_range != UNIT or (scale == 1 and dtype != "f"))
     is_fine = plan.value_range != UNIT or is_wide
-    floats = [color.to_float(one[first:last], "d" if is_fine else "f") for one in window]
+    held = slice(first - window.top, last - window.top)
+    floats = [color.to_float(one[held], "d" if is_fine else "f") for one in window.planes]
     values, others = middle_and_others(floats)
     colors, alpha = np.split(values, [len(plan.picture.image.data_roles)], axis=2)
-    if bleeding:
+    if bleeding := _bleeding(plan):
         black = own_range.from_unit(np.zeros_like(colors[0, 0]))
         colors = transparency.bleed(colors - black, alpha[..., 0], bleeding) + black
     steps = among(plan.steps, [one[None, ..., : colors.shape[2]] for one in others])
@@ -120,14 +153,14 @@ def _strip(window: Window, plan: Plan, rows: slice) -> np.ndarray:
     return np.dstack([result, _bounded(new_alpha, alpha, own_rows)])  # ringing shows as specks
 
 
-def _each_strip(window: Window, plan: Plan) -> Strips:
-    sizes, height, plane = plan.model.architecture, plan.size[0], window[0]
+def _each_strip(window: Window, plan: Plan, wanted: slice) -> Strips:
+    sizes, (height, width) = plan.model.architecture, plan.picture.image.size
     tile_rows = tile_shape()[0] * sizes.fold  # an accelerator pads a strip to whole tiles
     strip_pixels = _STRIP_PIXELS * 2 // max(sizes.scale, 2)
-    strip_rows = max(strip_pixels // plane.shape[1] // tile_rows, 1) * tile_rows
-    stride = strip_rows * height // len(plane)
-    for top in range(0, height, stride):
-        strip = _strip(window, plan, rows := slice(top, min(top + stride, height)))
+    strip_rows = max(strip_pixels // width // tile_rows, 1) * tile_rows
+    stride = strip_rows * plan.size[0] // height
+    for top in range(wanted.start, wanted.stop, stride):
+        strip = _strip(window, plan, rows := slice(top, min(top + stride, wanted.stop)))
         if not np.isfinite([strip.min(), strip.max()]).all():
             raise InputError("the output is not finite; check the image's range and the model")
         yield rows, strip
@@ -146,17 +179,17 @@ class _LightMeter(preprocessing.KeepLight):
         return outputs
 
 
-def strips(window: Window, plan: Plan) -> Strips:
-    """Runs of the output's rows, and their values as floats. The steps are fitted."""
+def strips(window: Window, plan: Plan, rows: slice) -> Strips:
+    """Runs of some rows of the output, and their values as floats. The steps are fitted."""
     if plan.steps[-1:] != (preprocessing.KeepLight(),):
-        return _each_strip(window, plan)
-    # The light is that of the whole plane, so the strips wait until the last is done.
+        return _each_strip(window, plan, rows)
+    # The light is that of all those rows, so the strips wait until the last is done.
     steps, meter = plan.steps[:-1], _LightMeter([])
-    done = list(_each_strip(window, plan._replace(steps=(*steps, meter))))
+    done = list(_each_strip(window, plan._replace(steps=(*steps, meter)), rows))
     pixel, lost = np.zeros((1, 1, 1, len(plan.picture.image.data_roles))), sum(meter.sums)
     kept, none = (
         preprocessing.through(steps, pixel, lambda _, x=x: x, np.asarray)  # type: ignore[misc]
-        for x in (lost / plan.size[0], lost * 0)
+        for x in (lost / (rows.stop - rows.start), lost * 0)
     )
     for _, strip in done:
         strip[..., : pixel.shape[3]] += (kept - none)[0]

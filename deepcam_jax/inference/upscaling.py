@@ -1,107 +1,57 @@
 """Any image through any model, to any size."""
 
-import functools
 import logging
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from PIL import Image
 
-from deepcam_jax._parallel import serial_numpy
-from deepcam_jax.errors import InputError
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import as_picture
-from deepcam_jax.images import color, holes, slices
-from deepcam_jax.inference import residuals, storing, strips
+from deepcam_jax.images import regions
+from deepcam_jax.images.arrays import is_dask
+from deepcam_jax.inference import blocks, checking, storing
 from deepcam_jax.inference.plan import InferenceOptions, ModelLike, Plan, checked, make_plan
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.model.preprocessing import (
-    Gain,
-    HotPixels,
-    NoiseMaps,
-    NoiseScaling,
-    without_hot_pixels,
-)
 
 _LOG = logging.getLogger(__name__)
 
 
-def in_output_units(plan: Plan, plane: np.ndarray) -> np.ndarray:
-    """A plane of the input, without any alpha, as a model that did nothing would give it."""
-    ranges, colors = plan.normalization, plane[..., : len(plan.picture.image.data_roles)]
-    values = ranges.outputs.from_unit(ranges.inputs.to_unit(color.to_float(colors, np.float64)))
-    return values * color.white_of(plan.units)
-
-
-def _check_denoising(plan: Plan, plane: np.ndarray, output: np.ndarray) -> None:
-    before, output = in_output_units(plan, residuals.central(plane)), residuals.central(output)
-    if residuals.removed_structure(before, output[..., : before.shape[2]]):
-        cause = f"what was removed from {plan.name} looks like structure, and not only noise"
-        warnings.warn(f"{cause}; `deepcam restore --check` draws it", stacklevel=4)
-    has_spikes = np.max(before - output[..., : before.shape[2]]) > np.ptp(output)
-    if has_spikes and plan.model.step(HotPixels) and (without_hot_pixels(before) != before).any():
-        _LOG.info("%s has hot pixels, which were replaced", plan.name)
-    gains = [one for one in plan.steps if isinstance(one, Gain)]
-    if any(one.share.flat[one.gain.argmin()] < 0.1 for one in gains):
-        _LOG.info(
-            "%s has almost no white noise, so little changes; see --model microscope",
-            plan.name,
-        )
-    if plan.picture.image.has_alpha and np.mean(np.diff(plane[:64, :, -1]) != 0) > 0.7:
-        cause = f"the last channel of {plan.name} is taken for alpha, and is not denoised"
-        warnings.warn(f"{cause}; if it is a stain, give the axes, such as YXC", stacklevel=4)
-
-
-@serial_numpy()
-def run(plan: Plan, indices: Iterable[int] | None = None) -> Picture:
-    """The output, with the metadata of its input.
-
-    With `indices`, only those planes are filled, and what was removed is not checked.
-    """
-    picture, output = plan.picture, plan.blank_output(plan.size)
-    output = output._replace(pixels=np.empty(output.pixels.shape, output.dtype))
-    image, store = picture.image, storing.Store(plan.units, output.dtype)
-    is_checked = indices is None and (plan.model.step(NoiseScaling) or plan.model.step(NoiseMaps))
-    read = functools.lru_cache(plan.windows.shape[1])(image.plane)
-
-    def holes_in(index: int) -> np.ndarray | None:
-        return holes.find(read(index), picture.no_data, image.roles)
-
-    for index in range(image.plane_count) if indices is None else indices:
-        is_hole, target = holes_in(index), output.plane(index)
-        if is_hole is not None and output.dtype.kind != "f" and output.dtype != image.dtype:
-            raise InputError(f"it has holes, which an output of {output.dtype} cannot mark")
-        window = slices.read_window(
-            lambda i: holes.filled(read(i), holes_in(i)), plan.windows[index]
-        )
-        own = plan._replace(steps=plan.fitted_to(filled := window[len(window) // 2]))
-        for rows, values in strips.strips(window, own):
-            target[rows] = store.converted(values)
-        if is_checked and index == image.plane_count // 2 and plan.size == image.size:
-            _check_denoising(own, filled, target)
-        holes.put_back(target, read(index), is_hole, picture.no_data)
-    store.warn_of_losses(plan.name)
-    return picture.resampled(output)
+def run(plan: Plan, is_checked: bool = True) -> Picture:
+    """The output in memory, with the metadata of its input."""
+    like = plan.blank_output(plan.size)
+    output = like._replace(pixels=np.empty(like.pixels.shape, like.dtype))
+    every = regions.blocks(blocks.grid_of(plan))
+    tallies = [blocks.fill(plan, block, regions.read(output, block)) for block in every]
+    if is_checked:
+        checking.check(plan, output, storing.Tally.total(tallies))
+    return plan.picture.resampled(output)
 
 
 def run_middle(plan: Plan) -> np.ndarray:
     """The output for the middle plane alone, as [height, width, channels]."""
-    middle = plan.picture.image.plane_count // 2
-    return run(plan, [middle]).image.plane(middle)
+    image = plan.picture.image
+    place = map(int, np.unravel_index(image.plane_count // 2, image.stack_shape))
+    block = regions.Block(tuple(slice(i, i + 1) for i in place), slice(0, plan.size[0]))
+    output, tally = blocks.computed(plan, block)
+    storing.warn_of_losses(tally, output.dtype, plan.name)
+    return output.plane()
 
 
-def _on_array(
-    image: ArrayLike | Image.Image, axes: str | None, options: InferenceOptions
-) -> np.ndarray:
+def _on_array(image: ArrayLike | Image.Image, axes: str | None, options: InferenceOptions) -> Any:
     options = checked(options)
     model = options.model
     channels = model.bands or model.architecture.channels if isinstance(model, Model) else 1
     plan = make_plan(as_picture(image, axes, channels), options)
     if any(plan.remarks):
         _LOG.info("%s", "; ".join(filter(None, plan.remarks)))
-    return run(plan).pixels
+    if not is_dask(image):
+        return run(plan).pixels
+    from deepcam_jax.inference.dask_arrays import as_dask
+
+    return as_dask(plan)
 
 
 def upscale(
@@ -122,6 +72,7 @@ def upscale(
     Args:
         image: [height, width], or [height, width, channels] for gray, gray and alpha, RGB or RGBA.
             Of integers or floats, which are not clipped. Or a Pillow image in any mode.
+            A Dask array is measured at once, and gives a lazy Dask array.
         model: a model, or anything that `load` takes. By default one is chosen for the picture,
             and the choice is logged at the level INFO.
         scale: any factor above 1. The default is the model's own, or else 2.

@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import holes
 from deepcam_jax.images.image import RGB
+from deepcam_jax.inference.checking import in_output_units
 from deepcam_jax.inference.plan import Plan
-from deepcam_jax.inference.residuals import central, removed_structure
-from deepcam_jax.inference.upscaling import in_output_units
+from deepcam_jax.inference.residuals import centre_of, removed_structure
 from deepcam_jax.plots import style
 
 _MOST_BANDS = 6
@@ -16,11 +16,11 @@ _MOST_BANDS = 6
 
 def removal_figure(plan: Plan, result: Picture) -> Figure:
     """A row for each band, from the centre of the middle plane. Holes are black."""
-    index = result.image.plane_count // 2
-    before = in_output_units(plan, central(plan.picture.filled_plane(index)))
-    both = np.stack([before, central(result.filled_plane(index))[..., : before.shape[2]]])
+    centre = centre_of(result.image)
+    before = in_output_units(plan, plan.picture.filled_plane(*centre))
+    both = np.stack([before, result.filled_plane(*centre)[..., : before.shape[2]]])
     is_hole = holes.find(
-        central(plan.picture.image.plane(index)), plan.picture.no_data, result.image.roles
+        plan.picture.image.plane(*centre), plan.picture.no_data, result.image.roles
     )
     is_known = np.ones(both.shape[1:3], bool) if is_hole is None else np.all(~is_hole, axis=2)
     is_color = result.image.data_roles == RGB

@@ -1,0 +1,85 @@
+"""Runs a plan on one block of its output. Blocks need nothing from each other."""
+
+import functools
+
+import numpy as np
+
+from deepcam_jax._parallel import serial_numpy
+from deepcam_jax.errors import InputError
+from deepcam_jax.images import holes, regions, slices
+from deepcam_jax.images.image import Image
+from deepcam_jax.images.regions import Block
+from deepcam_jax.images.resize import nearest_indices
+from deepcam_jax.inference import storing, strips
+from deepcam_jax.inference.plan import Plan
+from deepcam_jax.inference.storing import Tally
+from deepcam_jax.model.preprocessing import Gain
+
+
+def grid_of(plan: Plan) -> regions.Grid:
+    return regions.grid(plan.picture.image, plan.size[0], plan.context_axis, 2 * plan.model.context)
+
+
+def needed(plan: Plan, block: Block) -> Block:
+    """The part of the input that a block of the output depends on."""
+    planes, count = list(block.planes), plan.model.context
+    if (axis := plan.context_axis) is not None:
+        length = plan.picture.image.stack_shape[axis]
+        planes[axis] = slice(
+            max(planes[axis].start - count, 0), min(planes[axis].stop + count, length)
+        )
+    return Block(tuple(planes), strips.needed_rows(plan, block.rows))
+
+
+def _fill_plane(plan: Plan, window: strips.Window, rows: slice, target: np.ndarray) -> Tally:
+    """The plan's steps are fitted."""
+    tallies = []
+    for some, values in strips.strips(window, plan, rows):
+        place = slice(some.start - rows.start, some.stop - rows.start)
+        target[place], tally = storing.stored(values, plan.units, target.dtype)
+        tallies.append(tally)
+    gains = [step for step in plan.steps if isinstance(step, Gain)]
+    is_spared = any(one.share.flat[one.gain.argmin()] < 0.1 for one in gains)
+    total = Tally.total(tallies)
+    return total._replace(spared=total.values * is_spared)
+
+
+@serial_numpy()
+def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -> Tally:
+    """Writes a block into `output`, which holds just that. `inputs` are the `needed` part."""
+    picture, region, tallies = plan.picture, needed(plan, block), []
+    image = inputs or regions.read(picture.image, region)
+    own_rows = nearest_indices(picture.image.size[0], plan.size[0])[block.rows] - region.rows.start
+    corner = np.array([one.start for one in region.planes], int)
+
+    @functools.lru_cache(2 * plan.model.context + 1)
+    def holes_in(index: int) -> np.ndarray | None:
+        return holes.find(image.plane(index), picture.no_data, image.roles)
+
+    def filled(index: int) -> np.ndarray:
+        return holes.filled(image.plane(index), holes_in(index))
+
+    for number, within in enumerate(np.ndindex(output.stack_shape)):
+        place = np.array([x.start + i for x, i in zip(block.planes, within, strict=True)], int)
+        indices = slices.window(
+            image.stack_shape, place - corner, plan.context_axis, plan.model.context
+        )
+        index, target = indices[len(indices) // 2], output.plane(number)
+        is_hole = holes_in(index)
+        if is_hole is not None and output.dtype.kind != "f" and output.dtype != image.dtype:
+            raise InputError(f"it has holes, which an output of {output.dtype} cannot mark")
+        planes = slices.read_window(filled, indices)
+        steps = plan.fitted_to(
+            planes[len(planes) // 2], slices.flat(picture.image.stack_shape, place)
+        )
+        window = strips.Window(planes, region.rows.start)
+        tallies.append(_fill_plane(plan._replace(steps=steps), window, block.rows, target))
+        holes.put_back(target, image.plane(index), own_rows, is_hole, picture.no_data)
+    return Tally.total(tallies)
+
+
+def computed(plan: Plan, block: Block, inputs: Image | None = None) -> tuple[Image, Tally]:
+    """A block of the output, in an array of its own."""
+    whole = plan.blank_output(plan.size)
+    output = whole._replace(pixels=np.empty(whole.pixels[whole.key(*block)].shape, whole.dtype))
+    return output, fill(plan, block, output, inputs)

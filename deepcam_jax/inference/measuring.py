@@ -1,0 +1,96 @@
+"""What is measured once for a whole picture, so that its planes and their parts agree."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from deepcam_jax.formats.picture import Picture
+from deepcam_jax.images import holes, ranges, regions, stacks
+from deepcam_jax.images.image import Role
+from deepcam_jax.model.preprocessing import NoiseMaps, NoiseScaling, Steps, fitted
+
+_MOST_SAMPLED_PIXELS = 2**23
+_PIECES, _MOST_TRIED = 16, 1024
+_Constants = tuple[float | None, ...]  # the value of each channel that has only one
+
+
+class Measured(NamedTuple):
+    """Steps that are fitted to a sample. They suit planes in which the same channels are blank."""
+
+    steps: Steps
+    constants: _Constants
+
+
+def constants_of(plane: np.ndarray) -> _Constants:
+    return tuple(None if np.ptp(x) else x.flat[0].item() for x in np.moveaxis(plane, 2, 0))
+
+
+def _pieces(picture: Picture, numbers: range) -> list[np.ndarray]:
+    """Pieces of some planes. Blank ones, such as the gaps of a mosaic, are passed over."""
+    places = itertools.islice(regions.pieces(len(numbers), picture.image.size), _MOST_TRIED)
+    tried = (picture.filled_plane(numbers[x.number], x.rows, x.columns) for x in places)
+    first = next(tried)
+    varied = (x.copy() for x in itertools.chain([first], tried) if None in constants_of(x))
+    return list(itertools.islice(varied, _PIECES)) or [first]
+
+
+def sample_of(picture: Picture) -> list[np.ndarray]:
+    """A few planes from across a picture, or pieces if those would be too much."""
+    image = picture.image
+    indices = stacks.sampled_indices(image.plane_count)
+    is_much = len(indices) > 1 and len(indices) * np.prod(image.size) > _MOST_SAMPLED_PIXELS
+    if is_much or regions.has_large_planes(image):
+        return _pieces(picture, range(image.plane_count))
+    return list(map(picture.filled_plane, indices))
+
+
+def _parts(picture: Picture) -> Iterator[np.ndarray]:
+    for block in regions.blocks(regions.grid(picture.image, picture.image.size[0])):
+        yield from regions.read(picture.image, block).planes()
+
+
+def range_of(picture: Picture) -> ranges.Range:
+    """The range of all of a picture's values."""
+    image, ends = picture.image, []
+    for plane in _parts(picture):
+        is_hole, colors = holes.find(plane, picture.no_data, image.roles), len(image.data_roles)
+        known = plane if is_hole is None else np.ma.masked_array(plane, is_hole)
+        axes = (0, 1) if Role.BAND in image.roles else None
+        ends += [np.ma.ravel(end(known[..., :colors], axes)) for end in (np.min, np.max)]
+    every = np.ma.stack(ends).astype(image.dtype)
+    return ranges.range_of_picture(every.min(axis=0).filled(0), every.max(axis=0).filled(0))
+
+
+def _fitted_to(steps: Steps, sample: Sequence[np.ndarray]) -> Measured:
+    """To those of the planes that have the fewest blank channels."""
+    found = list(map(constants_of, sample))
+    constants = max(found, key=lambda one: (one.count(None), found.count(one)))
+    alike = [plane for plane, own in zip(sample, found, strict=True) if own == constants]
+    return Measured(fitted(steps, lambda: stacks.as_sample(alike)), constants)
+
+
+def _are_one_acquisition(picture: Picture, sample: Sequence[np.ndarray]) -> bool:
+    image, (height, width, channels) = picture.image, sample[0].shape
+    if image.plane_count == 1 or not set(image.stack_axes) - set("TZ"):
+        return True
+    # Unnamed axes may hold channels, of which a sample at even steps might see only one.
+    numbers = range(min(image.plane_count, 5))
+    first = (picture.filled_plane(i, slice(height), slice(width))[..., :channels] for i in numbers)
+    return stacks.share_their_noise([*first, *sample])
+
+
+def measure(steps: Steps, picture: Picture, sample: Sequence[np.ndarray]) -> tuple[Measured, ...]:
+    """One fit for all planes, so that a stack does not flicker, or else one for each.
+
+    There is none if the planes can be measured as they are read.
+    """
+    image, is_large = picture.image, regions.has_large_planes(picture.image)
+    measures = any(isinstance(step, NoiseScaling | NoiseMaps) for step in steps)
+    if not measures or (image.plane_count == 1 and not is_large):
+        return ()
+    if _are_one_acquisition(picture, sample):
+        return (_fitted_to(steps, sample),)
+    each = (_pieces(picture, range(i, i + 1)) for i in range(image.plane_count * is_large))
+    return tuple(_fitted_to(steps, [x[..., : sample[0].shape[2]] for x in own]) for own in each)
