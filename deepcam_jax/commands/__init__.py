@@ -69,9 +69,9 @@ def _log_to_standard_error() -> None:
     logger.setLevel(logging.INFO)
     warn_once = functools.cache(lambda text: logger.warning("warning: %s", text))
     warnings.showwarning = lambda message, *args, **kwargs: warn_once(str(message))
-    # The codecs log what they then raise, and the reader reports that in one line.
-    for codec in ("imagecodecs", "tifffile", "PIL"):
-        logging.getLogger(codec).setLevel(logging.CRITICAL)
+    # These log what they then raise, which is reported in one line.
+    for library in ("imagecodecs", "tifffile", "PIL", "liffile", "asyncio"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)
 
 
 def _dispatch(words: Sequence[str]) -> int:

@@ -10,6 +10,8 @@ from absl import flags
 from deepcam_jax.commands._cache import cache_compilations
 from deepcam_jax.errors import InputError
 
+OUTPUT_ALLOWANCE = 8  # times --max_pixels
+
 
 def define_model(values: flags.FlagValues, default: str = "best-x2") -> None:
     meaning = f"A shipped name, a model file, a run folder, or bicubic. By default, {default}."

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from deepcam_jax._files import PathLike
 from deepcam_jax.errors import InputError
-from deepcam_jax.formats import families
+from deepcam_jax.formats import families, stores
 from deepcam_jax.formats.interface import Format
 
 SIGNATURE_BYTES = 256
@@ -17,20 +17,38 @@ FORMATS: dict[str, Format] = {
     for one in importlib.import_module(f"{families.__name__}.{module.name}").FORMATS
 }
 BY_SUFFIX = {suffix: one for one in FORMATS.values() for suffix in one.suffixes}
-WRITTEN_SUFFIXES = [one.suffixes[0] for one in FORMATS.values() if one.write]
+WRITTEN_SUFFIXES = [one.suffixes[0] for one in FORMATS.values() if one.is_written]
+
+
+def suffix_of(path: Path) -> str:
+    """The extension in lower case, which for a zipped store has two parts."""
+    both = "".join(path.suffixes[-2:]).lower()
+    return both if both in BY_SUFFIX else path.suffix.lower()
+
+
+def named(path: Path) -> Format | None:
+    """The format that a name suggests."""
+    return BY_SUFFIX.get(suffix_of(path))
+
+
+def bare(path: Path) -> Path:
+    """Without an extension that names a format."""
+    return path.with_name(path.name[: -len(suffix_of(path))]) if named(path) else path
 
 
 def identify(start: bytes, path: Path) -> Format | None:
     """The format that a file's first bytes announce. Its extension only settles a doubt."""
     fitting = [one for one in FORMATS.values() if re.match(one.signature, start, re.S)]
-    if (named := BY_SUFFIX.get(path.suffix.lower())) in fitting and named.signature:
-        return named
+    if (said := named(path)) in fitting and said.signature:
+        return said
     certain = [one for one in fitting if not one.is_ambiguous]
-    return certain[0] if certain else named if named in fitting else None
+    return certain[0] if certain else said if said in fitting else None
 
 
 def sniffed(path: Path) -> Format | None:
     """The format of a file, or None if that is unknown or the file cannot be read."""
+    if stores.is_store(path):
+        return BY_SUFFIX[".zarr"]
     try:
         with path.open("rb") as file:
             return identify(file.read(SIGNATURE_BYTES), path)
@@ -39,7 +57,7 @@ def sniffed(path: Path) -> Format | None:
 
 
 def format_for(path: PathLike) -> Format:
-    if (named := BY_SUFFIX.get(Path(path).suffix.lower())) is None:
+    if (said := named(Path(path))) is None:
         endings = " ".join(WRITTEN_SUFFIXES)
         raise InputError(f"cannot tell a format from the name {path}; end it in {endings}")
-    return named
+    return said

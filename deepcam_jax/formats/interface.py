@@ -1,9 +1,9 @@
 """What a module of `families` gives, and the limits that every reader keeps."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.picture import Picture
@@ -31,22 +31,59 @@ class Capacity(NamedTuple):
     gray: bool = True
     metadata: Mapping[str, float] = {}  # the fields of a `Picture` it keeps, with the most bytes
     dpi: tuple[float, float] | None = None  # the least and the greatest, if it keeps one
-    data: bool = False  # whether it holds series, stacks, bands, holes and annotations
+    data: bool = False  # whether it holds series, stacks, bands and annotations
 
 
 def unlimited(*fields: str) -> dict[str, float]:
     return dict.fromkeys(fields, math.inf)
 
 
+class Stage(NamedTuple):
+    """Tasks that may run in any order and on any machine, and again if they are cut short."""
+
+    task: Callable[[int], Any]  # is given its number
+    tasks: int
+    is_local: bool = False  # it runs where the command does
+
+
+class Filling(NamedTuple):
+    """How a format is written region by region. Of the picture's pixels, only the shape is used."""
+
+    # (path, picture, the shape of each series' blocks) makes the file, and returns any notes.
+    create: Callable[[Path, Picture, Sequence[tuple[int, ...]]], Sequence[str]]
+    arrays: Callable[[Path, Picture], Sequence[Any]]  # for each series, one to slice and assign to
+    stages: Callable[[Path, Picture], Iterable[Stage]] = (
+        lambda path, picture: ()
+    )  # what then remains
+
+
 class Format(NamedTuple):
     name: str
     suffixes: tuple[str, ...]
     signature: bytes  # a regular expression for a file's first bytes
-    read: Callable[[BinaryIO, int], Picture]  # (file, max_pixels); it calls `check_size` first
+    # (file, max_pixels). It calls `check_size` before it decodes anything.
+    read: Callable[[Any, int], Picture]
     # (path, picture, quality). It is given only what `holds` allows, and may return notes.
     write: Callable[[Path, Picture, int | None], Sequence[str] | None] | None = None
     holds: Capacity = Capacity()
     is_ambiguous: bool = False  # other files can start in the same way, so the extension must agree
+    takes_path: bool = False  # `read` is given that, and not an open file
+    filling: Filling | None = None
+    stand_in: str = ".png"  # the ending of its outputs, if it is not written
+
+    @classmethod
+    def of_a_maker(
+        cls, name: str, suffix: str, signature: bytes, read: Callable[[Path, int], Picture]
+    ) -> Self:
+        """A microscope's own format, whose outputs are OME-TIFF."""
+        holds = Capacity(data=True)
+        return cls(
+            name, (suffix,), signature, read, None, holds, takes_path=True, stand_in=".ome.tif"
+        )
+
+    @property
+    def is_written(self) -> bool:
+        return bool(self.write or self.filling)
 
 
 def check_size(width: int, height: int, max_pixels: int, slices: int = 1, bands: int = 1) -> None:

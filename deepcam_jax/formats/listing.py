@@ -4,29 +4,32 @@ import os
 from pathlib import Path
 
 from deepcam_jax.errors import InputError
-from deepcam_jax.formats import catalogue
+from deepcam_jax.formats import catalogue, stores
 
 CHECK_SUFFIX = ".check.png"  # of the figures beside outputs, which are no images to work on
+_OF_OTHER_FILES_TOO = (".map", ".rec", ".st", ".ali")
 
 
 def _is_image(path: Path) -> bool:
     """Formats that we cannot read count too, so that they are named rather than passed over."""
     if path.name.endswith(CHECK_SUFFIX):
         return False
-    if path.suffix.lower() in catalogue.BY_SUFFIX:
+    if catalogue.named(path) and path.suffix.lower() not in _OF_OTHER_FILES_TOO:
         return path.is_file() or not path.exists()
     return path.is_file() and catalogue.sniffed(path) is not None
 
 
 def image_files(folder: Path) -> list[Path]:
-    """The images under a folder, sorted. Hidden files and links to folders are left out."""
+    """The images under a folder, sorted. A store is one. Hidden files are left out."""
 
     def refuse(error: OSError) -> None:
         raise error
 
     found: list[Path] = []
     for root, folders, names in os.walk(folder, onerror=refuse):
-        folders[:] = [name for name in folders if not name.startswith(".")]
+        inner = [Path(root, name) for name in folders if not name.startswith(".")]
+        found += filter(stores.is_store, inner)
+        folders[:] = [path.name for path in inner if not stores.is_store(path)]
         found += filter(_is_image, (Path(root, name) for name in names if not name.startswith(".")))
     if not found:
         raise InputError(f"{folder} holds no images, such as PNGs, JPEGs or TIFFs")

@@ -12,18 +12,37 @@ from deepcam_jax.images.image import ALL, Image, Roles
 
 
 class Annotation(Protocol):
-    """Something that only TIFF can say of a picture, such as where it lies on a map."""
+    """Something that only a format of data can say of a picture, such as where it lies on a map."""
 
     @property
     def name(self) -> str:
-        """What another format would lack without it, if anything."""
+        """What a format of pictures would lack without it, if anything."""
+
+    @property
+    def home(self) -> str | None:
+        """The one format that can store it whole, or None if every format of data can."""
+        return "TIFF"
+
+    @property
+    def rest(self) -> str:
+        """What another format of data would lack, though it had the `portable` part."""
+        return self.name
+
+    def portable(self, picture: "Picture") -> "Annotation | None":
+        """The part that every format of data can store."""
+        return None
 
     def resampled(self, down: float, across: float) -> Self:
         """For the same scene with this many times the rows and the columns. By default, itself."""
         return self
 
+    def relabelled(self, letters: Mapping[str, str]) -> Self:
+        """For planes that lie along other axes, which have these new letters."""
+        return self
+
     def tiff_options(self, picture: "Picture") -> dict[str, Any]:
         """The arguments of `tifffile.imwrite` that store it."""
+        return {}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,7 +92,12 @@ class Picture:
     def with_axes(self, axes: str | None) -> Self:
         """The picture with the axes that the user gave, if any."""
         if axes is not None:
-            return self.replace(image=Image.of(self.pixels, axes))
+            image, old = Image.of(self.pixels, axes), self.image.axes
+            if [*map(image.axes.find, "YX")] == [*map(old.find, "YX")]:
+                return self.replace(image=image)
+            letters = dict(zip(old, image.axes, strict=True))
+            annotations = tuple(one.relabelled(letters) for one in self.annotations)
+            return self.replace(image=image, annotations=annotations)
         shape = tuple(self.pixels.shape)
         if self.image.axes[-3:] in ("QYX", "IYX") and 4 * shape[-1] <= min(32, *shape[-3:-1]):
             cause = f"its shape is {shape}, so its last axis may hold channels and not columns"

@@ -17,10 +17,11 @@ from PIL import Image
 
 from deepcam_jax._files import PathLike
 from deepcam_jax.errors import InputError
-from deepcam_jax.formats import catalogue, colors
+from deepcam_jax.formats import catalogue, colors, stores
 from deepcam_jax.formats.families import jpeg
 from deepcam_jax.formats.interface import (
     MAX_PIXELS,
+    Format,
     UnsupportedError,
     check_metadata,
     check_regions,
@@ -39,15 +40,22 @@ def _read(file: BinaryIO, path: Path, max_pixels: int) -> Picture:
         raise InputError("it is empty")
     if (found := catalogue.identify(start, path)) is None:
         raise InputError("it is not an image in a format that deepcam knows")
+    if found.takes_path and not file.seekable():
+        raise UnsupportedError(f"{found.name} through a pipe", "give the file's name")
     if not file.seekable():
         file = io.BytesIO(start + file.read())
     file.seek(0)
+    return _read_as(found, path if found.takes_path else file, path, max_pixels)
+
+
+def _read_as(found: Format, source: BinaryIO | Path, path: Path, max_pixels: int) -> Picture:
     with warnings.catch_warnings(action="ignore"):
-        picture = found.read(file, max_pixels)
-    if not all(picture.pixels.shape):
+        picture = found.read(source, max_pixels)
+    if not all(side for one in picture.series for side in one.pixels.shape):
         raise InputError("it has no pixels")
     blobs = (picture.icc_profile, picture.exif, picture.xmp, picture.iptc)
     check_metadata(sum(len(blob or b"") for blob in blobs))
+    path = path.absolute()
     sidecars = (*map(path.with_suffix, _WORLD_FILES), path.with_name(f"{path.name}.aux.xml"))
     for sidecar in filter(Path.is_file, sidecars):
         picture = picture.noting(f"{sidecar.name}, which may hold its map position, is not kept")
@@ -55,6 +63,8 @@ def _read(file: BinaryIO, path: Path, max_pixels: int) -> Picture:
 
 
 def _series(path: Path, max_pixels: int) -> tuple[Picture, ...]:
+    if stores.is_store(path):
+        return _read_as(catalogue.BY_SUFFIX[".zarr"], path, path, max_pixels).series
     with path.open("rb") as file:
         return _read(file, path, max_pixels).series
 

@@ -64,8 +64,8 @@ def _left_out(picture: Picture, holds: Capacity) -> Iterator[tuple[str, Any, str
         yield "dpi", None, f"a resolution of {max(dpi):g} DPI"
     if not holds.data:
         yield from (("annotations", (), one.name) for one in picture.annotations)
-        if picture.no_data is not None:
-            yield "no_data", None, f"the meaning of {picture.no_data:g} as no data"
+    if picture.no_data is not None and "no_data" not in holds.metadata:
+        yield "no_data", None, f"the meaning of {picture.no_data:g} as no data"
 
 
 def _as_one_plane(image: Image, holds: Capacity) -> Image:
@@ -76,9 +76,21 @@ def _as_one_plane(image: Image, holds: Capacity) -> Image:
     return Image.of(np.asarray(pixels if pixels.shape[2] > 1 else pixels[..., 0], image.dtype))
 
 
+def _translated(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
+    """With the target's own annotations, and the portable part of any others."""
+    own = [one for one in picture.annotations if one.home == target.name]
+    others = [one for one in picture.annotations if one.home != target.name]
+    # A description comes after the tags, and says more.
+    portable = [part for one in others if (part := one.portable(picture))][-1:]
+    picture = picture.replace(annotations=(*own, *portable), dpi=None if portable else picture.dpi)
+    return picture, [one.rest for one in others if one.home and one.rest]
+
+
 def _fitted(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
-    holds, lost = target.holds, []
-    if not holds.data:
+    holds, lost = target.holds, list[str]()
+    if holds.data:
+        picture, lost = _translated(picture, target)
+    else:
         picture = picture.replace(image=_as_one_plane(_shown(picture), holds), shown_as=None)
     described, roles = colors.profile_channels(picture.icc_profile), picture.image.data_roles
     if described not in (None, len(roles)) and Role.BAND not in roles:
@@ -87,7 +99,15 @@ def _fitted(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
     for field, rest, name in list(_left_out(picture, holds)):
         picture = picture.replace(**{field: rest})
         lost += [name] * bool(name)
-    return picture, [f"the {target.name} output lacks {', and '.join(lost)}"] * bool(lost)
+    return picture, lost
+
+
+def fitted(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
+    """The picture as a format can hold it, and a note on what is lost, if anything is."""
+    (first, *others), lacking = zip(*(_fitted(one, target) for one in picture.series), strict=True)
+    lost = ", and ".join(dict.fromkeys(name for names in lacking for name in names))
+    notes = [f"the {target.name} output lacks {lost}"] * bool(lost)
+    return first.replace(other_series=tuple(others)), notes
 
 
 def write_picture(
@@ -99,8 +119,9 @@ def write_picture(
     """
     target = catalogue.FORMATS[format_name] if format_name else catalogue.format_for(path)
     if target.write is None:
-        raise InputError(f"cannot write {path}: deepcam does not write {target.name}; write a .png")
+        cause = f"deepcam does not write {target.name}" + " for this" * target.is_written
+        raise InputError(f"cannot write {path}: {cause}; write a .png")
     check_writable(path, target, picture, picture.image.size)
-    picture, notes = _fitted(picture, target)
+    picture, notes = fitted(picture, target)
     with atomic(path) as partial:
         return [*notes, *(target.write(partial, picture, quality) or ())]

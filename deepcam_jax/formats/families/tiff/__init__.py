@@ -2,11 +2,12 @@
 
 from deepcam_jax.formats import interface
 from deepcam_jax.formats.families.tiff.reading import read
-from deepcam_jax.formats.families.tiff.writing import write
+from deepcam_jax.formats.families.tiff.writing import arrays, create, write
 from deepcam_jax.images.image import SAMPLE_TYPES
 
-_BLOBS = interface.unlimited("icc_profile", "exif", "xmp", "iptc")
+_BLOBS = interface.unlimited("icc_profile", "exif", "xmp", "iptc", "no_data")
 _HOLDS = interface.Capacity(SAMPLE_TYPES, metadata=_BLOBS, dpi=(1e-9, 1e10), data=True)
 _SUFFIXES = (".tif", ".tiff", ".btf")
 _SIGNATURE = rb"II[*+]\0(?!....CR)|MM\0[*+]"
-FORMATS = (interface.Format("TIFF", _SUFFIXES, _SIGNATURE, read, write, _HOLDS),)
+_FILLING = interface.Filling(create, arrays)
+FORMATS = (interface.Format("TIFF", _SUFFIXES, _SIGNATURE, read, write, _HOLDS, filling=_FILLING),)

@@ -7,8 +7,11 @@ from typing import Any, Self
 import numpy as np
 import tifffile
 
+from deepcam_jax.formats.calibration import Calibration, spacings
 from deepcam_jax.formats.metadata import DPI_FACTORS
 from deepcam_jax.formats.picture import Annotation, Picture
+
+_METRIC_UNITS = {3: "cm", 4: "mm", 5: "µm"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,6 +20,13 @@ class Resolution(Annotation):
 
     density: tuple[float, float]
     unit: int
+    rest = ""
+
+    def portable(self, picture: Picture) -> Calibration | None:
+        """Dots to the inch are a size in print, and no measurement."""
+        unit, (across, down) = _METRIC_UNITS.get(self.unit), self.density
+        axes = spacings(X=(1 / across, unit), Y=(1 / down, unit))
+        return Calibration(axes) if axes else None
 
     @property
     def name(self) -> str:

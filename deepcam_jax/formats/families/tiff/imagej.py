@@ -6,8 +6,11 @@ import re
 from collections.abc import Mapping
 from typing import Any, Self
 
+import numpy as np
 import tifffile
 
+from deepcam_jax.formats.calibration import Calibration, Channel, spacings
+from deepcam_jax.formats.families.tiff.calibration import Resolution
 from deepcam_jax.formats.families.tiff.pages import Stack
 from deepcam_jax.formats.picture import Annotation, Picture
 
@@ -32,6 +35,20 @@ class ImageJ(Annotation):
     properties: Mapping[str, Any]
     channels: int
     name = "ImageJ's calibration"
+    rest = "ImageJ's settings, but for the calibration"
+
+    def portable(self, picture: Picture) -> Calibration:
+        said, unit = self.properties, self.properties.get("unit")
+        found = (one.density for one in picture.annotations if isinstance(one, Resolution))
+        across, down = next(found, (1, 1))
+        axes = spacings(
+            X=(1 / across, unit, -said.get("xorigin", 0) / across),
+            Y=(1 / down, said.get("yunit", unit), -said.get("yorigin", 0) / down),
+            Z=(said.get("spacing"), said.get("zunit", unit)),
+            T=(said.get("finterval"), said.get("tunit", "sec")),
+        )
+        brightest = np.reshape(said.get("LUTs", ()), (-1, 3, 256))[..., -1].tolist()
+        return Calibration(axes, tuple(Channel(color=bytes(x).hex().upper()) for x in brightest))
 
     def resampled(self, down: float, across: float) -> Self:
         factors, said = {"xorigin": across, "yorigin": down}, self.properties

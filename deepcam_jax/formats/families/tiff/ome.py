@@ -9,12 +9,13 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from deepcam_jax.formats import ome_xml
+from deepcam_jax.formats.calibration import Calibration
 from deepcam_jax.formats.families.tiff.pages import Stack, layout
 from deepcam_jax.formats.picture import Annotation, Picture
 
 SIGNATURE = re.compile(r"<(\w+:)?OME[\s>]")
-_TYPES = {"float32": "float", "float64": "double"}
-_STALE = ("ROI", "ROIRef", "TiffData")  # regions are drawn in the old pixels
+_STALE = ("ROI", "ROIRef", "TiffData", "MetadataOnly")  # regions are drawn in the old pixels
 
 
 def _parsed(xml: str) -> ElementTree.Element:
@@ -42,7 +43,7 @@ def _describe(pixels: ElementTree.Element, picture: Picture, first_page: int) ->
         said = {"SamplesPerPixel": str(samples)}
         names = (f"Channel:{first_page}:{index}" for index in range(channels))
         pixels[:] = [ElementTree.Element("Channel", said, ID=name) for name in names]
-    pixels.set("Type", _TYPES.get(image.dtype.name, image.dtype.name))
+    pixels.set("Type", ome_xml.TYPES.get(image.dtype.name, image.dtype.name))
     for stale in ("SignificantBits", "BigEndian", "Interleaved"):
         pixels.attrib.pop(stale, None)
     count = math.prod(sides.get(axis, 1) for axis in "TZC")
@@ -58,6 +59,12 @@ class Ome(Annotation):
     xml: str
     index: int
     name = "the OME calibration"
+    rest = "the OME description, but for its sizes and channels"
+
+    def portable(self, picture: Picture) -> Calibration:
+        image = _parsed(self.xml).findall("Image")[self.index]
+        old = [int(image.findall("Pixels")[0].attrib[f"Size{axis}"]) for axis in "YX"]
+        return ome_xml.calibration_of(image).resampled(*np.divide(picture.image.size, old).tolist())
 
     def tiff_options(self, picture: Picture) -> dict[str, Any]:
         """The options of the first series, which describes them all."""
@@ -73,6 +80,19 @@ class Ome(Annotation):
                 root.remove(image)
         xml = ElementTree.tostring(root, "utf-8", xml_declaration=True)
         return {"description": xml, "metadata": None}
+
+
+def from_calibration(picture: Picture) -> tuple[Picture, list[str]]:
+    """The picture with any `Calibration` as OME's description, and a note if that cannot be."""
+    if not any(isinstance(one, Calibration) for one in picture.annotations):
+        return picture, []
+    for image in (one.image for one in picture.series):
+        if not re.fullmatch("[TZC]*YXS?", image.axes) or image.dtype == np.float16:
+            cause = f"OME-TIFF cannot hold {image.dtype} with the axes {image.axes}"
+            return picture, [f"{cause}, so the output lacks the calibration"]
+    xml = ome_xml.described(picture)
+    first, *others = (x.replace(annotations=(Ome(xml, i),)) for i, x in enumerate(picture.series))
+    return first.replace(other_series=tuple(others)), []
 
 
 def _series(pixels: ElementTree.Element, pages: Sequence[Any], start: int) -> tuple[list[int], Any]:
