@@ -34,7 +34,7 @@ FORMATS = (
     _refused("GIMP's XCF", "xcf", rb"gimp xcf"),
     _refused("FITS", "fits fts", rb"SIMPLE  ="),
     _refused("DICOM", "dcm", rb".{128}DICM"),
-    _refused("a microscope maker's own format", "czi nd2 lif oib oir"),
+    _refused("a microscope maker's own format", "oib oir"),
     _refused("an uncommon format", "cur icns sgi ras xbm xpm ktx ktx2 dcx"),
 )
 SUFFIXES = {suffix for one in FORMATS for suffix in one.suffixes}

@@ -1,0 +1,62 @@
+"""Nikon's ND2, through nd2. Each stage position is a series."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepcam_jax._extras import require
+from deepcam_jax.formats import interface, scenes
+from deepcam_jax.formats.calibration import Calibration, Channel, spacings
+from deepcam_jax.formats.picture import Picture
+
+
+def _seconds(file: Any) -> float | None:
+    """Between frames, if one period was set. Else the file may give their average."""
+    for loop in file.experiment:
+        periods = getattr(loop.parameters, "periods", [loop.parameters])
+        if "TimeLoop" in loop.type and len({one.periodMs for one in periods}) == 1:
+            return (periods[0].periodMs or periods[0].periodDiff.avg) / 1000
+    return None
+
+
+def _calibration(file: Any) -> Calibration:
+    channels = getattr(file.metadata, "channels", None) or []
+    are_known = channels[0].volume.axesCalibrated if channels else [False] * 3
+    # The library gives a size of 1 where there is none.
+    sizes = zip("XYZ", file.voxel_size(), are_known, strict=True)
+    axes = {axis: (size, "µm") for axis, size, is_known in sizes if is_known or size != 1}
+    named = (
+        Channel(x.channel.name, "{:02X}{:02X}{:02X}".format(*x.channel.color)) for x in channels
+    )
+    return Calibration(spacings(**axes, T=(_seconds(file), "s")), tuple(named))
+
+
+def read(path: Path, max_pixels: int) -> Picture:
+    with require("nd2", "ND2").ND2File(path) as file:
+        sizes, dtype, calibration = dict(file.sizes), file.dtype, _calibration(file)
+        height, width = file.attributes.heightPx, file.attributes.widthPx
+        recorded, is_packed = file.attributes.sequenceCount, file.attributes.compressionType
+    loops = {axis: side for axis, side in sizes.items() if axis not in "CYXS"}
+    frame = {"C": sizes.get("C", 1), "Y": height, "X": width}
+    frame |= {"S": sizes["S"]} if "S" in sizes else {}
+    if is_packed or file.is_legacy:  # a frame is decoded whole
+        interface.check_size(width, height, max_pixels, 1, frame["C"])
+
+    def read_rows(place: scenes.Place, rows: slice) -> np.ndarray:
+        index = np.ravel_multi_index([place[x] for x in loops], [*loops.values()]) if loops else 0
+        file.open()  # for one frame, since the pages of its memory map count as memory
+        try:
+            return file.read_frame(index).reshape(*frame.values())[place["C"], rows].copy()
+        finally:
+            file.close()
+
+    missing = int(np.prod([*loops.values()])) - recorded
+    notes = [f"{missing} of its frames were never recorded, and are black"] * (missing > 0)
+    return scenes.together([*scenes.series(loops | frame, dtype, read_rows, calibration)], *notes)
+
+
+_SIGNATURE = rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP  "  # the oldest files are JPEG 2000
+FORMATS = (
+    interface.Format.of_a_maker("ND2", ".nd2", _SIGNATURE, read)._replace(is_ambiguous=True),
+)
