@@ -16,6 +16,7 @@ from deepcam_jax._files import PathLike
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.families import unsupported
 from deepcam_jax.formats.listing import image_files
+from deepcam_jax.formats.stores import is_store
 
 DATA_SETS = ("T91", "Set5", "Set14", "Set12", "Train400", "CID22", "PolyU")
 
@@ -47,7 +48,7 @@ def locate(name_or_path: PathLike) -> Path:
 def named_files(name_or_path: PathLike) -> dict[str, Path]:
     """Each file under its path within the folder, with no extension unless two would clash."""
     folder = locate(name_or_path)
-    if folder.is_file():
+    if folder.is_file() or is_store(folder):
         return {folder.stem: folder}
     paths = [path.relative_to(folder) for path in image_files(folder)]
     if unread := {path for path in paths if path.suffix.lower() in unsupported.SUFFIXES}:
@@ -67,9 +68,9 @@ def named_sources(images: Images, axes: str | None = None) -> Iterable[tuple[str
     if isinstance(images, Mapping):
         return images.items()
     is_lone = isinstance(images, Image.Image)
-    if isinstance(images, np.ndarray):
-        looks_lone = images.ndim < 4 and np.atleast_3d(images).shape[2] <= 4
-        is_lone = images.ndim == len(axes) if axes else looks_lone
+    if isinstance(images, np.ndarray) or hasattr(images, "chunks"):
+        shape = tuple(getattr(images, "shape", ()))
+        is_lone = len(shape) == len(axes) if axes else len(shape) < 4 and shape[2:] <= (4,)
     sources: Any = [images] if is_lone else images
     return ((str(index), image) for index, image in enumerate(sources))
 

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from deepcam_jax.data.planes import Plane
+from deepcam_jax.data.planes import Plane, by_stack
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import slices
 from deepcam_jax.recipes.recipe import BaseRecipe
@@ -16,9 +16,14 @@ _USUAL_CONTEXT = 2
 
 def _axes(recipe: BaseRecipe, planes: Sequence[Plane]) -> Iterator[tuple[Plane, str, int]]:
     """For each stack, its first plane, the axis of its neighbours if any, and that one's length."""
-    for plane in (one for one in planes if one.number == 0):
+    for plane, *_ in by_stack(planes):
         axis = slices.slice_axis(image := plane.load().image, recipe.neighbours.axis)
         yield plane, axis, slices.indices_along(image, axis).shape[1] if axis else 1
+
+
+def most(recipe: BaseRecipe) -> int:
+    """The neighbours on each side that a recipe may come to have."""
+    return _USUAL_CONTEXT if recipe.context < 0 else recipe.context
 
 
 def decided(recipe: Any, planes: Sequence[Plane]) -> Any:

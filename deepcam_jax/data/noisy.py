@@ -16,7 +16,7 @@ from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.planes import Plane, Reading
 from deepcam_jax.data.pool import Example, Pools
 from deepcam_jax.errors import InputError
-from deepcam_jax.images import color, noise_model, slices, turns
+from deepcam_jax.images import color, noise_model, regions, slices, turns
 from deepcam_jax.images.image import RGB
 from deepcam_jax.images.noise_model import NoiseModel
 from deepcam_jax.images.stacks import as_sample, sampled_indices
@@ -61,9 +61,9 @@ def _runs(stack: Sequence[Plane], axis: str | None, pixels: int) -> np.ndarray:
     runs = lines[:, : lines.shape[1] // length * length].reshape(-1, length)
     count = min(max(pixels // (length * np.prod(image.size)), 2), len(runs))
     side = max(int((pixels / (count * length)) ** 0.5), 128)
-    top, left = (max(one - side, 0) // 2 for one in image.size)
+    centre = regions.central(image.size, side)
     chosen = runs[(2 * np.arange(count) + 1) * len(runs) // (2 * count)]
-    cut = [stack[i].read().pixels[top : top + side, left : left + side] for i in chosen.flat]
+    cut = [stack[i]._replace(region=centre).read().pixels for i in chosen.flat]
     return np.reshape(cut, (*chosen.shape, *cut[0].shape))
 
 
@@ -152,7 +152,7 @@ class Noisy(Corpus):
     def __init__(self, inputs: Images, recipe: BaseRecipe, axes: str | None = None) -> None:
         super().__init__(inputs, inputs, axes)
         self._planes = list(planes.named_planes(inputs, Reading(axes)))
-        stacks = [list(some) for _, some in itertools.groupby(self._planes, lambda one: one.stack)]
+        stacks = list(planes.by_stack(self._planes))
         if not stacks:
             raise InputError("there are no noisy images to learn from")
         each = min(_MEASURED_PIXELS // len(stacks), _MOST_OF_A_STACK)
@@ -202,9 +202,8 @@ class Noisy(Corpus):
     def examples(self, recipe: BaseRecipe) -> Examples:
         def of(stack: _Stack) -> list[Example]:
             read = functools.partial(_channels, is_color=stack.is_color)
-            windows = planes.read_windows(
-                stack.planes, recipe.neighbours, lambda x: read(x).astype("f")
-            )
+            some = planes.thinned(stack.planes, recipe.neighbours.count)
+            windows = planes.read_windows(some, recipe.neighbours, lambda x: read(x).astype("f"))
             # Near an end a plane is its own neighbour, from which it could be copied.
             split = [
                 (plane, others)

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepcam_jax._parallel import host_map
-from deepcam_jax.data import gain_offset
+from deepcam_jax.data import gain_offset, neighbours
 from deepcam_jax.data.corpus import Corpus, Examples
 from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.matching import listed
 from deepcam_jax.data.planes import Reading, read_windows
 from deepcam_jax.data.pool import Example
-from deepcam_jax.data.survey import Kind, examine, matched, read_pair, refuse
+from deepcam_jax.data.survey import Kind, examine, matched, read_pair, refuse, thinned_pairs
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color
 from deepcam_jax.images.image import RGB, Role
@@ -63,7 +63,9 @@ class Pairs(Corpus):
         self, images: Images, inputs: Images, recipe: BaseRecipe, axes: str | None = None
     ) -> None:
         super().__init__(images, inputs, axes)
-        pairs = self._pairs = matched(images, inputs, Reading(axes, by_page=recipe.split_stacks))
+        every = matched(images, inputs, Reading(axes, by_page=recipe.split_stacks))
+        pairs = self._pairs = list(thinned_pairs(every, neighbours.most(recipe)))
+        self._count = len(every)
         self._planes = [pair.input for pair in pairs]
         quota = max(_TONE_SAMPLES // len(pairs), 4)
         examined = functools.partial(examine, recipe=recipe, quota=quota)
@@ -85,7 +87,7 @@ class Pairs(Corpus):
         _LOG.info("%s", self)
 
     def __str__(self) -> str:
-        return f"{len(self._pairs)} pair{'s' * (len(self._pairs) > 1)}, {self._kind}"
+        return f"{self._count} pair{'s' * (self._count > 1)}, {self._kind}"
 
     def check(self, recipe: Any) -> None:
         super().check(recipe)

@@ -1,10 +1,12 @@
 """The planes of a user's images, each with a name, and read only when it is needed."""
 
 import functools
+import itertools
 import logging
+import math
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,14 +14,15 @@ import numpy as np
 
 from deepcam_jax.data.datasets import Images, Source, named_sources
 from deepcam_jax.errors import InputError
-from deepcam_jax.formats import catalogue
+from deepcam_jax.formats import catalogue, interface
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import as_picture, read_picture
-from deepcam_jax.images import holes, slices
-from deepcam_jax.images.image import Image, Role, color_roles
+from deepcam_jax.images import holes, regions, slices
+from deepcam_jax.images.image import ALL, Image, Role, color_roles
 from deepcam_jax.model.context import Context
 
 _LOG = logging.getLogger(__name__)
+_KEPT_VALUES, _LEAST_PIECES = 2**25, 4  # of a stack that is thinned, counting neighbours
 Loader = Callable[[], Picture]
 
 
@@ -53,6 +56,8 @@ class Plane(NamedTuple):
     load: Loader
     stack: str
     number: int = 0
+    shape: tuple[int, int, int] | None = None  # if it is known without reading the plane
+    region: tuple[slice, slice] = (ALL, ALL)  # the rows and the columns to read
 
     @property
     def source_name(self) -> str:
@@ -63,11 +68,12 @@ class Plane(NamedTuple):
     def read(self) -> Picture:
         """The plane with its channels last, less any alpha, and with any holes filled."""
         picture, where = self.load(), self.source
-        image, pixels = picture.image, picture.image.plane(self.number)
+        image, pixels = picture.image, picture.image.plane(self.number, *self.region)
+        is_all = image.plane_count == 1 and pixels.shape[:2] == image.size
         if (is_hole := holes.find(pixels, picture.no_data, image.roles)) is not None:
-            if is_hole.all() and image.plane_count == 1:
+            if is_hole.all() and is_all:
                 raise InputError(f"{where} holds no data, only holes")
-            share = "part" if image.plane_count > 1 else f"{100 * is_hole.mean():.3g}%"
+            share = f"{100 * is_hole.mean():.3g}%" if is_all else "part"
             message = f"{share} of {where} holds no data, and is filled from its neighbours"
             warnings.warn(message, stacklevel=1)
         pixels = holes.filled(pixels, is_hole)[..., : len(image.data_roles)]
@@ -85,35 +91,73 @@ def _series(path: Path) -> tuple[Picture, ...]:
     return _cached(path, (status.st_mtime_ns, status.st_size)).series
 
 
-def _loaders(name: str, source: Source, reading: Reading) -> list[tuple[Loader, int]]:
-    """For each series of a source, a function that gives it, and the number of its planes."""
+def _loaders(name: str, source: Source, reading: Reading) -> list[tuple[Loader, Image | None]]:
+    """For each series of a source, a function that gives it, and its image if that is at hand."""
     if not isinstance(source, str | os.PathLike):
-        channels = None if np.shape(source)[2:] > (4,) else reading.channels  # type: ignore[arg-type]
+        shape = source.shape if hasattr(source, "shape") else np.shape(source)  # type: ignore[arg-type]
+        channels = None if tuple(shape[2:]) > (4,) else reading.channels
         picture = as_picture(source, reading.axes, channels, f"image {name}")
         picture = reading._replace(axes=None).taken(picture)
-        return [(lambda: picture, picture.image.plane_count)]
+        return [(lambda: picture, picture.image)]
     path = Path(source)
 
     def load(index: int) -> Picture:
         return reading.taken(_series(path)[index])
 
+    found = catalogue.sniffed(path)
+    if found and found.takes_path and reading.by_page:  # older runs did not read these
+        warnings.warn(f"passed over {path}, since split_stacks is set", stacklevel=1)
+        return []
     try:
-        if (found := catalogue.sniffed(path)) and found.holds.data:
-            counts = [load(index).image.plane_count for index in range(len(_series(path)))]
-            return [(functools.partial(load, index), count) for index, count in enumerate(counts)]
+        if found and found.holds.data:
+            return [(functools.partial(load, i), load(i).image) for i in range(len(_series(path)))]
     except InputError:
         pass  # it is named when it is read
-    return [(lambda: reading.taken(read_picture(path)), 1)]
+    return [(lambda: reading.taken(read_picture(path)), None)]
 
 
 def named_planes(images: Images, reading: Reading) -> Iterator[Plane]:
     """Every plane of the images. Those of a stack are numbered, as in `cells#3`."""
     for name, source in named_sources(images, reading.axes):
-        series = enumerate(_loaders(name, source, reading))
-        planes = [(load, f"{name}:{i}", n) for i, (load, count) in series for n in range(count)]
-        for number, (load, stack, index) in enumerate(planes, 1):
+        planes = []
+        for series, (load, image) in enumerate(_loaders(name, source, reading)):
+            shape = (*image.size, len(image.data_roles)) if image and not reading.by_page else None
+            numbers = range(image.plane_count if image else 1)
+            planes += [Plane(name, source, load, f"{name}:{series}", n, shape) for n in numbers]
+        for number, plane in enumerate(planes, 1):
             own = f"{name}#{number}" if planes[1:] else name
-            yield Plane(own, source, load, own if reading.by_page else stack, index)
+            yield plane._replace(name=own, stack=own if reading.by_page else plane.stack)
+
+
+def by_stack(planes: Iterable[Plane]) -> Iterator[list[Plane]]:
+    return (list(run) for _, run in itertools.groupby(planes, lambda plane: plane.stack))
+
+
+def thinned(stack: Sequence[Plane], context: int = 0) -> Sequence[Plane]:
+    """The planes of one stack, or if they are too much to learn from, pieces from across it."""
+    room = _KEPT_VALUES // (2 * context + 1)
+    if not (shape := stack[0].shape) or len(stack) * math.prod(shape) <= 2 * room:
+        return stack
+    count = max(room // (math.prod(regions.piece_size(shape[:2])) * shape[2]), _LEAST_PIECES)
+    chosen = sorted(
+        itertools.islice(regions.pieces(len(stack), shape[:2]), count), key=lambda x: x.number
+    )
+    return [stack[number]._replace(region=(rows, columns)) for number, rows, columns in chosen]
+
+
+def in_parts(truth: Plane, partner: Plane | None) -> Iterator[tuple[Plane, Plane | None]]:
+    """A plane and any input of it, or if it is over the limit on pixels, some rows at a time."""
+    if not truth.shape or math.prod(truth.shape[:2]) <= interface.MAX_PIXELS:
+        yield truth, partner
+        return
+    height, width, _ = truth.shape
+    scale = height // partner.shape[0] if partner and partner.shape else 1
+    for rows in regions.spans(height, max(regions.MOST_PIXELS // 8 // width // 48, 1) * 48):
+        if (count := rows.stop - rows.start) < 48:  # too few to score, so they are left out
+            continue
+        coarse = slice(rows.start // scale, rows.start // scale + count // scale)
+        own = truth._replace(name=f"{truth.name}@{rows.start}", region=(rows, ALL))
+        yield own, partner and partner._replace(region=(coarse, ALL))
 
 
 def read_windows(
@@ -123,20 +167,26 @@ def read_windows(
 ) -> Iterator[list[np.ndarray]]:
     """The pixels of some planes of one stack, each among its neighbours."""
     first = stack[0]
-    read = functools.cache(lambda number: convert(first._replace(number=number).read().pixels))
+    cache: dict[str, np.ndarray] = {}
+
+    def read(plane: Plane, number: int) -> np.ndarray:
+        if (key := repr((number, plane.region))) not in cache:
+            cache[key] = convert(plane._replace(number=number).read().pixels)
+        return cache[key]
+
     if not context.count:
-        return ([read(plane.number)] for plane in stack)
+        return ([read(plane, plane.number)] for plane in stack)
     image = first.load().image
     axis = slices.context_axis(image, context.count, context.axis, first.source_name)
     places = (np.unravel_index(plane.number, image.stack_shape) for plane in stack)
     windows = (slices.window(image.stack_shape, place, axis, context.count) for place in places)
-    return (slices.read_window(read, indices) for indices in windows)
+    return map(slices.read_window, (functools.partial(read, plane) for plane in stack), windows)
 
 
 def readable_planes(images: Images, reading: Reading) -> Iterator[tuple[Plane, Image]]:
-    """Each plane with its pixels. A folder's file that cannot be read is named and skipped."""
+    """Planes to learn from, with their pixels. A file that cannot be read is named and skipped."""
     failed = None
-    for plane in named_planes(images, reading):
+    for plane in (x for stack in by_stack(named_planes(images, reading)) for x in thinned(stack)):
         try:
             if plane.source is not failed:
                 yield plane, plane.read().image

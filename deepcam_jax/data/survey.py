@@ -1,8 +1,9 @@
 """Finds a user's pairs, and reads each once to see what it is like."""
 
 import collections
+import itertools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from deepcam_jax.data.corpus import Sizes
 from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.faults import Fault
 from deepcam_jax.data.matching import listed, match_names
-from deepcam_jax.data.planes import Plane, Reading, named_planes
+from deepcam_jax.data.planes import Plane, Reading, named_planes, thinned
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import Image, Roles
 from deepcam_jax.images.ranges import extremes
@@ -89,6 +90,20 @@ def scale_between(truth: tuple[int, ...], inputs: tuple[int, ...]) -> int | None
     scale = min(truth[0] // inputs[0], truth[1] // inputs[1])
     spare = max(truth[0] - scale * inputs[0], truth[1] - scale * inputs[1])
     return scale if scale and spare < (max(scale, _MOST_SPARE) if scale > 1 else 1) else None
+
+
+def thinned_pairs(pairs: Sequence[Pair], context: int) -> Iterator[Pair]:
+    """The pairs, or of a stack that is too much to learn from, the same pieces of both sides."""
+    for _, run in itertools.groupby(pairs, lambda pair: (pair.input.stack, pair.target.stack)):
+        stack = {pair.input.number: pair for pair in run}
+        coarse, fine = (plane.shape for plane in next(iter(stack.values())))
+        scale = scale_between(fine, coarse) if coarse and fine else None
+        inputs = [pair.input for pair in stack.values()]
+        for plane in thinned(inputs, max(context, scale**2 // 2)) if scale else inputs:
+            region = plane.region
+            if scale and region[0].stop:
+                region = tuple(slice(x.start * scale, x.stop * scale) for x in region)  # type: ignore[assignment]
+            yield Pair(plane, stack[plane.number].target._replace(region=region))
 
 
 def read_pair(pair: Pair) -> list[Image]:

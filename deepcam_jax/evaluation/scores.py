@@ -13,7 +13,7 @@ import numpy as np
 from deepcam_jax._files import PathLike
 from deepcam_jax.data import datasets, faults, matching, survey, tiles
 from deepcam_jax.data.datasets import Images
-from deepcam_jax.data.planes import Plane, Reading, named_planes, read_windows
+from deepcam_jax.data.planes import Plane, Reading, in_parts, named_planes, read_windows
 from deepcam_jax.errors import InputError, unknown
 from deepcam_jax.evaluation.blur import Blur, blurs_named
 from deepcam_jax.formats.picture import Picture
@@ -248,6 +248,9 @@ def evaluate(
         )
     reading = reading._replace(channels=like.bands or like.architecture.channels)
     partners = {} if inputs is None else _partners(inputs, truths, model.scale, reading)
+    parts = [part for name in truths for part in in_parts(truths[name], partners.get(name))]
+    truths = {truth.name: truth for truth, _ in parts}
+    partners = {truth.name: partner for truth, partner in parts if partner}
     ranges = _ranges((plane.read().image for plane in truths.values()), value_range)
     chosen: dict[str, str | None] = {}
 
