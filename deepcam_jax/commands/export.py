@@ -1,30 +1,64 @@
-"""Write a model as ONNX, or as a shader for mpv and ffmpeg.
+"""Write a model as ONNX, as a bioimage.io package, or as a shader for mpv and ffmpeg.
 
-usage: deepcam export --model M --out FILE.onnx | FILE.glsl
+usage: deepcam export --model M --out FILE.onnx | FILE.zip | FILE.glsl
 
-The ONNX graph maps float32 [batch, channels, height, width] to the model's output. A shader hooks
-a video's luma, so it takes a model of one channel.
+The ONNX graph maps float32 [batch, channels, height, width] to the model's output. The zip is a
+package for Fiji, ilastik and QuPath. A shader hooks a video's luma, so it takes one channel.
 """
 
+import logging
 from pathlib import Path
+from typing import Any
 
 from absl import flags
 
 from deepcam_jax.commands import _common
 from deepcam_jax.errors import InputError
 
+_LOG = logging.getLogger(__name__)
+_FOR_PACKAGES = ("name", "author", "license", "range", "like", "axes")
 FLAGS = flags.FlagValues()
 _common.define_model(FLAGS)
 flags.DEFINE_integer("scale", None, "The factor, for the default model.", flag_values=FLAGS)
-flags.DEFINE_string("out", None, "The .onnx or .glsl file to write.", FLAGS)
+flags.DEFINE_string("out", None, "The .onnx, .zip or .glsl file to write.", FLAGS)
 flags.DEFINE_integer("channels", None, "3 or 1, for a graph of RGB or gray.", flag_values=FLAGS)
+flags.DEFINE_string("name", None, "A package's name. By default it is the file's.", FLAGS)
+flags.DEFINE_multi_string("author", [], "A package's author. Repeat it for several.", FLAGS)
+flags.DEFINE_string("license", None, "A package's licence, such as CC-BY-4.0.", FLAGS)
+flags.DEFINE_list("range", None, "black,white of the data that a package will get.", FLAGS)
+flags.DEFINE_string("like", None, "An image, whose range and noise a package will expect.", FLAGS)
+_common.define_axes(FLAGS)
 flags.DEFINE_bool("overwrite", False, "Replace that file if it exists.", FLAGS)
+
+
+def _package(model: Any, out: Path) -> bytes:
+    from deepcam_jax.export import bioimageio, intake
+    from deepcam_jax.formats.reading import read_picture
+
+    if FLAGS.like and FLAGS.range:
+        raise InputError("give either --like or --range")
+    if FLAGS.like:
+        with _common.naming(Path(FLAGS.like)):
+            taken = intake.like(model, read_picture(FLAGS.like).with_axes(FLAGS.axes))
+    else:
+        ends = _common.value_range(FLAGS)
+        taken = intake.as_learned(model) if ends is None else intake.in_range(model, ends)
+    credits = bioimageio.Credits(FLAGS.name or f"DeepCAM {out.stem}", FLAGS.author, FLAGS.license)
+    content = bioimageio.to_package(taken, credits, FLAGS.channels)
+    _LOG.info("the package takes %s", taken.words + "; see --like" * taken.model.measures_noise)
+    return content
 
 
 def run(arguments: list[str]) -> None:
     out = Path(_common.required(FLAGS, "out"))
-    if out.suffix.lower() not in (".onnx", ".glsl"):
-        raise InputError(f"cannot tell what to write to {out}; end its name with .onnx or .glsl")
+    if (suffix := out.suffix.lower()) not in (".onnx", ".zip", ".glsl"):
+        raise InputError(
+            f"cannot tell what to write to {out}; end its name with .onnx, .zip or .glsl"
+        )
+    if suffix != ".zip" and (given := [name for name in _FOR_PACKAGES if FLAGS[name].present]):
+        raise InputError(f"--{given[0]} is for a bioimage.io package, whose name ends in .zip")
+    if FLAGS.channels is not None and (suffix == ".glsl" or FLAGS.channels < 1):
+        raise InputError("--channels takes 1 or more, and is for ONNX; a shader hooks luma")
     _common.check_new(out, FLAGS.overwrite)
     from deepcam_jax import load
     from deepcam_jax._files import write_bytes
@@ -32,8 +66,10 @@ def run(arguments: list[str]) -> None:
     from deepcam_jax.export.shader import to_shader
 
     model = load(FLAGS.model, FLAGS.scale)
-    is_graph = out.suffix.lower() == ".onnx"
-    if FLAGS.channels is not None and not (is_graph and FLAGS.channels > 0):
-        raise InputError("--channels takes 1 or more, and is for ONNX; a shader hooks luma")
-    write_bytes(out, to_onnx(model, FLAGS.channels) if is_graph else to_shader(model).encode())
+    if suffix == ".zip":
+        write_bytes(out, _package(model, out))
+    else:
+        write_bytes(
+            out, to_shader(model).encode() if suffix == ".glsl" else to_onnx(model, FLAGS.channels)
+        )
     print(out)

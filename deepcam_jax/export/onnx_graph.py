@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from deepcam_jax._extras import require
 from deepcam_jax.errors import InputError
 from deepcam_jax.export.onnx_values import Graph, Node
 from deepcam_jax.model.architecture import Architecture, margins
 from deepcam_jax.model.forward import shuffle, with_steps
 from deepcam_jax.model.parameters import Model, check_model
+from deepcam_jax.model.preprocessing import side_by_side
 from deepcam_jax.model.scales import across_scales
 
 _Sized = tuple[Node, int]  # features, and their side less a whole number of periods
-_OPSET, _IR_VERSION = 17, 8
+OPSET, _IR_VERSION = 17, 8
 _INT64 = 7  # among ONNX's types
 
 
@@ -66,32 +68,51 @@ def _network(model: Model, image: Node) -> Node:
     return output
 
 
+def _slice_by_slice(model: Model, stack: Node) -> Node:
+    """The output for [batch, channels, slices, height, width], whose ends are mirrored."""
+    count, graph = model.context, stack.graph
+    padded = stack.then("Pad", [0, 0, count, 0, 0] * 2, mode="reflect")
+    first, *others = (padded.cut(2, i, i - 2 * count) for i in range(2 * count + 1))
+    windows = side_by_side(first, *others).then("Transpose", perm=[0, 2, 1, 3, 4])
+
+    def sides(value: Node, start: int, end: int) -> str:
+        return value.then("Shape", start=start, end=end).name
+
+    batch = windows.then("Reshape", graph.add("Concat", [-1], sides(windows, 2, 5), axis=0))
+    output = with_steps(model, batch, _network)
+    shape = graph.add("Concat", sides(windows, 0, 2), sides(output, 1, 4), axis=0)
+    return output.then("Reshape", shape).then("Transpose", perm=[0, 2, 1, 3, 4])
+
+
 def to_onnx(model: Model, channels: int | None = None) -> bytes:
     """A graph from "luma", float32 [batch, channels, height, width], to "enlarged", as `apply` is.
 
     `channels` are by default the network's own. Three are RGB. With context, the graph takes
     those of each slice of a window in turn.
     """
-    try:
-        import onnx
-    except ImportError:
-        raise InputError("exporting needs the onnx package; run `pip install onnx`") from None
     check_model(model)
+    return serialized(model, channels)
+
+
+def serialized(model: Model, channels: int | None, takes_stacks: bool = False) -> bytes:
+    """Its steps may be fitted. If it `takes_stacks`, an axis of slices comes before the rows."""
+    onnx = require("onnx", "exporting", "export")
     if model.bands and channels not in (None, model.bands):
         raise InputError(f"the model takes its {model.bands} bands together")
     graph = Graph(onnx)
     channels = channels or model.bands or model.architecture.channels
-    image = Node(graph, "luma", channels * (2 * model.context + 1))
-    output = with_steps(model, image, _network)
+    image = Node(graph, "luma", channels * (1 if takes_stacks else 2 * model.context + 1))
+    output = _slice_by_slice(model, image) if takes_stacks else with_steps(model, image, _network)
     graph.nodes[-1].output[0] = "enlarged"
 
     def described(name: str, *shape: int | str) -> Any:
         return [onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["batch", *shape])]
 
-    inputs = described("luma", image.channels, "height", "width")
-    outputs = described("enlarged", output.channels, "new_height", "new_width")
+    slices = ["slices"] * takes_stacks
+    inputs = described("luma", image.channels, *slices, "height", "width")
+    outputs = described("enlarged", output.channels, *slices, "new_height", "new_width")
     body = onnx.helper.make_graph(graph.nodes, "deepcam", inputs, outputs, graph.constants)
-    versions = {"opset_imports": [onnx.helper.make_opsetid("", _OPSET)], "ir_version": _IR_VERSION}
+    versions = {"opset_imports": [onnx.helper.make_opsetid("", OPSET)], "ir_version": _IR_VERSION}
     exported = onnx.helper.make_model(body, producer_name="deepcam_jax", **versions)
     onnx.checker.check_model(exported, full_check=True)
     return exported.SerializeToString()

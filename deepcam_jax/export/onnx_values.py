@@ -43,6 +43,7 @@ class Node:
     name: str
     channels: int
     dtype = np.dtype(np.float32)
+    __array_ufunc__ = None  # so that an array on its left leaves the operator to it
 
     @property
     def shape(self) -> tuple[None, None, None, int]:
@@ -61,7 +62,7 @@ class Node:
 
     __add__ = functools.partialmethod(_with, "Add")
     __sub__ = functools.partialmethod(_with, "Sub")
-    __mul__ = functools.partialmethod(_with, "Mul")
+    __mul__ = __rmul__ = functools.partialmethod(_with, "Mul")
     __truediv__ = functools.partialmethod(_with, "Div")
     __pow__ = functools.partialmethod(_with, "Pow")
     __abs__ = functools.partialmethod(then, "Abs")

@@ -11,7 +11,7 @@ from deepcam_jax.images import color
 from deepcam_jax.images.image import Image
 from deepcam_jax.inference import residuals, storing
 from deepcam_jax.inference.plan import Plan
-from deepcam_jax.model.preprocessing import HotPixels, NoiseMaps, NoiseScaling, without_hot_pixels
+from deepcam_jax.model.preprocessing import HotPixels, without_hot_pixels
 
 _LOG = logging.getLogger(__name__)
 
@@ -39,8 +39,7 @@ def _check_denoising(plan: Plan, plane: np.ndarray, output: np.ndarray) -> None:
 @serial_numpy()
 def check(plan: Plan, output: Image, tally: storing.Tally) -> None:
     """Of a denoiser's output, the centre of the middle plane is looked at."""
-    measures_noise = plan.model.step(NoiseScaling) or plan.model.step(NoiseMaps)
-    if measures_noise and plan.size == plan.picture.image.size:
+    if plan.model.measures_noise and plan.size == plan.picture.image.size:
         centre, result = residuals.centre_of(output), Picture(output, no_data=plan.picture.no_data)
         _check_denoising(plan, plan.picture.filled_plane(*centre), result.filled_plane(*centre))
     if 2 * tally.spared > tally.values:

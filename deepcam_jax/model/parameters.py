@@ -133,6 +133,10 @@ class Model:
         return step.count if (step := self.step(Context)) else 0
 
     @property
+    def measures_noise(self) -> bool:
+        return bool(self.step(NoiseScaling) or self.step(NoiseMaps))
+
+    @property
     def scale(self) -> int:
         return self.architecture.scale
 

@@ -1,0 +1,174 @@
+"""A model as a bioimage.io package, which Fiji, ilastik and QuPath open.
+
+The description is written without bioimageio.spec, which works with only some releases of pydantic.
+The tests check it with that library.
+"""
+
+import contextlib
+import hashlib
+import io
+import json
+import re
+import zipfile
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy  # which loads a submodule only when it is used
+
+from deepcam_jax import __version__
+from deepcam_jax._extras import require
+from deepcam_jax.errors import InputError
+from deepcam_jax.export.intake import Intake
+from deepcam_jax.export.onnx_graph import OPSET, serialized
+from deepcam_jax.images.ranges import Range
+from deepcam_jax.images.resize import KERNEL_RADIUS
+from deepcam_jax.model.forward import with_steps
+from deepcam_jax.model.parameters import Model
+
+_CITATION = {
+    "text": "J.-J. Huang and P. L. Dragotti, Learning Deep Analysis Dictionaries, Part II: "
+    "Convolutional Dictionaries, 2020",
+    "doi": "10.48550/arXiv.2002.00022",
+}
+_FORMAT_VERSION = "0.5.10"
+_LEAST_SIDE, _LEAST_MEASURED_SIDE = 64, 128  # of a tile, within its halo
+_README = """# DeepCAM
+
+{summary}
+It has {count:,} parameters, and was exported by deepcam_jax {version}.
+
+## Validation
+
+The test input is simulated. Before you rely on an output, compare it with the raw data.
+"""
+_Entry = dict[str, Any]
+
+
+class Credits(NamedTuple):
+    """What only the user can say of a package."""
+
+    name: str
+    authors: Sequence[str] = ()
+    license: str | None = None  # as SPDX names it
+
+
+def _tile_sizes(model: Model) -> tuple[int, int, int]:
+    """The halo, the least side and the step between sides. Each is whole periods of the network."""
+    sizes = model.architecture
+    reach = max(sizes.receptive_field // 2, KERNEL_RADIUS) * sizes.fold + sizes.fold - 1
+    halo = reach + sum(step.reach for step in model.steps) + model.measures_noise
+    least = _LEAST_MEASURED_SIDE if model.measures_noise else _LEAST_SIDE
+    halo, least = (x + -x % sizes.period for x in (halo, least))
+    return halo, least + 2 * halo, sizes.period
+
+
+def _example(intake: Intake, channels: int) -> np.ndarray:
+    """[slices, side, side, channels]: noisy shapes, in the range that the graph takes."""
+    rng, (_, side, _) = np.random.default_rng(0), _tile_sizes(intake.model)
+    field = rng.normal(size=(2 * intake.model.context + 1, side, side, channels))
+    field = scipy.ndimage.gaussian_filter(field, (3, 3, 3, 1))
+    light = 0.1 + 0.6 * field.clip(0) / field.max()
+    return intake.usual.from_unit(rng.poisson(light * 200) / 200).astype(np.float32)
+
+
+def _restored(model: Model, stack: np.ndarray) -> np.ndarray:
+    """Each slice, by the model's own forward pass."""
+    count = model.context
+    padded = np.pad(stack, [(count, count), (0, 0), (0, 0), (0, 0)], "reflect")
+    windows = np.concatenate([padded[i : i + len(stack)] for i in range(2 * count + 1)], axis=3)
+    return np.asarray(with_steps(model, windows))
+
+
+def _as_tensor(stack: np.ndarray, units: Range, is_stack: bool) -> bytes:
+    values, file = np.moveaxis(units.from_unit(stack), 3, 0), io.BytesIO()
+    np.save(file, (values if is_stack else values[:, 0])[None].astype(np.float32))
+    return file.getvalue()
+
+
+def _leading_axes(channels: int) -> list[_Entry]:
+    names = {1: ["gray"], 3: ["red", "green", "blue"]}.get(channels)
+    numbered = [f"channel{index + 1}" for index in range(channels)]
+    return [{"type": "batch"}, {"type": "channel", "channel_names": names or numbered}]
+
+
+def _tensors(intake: Intake, *channels: int) -> tuple[_Entry, _Entry]:
+    """The input and the output, with the axes by which a reader cuts tiles."""
+    model = intake.model
+    (halo, least, step), count = _tile_sizes(model), model.context
+    axes = {"z": (count, 2 * count + 1, 1, 1)} if count else {}
+    axes |= dict.fromkeys("yx", (halo, least, step, model.scale))
+    before, after = map(_leading_axes, channels)
+    for name, (halo, least, step, scale) in axes.items():
+        said = {"type": "space", "id": name}
+        before.append(said | {"size": {"min": least, "step": step}, "scale": scale})
+        after.append(said | {"size": {"tensor_id": "raw", "axis_id": name}, "halo": halo * scale})
+    ((black,), (white,)), ((new_black,), (new_white,)) = intake.inputs, intake.outputs
+
+    def scaling(gain: float, offset: float) -> list[_Entry]:
+        entry = {"id": "scale_linear", "kwargs": {"gain": gain, "offset": offset}}
+        return [
+            {"id": "ensure_dtype", "kwargs": {"dtype": "float32"}},
+            *[entry] * ((gain, offset) != (1, 0)),
+        ]
+
+    # There is one mode for all axes, and the ends of a stack matter more than a plane's edges.
+    inputs = {"id": "raw", "axes": before} | ({"pad": {"mode": "reflect"}} if count else {})
+    inputs["preprocessing"] = scaling(1 / (white - black), -black / (white - black))
+    undoing = scaling(new_white - new_black, new_black)
+    return inputs, {"id": "restored", "axes": after, "postprocessing": undoing}
+
+
+def _credited(credits: Credits) -> _Entry:
+    if not 5 <= len(name := re.sub(r"[^A-Za-z0-9_+\- ()]", "-", credits.name)) <= 128:
+        raise InputError(f"a package's name needs 5 to 128 characters, unlike {credits.name!r}")
+    if bad := [one for one in credits.authors if not one.strip() or re.search(r"[/\\]", one)]:
+        raise InputError(f"{bad[0]!r} cannot be an author; give a name without slashes")
+    said: _Entry = {"name": name, "cite": [_CITATION]}
+    if credits.authors:
+        said["authors"] = [{"name": one} for one in credits.authors]
+    if credits.license is not None:
+        licenses = require("packaging.licenses", "a bioimage.io package", "export")
+        with contextlib.suppress(licenses.InvalidLicenseExpression):
+            said["license"] = licenses.canonicalize_license_expression(credits.license)
+        if not re.fullmatch(r"(?!LicenseRef)[\w.-]+", said.get("license", "")):
+            cure = "name one as SPDX does, such as CC-BY-4.0"
+            raise InputError(f"unknown licence {credits.license!r}; {cure}")
+    return said
+
+
+def _zipped(files: dict[str, bytes]) -> bytes:
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return content.getvalue()
+
+
+def to_package(intake: Intake, credits: Credits, channels: int | None = None) -> bytes:
+    """A zip of the ONNX graph, a test of it, and their description."""
+    model, credited, is_stack = intake.model, _credited(credits), bool(intake.model.context)
+    task = "Restores images" if model.scale == 1 else f"Enlarges images by {model.scale}"
+    summary = f"{task} with a DeepCAM. It takes {intake.words}."
+    files = {"weights.onnx": serialized(model, channels, takes_stacks=is_stack)}
+    inputs = _example(intake, channels or model.bands or model.architecture.channels)
+    outputs = _restored(model, inputs)
+    files["test_input.npy"] = _as_tensor(inputs, intake.inputs, is_stack)
+    files["test_output.npy"] = _as_tensor(outputs, intake.outputs, is_stack)
+    weights, test_input, test_output = (
+        {"source": name, "sha256": hashlib.sha256(data).hexdigest()} for name, data in files.items()
+    )
+    before, after = _tensors(intake, inputs.shape[3], outputs.shape[3])
+    description = {
+        "type": "model",
+        "format_version": _FORMAT_VERSION,
+        **credited,
+        "description": summary,
+        "documentation": "README.md",
+        "inputs": [before | {"test_tensor": test_input}],
+        "outputs": [after | {"test_tensor": test_output}],
+        "weights": {"onnx": weights | {"opset_version": OPSET}},
+    }
+    as_yaml = json.dumps(description, indent=1, ensure_ascii=False)  # which JSON is
+    readme = _README.format(summary=summary, count=model.parameter_count, version=__version__)
+    return _zipped(files | {"rdf.yaml": as_yaml.encode(), "README.md": readme.encode()})
