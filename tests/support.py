@@ -15,7 +15,9 @@ from skimage import data
 
 from deepcam_jax import Model, Recipe
 from deepcam_jax.model.architecture import Architecture
+from deepcam_jax.model.context import Context
 from deepcam_jax.model.parameters import Parameters, as_layers
+from deepcam_jax.model.preprocessing import MEASURING, ChannelsApart
 from deepcam_jax.recipes.settings import as_text
 
 ROOT = Path(__file__).parent.parent
@@ -133,3 +135,44 @@ def cells(seed=0, side=128):
     """Smooth shapes on a dark ground, from 0 to 1."""
     field = scipy.ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(side, side)), 3)
     return field.clip(0) / field.max()
+
+
+def counts(shape, seed=0):
+    """Photons and an offset from drifting cells, in planes along the last two axes."""
+    rng, sigmas = np.random.default_rng(seed), [1] * (len(shape) - 2) + [3, 3]
+    field = scipy.ndimage.gaussian_filter(rng.normal(size=shape), sigmas)
+    return (100 + 8 * rng.poisson(5 + 100 * field.clip(0) / field.max())).astype(np.uint16)
+
+
+def stack_model(scale=1):
+    """A small model that measures its noise, and sees two slices on each side."""
+    model = random_model(scale, guides=7, fold=2)
+    steps = (ChannelsApart(), *MEASURING, Context(2))
+    return Model(model.architecture, model.parameters, steps=steps)
+
+
+def write_store(path, pixels, axes, chunks, version="0.4", **options):
+    """OME-Zarr, written by ngff-zarr."""
+    import ngff_zarr
+
+    image = ngff_zarr.to_ngff_image(pixels, dims=list(axes.lower()), **options)
+    pyramid = ngff_zarr.to_multiscales(image, scale_factors=[], chunks=chunks, cache=False)
+    ngff_zarr.to_ngff_zarr(str(path), pyramid, version=version)
+    return path
+
+
+def read_store(path):
+    """The pyramid as ngff-zarr reads it, once that has checked it against the schema."""
+    import ngff_zarr
+
+    return ngff_zarr.from_ngff_zarr(str(path), validate=True)
+
+
+def contents(path):
+    files = [one for one in [path, *path.rglob("*")] if one.is_file()]
+    return {one.relative_to(path): one.read_bytes() for one in files}
+
+
+def assert_within_a_level(ours, theirs):
+    assert ours.shape == theirs.shape
+    assert np.abs(np.asarray(ours, float) - theirs).max() <= 1

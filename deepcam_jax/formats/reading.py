@@ -26,7 +26,7 @@ from deepcam_jax.formats.interface import (
     check_metadata,
     check_regions,
 )
-from deepcam_jax.formats.lazy import Key
+from deepcam_jax.formats.lazy import Key, at
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images.arrays import as_image
 
@@ -80,8 +80,8 @@ def _cause(error: Exception) -> str:
     is_missing = isinstance(error, NotImplementedError | Image.DecompressionBombError)
     if is_missing or _MISSING_FEATURE.search(detail):
         return str(UnsupportedError(detail))
-    places = "".join(f" at {place}" for place in getattr(error, "__notes__", [])[-1:])
-    return f"it is damaged or cut short{places} ({detail})"
+    places = ", ".join(reversed(getattr(error, "__notes__", [])))
+    return f"it is damaged or cut short{f' at {places}' * bool(places)} ({detail})"
 
 
 @contextlib.contextmanager
@@ -109,7 +109,8 @@ class _InFile:
         return vars(self) | {"_pixels": None}
 
     def __getitem__(self, key: Key) -> np.ndarray:
-        with _naming(self._name):
+        place = at(f"series {self._series + 1}") if self._series else contextlib.nullcontext()
+        with _naming(self._name), place:
             if self._pixels is None:
                 self._pixels = _reopened(*self._source)[self._series].pixels
             return self._pixels[key]

@@ -1,5 +1,6 @@
 """A Dask cluster as the engine of a job."""
 
+import asyncio
 import concurrent.futures
 import contextlib
 import functools
@@ -51,12 +52,19 @@ def _on(
         ) from None
 
 
+async def _greet(address: str) -> None:
+    """A client waits for ever on a port that accepts it and says nothing, so this asks first."""
+    async with require("distributed", "--scheduler").rpc(address) as scheduler:
+        await asyncio.wait_for(scheduler.identity(), _SECONDS_TO_CONNECT)
+
+
 @contextlib.contextmanager
 def joining(address: str) -> Iterator[Engine]:
     """The engine of the cluster that has this scheduler."""
     distributed = require("distributed", "--scheduler")
     try:
-        client = distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+        asyncio.run(_greet(address))
+        client = distributed.Client(address, set_as_default=False)
     except Exception as error:  # each part of an address fails in its own way
         cause = "nothing answers there" if isinstance(error, OSError) else "that is no scheduler"
         cure = "give the tcp://HOST:PORT that `dask scheduler` prints"

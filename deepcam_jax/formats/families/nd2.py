@@ -1,5 +1,6 @@
 """Nikon's ND2, through nd2. Each stage position is a series."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ from deepcam_jax._extras import require
 from deepcam_jax.formats import interface, scenes
 from deepcam_jax.formats.calibration import Calibration, Channel, spacings
 from deepcam_jax.formats.picture import Picture
+
+_MAGIC = b"\xda\xce\xbe\x0a"
 
 
 def _seconds(file: Any) -> float | None:
@@ -32,7 +35,16 @@ def _calibration(file: Any) -> Calibration:
     return Calibration(spacings(**axes, T=(_seconds(file), "s")), tuple(named))
 
 
+def _check_whole(path: Path) -> None:
+    with path.open("rb") as file:
+        is_modern, size = file.read(4) == _MAGIC, file.seek(0, os.SEEK_END)
+        file.seek(max(size - 40, 0))
+        if is_modern and not file.read().startswith(b"ND2 CHUNK MAP SIGNATURE"):
+            raise EOFError(f"it ends at byte {size:,}, before its list of frames")
+
+
 def read(path: Path, max_pixels: int) -> Picture:
+    _check_whole(path)
     with require("nd2", "ND2").ND2File(path) as file:
         sizes, dtype, calibration = dict(file.sizes), file.dtype, _calibration(file)
         height, width = file.attributes.heightPx, file.attributes.widthPx
@@ -56,7 +68,7 @@ def read(path: Path, max_pixels: int) -> Picture:
     return scenes.together([*scenes.series(loops | frame, dtype, read_rows, calibration)], *notes)
 
 
-_SIGNATURE = rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP  "  # the oldest files are JPEG 2000
+_SIGNATURE = _MAGIC + rb"|\0\0\0\x0cjP  "  # the oldest files are JPEG 2000
 FORMATS = (
     interface.Format.of_a_maker("ND2", ".nd2", _SIGNATURE, read)._replace(is_ambiguous=True),
 )

@@ -6,14 +6,33 @@ from typing import Any
 
 import numpy as np
 
+from deepcam_jax._extras import require
 from deepcam_jax.formats import interface
+from deepcam_jax.formats.families.ome_zarr.description import NAME
 from deepcam_jax.formats.lazy import Key, as_ranges, at
+
+
+def _with_lengths_checked(array: Any) -> Any:
+    """Blosc trusts its header, and would make up the end of a chunk that is cut short."""
+    zarr = require("zarr", NAME)
+
+    class Store(zarr.storage.WrapperStore):  # type: ignore[name-defined]
+        async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+            found = await super().get(key, prototype, byte_range)
+            if found is not None and key[-1].isdecimal():
+                length = int.from_bytes(found[12:16].to_bytes(), "little")
+                if len(found) < max(length, 16):
+                    raise EOFError(f"it ends after {len(found):,} bytes")
+            return found
+
+    is_blosc = not array.shards and "blosc" in repr(array.compressors[-1:]).lower()
+    return zarr.open_array(Store(array.store), path=array.path, mode="r") if is_blosc else array
 
 
 class Checked:
     def __init__(self, array: Any) -> None:
-        self._array, self.shape, self.dtype = array, array.shape, array.dtype
-        self.chunks = array.chunks
+        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
+        self._array = _with_lengths_checked(array)
         if "pickle" in repr((array.filters, array.compressors)).lower():
             raise interface.UnsupportedError("pickled chunks, which could run code", "save numbers")
 

@@ -1,5 +1,6 @@
 """Finds the images of a store. Of each pyramid, only the finest level is read."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -36,12 +37,17 @@ def _root(path: Path) -> Any:
     if path.is_dir():
         store = zarr.storage.LocalStore(path, read_only=True)
     else:
+        if not zipfile.is_zipfile(path):
+            raise EOFError(f"it ends at byte {path.stat().st_size:,}, before its list of files")
         with zipfile.ZipFile(path) as archive:
             names = [x for x in archive.namelist() if posixpath.basename(x) in stores.MARKS]
         inner = posixpath.dirname(min(names, key=lambda x: x.count("/"), default=""))
         store = zarr.storage.ZipStore(path, mode="r")
+    with contextlib.suppress(FileNotFoundError, zarr.errors.ContainsArrayError):
+        # A consolidated list may be older than the labels, which would then be lost unseen.
+        return zarr.open_group(store, path=inner, mode="r", use_consolidated=False)
     try:
-        return zarr.open(store=store, path=inner, mode="r")
+        return zarr.open_array(store, path=inner, mode="r")
     except FileNotFoundError:
         raise InputError("it has no Zarr metadata, so it is unfinished or is no store") from None
 

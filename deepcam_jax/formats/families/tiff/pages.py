@@ -10,7 +10,7 @@ import imagecodecs
 import numpy as np
 import tifffile
 
-from deepcam_jax.formats import interface, raw
+from deepcam_jax.formats import interface, lazy, raw
 from deepcam_jax.formats.families.unsupported import raw_sensor_data
 from deepcam_jax.formats.picture import Annotation
 from deepcam_jax.images.image import ALL
@@ -43,11 +43,15 @@ class Stack(NamedTuple):
 
 def all_pages(file: Any) -> list[Any]:
     pages, seen = list[Any](), set()
-    for page in file.pages:
-        if page.offset in seen or len(pages) > _MOST_PAGES:
-            raise ValueError("its pages run in a circle")
-        seen.add(page.offset)
-        pages.append(page.aspage())
+    try:
+        for page in file.pages:
+            if page.offset in seen or len(pages) > _MOST_PAGES:
+                raise ValueError("its pages run in a circle")
+            seen.add(page.offset)
+            pages.append(page.aspage())
+    except Exception:
+        with lazy.at(f"page {len(pages) + 1}"):
+            raise
     if not pages:
         raise EOFError("it has no pages")
     # tifffile stops without an error where the chain of pages leads out of the file.

@@ -1,0 +1,87 @@
+"""Packages are tested, and run in tiles, by bioimageio.core."""
+
+import bioimageio.core
+import numpy as np
+import pytest
+import tifffile
+from support import counts, stack_model
+
+import deepcam_jax
+from deepcam_jax import Model, restore
+from deepcam_jax.images.ranges import Range
+from deepcam_jax.model.preprocessing import Normalization
+
+
+@pytest.fixture
+def package(deepcam, tmp_path):
+    def exported(model, *flags):
+        outcome = deepcam("export", "--model", model, "--out", tmp_path / "model.zip", *flags)
+        assert outcome.status == 0, outcome.err
+        return bioimageio.core.load_description(tmp_path / "model.zip")
+
+    return exported
+
+
+def assert_passes(description):
+    summary = bioimageio.core.test_model(description)
+    assert summary.status == "passed", [error.msg for error in summary.errors]
+
+
+def error_in_tiles(description, pixels, ours):
+    """Over the output's range, with the smallest tiles that the package allows."""
+    sizes = {("raw", axis): 0 for axis in "zyx"[-pixels.ndim :]}
+    inputs = pixels.astype("f")[None, None]
+    output = bioimageio.core.predict(model=description, inputs=inputs, blocksize_parameter=sizes)
+    return np.abs(output.members["restored"].data.values[0, 0] - ours) / np.ptp(ours)
+
+
+def test_the_default_denoiser_passes_and_invents_no_credits(package):
+    assert_passes(description := package("microscope"))
+    assert (description.authors, description.license) == ([], None)
+    assert description.cite[0].doi.endswith("2002.00022")
+    pixels = counts((240, 256))
+    assert error_in_tiles(description, pixels, restore(pixels, dtype="f")).mean() < 0.003
+
+
+def test_with_the_noise_of_an_image_tiles_leave_no_seams(package, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", pixels := counts((240, 256)))
+    description = package("microscope", "--like", tmp_path / "a.tif")
+    assert error_in_tiles(description, pixels, restore(pixels, dtype="f")).max() < 0.001
+
+
+def test_an_enlarger_in_a_range(package):
+    author = 'Zoë "Z": {x}'
+    description = package("best-x2", "--range=0,4095", "--author", author, "--license=mit")
+    assert_passes(description)
+    assert ([one.name for one in description.authors], description.license) == ([author], "MIT")
+    pixels = counts((101, 130))
+    ours = deepcam_jax.upscale(pixels, "best-x2", value_range=(0, 4095), dtype="f")
+    assert error_in_tiles(description, pixels, ours).max() < 1e-4
+
+
+def test_a_model_with_ranges_and_context_takes_a_stack_of_raw_counts(package, tmp_path):
+    plain, stack = stack_model(), counts((6, 64 + 36, 64 + 40))
+    ranges = Normalization(Range.of(0.001, 0.02), Range.of(0, 300), "uint16", "float32")
+    deepcam_jax.save(
+        Model(plain.architecture, plain.parameters, steps=(ranges, *plain.steps)),
+        model := tmp_path / "model",
+    )
+    tifffile.imwrite(tmp_path / "a.tif", stack)
+    assert_passes(description := package(model, "--like", tmp_path / "a.tif", "--axes=ZYX"))
+    errors = error_in_tiles(description, stack, restore(stack, model, axes="ZYX"))
+    assert errors[:, 16:-16, 16:-16].max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--out=a.zip", "--license=free"], "SPDX"),
+        (["--out=a.zip", "--name=x"], "5 to 128"),
+        (["--out=a.zip", "--model=microscope", "--range=0,9"], "own range"),
+        (["--out=a.onnx", "--author=x"], ".zip"),
+    ],
+)
+def test_mistakes(flags, words, deepcam, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    deepcam("export", *flags).assert_refused(words)
+    assert not list(tmp_path.iterdir())
