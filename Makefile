@@ -26,6 +26,7 @@ paper: $(VENV)/.with-demo
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python -m experiments.benchmarks.speed
 	$(BIN)/python -m experiments.benchmarks.race
+	$(BIN)/python -m experiments.benchmarks.large_data
 	$(BIN)/python -m experiments.tables
 
 wheel: $(VENV)/.with-test
@@ -37,11 +38,18 @@ $(VENV)/.with-%: setup.cfg pyproject.toml
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@
 
+# uv installs the many libraries that the tests check against several times as fast.
+$(VENV)/.with-test: setup.cfg pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(VENV) --editable '.[test]'
+	touch $@
+
 $(LOWEST)/.installed: setup.cfg
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python -m pip install --quiet uv
 	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct \
-		--extra export --extra demo --output-file $(LOWEST)/versions.txt setup.cfg
+		--extra microscopy --extra demo --output-file $(LOWEST)/versions.txt setup.cfg
 	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/versions.txt \
 		--editable '.[test]'
 	touch $@
