@@ -28,7 +28,12 @@ def needed(plan: Plan, block: Block) -> Block:
         planes[axis] = slice(
             max(planes[axis].start - count, 0), min(planes[axis].stop + count, length)
         )
-    return Block(tuple(planes), strips.needed_rows(plan, block.rows))
+    rows, image = strips.needed_rows(plan, block.rows), plan.picture.image
+    if image.dtype.kind == "f" or plan.picture.no_data is not None:
+        # A hole that a pixel can see is filled from no further off than that pixel, diagonally.
+        more = 2 * strips.reach(plan)
+        rows = slice(max(rows.start - more, 0), min(rows.stop + more, image.size[0]))
+    return Block(tuple(planes), rows)
 
 
 def _fill_plane(plan: Plan, window: strips.Window, rows: slice, target: np.ndarray) -> Tally:

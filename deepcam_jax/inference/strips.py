@@ -95,6 +95,11 @@ def _rows_behind(plan: Plan, rows: slice) -> _Rows:
     return _Rows(top, bottom, early, resize.mirror(np.arange(start, stop), height), needed)
 
 
+def reach(plan: Plan) -> int:
+    """About how many pixels away an output looks."""
+    return _margin(plan) + sum(step.reach for step in plan.steps)
+
+
 def needed_rows(plan: Plan, rows: slice) -> slice:
     """Those of the input that some rows of the output depend on."""
     return _rows_behind(plan, rows).needed

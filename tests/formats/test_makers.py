@@ -76,7 +76,7 @@ def test_a_real_file_that_is_cut_short_gets_one_line(name, data, tmp_path, deepc
     for share in (0.02, 0.7):
         (tmp_path / name).write_bytes(content[: int(share * len(content))])
         outcome = deepcam("upscale", tmp_path / name, tmp_path / "b.tif", BICUBIC)
-        outcome.assert_refused(name, "cut short")
+        outcome.assert_refused(tmp_path / name, "cut short")
 
 
 def test_the_czi_equals_its_twin_and_real_stores_keep_their_scale(data, enlarge):
