@@ -192,6 +192,21 @@ def _limits() -> _Rows:
         yield f"peak memory, {work}", f"{peak:.2f} GiB"
 
 
+def _large_data() -> _Rows:
+    yield "work", "way", "slices", "megapixels a second", "of the speed in memory", "peak memory"
+    for work, ways in _result("large_data")["restoring"].items():
+        for way, one in ways.items():
+            share, peak = one["rate"] / ways["in memory"]["rate"], one.get("peak")
+            rates = f"{one['rate']:.2f}", f"{share:.0%}", f"{peak:.2f} GiB" if peak else ""
+            yield f"`{work}`", way.partition(",")[0], one["slices"], *rates
+
+
+def _large_training() -> _Rows:
+    yield "`train` on 100 slices", "seconds", "peak memory"
+    for name, one in _result("large_data")["learning"].items():
+        yield name, f"{one['seconds']:.0f}", f"{one['peak']:.2f} GiB"
+
+
 def _race_of_learners() -> _Rows:
     yield "contender", "seconds", "`CID22/validation`", "Set5 / Set14"
     for name, points in _result("race").items():
@@ -329,7 +344,7 @@ _TABLES: dict[str, Callable[[], _Rows]] = {
         *(_systems, _depth, _depth_means, _sizes, _ablation, _thresholds, _sharpness, _models),
         *(_real_inputs, _real_gains, _jpeg),
         *(_upscaling, _small_picture, _speed, _log_determinant, _limits),
-        *(_race_of_learners, _costs, _sweep),
+        *(_race_of_learners, _costs, _sweep, _large_data, _large_training),
         *(_microscopy, _photographs, _polyu, _camera, _set12, _ranges),
         *(_alone, _careamics, _slices, _flash),
     )

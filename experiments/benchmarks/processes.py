@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -17,12 +16,6 @@ from deepcam_jax.images.resize import resize
 from experiments import harness
 from experiments.benchmarks import timing
 
-# A child inherits its parent's peak, so the peak is taken by a small process in between.
-_PEAK = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=2); "
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20)"
-)
-
 
 def _held_out(run: Path) -> float:
     return deepcam_jax.load(run).provenance[-1]["held_out_psnr"]
@@ -32,7 +25,7 @@ def memory(scratch: Path) -> dict[str, float]:
     """Peak resident GiB."""
 
     def peak(*words: object) -> float:
-        return float(timing.run_process([sys.executable, "-c", _PEAK, *timing.DEEPCAM, *words])[1])
+        return timing.seconds_and_peak(*words)[1]
 
     for copy in range(10):
         shutil.copytree(datasets.locate("T91"), scratch / "ten" / str(copy))

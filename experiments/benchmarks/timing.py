@@ -18,6 +18,11 @@ from deepcam_jax._parallel import core_count
 from experiments import harness
 
 DEEPCAM = (sys.executable, "-m", "deepcam_jax")
+# A child inherits its parent's peak, so the peak is taken by a small process in between.
+_PEAK = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=2); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20)"
+)
 Contenders = Mapping[str, Callable[[], Any]]
 
 
@@ -62,6 +67,12 @@ def run_process(words: Sequence[object], **options: Any) -> tuple[float, str]:
     if done.returncode:
         raise RuntimeError(f"{words} failed:\n{done.stderr}")
     return time.perf_counter() - start, done.stdout
+
+
+def seconds_and_peak(*words: object) -> tuple[float, float]:
+    """The wall time of a `deepcam` command, and its peak resident GiB."""
+    taken, printed = run_process([sys.executable, "-c", _PEAK, *DEEPCAM, *words])
+    return taken, float(printed)
 
 
 def learn_from_t91(command: str, out: Path, *words: object, **options: Any) -> float:
