@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
 PAPER := depth_table comparison ablation sizes thresholds ppt3_crop loss_surfaces toeplitz_pictures
 
-.PHONY: demo test test-lowest paper benchmark wheel
+.PHONY: demo test test-all test-lowest paper benchmark wheel
 
 demo: $(VENV)/.with-demo
 	$(BIN)/python -m experiments.demo
@@ -13,7 +13,10 @@ test: $(VENV)/.with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+test-all: test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
 
 # The tests, with the oldest release of each dependency that setup.cfg allows.
 test-lowest: $(LOWEST)/.installed

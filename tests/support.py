@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import pytest
 import scipy.ndimage
 from PIL import Image
 from skimage import data
@@ -176,3 +177,8 @@ def contents(path):
 def assert_within_a_level(ours, theirs):
     assert ours.shape == theirs.shape
     assert np.abs(np.asarray(ours, float) - theirs).max() <= 1
+
+
+def with_slow(names, *slow):
+    """Parameters of a test, of which some are marked."""
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]

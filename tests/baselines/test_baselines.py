@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import photographs, unseen
+from support import photographs, unseen, with_slow
 
 import deepcam_jax
 from deepcam_jax import baselines
@@ -23,7 +23,7 @@ def expected_count(name, dimensions):
     return {"sc": 32 * (dimensions + 36), "srcnn": 8128, "deepam": deepam}.get(name, anchored)
 
 
-@pytest.mark.parametrize("name", baselines.NAMES)
+@pytest.mark.parametrize("name", with_slow(baselines.NAMES, "srcnn"))
 def test_each_beats_bicubic_and_is_counted_as_in_the_paper(name):
     system = baselines.learn(name, photographs(), **SMALL[name])
     ours, bicubic = (

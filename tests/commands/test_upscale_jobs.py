@@ -175,6 +175,7 @@ def test_a_x2_model_asked_for_x3_gives_the_right_size(folder, tmp_path, deepcam)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+@pytest.mark.slow
 def test_24_megapixels_are_doubled_in_under_2_gib(tmp_path, tiny_run):
     Image.fromarray(np.tile(unseen(), (25, 38, 1))).save(tmp_path / "a.jpg")
     script = """

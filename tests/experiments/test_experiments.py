@@ -7,7 +7,7 @@ import pytest
 from absl import flags
 from absl.testing import flagsaver
 from PIL import Image
-from support import ROOT
+from support import ROOT, with_slow
 
 from deepcam_jax import preset
 from experiments import tables
@@ -33,6 +33,7 @@ OUTPUTS = {
     "models.own_data": "results/own_data.json",
     "demo": "demo.png",
 }
+SLOW = "paper.comparison", "paper.sizes", "paper.ablation", "models.own_data", "models.restoration"
 BINARIES = {name: importlib.import_module(f"experiments.{name}") for name in OUTPUTS}
 
 
@@ -47,7 +48,7 @@ def smoke_folder(tmp_path_factory):
         yield cache / "smoke"
 
 
-@pytest.mark.parametrize("name", OUTPUTS)
+@pytest.mark.parametrize("name", with_slow(OUTPUTS, *SLOW))
 def test_smoke(smoke_folder, name):
     BINARIES[name].main()
     output = smoke_folder / OUTPUTS[name]

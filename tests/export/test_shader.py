@@ -45,6 +45,7 @@ def play(tmp_path_factory):
     return run
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_shader_that_agrees_up_to_the_edges(play, deepcam, tmp_path):
     assert deepcam("export", "--out", tmp_path / "a.glsl").status == 0
     output = play((tmp_path / "a.glsl").read_text(), 2)

@@ -89,6 +89,7 @@ def assert_complete(outcome, folder, lone):
     assert not list(folder.glob(".*"))
 
 
+@pytest.mark.slow
 def test_sigterm_ends_joined_processes_and_the_same_command_resumes(pair, lone, tmp_path):
     first, second = pair([tmp_path] * 2, ONE_AT_A_TIME)
     wait_until(lambda: models(tmp_path), first)
@@ -104,6 +105,7 @@ def test_sigterm_ends_joined_processes_and_the_same_command_resumes(pair, lone, 
     assert finished.items() < models(tmp_path).items()
 
 
+@pytest.mark.slow
 def test_a_folder_that_is_not_shared_is_named(pair, tmp_path):
     first, second = pair([tmp_path / "a", tmp_path / "b"], "--timeout=4")
     assert "must share that folder" in finish(second).err
