@@ -15,6 +15,7 @@ from deepcam_jax.data.corpus import Corpus, Examples, Sizes
 from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.planes import Plane, Reading
 from deepcam_jax.data.pool import Example, Pools
+from deepcam_jax.data.thinning import thinned
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color, noise_model, regions, slices, turns
 from deepcam_jax.images.image import RGB
@@ -202,7 +203,7 @@ class Noisy(Corpus):
     def examples(self, recipe: BaseRecipe) -> Examples:
         def of(stack: _Stack) -> list[Example]:
             read = functools.partial(_channels, is_color=stack.is_color)
-            some = planes.thinned(stack.planes, recipe.neighbours.count)
+            some = thinned(stack.planes, recipe.neighbours.count)
             windows = planes.read_windows(some, recipe.neighbours, lambda x: read(x).astype("f"))
             # Near an end a plane is its own neighbour, from which it could be copied.
             split = [

@@ -6,9 +6,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from deepcam_jax.data import planes
 from deepcam_jax.data.corpus import Corpus, Examples
-from deepcam_jax.data.planes import Reading, readable_planes
+from deepcam_jax.data.planes import Reading
 from deepcam_jax.data.pool import Example, by_stack
+from deepcam_jax.data.thinning import thinned
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color
 from deepcam_jax.images.image import GRAY, Image, Role
@@ -53,7 +55,8 @@ class Originals(Corpus):
 
         def read() -> Iterator[tuple[str, Image]]:
             reading = Reading(self._axes, channels, recipe.split_stacks)
-            for plane, image in readable_planes(self._images, reading):
+            stacks = planes.by_stack(planes.named_planes(self._images, reading))
+            for plane, image in planes.readable_planes(x for one in stacks for x in thinned(one)):
                 yield from ((plane.stack, x) for x in _with_channels(plane.name, image, channels))
 
         images, value_range = read(), UNIT

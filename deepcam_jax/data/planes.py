@@ -3,7 +3,6 @@
 import functools
 import itertools
 import logging
-import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,15 +13,14 @@ import numpy as np
 
 from deepcam_jax.data.datasets import Images, Source, named_sources
 from deepcam_jax.errors import InputError
-from deepcam_jax.formats import catalogue, interface
+from deepcam_jax.formats import catalogue
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import as_picture, read_picture
-from deepcam_jax.images import holes, regions, slices
+from deepcam_jax.images import holes, slices
 from deepcam_jax.images.image import ALL, Image, Role, color_roles
 from deepcam_jax.model.context import Context
 
 _LOG = logging.getLogger(__name__)
-_KEPT_VALUES, _LEAST_PIECES = 2**25, 4  # of a stack that is thinned, counting neighbours
 Loader = Callable[[], Picture]
 
 
@@ -133,33 +131,6 @@ def by_stack(planes: Iterable[Plane]) -> Iterator[list[Plane]]:
     return (list(run) for _, run in itertools.groupby(planes, lambda plane: plane.stack))
 
 
-def thinned(stack: Sequence[Plane], context: int = 0) -> Sequence[Plane]:
-    """The planes of one stack, or if they are too much to learn from, pieces from across it."""
-    room = _KEPT_VALUES // (2 * context + 1)
-    if not (shape := stack[0].shape) or len(stack) * math.prod(shape) <= 2 * room:
-        return stack
-    count = max(room // (math.prod(regions.piece_size(shape[:2])) * shape[2]), _LEAST_PIECES)
-    chosen = sorted(
-        itertools.islice(regions.pieces(len(stack), shape[:2]), count), key=lambda x: x.number
-    )
-    return [stack[number]._replace(region=(rows, columns)) for number, rows, columns in chosen]
-
-
-def in_parts(truth: Plane, partner: Plane | None) -> Iterator[tuple[Plane, Plane | None]]:
-    """A plane and any input of it, or if it is over the limit on pixels, some rows at a time."""
-    if not truth.shape or math.prod(truth.shape[:2]) <= interface.MAX_PIXELS:
-        yield truth, partner
-        return
-    height, width, _ = truth.shape
-    scale = height // partner.shape[0] if partner and partner.shape else 1
-    for rows in regions.spans(height, max(regions.MOST_PIXELS // 8 // width // 48, 1) * 48):
-        if (count := rows.stop - rows.start) < 48:  # too few to score, so they are left out
-            continue
-        coarse = slice(rows.start // scale, rows.start // scale + count // scale)
-        own = truth._replace(name=f"{truth.name}@{rows.start}", region=(rows, ALL))
-        yield own, partner and partner._replace(region=(coarse, ALL))
-
-
 def read_windows(
     stack: Sequence[Plane],
     context: Context,
@@ -183,10 +154,10 @@ def read_windows(
     return map(slices.read_window, (functools.partial(read, plane) for plane in stack), windows)
 
 
-def readable_planes(images: Images, reading: Reading) -> Iterator[tuple[Plane, Image]]:
-    """Planes to learn from, with their pixels. A file that cannot be read is named and skipped."""
+def readable_planes(planes: Iterable[Plane]) -> Iterator[tuple[Plane, Image]]:
+    """Each plane with its pixels. A folder's file that cannot be read is named and skipped."""
     failed = None
-    for plane in (x for stack in by_stack(named_planes(images, reading)) for x in thinned(stack)):
+    for plane in planes:
         try:
             if plane.source is not failed:
                 yield plane, plane.read().image
@@ -199,4 +170,5 @@ def readable_planes(images: Images, reading: Reading) -> Iterator[tuple[Plane, I
 
 def load_pixels(images: Images) -> Iterator[tuple[str, np.ndarray]]:
     """Each name and its plane, as gray or RGB."""
-    return ((one.name, image.pixels) for one, image in readable_planes(images, Reading(channels=3)))
+    planes = named_planes(images, Reading(channels=3))
+    return ((one.name, image.pixels) for one, image in readable_planes(planes))

@@ -15,7 +15,8 @@ from deepcam_jax.data.corpus import Sizes
 from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.faults import Fault
 from deepcam_jax.data.matching import listed, match_names
-from deepcam_jax.data.planes import Plane, Reading, named_planes, thinned
+from deepcam_jax.data.planes import Plane, Reading, named_planes
+from deepcam_jax.data.thinning import thinned
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import Image, Roles
 from deepcam_jax.images.ranges import extremes

@@ -13,7 +13,8 @@ import numpy as np
 from deepcam_jax._files import PathLike
 from deepcam_jax.data import datasets, faults, matching, survey, tiles
 from deepcam_jax.data.datasets import Images
-from deepcam_jax.data.planes import Plane, Reading, in_parts, named_planes, read_windows
+from deepcam_jax.data.planes import Plane, Reading, named_planes, read_windows
+from deepcam_jax.data.thinning import in_parts
 from deepcam_jax.errors import InputError, unknown
 from deepcam_jax.evaluation.blur import Blur, blurs_named
 from deepcam_jax.formats.picture import Picture

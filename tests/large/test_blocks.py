@@ -1,5 +1,6 @@
 """Stacks and planes that are taken block by block give what they give in one piece."""
 
+import io
 import shutil
 import tracemalloc
 from pathlib import Path
@@ -24,7 +25,9 @@ from support import (
 import deepcam_jax
 from deepcam_jax import restore, upscale
 from deepcam_jax.commands import _one_file
-from deepcam_jax.data import planes
+from deepcam_jax.data import thinning
+from deepcam_jax.data.originals import Originals
+from deepcam_jax.data.pairs import Pairs
 from deepcam_jax.formats import interface, raw, unfinished
 from deepcam_jax.formats.reading import read_picture
 from deepcam_jax.images import regions
@@ -188,7 +191,7 @@ def test_the_absurd_and_what_the_disk_cannot_take_are_refused_unread(
 
 def test_memory_stays_level_with_ten_times_the_slices(tmp_path, deepcam, monkeypatch):
     monkeypatch.setattr(regions, "_USUAL_VALUES", 1)
-    monkeypatch.setattr(planes, "_KEPT_VALUES", 2**17)
+    monkeypatch.setattr(thinning, "_KEPT_VALUES", 2**17)
 
     def peak(count):
         tifffile.imwrite(
@@ -197,7 +200,7 @@ def test_memory_stays_level_with_ten_times_the_slices(tmp_path, deepcam, monkeyp
         tracemalloc.start()
         assert deepcam("upscale", path, tmp_path / f"{count}b.tif", BICUBIC).status == 0
         deepcam_jax.evaluate("bicubic", path, scale=2)
-        assert len(list(planes.readable_planes(path, planes.Reading()))) == 4
+        assert [*map(len, Originals(path).examples(deepcam_jax.Recipe()).stacks)] == [4]
         found = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return found
@@ -207,9 +210,7 @@ def test_memory_stays_level_with_ten_times_the_slices(tmp_path, deepcam, monkeyp
 
 
 def test_pairs_that_are_too_large_are_cut_at_the_same_places(monkeypatch):
-    from deepcam_jax.data.pairs import Pairs
-
-    monkeypatch.setattr(planes, "_KEPT_VALUES", 2**15)
+    monkeypatch.setattr(thinning, "_KEPT_VALUES", 2**15)
     monkeypatch.setattr(regions, "SIDE", 32)
     inputs = counts((20, 64, 96))
     recipe = deepcam_jax.finetune_preset("pairs", context=1, measure_noise=False)
@@ -237,8 +238,6 @@ def test_a_plane_over_the_limit_is_scored_in_parts(monkeypatch):
 
 @hypothesis.given(st.data())
 def test_a_region_of_a_raw_array_is_that_of_numpy(data):
-    import io
-
     shape = tuple(data.draw(st.lists(st.integers(1, 4), min_size=1, max_size=4)))
     values = np.arange(np.prod(shape), dtype=">u2").reshape(shape)
     parts = values.reshape(int(np.prod(shape[: data.draw(st.integers(0, len(shape)))])), -1)
