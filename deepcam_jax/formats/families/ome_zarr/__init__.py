@@ -1,11 +1,11 @@
 """OME-Zarr 0.4 and 0.5 through zarr: a folder of chunks, or for reading a zip of one."""
 
 from deepcam_jax.formats import interface
-from deepcam_jax.formats.families.ome_zarr import reading, writing
+from deepcam_jax.formats.families.ome_zarr import layout, reading, writing
 from deepcam_jax.formats.families.ome_zarr.description import NAME
 from deepcam_jax.images.image import SAMPLE_TYPES
 
-_FILLING = interface.Filling(writing.create, writing.arrays, writing.stages)
+_FILLING = interface.Filling(writing.create, layout.arrays, writing.stages)
 _HOLDS = interface.Capacity(SAMPLE_TYPES, data=True)
 _ZIPPED = interface.Format("zipped OME-Zarr", (".zarr.zip", ".ozx"), rb"PK\x03\x04", reading.read)
 FORMATS = (
