@@ -31,10 +31,6 @@ class Block(NamedTuple):
     planes: tuple[slice, ...]  # along each axis that stacks them
     rows: slice
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(one.stop - one.start for one in (*self.planes, self.rows))
-
 
 Grid = list[list[slice]]  # the spans of blocks along each axis that stacks planes, and then rows
 

@@ -83,8 +83,13 @@ def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -
     return Tally.total(tallies)
 
 
+def shape_of(plan: Plan, block: Block) -> tuple[int, ...]:
+    whole = plan.blank_output(plan.size)
+    return whole.pixels[whole.key(*block)].shape
+
+
 def computed(plan: Plan, block: Block, inputs: Image | None = None) -> tuple[Image, Tally]:
     """A block of the output, in an array of its own."""
-    whole = plan.blank_output(plan.size)
-    output = whole._replace(pixels=np.empty(whole.pixels[whole.key(*block)].shape, whole.dtype))
+    like = plan.blank_output(plan.size)
+    output = like._replace(pixels=np.empty(shape_of(plan, block), like.dtype))
     return output, fill(plan, block, output, inputs)

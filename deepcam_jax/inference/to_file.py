@@ -80,7 +80,10 @@ def write(
         elif finished:
             _LOG.info("resuming %s, with %d of %d blocks done", path, finished, sum(counts))
         if "created" not in draft.done:
-            shapes = [next(regions.blocks(grid)).shape for grid in grids]
+            shapes = [
+                blocks.shape_of(x, next(regions.blocks(y)))
+                for x, y in zip(plans, grids, strict=True)
+            ]
             draft.record("created", target.filling.create(draft.path, like, shapes))
         arrays, tallies = target.filling.arrays(draft.path, like), []
         for index, (plan, grid, array) in enumerate(zip(plans, grids, arrays, strict=True)):

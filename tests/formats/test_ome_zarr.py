@@ -78,6 +78,13 @@ def test_a_hyperstack_gets_the_order_of_ome_zarr_and_keeps_its_calibration(tmp_p
     assert image.axes_units["x"] == "micrometer"
 
 
+def test_axes_that_are_given_say_how_to_treat_a_store_and_do_not_rename_it(tmp_path, copy):
+    source = write_store(tmp_path / "a.zarr", STACK, "TZYX", 50)
+    image = read_store(copy(source, "b.zarr", "--axes=CZYX")).images[0]
+    assert list(image.dims) == list("tzyx")
+    np.testing.assert_array_equal(image.data, STACK)
+
+
 def test_colours_become_channels_and_unnamed_axes_are_told(tmp_path, copy):
     Image.fromarray(rgb := np.moveaxis(STACK[0] // 4, 0, 2).astype("u1")).save(tmp_path / "a.png")
     store = read_store(copy(tmp_path / "a.png", "b.zarr"))

@@ -30,10 +30,11 @@ _CHUNK_SIDE, _LEAST_CHUNK = 1024, 256**2
 
 def _chunks(image: Image, block: tuple[int, ...]) -> tuple[int, ...]:
     """They divide a block, so that no two tasks write one chunk."""
-    *stack, rows = block
-    rows = _CHUNK_SIDE if rows == image.size[0] else math.gcd(rows, _CHUNK_SIDE)
-    stack = stack if math.prod(image.size) < _LEAST_CHUNK else [1] * len(stack)
-    return tuple(x if isinstance(x, int) else 1 for x in image.key(stack, rows, _CHUNK_SIDE))
+    rows, is_small = block[image.axes.index("Y")], math.prod(image.size) < _LEAST_CHUNK
+    own = {"Y": _CHUNK_SIDE if rows == image.size[0] else math.gcd(rows, _CHUNK_SIDE)}
+    own |= {"X": _CHUNK_SIDE, "C": 1, "S": 1}
+    sides = zip(image.axes, block, strict=True)
+    return tuple(own.get(axis, side if is_small else 1) for axis, side in sides)
 
 
 def _notes(picture: Picture) -> Iterator[str]:
