@@ -57,7 +57,7 @@ def _tile_sizes(model: Model) -> tuple[int, int, int]:
     """The halo, the least side and the step between sides. Each is whole periods of the network."""
     sizes = model.architecture
     reach = max(sizes.receptive_field // 2, KERNEL_RADIUS) * sizes.fold + sizes.fold - 1
-    halo = reach + sum(step.reach for step in model.steps) + model.measures_noise
+    halo = reach + sum(step.reach for step in model.steps)
     least = _LEAST_MEASURED_SIDE if model.measures_noise else _LEAST_SIDE
     halo, least = (x + -x % sizes.period for x in (halo, least))
     return halo, least + 2 * halo, sizes.period

@@ -45,7 +45,7 @@ class Step:
     """A step that does nothing. Each kind overrides what it changes."""
 
     guides = 0  # the channels that it puts after the image's, for each of those
-    reach = 0  # how many pixels away it looks
+    reach = 0  # how many pixels away it looks, whether it is fitted or not
 
     def roles_after(self, roles: Roles) -> Roles | None:
         """The channels that it makes of these, or None if it has nothing to do to them."""
@@ -189,6 +189,8 @@ def _extremes_around(values: Values) -> tuple[Values, Values]:
 
 class HotPixels(Step):
     """Replaces each pixel that stands further above its neighbours than noise or optics allow."""
+
+    reach = 1
 
     def fitted(self, sample: Callable[[], Values]) -> Step:
         values = sample()

@@ -90,6 +90,14 @@ def test_rows_of_a_large_plane_join_without_seams(scale, tmp_path, enlarge, monk
     np.testing.assert_allclose(lazy, whole, atol=0.01)
 
 
+def test_large_planes_with_neighbours_give_what_one_piece_does(monkeypatch):
+    make_planes_large(monkeypatch)
+    stack = counts((5, 120, 56))
+    in_blocks = restore(stack, stack_model(), axes="ZYX")
+    monkeypatch.setattr(blocks, "grid_of", lambda plan: [[slice(0, 5)], [slice(0, 120)]])
+    assert_within_a_level(in_blocks, restore(stack, stack_model(), axes="ZYX"))
+
+
 def test_the_noise_of_a_large_plane_is_measured_once(monkeypatch):
     """A pattern that repeats in unlike surroundings is restored alike, and gaps stay blank."""
     make_planes_large(monkeypatch)
