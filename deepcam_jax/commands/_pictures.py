@@ -55,7 +55,7 @@ def _run_many(values: flags.FlagValues, run_file: Callable[..., Any], jobs: list
             choices.append(run_file(job, is_alone=False))
             counts["done"] += 1
         except Exception as error:
-            if not is_mendable(error) or isinstance(error, ConnectionError):
+            if not is_mendable(error) or isinstance(error, ConnectionError | ChildProcessError):
                 raise
             cause = describe_error(error)
             named = cause if str(job.source) in cause else f"{job.source}: {cause}"
@@ -99,7 +99,8 @@ def _cluster(address: str | None) -> Iterator[Any]:
     from deepcam_jax.inference import cluster
 
     require("distributed", "--scheduler")  # importing it sets the level of its log
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in ("distributed", "distributed.client", "tornado"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     with cluster.joining(address) as engine:
         yield engine
 

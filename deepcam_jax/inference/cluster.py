@@ -7,6 +7,7 @@ import functools
 import itertools
 import logging
 import operator
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -23,7 +24,9 @@ def _on(
 ) -> Iterator[tuple[int, Any]]:
     distributed = require("distributed", "--scheduler")
     # Each worker fetches the task, with its model, once. Scattered data would die with its worker.
-    shared, waiting, pending = client.submit(functools.partial, task, pure=False), iter(numbers), {}
+    # As bytes, it fails like any task where deepcam is missing, and does not end the worker.
+    shared = client.submit(pickle.loads, pickle.dumps(task), pure=False)
+    waiting, pending = iter(numbers), {}
     finished = distributed.as_completed(loop=client.loop)
 
     def submit(count: int) -> None:
@@ -43,13 +46,9 @@ def _on(
         cause = "one block ended every worker that took it"
         raise ChildProcessError(f"{cause}; give them more memory, or one thread each") from None
     except (concurrent.futures.CancelledError, distributed.client.ClosedClientError):
-        raise ConnectionError(
-            "the scheduler was lost; the same command carries on from here"
-        ) from None
+        raise ConnectionError("the scheduler was lost; run the same command to resume") from None
     except ImportError as error:
-        raise InputError(
-            f"the cluster lacks {error.name}; install there what is installed here"
-        ) from None
+        raise ChildProcessError(f"the workers lack {error.name}; install it there too") from None
 
 
 async def _greet(address: str) -> None:
