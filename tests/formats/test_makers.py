@@ -79,6 +79,14 @@ def test_a_real_file_that_is_cut_short_gets_one_line(name, data, tmp_path, deepc
         outcome.assert_refused(tmp_path / name, "cut short")
 
 
+def test_an_ome_tiff_that_is_cut_in_its_description_is_refused(tmp_path, deepcam):
+    tifffile.imwrite(
+        path := tmp_path / "a.ome.tif", counts((2, 2, 20, 30)), metadata={"axes": "ZCYX"}
+    )
+    path.write_bytes(path.read_bytes()[:-50])
+    deepcam("upscale", path, tmp_path / "b.tif").assert_refused("cut short", "description")
+
+
 def test_the_czi_equals_its_twin_and_real_stores_keep_their_scale(data, enlarge):
     folder = data("formats/microscopes")
     twins = (read_picture(one).pixels for one in folder.glob("FOV7*"))

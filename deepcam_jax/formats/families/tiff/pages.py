@@ -17,6 +17,7 @@ from deepcam_jax.images.image import ALL
 
 _RAW = (tifffile.PHOTOMETRIC.CFA, tifffile.PHOTOMETRIC.LINEAR_RAW)
 _MOST_PAGES = 1_000_000
+_DESCRIPTION = 270
 
 
 class Stack(NamedTuple):
@@ -41,6 +42,15 @@ class Stack(NamedTuple):
         return math.prod(self.shape)
 
 
+def _codes(page: Any) -> list[int]:
+    """Of all its tags, even those that tifffile drops because they lead out of the file."""
+    file, sizes = page.parent.filehandle, page.parent.tiff
+    file.seek(page.offset)
+    (count,) = struct.unpack(sizes.tagnoformat, file.read(sizes.tagnosize))
+    entries = file.read(count * sizes.tagsize)
+    return np.frombuffer(entries, f"{sizes.byteorder}u2")[:: sizes.tagsize // 2].tolist()
+
+
 def all_pages(file: Any) -> list[Any]:
     pages, seen = list[Any](), set()
     try:
@@ -59,6 +69,8 @@ def all_pages(file: Any) -> list[Any]:
     (following,) = struct.unpack(file.tiff.offsetformat, file.filehandle.read(file.tiff.offsetsize))
     if following >= file.filehandle.size:
         raise EOFError(f"it ends after page {len(pages)}")
+    if _DESCRIPTION in _codes(pages[0]) and _DESCRIPTION not in pages[0].tags:
+        raise EOFError("it ends in or before its description, which gives its axes")
     if any(page.photometric in _RAW for page in [*pages, *(pages[0].pages or ())]):
         raise raw_sensor_data()
     return pages
