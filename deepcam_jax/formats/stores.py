@@ -7,9 +7,12 @@ from pathlib import Path
 MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
+def is_marked(folder: Path) -> bool:
+    return any((folder / mark).is_file() for mark in MARKS)
+
+
 def is_store(path: Path) -> bool:
-    is_named = path.suffix.lower() == ".zarr"
-    return path.is_dir() and (is_named or any((path / mark).is_file() for mark in MARKS))
+    return path.is_dir() and (path.suffix.lower() == ".zarr" or is_marked(path))
 
 
 def stamp(path: Path) -> str:

@@ -69,8 +69,10 @@ def _put_in_place(path: Path, target: Path) -> None:
 @contextlib.contextmanager
 def drafting(target: Path, fingerprint: str) -> Iterator[Draft]:
     """Resumes the draft that has this fingerprint. It becomes `target` if the block succeeds."""
-    if target.is_dir() and not stores.is_store(target):
-        raise InputError(f"cannot write {target}: it is a folder; choose another name")
+    if target.is_dir() and not stores.is_marked(target) and any(target.iterdir()):
+        raise InputError(
+            f"cannot write {target}: it is a folder of other files; choose another name"
+        )
     (folder := folder_of(target)).mkdir(parents=True, exist_ok=True)
     lock, is_worthless = filelock.FileLock(folder / "lock", timeout=0), False
     try:

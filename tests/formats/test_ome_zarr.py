@@ -168,6 +168,9 @@ def test_a_store_is_one_input_and_is_never_written_into(tmp_path, deepcam):
         outcome.assert_refused("input")
     assert contents(source) == before
     deepcam("upscale", source, tmp_path / "out/a.ome.zarr").assert_refused("--overwrite")
+    (notes := tmp_path / "mine.zarr/notes.txt").parent.mkdir()
+    notes.touch()
+    deepcam("upscale", source, notes.parent, "--overwrite", BICUBIC).assert_refused("other files")
     (source / ".zattrs").unlink()
     (source / ".zmetadata").unlink(missing_ok=True)
     deepcam("upscale", source, tmp_path / "b.zarr").assert_refused("describes no image")
