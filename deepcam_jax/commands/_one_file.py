@@ -14,6 +14,7 @@ from deepcam_jax.commands import _common
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats import catalogue, interface, reading, stores, unfinished, writing
 from deepcam_jax.formats.families.ome_zarr import description
+from deepcam_jax.formats.families.tiff import ome
 from deepcam_jax.formats.jobs import Job, check_distinct
 from deepcam_jax.formats.listing import CHECK_SUFFIX
 from deepcam_jax.formats.picture import Picture
@@ -127,7 +128,9 @@ def run(
     with _common.naming(job.source):
         if not values.compare:
             _check_input(original, job, target, limit)
-        series = (one.with_axes(values.axes) for one in original.series)
+        series = [one.with_axes(values.axes) for one in original.series]
+        if not job.keeps_format:
+            series = [ome.for_name(one, job.target.name) for one in series]
         plan, *_ = plans = [make_plan(one, options, str(job.source)) for one in series]
         image = plan.picture.image
         if figure and (plan.size, plan.blank_output((1, 1)).roles) != (image.size, image.roles):
@@ -148,7 +151,7 @@ def run(
         style.save_figure(removal.removal_figure(plan, plan.picture.resampled(output)), figure)
     remarks = plan.remarks if is_alone else plan.remarks[1:]  # many files' models are counted
     decided = "; ".join(filter(None, remarks))
-    notes = [note for one in original.series for note in one.notes]
+    notes = [note for one in series for note in one.notes]
     for note in filter(None, dict.fromkeys((decided, *notes, *job.notes, *losses))):
         _LOG.info("%s", _common.printable(f"{job.source}: {note}"))
     if plan.size[1] > plan.model.scale * plan.picture.image.size[1]:

@@ -76,6 +76,10 @@ def test_a_hyperstack_gets_the_order_of_ome_zarr_and_keeps_its_calibration(tmp_p
     np.testing.assert_array_equal(image.data, STACK.swapaxes(0, 1))
     assert [image.scale[axis] for axis in "zyx"] == [2.5, 0.2, 0.25]
     assert image.axes_units["x"] == "micrometer"
+    with tifffile.TiffFile(copy(tmp_path / "a.tif", "b.ome.tif")) as file:
+        pixels = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
+        assert (file.series[0].axes, pixels["PhysicalSizeY"]) == ("ZCYX", 0.2)
+        np.testing.assert_array_equal(file.asarray(), STACK)
 
 
 def test_axes_that_are_given_say_how_to_treat_a_store_and_do_not_rename_it(tmp_path, copy):

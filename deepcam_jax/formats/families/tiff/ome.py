@@ -11,7 +11,9 @@ import numpy as np
 
 from deepcam_jax.formats import ome_xml
 from deepcam_jax.formats.calibration import Calibration
+from deepcam_jax.formats.families.tiff.imagej import ImageJ
 from deepcam_jax.formats.families.tiff.pages import Stack, layout
+from deepcam_jax.formats.families.tiff.shaped import Shaped
 from deepcam_jax.formats.picture import Annotation, Picture
 
 SIGNATURE = re.compile(r"<(\w+:)?OME[\s>]")
@@ -82,16 +84,39 @@ class Ome(Annotation):
         return {"description": xml, "metadata": None}
 
 
+def _can_describe(picture: Picture) -> bool:
+    return bool(re.fullmatch("[TZC]*YXS?", picture.image.axes))
+
+
+def for_name(picture: Picture, name: str) -> Picture:
+    """A series that will be written as OME-TIFF if the file's name says so, whatever it was."""
+    is_named = re.search(r"\.ome\.(tiff?|btf)$", name, re.I)
+    if not is_named or any(isinstance(one, Ome | Calibration) for one in picture.annotations):
+        return picture
+    found = [part for one in picture.annotations if (part := one.portable(picture))]
+    rivals = (ImageJ, Shaped) if _can_describe(picture) else ()
+    kept = [one for one in picture.annotations if not isinstance(one, rivals)]
+    lost = [
+        f"the output lacks {x.rest}"
+        for x in picture.annotations
+        if isinstance(x, rivals) and x.rest
+    ]
+    return picture.replace(annotations=(*kept, *(found[-1:] or [Calibration()]))).noting(*lost)
+
+
 def from_calibration(picture: Picture) -> tuple[Picture, list[str]]:
     """The picture with any `Calibration` as OME's description, and a note if that cannot be."""
     if not any(isinstance(one, Calibration) for one in picture.annotations):
         return picture, []
-    for image in (one.image for one in picture.series):
-        if not re.fullmatch("[TZC]*YXS?", image.axes) or image.dtype == np.float16:
-            cause = f"OME-TIFF cannot hold {image.dtype} with the axes {image.axes}"
-            return picture, [f"{cause}, so the output lacks the calibration"]
+    for one in picture.series:
+        if not _can_describe(one) or one.image.dtype == np.float16:
+            cause = f"OME-TIFF cannot hold {one.image.dtype} with the axes {one.image.axes}"
+            return picture, [f"{cause}, so the output is a plain TIFF, with no calibration"]
     xml = ome_xml.described(picture)
-    first, *others = (x.replace(annotations=(Ome(xml, i),)) for i, x in enumerate(picture.series))
+    first, *others = (
+        one.replace(annotations=(*one.annotations, Ome(xml, index)))
+        for index, one in enumerate(picture.series)
+    )
     return first.replace(other_series=tuple(others)), []
 
 
