@@ -13,6 +13,7 @@ from pylibCZIrw import czi
 from support import assert_within_a_level, counts, read_store
 
 from deepcam_jax import upscale
+from deepcam_jax.formats.calibration import Calibration
 from deepcam_jax.formats.reading import read_picture
 
 BICUBIC = "--model=bicubic"
@@ -96,6 +97,23 @@ def test_the_czi_equals_its_twin_and_real_stores_keep_their_scale(data, enlarge)
         new = read_store(enlarge(source, "b.zarr", BICUBIC)).images[0]
         assert (list(new.dims), new.axes_units) == (list(old.dims), old.axes_units)
         assert new.scale == old.scale | {axis: old.scale[axis] / 2 for axis in "yx"}
+
+
+def test_frame_intervals(data):
+    folder = data("formats/microscopes")
+    with nd2.ND2File(folder / "cluster.nd2") as file:
+        times = [event["Time [s]"] for event in file.events() if event["Z Index"] == 0]
+    for name, seconds in (("cluster.nd2", np.diff(times).mean()), (next(iter(MAKERS)), 60.0755)):
+        assert Calibration.of(read_picture(folder / name)).axes["T"].step == pytest.approx(seconds)
+
+
+def test_a_missing_slice_of_a_czi_keeps_its_place(tmp_path):
+    with czi.create_czi(str(tmp_path / "a.czi")) as file:
+        for z in (2, 3, 5):
+            file.write(np.full((8, 8, 1), z, "u1"), plane={"Z": z})
+    picture = read_picture(tmp_path / "a.czi")
+    assert picture.pixels[:, 0, 0].tolist() == [2, 3, 0, 5]
+    assert "1 of its frames" in picture.notes[0]
 
 
 def test_a_czi_in_colour_in_tiles_and_with_slices_that_start_late(tmp_path):

@@ -62,12 +62,13 @@ def _scene(
     area = file.total_bounding_rectangle_no_pyramid
     area = area if scene is None else file.scenes_bounding_rectangle_no_pyramid[scene]
     entries = {entry for frame in frames for entry in frame}
-    indices = {axis: sorted(i for own, i in entries if own == axis) for axis in "BVHIRTZC"}
-    kinds = {file.get_channel_pixel_type(channel) for channel in indices["C"] or [0]}
+    found = {axis: [i for own, i in entries if own == axis] for axis in "BVHIRTZC"}
+    indices = {axis: range(min(x), max(x) + 1) if x else range(0) for axis, x in found.items()}
+    kinds = {file.get_channel_pixel_type(channel) for channel in set(found["C"]) or [0]}
     if len(kinds) > 1 or not kinds <= _TYPES.keys():
         what = f"pixels of {' and '.join(sorted(kinds))}"
         raise interface.UnsupportedError(what, "export each channel as a TIFF")
-    (kind,), sizes = kinds, {axis: len(found) for axis, found in indices.items() if found}
+    (kind,), sizes = kinds, {axis: len(taken) for axis, taken in indices.items() if taken}
 
     def read(place: scenes.Place, rows: slice) -> np.ndarray:
         part = area.x, area.y + rows.start, area.w, rows.stop - rows.start

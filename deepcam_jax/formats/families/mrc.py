@@ -108,7 +108,9 @@ def _check(picture: Picture) -> None:
     long = "".join(x for x, side in zip(image.axes, image.pixels.shape, strict=True) if side > 1)
     is_plain = re.fullmatch("(TZ|.)?Y?X?", long)
     if picture.other_series or len(image.roles) > 1 or not is_plain or image.axes[-2:] != "YX":
-        raise InputError("MRC holds one series, of one channel and the axes TZYX; write a .tif")
+        raise InputError(
+            "MRC holds only one series of one channel, with Y and X last; write a .tif"
+        )
 
 
 def create(path: Path, picture: Picture, blocks: Sequence[tuple[int, ...]]) -> list[str]:

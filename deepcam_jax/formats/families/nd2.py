@@ -15,12 +15,24 @@ _MAGIC = b"\xda\xce\xbe\x0a"
 
 
 def _seconds(file: Any) -> float | None:
-    """Between frames, if one period was set. Else the file may give their average."""
-    for loop in file.experiment:
-        periods = getattr(loop.parameters, "periods", [loop.parameters])
-        if "TimeLoop" in loop.type and len({one.periodMs for one in periods}) == 1:
-            return (periods[0].periodMs or periods[0].periodDiff.avg) / 1000
-    return None
+    """Between frames: as it was set, or else on average."""
+    loops = [loop for loop in file.experiment if "TimeLoop" in loop.type]
+    if file.sizes.get("T", 1) == 1 or not loops:
+        return None
+    periods = {
+        one.periodMs for one in getattr(loops[0].parameters, "periods", [loops[0].parameters])
+    }
+    if len(periods) > 1 or min(periods) > 0 or file.is_legacy:
+        return min(periods) / 1000 if len(periods) == 1 else None
+    starts = [
+        (place["T"], index)
+        for index, place in enumerate(file.loop_indices[: file.attributes.sequenceCount])
+        if sum(place.values()) == place["T"]
+    ]
+    first, last = (
+        file.frame_metadata(i).channels[0].time.relativeTimeMs for _, i in (starts[0], starts[-1])
+    )
+    return (last - first) / 1000 / max(starts[-1][0], 1)
 
 
 def _calibration(file: Any) -> Calibration:
