@@ -77,6 +77,7 @@ def _cause(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror and error.filename:
         return error.strerror
     detail = " ".join(str(error).split())[:200] or type(error).__name__
+    detail = f"it lacks {detail}" if isinstance(error, KeyError) else detail
     is_missing = isinstance(error, NotImplementedError | Image.DecompressionBombError)
     if is_missing or _MISSING_FEATURE.search(detail):
         return str(UnsupportedError(detail))

@@ -28,11 +28,13 @@ def removal_figure(plan: Plan, result: Picture) -> Figure:
     figure, rows = style.grid(
         len(bands), 3, width=4.8, height=4.8 * both.shape[1] / max(both.shape[1:3]) + 0.4
     )
-    for panels, (before, after) in zip(rows, bands, strict=True):
+    for band, (panels, (before, after)) in enumerate(zip(rows, bands, strict=True)):
+        which = f", slice {centre.number + 1}" * (result.image.plane_count > 1)
+        which += f", channel {band + 1}" * (len(bands) > 1)
         low, high = np.percentile(after, [0.1, 99.9])
         width = (high - low) or 1
         is_suspect = removed_structure(before, after)
-        shown = {"input": before - low, "output": after - low}
+        shown = {"input" + which: before - low, "output": after - low}
         shown["removed" + ": it looks like structure" * is_suspect] = before - after + width / 2
         for panel, (title, values) in zip(panels, shown.items(), strict=True):
             panel.imshow(

@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 import math
 import posixpath
+import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -74,6 +75,12 @@ def _letters(axes: Sequence[Attributes]) -> str:
     return letters if "Y" in letters else "Q" * (len(axes) - 2) + "YX"
 
 
+def _are_in_order(axes: Sequence[Attributes]) -> bool:
+    """Whether they are as the format asks: time, then a channel or another, then space."""
+    kinds = "".join({"time": "t", "space": "s"}.get(one.get("type", ""), "c") for one in axes)
+    return bool(re.fullmatch("t?c?s?ss", kinds))
+
+
 def _pixels(array: Any, letters: str, max_pixels: int) -> Image:
     if array.dtype.name not in SAMPLE_TYPES:
         raise interface.UnsupportedError(f"samples of {array.dtype}", "save them as floats")
@@ -90,6 +97,8 @@ def _spacings(
     for one in (*multiscale["datasets"][0].get(key, ()), *multiscale.get(key, ())):
         if "path" in one:
             raise interface.UnsupportedError("a scale that is kept in an array", "write it out")
+        if len(one.get("scale") or one.get("translation") or axes) != len(axes):
+            raise ValueError(f"a {one['type']} does not fit its {len(axes)} axes")
         scale = np.array(one.get("scale", 1), float)
         steps, starts = steps * scale, starts * scale + one.get("translation", 0)
     found = zip(letters, steps.tolist(), axes, starts.tolist(), strict=True)
@@ -119,7 +128,7 @@ def _image(group: Any, path: Path, max_pixels: int, **plate: Any) -> Picture:
     names = tuple(_said(group["labels"]).get("labels", ())) if "labels" in children else ()
     description = Description(
         VERSIONS[group.metadata.zarr_format - 2],
-        axes if all("type" in one for one in axes[-2:]) else (),
+        axes if _are_in_order(axes) else (),
         len(multiscale["datasets"]),
         omero,
         Labels(path.absolute(), group["labels"].path, names) if names else None,
