@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from absl import flags
-from tqdm import tqdm
 
 from deepcam_jax.commands import _common
 from deepcam_jax.errors import InputError
@@ -25,7 +24,7 @@ from deepcam_jax.inference.choice import Choice
 from deepcam_jax.inference.plan import InferenceOptions, Plan, make_plan
 
 _LOG = logging.getLogger(__name__)
-_say_once = functools.cache(_LOG.info)
+say_once = functools.cache(_LOG.info)
 _MOST_BYTES_OF_STACKS = 2**25  # that are made in memory, and so can be compressed
 
 
@@ -68,6 +67,8 @@ def _suits_memory(plans: Sequence[Plan], like: Picture) -> bool:
 
 
 def _with_progress(engine: to_file.Engine) -> to_file.Engine:
+    from tqdm import tqdm
+
     def shown(task: Callable[[int], Any], numbers: Sequence[int]) -> Iterator[tuple[int, Any]]:
         options: dict[str, Any] = {"unit": "block", "leave": False, "disable": None, "delay": 1}
         return iter(tqdm(engine(task, numbers), total=len(numbers), **options))
@@ -98,7 +99,7 @@ def _write(
     writing.check_writable(job.target, target, sample, plans[0].size)  # before the work is done
     if not by_block:
         if cluster:
-            _say_once(f"{target.name} is made in memory on this machine, and not by the cluster")
+            say_once(f"{target.name} is made in memory on this machine, and not by the cluster")
         results = list(map(upscaling.run, plans))
         result = _as_one_file(results, original)
         return results[0].image, writing.write_picture(
@@ -155,5 +156,5 @@ def run(
     for note in filter(None, dict.fromkeys((decided, *notes, *job.notes, *losses))):
         _LOG.info("%s", _common.printable(f"{job.source}: {note}"))
     if plan.size[1] > plan.model.scale * plan.picture.image.size[1]:
-        _say_once(f"the model enlarges by {plan.model.scale}; bicubic resizing does the rest")
+        say_once(f"the model enlarges by {plan.model.scale}; bicubic resizing does the rest")
     return plan.choice

@@ -135,6 +135,7 @@ def run(values: flags.FlagValues, command: str, arguments: list[str], **size: An
         every = [_single_job(sources[0], target, suffix)]
     if not is_many:
         _common.check_new(every[0].target, values.overwrite)
+    _one_file.say_once.cache_clear()
     with _cluster(values.scheduler) as engine:
         run_file = functools.partial(_one_file.run, values, options, cluster=engine)
         if is_many:

@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats import stores
 
@@ -69,6 +67,8 @@ def _put_in_place(path: Path, target: Path) -> None:
 @contextlib.contextmanager
 def drafting(target: Path, fingerprint: str) -> Iterator[Draft]:
     """Resumes the draft that has this fingerprint. It becomes `target` if the block succeeds."""
+    import filelock  # which one photograph need not wait for
+
     if target.is_dir() and not stores.is_marked(target) and any(target.iterdir()):
         raise InputError(
             f"cannot write {target}: it is a folder of other files; choose another name"

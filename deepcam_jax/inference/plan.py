@@ -126,8 +126,7 @@ class Plan(NamedTuple):
         """What was decided for the user: the model, the range and the axis. Any may be empty."""
         ends = ranges.as_text(self.value_range.stored_as(self.picture.image.dtype))
         used = f"used {self.choice.name}, since {self.choice.reason}" if self.choice else ""
-        is_measured = self.value_range != ranges.UNIT and self.options.value_range is None
-        took, along = f"took the range as {ends}" * is_measured, ""
+        took, along = f"took the range as {ends}" * (self.value_range != ranges.UNIT), ""
         if (context := self.model.step(Context)) and context.axis:
             axis = slices.slice_axis(self.picture.image, context.axis)
             is_other = axis in "ZT" and axis != context.axis
