@@ -100,7 +100,10 @@ def _restoring(
         return getattr(deepcam_jax, command)(few, _WORK[command], axes="ZYX")
 
     found = {"in memory": _rate(len(few), timing.race({"": in_memory}, repeats=1)[""]["seconds"])}
-    found |= {name: run(*source) for name, source in sources.items() if "workers" not in name}
+    found |= {name: run(*sources[name]) for name in ("TIFF", "OME-Zarr")}
+    if command != "restore":
+        return found
+    found |= {name: run(*sources[name]) for name in ("TIFF, short", "OME-Zarr, short")}
     for name, count in (("one worker", 1), ("two workers", 2)):
         with _cluster(count) as address:
             found[name] = run(*sources["for workers"], f"--scheduler={address}")
