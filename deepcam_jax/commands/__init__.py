@@ -5,6 +5,7 @@ Those modules import the library inside `run`, so that help and flag errors do n
 
 import functools
 import importlib
+import io
 import logging
 import os
 import re
@@ -110,6 +111,8 @@ def describe_error(error: Exception) -> str:
 
 def main(words: Sequence[str] | None = None) -> int:
     _log_to_standard_error()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a code page of Windows lacks most scripts
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return _dispatch(sys.argv[1:] if words is None else words)
     except BrokenPipeError:

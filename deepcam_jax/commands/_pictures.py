@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import glob
 import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -89,6 +90,15 @@ def _single_job(source: Path, target: Path, suffix: str | None) -> "Job":
     return job
 
 
+def _matching(word: str) -> list[Path]:
+    """The file of this name, or else those that its * and ? match. Windows leaves that to us."""
+    if Path(word).exists():
+        return [Path(word)]
+    if not (found := sorted(glob.glob(word.replace("[", "[[]")))):  # noqa: PTH207
+        raise InputError(f"there is no file or folder {word}")
+    return list(map(Path, found))
+
+
 @contextlib.contextmanager
 def _cluster(address: str | None) -> Iterator[Any]:
     """The engine of the cluster, if one is named."""
@@ -108,10 +118,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
 def run(values: flags.FlagValues, command: str, arguments: list[str], **size: Any) -> int:
     if len(arguments) < 2 or not all(arguments):
         raise InputError(f"give an input and an output: deepcam {command} IN OUT")
-    *sources, target = map(Path, arguments)
-    for source in sources:
-        if not source.exists():
-            raise InputError(f"there is no file or folder {source}")
+    sources, target = [x for word in arguments[:-1] for x in _matching(word)], Path(arguments[-1])
     _cache.cache_compilations()
     from deepcam_jax.commands import _one_file
     from deepcam_jax.formats import catalogue, jobs
@@ -126,7 +133,8 @@ def run(values: flags.FlagValues, command: str, arguments: list[str], **size: An
     options = checked(options)  # a bad model or scale is one mistake, not one a file
     is_store = target.suffix.lower() == ".zarr"
     is_into_folder = (target.is_dir() or arguments[-1].endswith(("/", "\\"))) and not is_store
-    is_many = bool(sources[1:]) or jobs.is_folder(sources[0])
+    is_pattern = not (Path(arguments[0]).exists() or catalogue.named(target))
+    is_many = bool(sources[1:]) or is_pattern or jobs.is_folder(sources[0])
     if (sources[1:] and not is_into_folder and catalogue.named(target)) or (is_many and is_store):
         raise InputError(f"several inputs need a folder for their outputs, not {target}")
     if is_many or is_into_folder:

@@ -1,0 +1,27 @@
+"""What Windows, a GPU or another file system would show, as far as this machine can."""
+
+import os
+
+import pytest
+import tifffile
+from support import DEEPCAM, counts, finish, start
+
+BICUBIC = "--model=bicubic"
+
+
+def test_a_pattern_that_no_shell_expanded_and_a_code_page(tmp_path, deepcam):
+    (folder := tmp_path / "day [1]").mkdir()
+    for name in ("a.tif", "細胞.tif"):
+        tifffile.imwrite(folder / name, counts((20, 30)))
+    assert deepcam("upscale", folder / "*.tif", tmp_path / "all", BICUBIC).out.startswith("2 done")
+    assert deepcam("upscale", folder / "a*", tmp_path / "one", BICUBIC).out.startswith("1 done")
+    deepcam("upscale", folder / "*.png", tmp_path / "none").assert_refused("no file")
+    words = "upscale", folder / "細胞.tif", tmp_path / "細胞.tif", BICUBIC
+    outcome = finish(start(*DEEPCAM, *words, env=os.environ | {"PYTHONIOENCODING": "cp1252"}))
+    assert (outcome.status, outcome.out[-17:]) == (0, "\\u7d30\\u80de.tif\n")
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif", ".zarr"])
+def test_a_name_of_250_characters(suffix, tmp_path, enlarge):
+    tifffile.imwrite(tmp_path / "a.tif", counts((20, 30)))
+    assert enlarge(tmp_path / "a.tif", suffix.rjust(250, "n"), BICUBIC).exists()
