@@ -4,6 +4,7 @@ import os
 
 import pytest
 import tifffile
+from jax._src import compiler
 from support import DEEPCAM, counts, finish, start
 
 BICUBIC = "--model=bicubic"
@@ -25,3 +26,10 @@ def test_a_pattern_that_no_shell_expanded_and_a_code_page(tmp_path, deepcam):
 def test_a_name_of_250_characters(suffix, tmp_path, enlarge):
     tifffile.imwrite(tmp_path / "a.tif", counts((20, 30)))
     assert enlarge(tmp_path / "a.tif", suffix.rjust(250, "n"), BICUBIC).exists()
+
+
+def test_the_cache_of_compiled_code_brings_none_of_xla_with_it(deepcam, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", counts((20, 30)))
+    assert deepcam("upscale", tmp_path / "a.tif", tmp_path / "b.tif", BICUBIC).status == 0
+    options = compiler.get_compile_options(1, 1).executable_build_options.debug_options
+    assert not options.xla_gpu_per_fusion_autotune_cache_dir

@@ -31,6 +31,9 @@ def cache_compilations() -> None:
         folder = platformdirs.user_cache_path("deepcam_jax") / "compiled"
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES" not in os.environ:
+        # JAX would add XLA's cache of tunings on a GPU, which only one process at a time may write.
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     show_others = warnings.showwarning
 
     def show(message: Warning | str, *details: Any, **more: Any) -> None:
