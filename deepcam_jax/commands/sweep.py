@@ -6,6 +6,7 @@ usage: deepcam sweep --images DIR --out DIR --grid key=v1,v2 [--range key=low,hi
 A key that takes a list needs brackets in a grid: --grid 'widths=[9,32],[16,64]'.
 """
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -39,8 +40,9 @@ def _lists(flag: str) -> dict[str, list[str]]:
 def _set_up_devices(out: Path) -> None:
     import jax
 
-    from deepcam_jax.runs import hosts
+    from deepcam_jax.runs import hosts, slurm
 
+    os.environ.update(slurm.memory_share(os.environ))
     if FLAGS.cpu_devices:
         jax.config.update("jax_num_cpu_devices", FLAGS.cpu_devices)
     if not FLAGS.timeout > 0:

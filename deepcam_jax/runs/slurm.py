@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import os
 import re
 import socket
@@ -38,6 +39,21 @@ def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
         return None
     local = int(get("SLURM_LOCALID", "0"))
     return list(range(local, visible, tasks)) or [local % visible]
+
+
+def memory_share(environment: Mapping[str, str]) -> dict[str, str]:
+    """The variable that gives this task its part of a GPU that others use too, unless one is set.
+
+    Left to itself, each would take three quarters of it.
+    """
+    get = environment.get
+    if get("XLA_CLIENT_MEM_FRACTION") or get("XLA_PYTHON_CLIENT_MEM_FRACTION"):
+        return {}
+    listed = get("CUDA_VISIBLE_DEVICES") or get("ROCR_VISIBLE_DEVICES") or ""
+    gpus = max(int(get("SLURM_GPUS_ON_NODE") or 0), len(listed.split(","))) if listed else 0
+    sharers = math.ceil((get("SLURM_GTIDS", "").count(",") + 1) / gpus) if gpus else 1
+    is_own = sharers == 1 or get("SLURM_GPUS_PER_TASK")
+    return {} if is_own else {"XLA_CLIENT_MEM_FRACTION": f"{0.75 / sharers:.3g}"}
 
 
 def _own_address() -> str:
