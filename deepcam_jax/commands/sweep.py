@@ -61,13 +61,15 @@ def _set_up_devices(out: Path) -> None:
 def run(arguments: list[str]) -> int:
     options: dict[str, Any] = {"grid": _lists("grid"), "ranges": _lists("range")}
     options |= {key: FLAGS[key].value for key in ("out", "samples", "memory_gib", "timeout")}
+    _common.required(FLAGS, "images")
+    # Reading pairs may take longer than the others wait, and starts JAX, which then cannot join.
+    _set_up_devices(Path(_common.required(FLAGS, "out")))
     recipe, model, corpus = _common.what_to_learn(FLAGS, "sweep", arguments)
     import jax
 
     from deepcam_jax import sweep
     from deepcam_jax.runs.sweep_folder import table
 
-    _set_up_devices(Path(FLAGS.out))
     results = sweep(corpus, recipe, model=model, progress=True, **options)
     if jax.process_index() == 0:
         rows = [row[:-1] for row in table(results)]

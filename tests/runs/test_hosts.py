@@ -180,3 +180,12 @@ def test_a_lone_sweep_in_a_slurm_step_of_two_runs_alone(srun, photo_folder, lone
     outcome = finish(srun("--wait=0", "sh", "-c", only_the_second, "sh", *words))
     assert "sweeps alone" in outcome.err
     assert_complete(outcome, tmp_path, lone)
+
+
+def test_a_sweep_joins_the_others_before_it_reads_its_pairs(deepcam, tmp_path, monkeypatch):
+    def join(folder, timeout):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("deepcam_jax.runs.hosts.join_cluster", join)
+    words = "--images=absent", "--inputs=absent", "--out", tmp_path, "--grid=seed=0"
+    assert deepcam("sweep", *words).status == 130
