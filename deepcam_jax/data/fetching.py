@@ -3,6 +3,7 @@
 import hashlib
 import http.client
 import logging
+import ssl
 import time
 import urllib.error
 import urllib.parse
@@ -37,7 +38,13 @@ _SOURCES = {
 _LOG = logging.getLogger(__name__)
 _TIMEOUT_SECONDS, _LONGEST_WAIT = 30, 300
 _PAUSES = (1, 2, 4, 8, 16)
-_PASSING_FAULTS = (ConnectionError, TimeoutError, http.client.HTTPException)
+_PASSING_FAULTS: tuple[type[Exception], ...] = (
+    ConnectionError,
+    TimeoutError,
+    http.client.HTTPException,
+    ssl.SSLEOFError,
+)
+_PASSING_FAULTS += (ssl.SSLZeroReturnError, ssl.SSLSyscallError)
 _LARGEST_FILE = 16 * 2**20
 
 
@@ -67,11 +74,15 @@ def _get(url: str) -> bytes:
     return bytes(content)
 
 
+def _cause(error: Exception) -> object:
+    """urllib wraps what fails before the answer, and not what fails within it."""
+    return error.reason if isinstance(error, urllib.error.URLError) else error
+
+
 def _asked_wait(error: Exception) -> float | None:
     """The seconds that a server asked for, or 0; None if trying again would not help."""
     if not isinstance(error, urllib.error.HTTPError):
-        cause = getattr(error, "reason", error)
-        return 0 if isinstance(cause, _PASSING_FAULTS) else None
+        return 0 if isinstance(_cause(error), _PASSING_FAULTS) else None
     if error.code not in (408, 429) and error.code < 500:
         return None
     try:
@@ -86,6 +97,10 @@ def _download(url: str, digest: str) -> bytes:
             content = _get(url)
             break
         except (OSError, ValueError, http.client.HTTPException) as error:
+            if isinstance(cause := _cause(error), ssl.SSLCertVerificationError):
+                fault = f"its certificate is not trusted ({cause.verify_message})"
+                cure = "behind a proxy, set SSL_CERT_FILE to its certificate; or give --mirror"
+                raise InputError(f"cannot download {url}: {fault}; {cure}") from None
             asked = _asked_wait(error)
             if asked is None or pause is None or asked > _LONGEST_WAIT:
                 when = f"in {asked:.0f} s" if asked else "later"

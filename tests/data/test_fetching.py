@@ -1,10 +1,14 @@
+import contextlib
 import functools
 import hashlib
 import http.server
+import socket
+import ssl
 import threading
 import types
 
 import pytest
+import trustme
 
 from deepcam_jax.data import fetching
 
@@ -107,3 +111,41 @@ def test_a_set_is_found_where_its_repository_keeps_it(
         for y in (tmp_path / "got" / name, data(name))
     )
     assert got == real
+
+
+@pytest.mark.parametrize("is_trusted", [True, False])
+def test_a_cut_tls_stream_is_retried_and_a_bad_certificate_is_not(
+    is_trusted, tmp_path, deepcam, monkeypatch
+):
+    authority, context, waits = (
+        trustme.CA(),
+        ssl.create_default_context(ssl.Purpose.CLIENT_AUTH),
+        [],
+    )
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    (authority if is_trusted else trustme.CA()).cert_pem.write_to_path(tmp_path / "trusted.pem")
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "trusted.pem"))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(
+        fetching, "checksums", lambda _: {"a.bmp": hashlib.sha256(b"first").hexdigest()}
+    )
+    monkeypatch.setattr(fetching, "time", types.SimpleNamespace(sleep=waits.append))
+
+    def serve(server):
+        """It ends in the handshake, then in the body, and then answers in full."""
+        with server.accept()[0] as connection:
+            connection.recv(4096)
+        for body in (b"fir", b"first")[: 1 + is_trusted]:
+            with (
+                contextlib.suppress(OSError),
+                context.wrap_socket(server.accept()[0], True) as stream,
+            ):
+                stream.recv(4096)
+                stream.sendall(b"HTTP/1.0 200 OK\r\nContent-Length: 5\r\n\r\n" + body)
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=serve, args=(server,), daemon=True).start()
+        url = f"https://127.0.0.1:{server.getsockname()[1]}"
+        outcome = deepcam("fetch", "Set5", "--mirror", url, "--out", tmp_path / "got")
+    assert (outcome.status, waits) == ((0, [1, 2]) if is_trusted else (1, [1]))
+    assert ("certificate is not trusted" in outcome.err) != is_trusted
