@@ -87,7 +87,9 @@ class _Work:
         steps = [(merit(one), -one["step"]) for one in history if "step" in one]
         if steps and max(steps)[1] == 0 and jax.process_index() == 0:
             _LOG.warning("%s never beat the model that it started from, and keeps it", member.name)
-        score = None if reason else self.data.score(load(run), member)
+        score = None if reason else self.data.score(model := load(run), member)
+        if not reason and (fault := training.shortfall(model)) and jax.process_index() == 0:
+            _LOG.warning("%s is %s on held-out images", member.name, fault)
         return sweep_folder.Result(member.name, member.settings, run, score, reason)
 
 
@@ -159,7 +161,7 @@ def sweep(
     recipes = {member.name: as_of_format(member.recipe, version) for member in members}
     runs = {name: learner.folder(folder / name, own) for name, own in recipes.items()}
     if is_first and isinstance(recipe, Recipe):
-        training.warn_of_lost_rank(run.recipe for run in runs.values())
+        training.warn_of_recipes([run.recipe for run in runs.values()])
 
     data = SweepData(corpus, as_of_format(base.recipe, version), members, version)
     work = _Work(folder, learner, runs, data, callback)

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 from deepcam_jax._files import PathLike
@@ -37,15 +37,23 @@ _STAGE_NAMES = {
 }
 
 
-def warn_of_lost_rank(recipes: Iterable[Recipe]) -> None:
+def _idle_keys(recipe: Recipe) -> str | None:
+    keys = [x for x in ("fit_pool", "fit_tiles", "fit_rate") if recipe.get(x) != Recipe().get(x)]
+    is_idle = keys and not recipe.fit_steps
+    return (
+        f"with fit_steps=0, {' and '.join(keys)} can have no effect; raise it" if is_idle else None
+    )
+
+
+def warn_of_recipes(recipes: Sequence[Recipe]) -> None:
     """Gives each warning once. Layers that start at the identity have no IPAD to warn of."""
     sizes = {recipe.architecture for recipe in recipes if not recipe.starts_at_identity}
-    for warning in sorted(set(filter(None, map(lost_rank, sizes)))):
+    for warning in sorted(set(filter(None, [*map(lost_rank, sizes), *map(_idle_keys, recipes)]))):
         _LOG.warning(warning)
 
 
 def _advise(recipe: Recipe) -> None:
-    warn_of_lost_rank([recipe])
+    warn_of_recipes([recipe])
     if recipe.starts_at_identity:
         return
     architecture = recipe.architecture
@@ -90,18 +98,24 @@ def _run(request: Request, recipe: Any, callback: Callback | None, progress: boo
     return run.model
 
 
+def shortfall(model: Model) -> str:
+    """Words for a model that its own run found to be of no use, or else none."""
+    facts, rival = model.provenance[-1], "bicubic" if model.scale > 1 else "doing nothing"
+    is_short = facts["held_out_psnr"] < (facts.get("untouched_psnr") or -math.inf) + _LEAST_GAIN
+    return f"no better than {rival}" * is_short
+
+
 def _warn_of_failings(model: Model, has_inputs: bool) -> None:
     facts = model.provenance[-1]
     if "verdict" in facts:
         if not (verdict := Verdict(**facts["verdict"])).is_better:
             cause = f"learning did not clearly improve on the shipped model {verdict.rival}"
             _LOG.warning("%s, so its weights are kept; more data, or pairs, may do better", cause)
-    elif facts["held_out_psnr"] < (facts["untouched_psnr"] or -math.inf) + _LEAST_GAIN:
-        rival = "bicubic" if model.scale > 1 else "doing nothing"
+    elif fault := shortfall(model):
         cure = "learn longer, or at a lower rate"
         if has_inputs:
             cure = f"check that the images are the clean ones and the inputs are not, or {cure}"
-        _LOG.warning("the model is no better than %s on held-out images; %s", rival, cure)
+        _LOG.warning("the model is %s on held-out images; %s", fault, cure)
     if (kept := facts.get("contrast_kept", 1)) < _LEAST_CONTRAST:
         cause = f"the model keeps only {kept:.0%} of the light of small objects"
         _LOG.warning("%s; learn longer, or from brighter inputs, before you measure any", cause)

@@ -187,3 +187,11 @@ def test_random_search_is_seeded_and_log_uniform():
 def test_batches_fit_the_budget_and_divide_among_devices(count, fitting, size):
     budget = 2 * (fitting + 0.1) * member_bytes(TINY) / 2**30
     assert batch_size(TINY, count, jax.devices() * 2, budget) == size
+
+
+def test_keys_with_no_effect_and_a_member_under_bicubic_are_named(photo_folder, tmp_path, caplog):
+    recipe = ONE_LAYER.replace(fit_rate=0.1)
+    deepcam_jax.sweep(photo_folder, recipe, out=tmp_path, grid={"ridge": [1e-6, 100]})
+    assert "with fit_steps=0, fit_rate can have no effect" in caplog.text
+    assert "ridge=100.0 is no better than bicubic" in caplog.text
+    assert caplog.text.count("no better") == 1
