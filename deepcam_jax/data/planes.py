@@ -13,7 +13,7 @@ import numpy as np
 
 from deepcam_jax.data.datasets import Images, Source, named_sources
 from deepcam_jax.errors import InputError
-from deepcam_jax.formats import catalogue
+from deepcam_jax.formats import catalogue, raw
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import as_picture, read_picture
 from deepcam_jax.images import holes, slices
@@ -34,6 +34,7 @@ class Reading(NamedTuple):
     # As runs of formats 1 and 2 did: each page of a file is an image of its own, and its channels
     # are told by their number.
     by_page: bool = False
+    spools: bool = False  # arrays wait in temporary files, and not in memory
 
     def taken(self, picture: Picture) -> Picture:
         picture = picture.with_axes(self.axes)
@@ -50,7 +51,7 @@ class Plane(NamedTuple):
     """One plane of the picture that `load` gives. The planes of one picture share a `stack`."""
 
     name: str
-    source: Source
+    source: Source  # its file, if it has one
     load: Loader
     stack: str
     number: int = 0
@@ -65,7 +66,7 @@ class Plane(NamedTuple):
 
     def read(self) -> Picture:
         """The plane with its channels last, less any alpha, and with any holes filled."""
-        picture, where = self.load(), self.source
+        picture, where = self.load(), self.source_name
         image, pixels = picture.image, picture.image.plane(self.number, *self.region)
         is_all = image.plane_count == 1 and pixels.shape[:2] == image.size
         if (is_hole := holes.find(pixels, picture.no_data, image.roles)) is not None:
@@ -96,6 +97,9 @@ def _loaders(name: str, source: Source, reading: Reading) -> list[tuple[Loader, 
         channels = None if tuple(shape[2:]) > (4,) else reading.channels
         picture = as_picture(source, reading.axes, channels, f"image {name}")
         picture = reading._replace(axes=None).taken(picture)
+        if reading.spools and isinstance(picture.pixels, np.ndarray):
+            stored = raw.spooled(picture.pixels)
+            picture = picture.replace(image=picture.image._replace(pixels=stored))
         return [(lambda: picture, picture.image)]
     path = Path(source)
 
@@ -117,11 +121,14 @@ def _loaders(name: str, source: Source, reading: Reading) -> list[tuple[Loader, 
 def named_planes(images: Images, reading: Reading) -> Iterator[Plane]:
     """Every plane of the images. Those of a stack are numbered, as in `cells#3`."""
     for name, source in named_sources(images, reading.axes):
-        planes = []
+        planes, is_file = [], isinstance(source, str | os.PathLike)
         for series, (load, image) in enumerate(_loaders(name, source, reading)):
             shape = (*image.size, len(image.data_roles)) if image and not reading.by_page else None
             numbers = range(image.plane_count if image else 1)
-            planes += [Plane(name, source, load, f"{name}:{series}", n, shape) for n in numbers]
+            planes += [
+                Plane(name, source if is_file else (), load, f"{name}:{series}", n, shape)
+                for n in numbers
+            ]
         for number, plane in enumerate(planes, 1):
             own = f"{name}#{number}" if planes[1:] else name
             yield plane._replace(name=own, stack=own if reading.by_page else plane.stack)

@@ -239,6 +239,8 @@ def evaluate(
         )
     options, like = plan.checked(options._replace(restores=model.scale == 1)), plan.as_model(model)
     reading = Reading(axes, like.bands or like.architecture.output_channels)
+    # All are measured before any is scored, and an iterator may give more than memory holds.
+    reading = reading._replace(spools=isinstance(images, Iterator) or isinstance(inputs, Iterator))
     if not (truths := {plane.name: plane for plane in named_planes(images, reading)}):
         raise InputError("there are no images to score")
     if inputs is None and like.levels.changes_values:

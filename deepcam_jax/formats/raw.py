@@ -7,6 +7,8 @@ import dataclasses
 import itertools
 import math
 import os
+import tempfile
+import weakref
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -81,3 +83,12 @@ class RawArray:
             self.layout.write(file, key, values)
             file.flush()
             os.fsync(file.fileno())
+
+
+def spooled(values: np.ndarray) -> RawArray:
+    """The same values, in a temporary file that lasts as long as they do."""
+    with tempfile.NamedTemporaryFile(prefix="deepcam-", delete=False) as file:
+        stored = RawArray(Path(file.name), Layout(values.shape, values.dtype, [0]))
+        weakref.finalize(stored, stored.path.unlink, missing_ok=True)
+        file.write(np.ascontiguousarray(values).data)
+    return stored

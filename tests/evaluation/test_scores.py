@@ -1,4 +1,5 @@
 import json
+import weakref
 
 import numpy as np
 import pytest
@@ -70,3 +71,14 @@ def test_a_perfect_score_is_valid_json(tmp_path, deepcam):
     assert (
         json.loads(deepcam("evaluate", "--images", tmp_path, "--json").out)["mean"]["psnr"] is None
     )
+
+
+def test_an_iterator_is_scored_as_a_list_is_without_being_held():
+    def images(made):
+        for gain in range(1, 6):
+            assert sum(one() is not None for one in made) <= 1
+            made.append(weakref.ref(image := unseen()[..., 0].astype("u2") * gain))
+            yield image
+
+    listed = [unseen()[..., 0].astype("u2") * gain for gain in range(1, 6)]
+    assert deepcam_jax.evaluate("bicubic", images([])) == deepcam_jax.evaluate("bicubic", listed)
