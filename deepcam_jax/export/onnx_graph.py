@@ -24,7 +24,8 @@ def _indices(image: Node, axis: int, scale: int) -> str:
     for other in {0, 1, 2, 3} - {axis}:
         line = line.cut(other, 0, 1)
     ones = line.joined(axis, *[line] * (scale - 1)) * 0 + 1
-    return ones.then("CumSum", axis, exclusive=1).then("Reshape", [-1]).then("Cast", to=_INT64).name
+    # As integers, since half precision could not count beyond 2,048.
+    return ones.then("Cast", to=_INT64).then("CumSum", axis, exclusive=1).then("Reshape", [-1]).name
 
 
 def _pooled(value: _Sized) -> _Sized:
