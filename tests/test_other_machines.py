@@ -1,13 +1,22 @@
 """What Windows, a GPU or another file system would show, as far as this machine can."""
 
 import os
+import sys
 
+import numpy as np
+import onnx
 import pytest
 import tifffile
 from jax._src import compiler
 from jaxlib import xla_client
-from support import DEEPCAM, counts, finish, start
+from support import DEEPCAM, counts, finish, random_model, start
 
+from deepcam_jax.export.onnx_graph import to_onnx
+from deepcam_jax.formats.catalogue import FORMATS
+from deepcam_jax.formats.families.tiff.imagej import ImageJ
+from deepcam_jax.formats.picture import Picture
+from deepcam_jax.formats.reading import read_picture
+from deepcam_jax.images.image import Image
 from deepcam_jax.runs.slurm import memory_share
 
 BICUBIC = "--model=bicubic"
@@ -54,3 +63,33 @@ def test_tasks_that_share_a_gpu_share_its_memory(environment, share, monkeypatch
     for name, value in (environment | memory_share(environment)).items():
         monkeypatch.setenv(name, value)
     assert xla_client.generate_pjrt_gpu_plugin_options().get("memory_fraction") == share
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs files with holes")
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [((47_000, 47_000), "u2"), ((9, 16_000, 16_000), "u2"), ((9, 9_000, 9_000), "f8")],
+)
+def test_an_imagej_file_of_over_4_gib(shape, dtype, tmp_path):
+    image = Image.of(np.broadcast_to(np.zeros((), dtype), shape), "ZYX"[-len(shape) :])
+    picture, tiff = (
+        Picture(image, annotations=(ImageJ({"unit": "um"}, 1),)),
+        FORMATS["TIFF"].filling,
+    )
+    tiff.create(path := tmp_path / "a.tif", picture, [shape])
+    corner = tuple(slice(side - 2, side) for side in shape)
+    tiff.arrays(path, picture)[0][corner] = np.full([2] * len(shape), 7)
+    assert (tifffile.memmap(path, mode="r")[corner] == 7).all()
+    assert (read_picture(path).pixels[corner] == 7).all()
+    with tifffile.TiffFile(path) as file:
+        assert file.imagej_metadata["unit"] == "um"
+    path.unlink()
+
+
+def test_an_onnx_graph_counts_its_pixels_in_integers():
+    graph = onnx.shape_inference.infer_shapes(
+        onnx.load_from_string(to_onnx(random_model(fold=2)))
+    ).graph
+    types = {one.name: one.type.tensor_type.elem_type for one in graph.value_info}
+    counted = [types[node.output[0]] for node in graph.node if node.op_type == "CumSum"]
+    assert counted == [onnx.TensorProto.INT64] * 2

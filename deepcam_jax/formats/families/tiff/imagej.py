@@ -17,6 +17,7 @@ from deepcam_jax.formats.picture import Annotation, Picture
 TAGS = (50838, 50839)
 _TYPES = ("uint8", "uint16", "int16", "float32")
 _SIDES = {"T": "frames", "Z": "slices", "C": "channels"}
+_MOST_BYTES = 2**32 - 2**25
 _REGIONS = ("ROI", "Overlays")
 _IN_A_TAG = ("Info", "Labels", "Ranges", "LUTs", "Plot", "Properties")
 
@@ -63,12 +64,15 @@ class ImageJ(Annotation):
         said = {_escaped(key): _escaped(value) for key, value in properties if key not in _IN_A_TAG}
         # ImageJ reads a stack only as one run of bytes, and over 4 GiB, behind one page.
         options: dict[str, Any] = {"compression": None, "bigtiff": False, "description": None}
+        # The length of one plane must fit in 32 bits. A longer one needs a BigTIFF.
+        is_huge = image.nbytes // (image.plane_count * sides.get("C", 1)) > _MOST_BYTES
         is_rgb = image.dtype == "uint8" and sides.get("S") == 3
-        if is_rgb or (image.dtype.name in _TYPES and "S" not in sides):
-            is_large = math.prod(sides.values()) * image.dtype.itemsize > 2**32 - 2**25
+        if not is_huge and (is_rgb or (image.dtype.name in _TYPES and "S" not in sides)):
+            is_large = image.nbytes > _MOST_BYTES
             said |= tagged | {"axes": image.axes}
             return options | {"imagej": True, "metadata": said, "truncate": is_large}
         # ImageJ opens the other types, though tifffile will not write them for it.
+        options["bigtiff"] = image.nbytes > _MOST_BYTES
         shape = [sides.get(axis, 1) for axis in "TZCYX"]
         text = tifffile.imagej_description(shape, "TZCYX", **said)
         text += f"channels={sides['S']}\n" if "S" in sides and "C" not in sides else ""
