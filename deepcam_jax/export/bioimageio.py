@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # which loads a submodule only when it is used
 
-from deepcam_jax import __version__
+import deepcam_jax
 from deepcam_jax._extras import require
 from deepcam_jax.errors import InputError
 from deepcam_jax.export.intake import Intake
@@ -170,5 +170,7 @@ def to_package(intake: Intake, credits: Credits, channels: int | None = None) ->
         "weights": {"onnx": weights | {"opset_version": OPSET}},
     }
     as_yaml = json.dumps(description, indent=1, ensure_ascii=False)  # which JSON is
-    readme = _README.format(summary=summary, count=model.parameter_count, version=__version__)
+    readme = _README.format(
+        summary=summary, count=model.parameter_count, version=deepcam_jax.__version__
+    )
     return _zipped(files | {"rdf.yaml": as_yaml.encode(), "README.md": readme.encode()})

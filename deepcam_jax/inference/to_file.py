@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from deepcam_jax import __version__
+import deepcam_jax
 from deepcam_jax.formats import interface, unfinished, writing
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import regions
@@ -38,7 +38,7 @@ def _write_block(plan: Plan, grid: regions.Grid, target: Any, number: int) -> li
 
 
 def _fingerprint(plans: Sequence[Plan], grids: Sequence[regions.Grid], stamp: str) -> str:
-    digest = hashlib.sha256(repr((__version__, stamp, grids)).encode())
+    digest = hashlib.sha256(repr((deepcam_jax.__version__, stamp, grids)).encode())
     for plan in plans:
         decided = plan.picture.image.axes, plan.steps, plan.size, plan.options._replace(model=None)
         digest.update(repr(decided).encode())
