@@ -54,11 +54,13 @@ def example(tmp_path, monkeypatch):
     return run_script
 
 
+@pytest.mark.slow
 def test_a_motion_blur_is_undone(example):
     scores = example("motion_blur")["scores"]
     assert scores["restored"] > scores["blurred"] + 2
 
 
+@pytest.mark.slow
 def test_a_loss_of_ssim_gives_a_better_ssim(example):
     scores = example("own_loss")["scores"]
     assert scores["own loss"] > scores["squared error"] > scores["input"]

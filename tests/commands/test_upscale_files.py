@@ -32,6 +32,7 @@ def test_pngsuite(data, enlarge):
             np.testing.assert_array_equal(output, upscale(expected))
 
 
+@pytest.mark.slow
 def test_real_photographs_come_out_upright(data, enlarge):
     outputs = [
         np.asarray(Image.open(enlarge(path, "out.bmp", "--model=bicubic")), float)

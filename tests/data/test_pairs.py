@@ -68,6 +68,7 @@ def test_flags_that_the_pairs_contradict_are_refused(pair_folders, tmp_path, dee
         assert cause in outcome.err.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_real_pairs_pass_and_mismatched_ones_do_not(data):
     clean, real = (sorted(data(f"PolyU/{kind}").iterdir()) for kind in ("clean", "noisy"))
     assert Pairs(clean[0].parent, real[0].parent, TINY).sizes.scale == 1

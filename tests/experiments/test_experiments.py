@@ -34,6 +34,7 @@ OUTPUTS = {
     "demo": "demo.png",
 }
 SLOW = "paper.comparison", "paper.sizes", "paper.ablation", "models.own_data", "models.restoration"
+SLOW += ("models.default_models",)
 BINARIES = {name: importlib.import_module(f"experiments.{name}") for name in OUTPUTS}
 
 
@@ -63,6 +64,7 @@ def test_each_variant_of_the_ablation_is_a_recipe_of_its_own():
     assert len({repr(preset(name, **keys)) for name, keys in variants}) == len(variants)
 
 
+@pytest.mark.slow
 def test_the_gradient_check_passes(smoke_folder, capsys):
     assert check_gradients.main([]) == 0
     assert capsys.readouterr().out.count("sparsity") == 8

@@ -179,6 +179,7 @@ def test_evaluate_scores_each_slice_against_the_range_that_it_prints(tmp_path, d
         assert result["mean"]["psnr"] == pytest.approx(expected, abs=0.15)
 
 
+@pytest.mark.slow
 def test_stacks_are_learned_from_slice_by_slice(tmp_path):
     planes = np.moveaxis(photographs()[1], 2, 0)
     for name, stack in (("clean/cell_gt.tif", planes), ("noisy/cell_low.tif", noisy(planes))):

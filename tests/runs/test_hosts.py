@@ -161,6 +161,7 @@ def test_two_slurm_tasks_are_cancelled_and_resume(srun, photo_folder, lone, tmp_
     assert finished.items() < models(tmp_path).items()
 
 
+@pytest.mark.slow
 def test_a_slurm_task_that_dies_ends_the_other(srun, photo_folder, tmp_path):
     out, note_pid = tmp_path / "sweep", 'echo $$ > "$0/$SLURM_PROCID"; exec "$@"'
     words = [*sweep_words(photo_folder, out, MUS), ONE_AT_A_TIME, "--timeout=8"]

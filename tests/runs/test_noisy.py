@@ -79,6 +79,7 @@ def test_a_model_that_learned_nothing_gives_way_to_the_shipped_one(movie, caplog
     assert_same_weights(model, with_context(load("microscope"), Context(2)))
 
 
+@pytest.mark.slow
 def test_the_verdict_is_the_true_change_in_error(movie, model):
     corpus, _, recipe = set_up(Request(None, movie), preset("noisy", **KEYS))
     held_out, noise = corpus.pools(recipe).held_out, error(MOVIE)
@@ -127,6 +128,7 @@ def test_few_counts_in_the_dark_parts_alone_rule_out_recorrupted_pairs():
     assert Noisy([frame], recipe).fitted(recipe).objective == "masked"
 
 
+@pytest.mark.slow
 def test_filtered_counts_give_a_better_model_and_a_true_verdict():
     """As from a slow detector. Recorrupted pairs would learn to undo the filter, and pass noise."""
     movie = np.float32(TRUTH + scipy.ndimage.convolve1d(MOVIE - TRUTH, [0.6, 1, 0.3]))

@@ -26,6 +26,7 @@ def gain(model, truth, given):
     return psnrs[0] - psnrs[1]
 
 
+@pytest.mark.slow
 def test_two_folders_give_a_restored_picture(pair_folders, tmp_path, deepcam):
     folders = ["--images", pair_folders / "clean", "--inputs", pair_folders / "noisy"]
     run, given, output = tmp_path / "run", pair_folders / "noisy/0_real.png", tmp_path / "out.png"

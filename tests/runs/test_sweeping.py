@@ -69,6 +69,7 @@ def test_four_devices_agree_with_one(on_one_device, photo_folder, tmp_path):
     assert (tmp_path / "results.png").exists()
 
 
+@pytest.mark.slow
 def test_the_accelerators_vmap_with_two_groups_and_fitted_cads(photo_folder, tmp_path, monkeypatch):
     monkeypatch.setattr(_members, "on_cpu", lambda: False)
     base = ONE_LAYER
