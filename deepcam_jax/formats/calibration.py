@@ -5,10 +5,11 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
+from deepcam_jax.formats.metadata import METRES_AN_INCH
 from deepcam_jax.formats.picture import Annotation, Picture
 
 METRES = {"picometer": 1e-12, "angstrom": 1e-10, "nanometer": 1e-9, "micrometer": 1e-6}
-METRES |= {"millimeter": 1e-3, "centimeter": 1e-2, "inch": 0.0254, "meter": 1.0}
+METRES |= {"millimeter": 1e-3, "centimeter": 1e-2, "inch": METRES_AN_INCH, "meter": 1.0}
 _TIMES = "nanosecond", "microsecond", "millisecond", "second", "minute", "hour", "day"
 _SYMBOLS = "pm", "Å", "nm", "µm", "mm", "cm", "in", "m", "ns", "µs", "ms", "s", "min", "h", "d"
 SYMBOLS = dict(zip((*METRES, *_TIMES), _SYMBOLS, strict=True))  # OME-Zarr's names, and OME-TIFF's

@@ -2,11 +2,12 @@
 
 import contextlib
 import dataclasses
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+
+from deepcam_jax.images import slices
 
 Key = tuple[int | slice, ...]
 
@@ -47,10 +48,7 @@ class LazyArray:
         rows, within[self.row_axis] = within[self.row_axis], slice(None)
         stored[self.row_axis], count = parts.shape[self.row_axis], self.stack_ndim
         for place in np.ndindex(parts.shape[:count]):
-            index = sum(
-                ranges[axis][i] * math.prod(self.shape[axis + 1 : count])
-                for axis, i in enumerate(place)
-            )
+            index = slices.flat(self.shape[:count], map(range.__getitem__, ranges, place))
             with at(f"slice {index + 1}" if count else f"rows {rows.start} to {rows.stop}"):
                 parts[place] = self.read(index, rows).reshape(stored[count:])[*within[count:]]
         return parts.reshape(shape)
