@@ -11,6 +11,7 @@ import numpy as np
 from deepcam_jax._extras import require
 from deepcam_jax.formats import interface
 from deepcam_jax.formats.families.ome_zarr.description import NAME
+from deepcam_jax.images import regions
 
 _TOP_SIDE, _VALUES_A_TASK = 256, 2**21
 
@@ -38,15 +39,11 @@ def _halved(values: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     return np.moveaxis(means if values.dtype.kind == "f" else means.round(), (-2, -1), axes)
 
 
-def _fill(finer: Path, coarser: Path, axes: Sequence[int], part: list[int], index: int) -> None:
-    target = opened(coarser)
-    starts = np.multiply(
-        np.unravel_index(index, -np.floor_divide(target.shape, np.negative(part))), part
-    )
-    ends = np.stack([starts, np.minimum(starts + part, target.shape)], axis=1)
-    behind = ends * [[1 + (axis in axes)] for axis in range(len(part))]
-    key, source = (tuple(slice(*pair) for pair in one.tolist()) for one in (ends, behind))
-    target[key] = _halved(opened(finer)[source], axes).astype(target.dtype)
+def _fill(finer: Path, coarser: Path, axes: Sequence[int], grid: regions.Grid, index: int) -> None:
+    place = np.unravel_index(index, [len(spans) for spans in grid])
+    key, target = tuple(spans[i] for spans, i in zip(grid, place, strict=True)), opened(coarser)
+    behind = tuple(slice(2 * x.start, 2 * x.stop) if i in axes else x for i, x in enumerate(key))
+    target[key] = _halved(opened(finer)[behind], axes).astype(target.dtype)
 
 
 def stage(finer: Path, coarser: Path, axes: Sequence[int]) -> interface.Stage:
@@ -56,5 +53,6 @@ def stage(finer: Path, coarser: Path, axes: Sequence[int]) -> interface.Stage:
     for axis in reversed(range(len(part))):
         room = max(_VALUES_A_TASK // math.prod(part), 1)
         part[axis] *= min(room, -(-target.shape[axis] // part[axis]))
-    count = math.prod(-(-side // step) for side, step in zip(target.shape, part, strict=True))
-    return interface.Stage(functools.partial(_fill, finer, coarser, axes, part), count)
+    grid = list(map(regions.spans, target.shape, part))
+    task = functools.partial(_fill, finer, coarser, axes, grid)
+    return interface.Stage(task, math.prod(map(len, grid)))
