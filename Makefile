@@ -2,9 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
+NEWEST := $(VENV)/newest
+NEWEST_PYTHON ?= 3.15
 PAPER := depth_table comparison ablation sizes thresholds ppt3_crop loss_surfaces toeplitz_pictures
 
-.PHONY: demo test test-all test-lowest paper benchmark wheel
+.PHONY: demo test test-all test-lowest test-newest paper benchmark wheel
 
 demo: $(VENV)/.with-demo
 	$(BIN)/python -m experiments.demo
@@ -21,6 +23,13 @@ test-all: test
 # The tests, with the oldest release of each dependency that setup.cfg allows.
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest --numprocesses 2 --dist loadfile
+
+# The tests, with the newest release of everything. uv finds that Python, or downloads it.
+test-newest: $(VENV)/.with-test
+	$(BIN)/uv venv --quiet --clear --python $(NEWEST_PYTHON) $(NEWEST)
+	$(BIN)/uv pip install --quiet --python $(NEWEST) --upgrade --only-binary scikit-image \
+		--editable '.[test]' pip
+	$(NEWEST)/bin/pytest --numprocesses 2 --dist loadfile
 
 paper: $(VENV)/.with-demo
 	set -e; for name in $(PAPER); do $(BIN)/python -m experiments.paper.$$name; done

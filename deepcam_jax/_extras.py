@@ -1,17 +1,22 @@
-"""Imports the libraries that only an extra installs."""
+"""Imports the libraries that may not be installed."""
 
 import importlib
+import sys
 from typing import Any
 
 from deepcam_jax.errors import InputError
 
+# setup.cfg leaves out two packages from this Python on, since they have no wheels for it.
+LACKS_WHEELS = sys.version_info >= (3, 15)
 
-def require(module: str, purpose: str, extra: str = "microscopy") -> Any:
-    """The module, or an error that says how to get it."""
+
+def require(module: str, purpose: str, extra: str | None = "microscopy") -> Any:
+    """The module, or an error that says how to get it. With no `extra`, that is by its name."""
     try:
         return importlib.import_module(module)
     except ImportError:
+        package = module.partition(".")[0]
         cure = f"in deepcam's folder, run `pip install '.[{extra}]'`"
-        raise InputError(
-            f"{purpose} needs the package {module.partition('.')[0]}; {cure}"
-        ) from None
+        if extra is None:
+            cure = f"run `pip install {package}`, or use deepcam with Python 3.14"
+        raise InputError(f"{purpose} needs the package {package}; {cure}") from None

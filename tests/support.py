@@ -179,6 +179,19 @@ def assert_within_a_level(ours, theirs):
     assert np.abs(np.asarray(ours, float) - theirs).max() <= 1
 
 
+def in_openvino(graph):
+    """The graph as a function of its input."""
+    sys.modules["openvino_telemetry"] = None  # so that it reports to no one
+    core = pytest.importorskip("openvino").Core()
+    network = core.compile_model(core.read_model(graph), "CPU", {"INFERENCE_PRECISION_HINT": "f32"})
+    return lambda batch: network({"luma": batch})["enlarged"]
+
+
+def in_onnxruntime(graph):
+    session = pytest.importorskip("onnxruntime").InferenceSession(graph)
+    return lambda batch: session.run(None, {"luma": batch})[0]
+
+
 def with_slow(names, *slow):
     """Parameters of a test, of which some are marked."""
     return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]

@@ -12,10 +12,9 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import onnxruntime
 import pytest
 import safetensors.numpy
-from support import ONE_LAYER, noisy, photographs, unseen
+from support import ONE_LAYER, in_onnxruntime, noisy, photographs, unseen
 
 import deepcam_jax
 from deepcam_jax import baselines, finetune, finetune_preset, learn, preset, restore, upscale
@@ -54,8 +53,8 @@ def exported(name, suffix):
 
 def by_onnx(name):
     image = RGB if name.startswith("lossy") else GRAY[..., None]
-    session = onnxruntime.InferenceSession(exported(name, ".onnx"))
-    return session.run(None, {"luma": np.moveaxis(image, 2, 0)[None].copy()})[0]
+    graph = in_onnxruntime(exported(name, ".onnx"))
+    return graph(np.moveaxis(image, 2, 0)[None].copy())
 
 
 def shader():

@@ -1,6 +1,5 @@
 """Packages are tested, and run in tiles, by bioimageio.core."""
 
-import bioimageio.core
 import numpy as np
 import pytest
 import tifffile
@@ -11,19 +10,21 @@ from deepcam_jax import Model, restore
 from deepcam_jax.images.ranges import Range
 from deepcam_jax.model.preprocessing import Normalization
 
+core = pytest.importorskip("bioimageio.core")
+
 
 @pytest.fixture
 def package(deepcam, tmp_path):
     def exported(model, *flags):
         outcome = deepcam("export", "--model", model, "--out", tmp_path / "model.zip", *flags)
         assert outcome.status == 0, outcome.err
-        return bioimageio.core.load_description(tmp_path / "model.zip")
+        return core.load_description(tmp_path / "model.zip")
 
     return exported
 
 
 def assert_passes(description):
-    summary = bioimageio.core.test_model(description)
+    summary = core.test_model(description)
     assert summary.status == "passed", [error.msg for error in summary.errors]
 
 
@@ -31,7 +32,7 @@ def error_in_tiles(description, pixels, ours):
     """Over the output's range, with the smallest tiles that the package allows."""
     sizes = {("raw", axis): 0 for axis in "zyx"[-pixels.ndim :]}
     inputs = pixels.astype("f")[None, None]
-    output = bioimageio.core.predict(model=description, inputs=inputs, blocksize_parameter=sizes)
+    output = core.predict(model=description, inputs=inputs, blocksize_parameter=sizes)
     return np.abs(output.members["restored"].data.values[0, 0] - ours) / np.ptp(ours)
 
 

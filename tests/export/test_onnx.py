@@ -1,12 +1,10 @@
 """The graph in other runtimes. `tests/model` has onnxruntime, at the smallest sizes too."""
 
-import sys
-
 import cv2
 import numpy as np
 import onnx
 import pytest
-from support import random_model
+from support import in_openvino, random_model
 
 import deepcam_jax
 from deepcam_jax.export.onnx_graph import to_onnx
@@ -19,17 +17,9 @@ MODELS = {
 }
 
 
-def in_opencv(graph, batch):
+def in_opencv(graph):
     network = cv2.dnn.readNetFromONNX(np.frombuffer(graph, np.uint8))
-    network.setInput(batch, "luma")
-    return network.forward("enlarged")
-
-
-def in_openvino(graph, batch):
-    sys.modules["openvino_telemetry"] = None  # so that it reports to no one
-    core = pytest.importorskip("openvino").Core()
-    network = core.compile_model(core.read_model(graph), "CPU", {"INFERENCE_PRECISION_HINT": "f32"})
-    return network({"luma": batch})["enlarged"]
+    return lambda batch: network.setInput(batch, "luma") or network.forward("enlarged")
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -37,7 +27,7 @@ def in_openvino(graph, batch):
 def test_it_agrees_with_restore(run, name):
     model = MODELS[name]()
     image = np.random.default_rng(0).random((37, 25, model.architecture.channels), np.float32)
-    (output,) = run(to_onnx(model), np.moveaxis(image, 2, 0)[None].copy())
+    (output,) = run(to_onnx(model))(np.moveaxis(image, 2, 0)[None].copy())
     expected = deepcam_jax.restore(image, model)
     np.testing.assert_allclose(np.moveaxis(output, 0, 2), expected, atol=1e-4)
 

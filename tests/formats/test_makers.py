@@ -9,7 +9,6 @@ import numpy as np
 import ome_types
 import pytest
 import tifffile
-from pylibCZIrw import czi
 from support import assert_within_a_level, counts, read_store
 
 from deepcam_jax import upscale
@@ -19,8 +18,12 @@ from deepcam_jax.formats.reading import read_picture
 BICUBIC = "--model=bicubic"
 
 
+def czi():
+    return pytest.importorskip("pylibCZIrw.czi")
+
+
 def czi_series(path):
-    with czi.open_czi(str(path)) as file:
+    with czi().open_czi(str(path)) as file:
         box, items = file.total_bounding_box, file.metadata["ImageDocument"]["Metadata"]["Scaling"]
         sizes = {x["@Id"]: 1e6 * float(x["Value"]) for x in items["Items"]["Distance"]}
         for scene in file.scenes_bounding_rectangle or [None]:
@@ -55,6 +58,8 @@ MAKERS = {
 @pytest.mark.parametrize("name", MAKERS)
 def test_real_files_keep_their_pixels_shape_and_calibration(name, data, enlarge):
     source = data("formats/microscopes") / name
+    if source.suffix == ".czi":
+        czi()
     target = enlarge(source, name, BICUBIC)
     assert target.name.endswith(".ome.tif")
     with tifffile.TiffFile(target) as file:
@@ -89,7 +94,7 @@ def test_an_ome_tiff_that_is_cut_in_its_description_is_refused(tmp_path, deepcam
 
 
 def test_the_czi_equals_its_twin_and_real_stores_keep_their_scale(data, enlarge):
-    folder = data("formats/microscopes")
+    folder, _ = data("formats/microscopes"), czi()
     twins = (read_picture(one).pixels for one in folder.glob("FOV7*"))
     np.testing.assert_array_equal(*twins)
     for source in folder.glob("*.ome.zarr*"):
@@ -100,7 +105,7 @@ def test_the_czi_equals_its_twin_and_real_stores_keep_their_scale(data, enlarge)
 
 
 def test_frame_intervals(data):
-    folder = data("formats/microscopes")
+    folder, _ = data("formats/microscopes"), czi()
     with nd2.ND2File(folder / "cluster.nd2") as file:
         times = [event["Time [s]"] for event in file.events() if event["Z Index"] == 0]
     for name, seconds in (("cluster.nd2", np.diff(times).mean()), (next(iter(MAKERS)), 60.0755)):
@@ -108,7 +113,7 @@ def test_frame_intervals(data):
 
 
 def test_a_missing_slice_of_a_czi_keeps_its_place(tmp_path):
-    with czi.create_czi(str(tmp_path / "a.czi")) as file:
+    with czi().create_czi(str(tmp_path / "a.czi")) as file:
         for z in (2, 3, 5):
             file.write(np.full((8, 8, 1), z, "u1"), plane={"Z": z})
     picture = read_picture(tmp_path / "a.czi")
@@ -118,7 +123,7 @@ def test_a_missing_slice_of_a_czi_keeps_its_place(tmp_path):
 
 def test_a_czi_in_colour_in_tiles_and_with_slices_that_start_late(tmp_path):
     rgb = counts((2, 3, 20, 30)).transpose(0, 2, 3, 1)
-    with czi.create_czi(str(tmp_path / "a.czi")) as file:
+    with czi().create_czi(str(tmp_path / "a.czi")) as file:
         for z, left in np.ndindex(2, 2):
             tile = np.ascontiguousarray(rgb[z, :, 15 * left :][:, :15, ::-1])
             file.write(tile, (15 * left - 7, 100), {"Z": z + 5})

@@ -3,11 +3,10 @@
 import dataclasses
 
 import numpy as np
-import onnxruntime
 import pytest
 import scipy.ndimage
 import tifffile
-from support import random_model
+from support import in_onnxruntime, random_model
 
 import deepcam_jax
 from deepcam_jax import InputError, Model, apply, restore
@@ -87,9 +86,7 @@ def test_apply_strips_and_onnx_agree_where_the_noise_is_measured(monkeypatch):
     # A stack's noise is measured on every slice, and these have the same blocks.
     window = np.stack([np.roll(plane, 8, axis=0), plane, np.roll(plane, 8, axis=1)])
     expected = restore(window, model, axes="ZYX")[1]
-    session = onnxruntime.InferenceSession(to_onnx(model))
-    np.testing.assert_allclose(
-        session.run(None, {"luma": window[None]})[0][0, 0], expected, atol=2e-4
-    )
+    graph = in_onnxruntime(to_onnx(model))
+    np.testing.assert_allclose(graph(window[None])[0, 0], expected, atol=2e-4)
     whole = apply(model, np.moveaxis(window, 0, 2)[None])
     np.testing.assert_allclose(whole[0, ..., 0], expected, atol=2e-4)

@@ -2,11 +2,10 @@ import dataclasses
 
 import jax
 import numpy as np
-import onnxruntime
 import pytest
 import scipy.ndimage
 import scipy.signal
-from support import random_model
+from support import in_onnxruntime, random_model
 
 import deepcam_jax
 from deepcam_jax.export.onnx_graph import to_onnx
@@ -134,8 +133,8 @@ def test_a_flat_model_carries_a_constant_through():
 @pytest.mark.parametrize("name", ["paper-x2", "best-x3", "even"])
 def test_onnxruntime_agrees_at_any_size(name):
     model = random_model(sizes=(2, 3)) if name == "even" else deepcam_jax.load(name)
-    session = onnxruntime.InferenceSession(to_onnx(model))
+    graph = in_onnxruntime(to_onnx(model))
     for shape in ((1, 1), (3, 17), (37, 23)):
         batch = RNG.random((2, 1, *shape), np.float32)
         expected = [deepcam_jax.upscale(one[0], model)[None] for one in batch]
-        np.testing.assert_allclose(session.run(None, {"luma": batch})[0], expected, atol=1e-4)
+        np.testing.assert_allclose(graph(batch), expected, atol=1e-4)

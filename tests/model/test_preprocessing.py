@@ -6,10 +6,9 @@ import json
 
 import jax
 import numpy as np
-import onnxruntime
 import pytest
 import safetensors
-from support import random_model, unseen
+from support import in_onnxruntime, random_model, unseen
 
 import deepcam_jax
 from deepcam_jax import InputError, apply, restore
@@ -56,14 +55,14 @@ def combinations():
 def test_training_apply_strips_and_onnx_agree(model, count, monkeypatch):
     monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
     rng, sizes = np.random.default_rng(0), model.architecture
-    session = onnxruntime.InferenceSession(to_onnx(model, count))
+    graph = in_onnxruntime(to_onnx(model, count))
     for shape in ((1, 3), (131, 22)):
         batch = (
             rng.random((2, *shape, count), np.float32) * np.float32([1, 0.3])[:, None, None, None]
         )
         batch[0, -1, 1] = 500 if model.architecture.guides else 1  # a hot pixel
         expected = np.stack([restore(x, model, axes="YXS" if count == 3 else "YXC") for x in batch])
-        (exported,) = session.run(None, {"luma": np.moveaxis(batch, 3, 1)})
+        exported = graph(np.moveaxis(batch, 3, 1))
         np.testing.assert_allclose(np.moveaxis(exported, 1, 3), expected, atol=2e-4)
     whole = jax.jit(with_steps if count == 2 else apply)  # `apply` takes no guess at two channels
     np.testing.assert_allclose(whole(model, batch), expected, atol=2e-4)

@@ -4,14 +4,12 @@ import json
 
 import jax
 import numpy as np
-import onnxruntime
-import openvino
 import pytest
 import safetensors
 import scipy.signal
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import TINY, random_model
+from support import TINY, in_onnxruntime, in_openvino, random_model
 
 import deepcam_jax
 from deepcam_jax import InputError, apply, preset, restore
@@ -70,10 +68,8 @@ def test_it_is_pooling_down_and_repeating_up_with_added_skips():
 def test_strips_tiles_and_onnx_give_what_the_whole_image_does(model, monkeypatch):
     image = np.random.default_rng(0).random((263, 571), np.float32)
     whole = jax.jit(apply)(model, image[None])[0]
-    session = onnxruntime.InferenceSession(to_onnx(model))
-    np.testing.assert_allclose(
-        session.run(None, {"luma": image[None, None]})[0][0, 0], whole, atol=3e-5
-    )
+    graph = in_onnxruntime(to_onnx(model))
+    np.testing.assert_allclose(graph(image[None, None])[0, 0], whole, atol=3e-5)
     monkeypatch.setattr(tiling, "core_count", lambda: 3)
     np.testing.assert_allclose(restore(image, model), whole, atol=3e-5)
     monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
@@ -82,22 +78,22 @@ def test_strips_tiles_and_onnx_give_what_the_whole_image_does(model, monkeypatch
     np.testing.assert_allclose(restore(image, model), whole, atol=3e-5)
 
 
-SESSION = onnxruntime.InferenceSession(to_onnx(THREE_SCALES))
+@pytest.fixture(scope="module")
+def graph():
+    return in_onnxruntime(to_onnx(THREE_SCALES))
 
 
 @given(st.integers(1, 45), st.integers(1, 38))
 @settings(max_examples=15)
-def test_the_graph_and_the_fast_kernels_agree_at_any_size(height, width):
+def test_the_graph_and_the_fast_kernels_agree_at_any_size(graph, height, width):
     image = IMAGE[:height, :width]
-    (exported,) = SESSION.run(None, {"luma": image[None, None]})
+    exported = graph(image[None, None])
     np.testing.assert_allclose(exported[0, 0], restore(image, THREE_SCALES), atol=3e-5)
 
 
-def test_the_shipped_denoiser_runs_in_openvino(tmp_path):
-    path, noisy = tmp_path / "m.onnx", np.float32(np.random.default_rng(0).poisson(5, (120, 130)))
-    path.write_bytes(to_onnx(deepcam_jax.load("microscope")))
-    compiled = openvino.Core().compile_model(path, "CPU", {"INFERENCE_PRECISION_HINT": "f32"})
-    output = compiled(noisy[None, None])[0]
+def test_the_shipped_denoiser_runs_in_openvino():
+    noisy = np.float32(np.random.default_rng(0).poisson(5, (120, 130)))
+    output = in_openvino(to_onnx(deepcam_jax.load("microscope")))(noisy[None, None])
     np.testing.assert_allclose(output[0, 0], restore(noisy, "microscope"), atol=2e-3)
 
 

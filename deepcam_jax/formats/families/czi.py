@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from deepcam_jax._extras import require
+from deepcam_jax._extras import LACKS_WHEELS, require
 from deepcam_jax.formats import interface, scenes
 from deepcam_jax.formats.calibration import Calibration, Channel, spacings
 from deepcam_jax.formats.picture import Picture
@@ -83,7 +83,8 @@ def _scene(
 
 
 def read(path: Path, max_pixels: int) -> Picture:
-    file = require("pylibCZIrw.czi", "CZI").CziReader(str(path))
+    czi = require("pylibCZIrw.czi", "CZI", None if LACKS_WHEELS else "microscopy")
+    file = czi.CziReader(str(path))
     root = ElementTree.fromstring(file.raw_metadata)
     if not (found := _frames(file)):
         raise EOFError("it has no frames")

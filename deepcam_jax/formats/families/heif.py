@@ -10,6 +10,7 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
+from deepcam_jax._extras import LACKS_WHEELS, require
 from deepcam_jax.formats import colors, interface, metadata
 from deepcam_jax.formats.picture import Picture
 
@@ -37,11 +38,11 @@ def _with_metadata(picture: Picture, info: dict[Any, Any], header: bytes) -> Pic
 
 
 def _read_heic(file: BinaryIO, max_pixels: int) -> Picture:
-    import pi_heif
-
+    # They are one library, but the first one's wheels hold an encoder, and so are under the GPL.
+    heif = require("pillow_heif" if LACKS_WHEELS else "pi_heif", "HEIC", extra=None)
     content = file.read()
     header = _header(content, max_pixels)
-    image = pi_heif.open_heif(content, convert_hdr_to_8bit=False)
+    image = heif.open_heif(content, convert_hdr_to_8bit=False)
     interface.check_still(len(image))
     pixels, info = np.array(image), image.info
     pixels = colors.with_straight_alpha(pixels) if image.premultiplied_alpha else pixels
