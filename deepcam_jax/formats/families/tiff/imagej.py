@@ -20,13 +20,20 @@ _SIDES = {"T": "frames", "Z": "slices", "C": "channels"}
 _MOST_BYTES = 2**32 - 2**25
 _REGIONS = ("ROI", "Overlays")
 _IN_A_TAG = ("Info", "Labels", "Ranges", "LUTs", "Plot", "Properties")
+_TIFFFILE_ESCAPES_VALUES = tifffile.imagej_description((1, 1), unit="µ").isascii()
 
 
-def _escaped(value: Any) -> Any:
+def _escaped(text: str) -> str:
     """TIFF's text is ASCII, and ImageJ reads Java's escapes, as in \\u00B5m."""
-    if not isinstance(value, str):
-        return value
-    return re.sub(r"[^\0-\x7f]", lambda found: f"\\u{ord(found[0]):04X}", value)
+
+    def escapes(found: re.Match[str]) -> str:
+        return "".join(f"\\u{x}" for x in found[0].encode("utf-16-be").hex(" ", 2).upper().split())
+
+    return re.sub(r"[^\0-\x7f]", escapes, text)
+
+
+def _for_tifffile(value: Any) -> Any:
+    return _escaped(value) if isinstance(value, str) and not _TIFFFILE_ESCAPES_VALUES else value
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +68,7 @@ class ImageJ(Annotation):
         sides = dict(zip(image.axes, image.pixels.shape, strict=True))
         kept = _IN_A_TAG if len(image.roles) == self.channels else ("Info", "Properties")
         tagged = {key: value for key, value in properties if key in kept}
-        said = {_escaped(key): _escaped(value) for key, value in properties if key not in _IN_A_TAG}
+        said = {_escaped(key): _for_tifffile(x) for key, x in properties if key not in _IN_A_TAG}
         # ImageJ reads a stack only as one run of bytes, and over 4 GiB, behind one page.
         options: dict[str, Any] = {"compression": None, "bigtiff": False, "description": None}
         # The length of one plane must fit in 32 bits. A longer one needs a BigTIFF.
