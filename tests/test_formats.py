@@ -5,10 +5,11 @@ import shutil
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, assert_same_weights
 
 import deepcam_jax
 from deepcam_jax import FinetuneRecipe, Recipe
+from deepcam_jax.model.shipped import PRETRAINED, earlier_weights
 from deepcam_jax.runs.run_folder import read_history
 
 FORMAT_1 = ROOT / "tests" / "formats" / "1"
@@ -102,3 +103,29 @@ def test_an_unfinished_run_of_format_2_on_a_stack_keeps_its_split(tmp_path):
     model = deepcam_jax.learn(FORMAT_2 / "stack.tif", recipe, out=run)
     expected = json.loads((FORMAT_2 / "output.json").read_text())["killed-stack"]
     assert model.provenance[-1]["held_out_psnr"] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("path", sorted(PRETRAINED.glob("earlier/*")), ids=lambda path: path.stem)
+def test_each_earlier_model_is_found_from_todays(path):
+    found = earlier_weights(deepcam_jax.load(path.name.partition(".")[0]))
+    assert deepcam_jax.load(path).provenance in [one.provenance for one in found]
+    assert not earlier_weights(deepcam_jax.load(path))
+
+
+def test_runs_that_began_from_a_shipped_model_outlive_its_better_weights(tmp_path):
+    earlier = PRETRAINED / "earlier/best-x2.1.safetensors"
+    keys = {"steps": 2, "check_every": 1, "batch_tiles": 1, "tile_size": 8, "whiten": False}
+    recipe = FinetuneRecipe(**keys, optimizer="adam", learning_rate=1e-6)
+
+    def kill(record):
+        if record["step"] == 1:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        deepcam_jax.finetune(earlier, CAMERA, recipe, out=tmp_path / "run", callback=kill)
+    resumed = deepcam_jax.finetune("best-x2", CAMERA, recipe, out=tmp_path / "run")
+    for model, seeds in ((earlier, [0]), ("best-x2", [1, 0])):
+        options = {"model": model, "grid": {"seed": seeds}, "out": tmp_path / "sweep"}
+        deepcam_jax.sweep(CAMERA, recipe, **options)
+    assert_same_weights(resumed, deepcam_jax.load(tmp_path / "sweep/seed=0"))
+    assert len(deepcam_jax.load(tmp_path / "sweep/seed=1").provenance) == 2

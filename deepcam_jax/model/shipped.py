@@ -4,6 +4,7 @@ import difflib
 import math
 from pathlib import Path
 
+import jax
 import numpy as np
 
 from deepcam_jax._files import PathLike
@@ -21,6 +22,17 @@ _LARGEST_SCALE = 4
 
 def shipped_names() -> list[str]:
     return sorted(path.stem for path in PRETRAINED.glob("*.safetensors"))
+
+
+def earlier_weights(model: Model) -> list[Model]:
+    """If this is a shipped model, those that earlier releases shipped under its name."""
+
+    def is_it(name: str) -> bool:
+        theirs, ours = (jax.tree.leaves(one.parameters) for one in (load(name), model))
+        return all(map(np.array_equal, theirs, ours))
+
+    paths = sorted((PRETRAINED / "earlier").glob("*.safetensors"))
+    return [read_model(path) for path in paths if is_it(path.name.partition(".")[0])]
 
 
 def bicubic_model(scale: int) -> Model:

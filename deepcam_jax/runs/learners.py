@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -21,9 +21,11 @@ from deepcam_jax.layerwise.algorithm import learn_layerwise
 from deepcam_jax.layerwise.method import Method, check_term_weights
 from deepcam_jax.model.forward import shuffle
 from deepcam_jax.model.parameters import Model, Parameters
+from deepcam_jax.model.shipped import earlier_weights
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import TRAINED_STARTS, EitherRecipe, FinetuneRecipe, Recipe
 from deepcam_jax.runs.run_folder import Checkpoint, RunFolder
+from deepcam_jax.runs.versions import starting_weights
 
 Saved = Sequence[Checkpoint]  # one for each member
 
@@ -97,6 +99,13 @@ class EndToEnd(Learner):
     def fingerprints(self, recipe: FinetuneRecipe) -> dict[str, str]:
         arrays = (np.asarray(x, np.float32).tobytes() for x in jax.tree.leaves(self._start(recipe)))
         return {"weights": hashlib.sha256(b"".join(arrays)).hexdigest()}
+
+    def as_begun(self, path: PathLike | None, recipe: FinetuneRecipe) -> Self:
+        """A run keeps the weights that it began from, though their name now has better ones."""
+        models = earlier_weights(self.origin) if self.origin and path else []
+        learners = (dataclasses.replace(self, origin=one) for one in models)
+        begun = (x for x in learners if x.fingerprints(recipe)["weights"] in starting_weights(path))
+        return next(begun, self)
 
     def stages(self, samples: Samples, recipes: Recipes[FinetuneRecipe], saved: Saved) -> Reports:
         recipe, resumed, model = recipes.shared, None, self._start(recipes.shared)

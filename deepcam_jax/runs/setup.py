@@ -117,5 +117,6 @@ def set_up(request: Request, recipe: Any) -> tuple[Corpus, Learner, Any]:
         values["loss"] = loss.probe(getattr(recipe, "tile_size", 24) * recipe.architecture.block)
         method, changes["loss_function"] = method._replace(loss=loss), function_name(request.loss)
     changes = changes and changes | {"probes": values}
-    learner = EndToEnd(method, changes, origin) if start else Learner(method, changes)
-    return corpus, learner, recipe
+    if not start:
+        return corpus, Learner(method, changes), recipe
+    return corpus, EndToEnd(method, changes, origin).as_begun(request.out, recipe), recipe

@@ -30,6 +30,12 @@ def format_of(folder: PathLike | None) -> int:
     return next((read_config(one)["format"] for one in files if one.is_file()), FOLDER_FORMAT)
 
 
+def starting_weights(folder: PathLike | None) -> set[str | None]:
+    """The fingerprints of the weights that a run, or a sweep's members, began from."""
+    paths = [Path(folder, "config.json"), *Path(folder).glob("*/config.json")] if folder else []
+    return {read_config(x).get("inputs", {}).get("weights") for x in paths if x.is_file()}
+
+
 def as_of_format(recipe: AnyRecipe, version: int) -> AnyRecipe:
     """The recipe that means today what this one meant then.
 
