@@ -3,7 +3,6 @@
 import collections
 import itertools
 import logging
-import os
 import re
 from collections.abc import Collection, Iterable
 
@@ -68,7 +67,8 @@ def _by_varying_parts(truths: Collection[str], inputs: Collection[str]) -> dict[
     def keyed(names: Collection[str]) -> dict[Key, str]:
         keys = list(map(_bare, names))
         for _ in ("start", "end"):
-            shared = len(os.path.commonprefix(keys))  # noqa: RUF071
+            agree = [len(set(column)) == 1 for column in zip(*keys, strict=False)]
+            shared = [*agree, False].index(False)
             keys = [key[shared:][::-1] for key in keys]
         if len(set(map(len, keys))) == 1:
             varies = [len(set(column)) > 1 for column in zip(*keys, strict=True)]

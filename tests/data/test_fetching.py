@@ -126,6 +126,7 @@ def test_a_cut_tls_stream_is_retried_and_a_bad_certificate_is_not(
     (authority if is_trusted else trustme.CA()).cert_pem.write_to_path(tmp_path / "trusted.pem")
     monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "trusted.pem"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr("urllib.request._opener", None)  # it keeps the certificates that it read
     monkeypatch.setattr(
         fetching, "checksums", lambda _: {"a.bmp": hashlib.sha256(b"first").hexdigest()}
     )

@@ -22,6 +22,12 @@ def czi():
     return pytest.importorskip("pylibCZIrw.czi")
 
 
+def real(data, name):
+    if name.endswith(".czi"):
+        czi()
+    return data("formats/microscopes") / name
+
+
 def czi_series(path):
     with czi().open_czi(str(path)) as file:
         box, items = file.total_bounding_box, file.metadata["ImageDocument"]["Metadata"]["Scaling"]
@@ -57,9 +63,7 @@ MAKERS = {
 
 @pytest.mark.parametrize("name", MAKERS)
 def test_real_files_keep_their_pixels_shape_and_calibration(name, data, enlarge):
-    source = data("formats/microscopes") / name
-    if source.suffix == ".czi":
-        czi()
+    source = real(data, name)
     target = enlarge(source, name, BICUBIC)
     assert target.name.endswith(".ome.tif")
     with tifffile.TiffFile(target) as file:
@@ -78,7 +82,7 @@ def test_real_files_keep_their_pixels_shape_and_calibration(name, data, enlarge)
 
 @pytest.mark.parametrize("name", [*MAKERS, "MT.mrc", "test_ngff_image_v04.ome.zarr.zip"])
 def test_a_real_file_that_is_cut_short_gets_one_line(name, data, tmp_path, deepcam):
-    content = (data("formats/microscopes") / name).read_bytes()
+    content = real(data, name).read_bytes()
     for share in (0.02, 0.7):
         (tmp_path / name).write_bytes(content[: int(share * len(content))])
         outcome = deepcam("upscale", tmp_path / name, tmp_path / "b.tif", BICUBIC)

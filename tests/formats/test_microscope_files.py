@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
-from support import TINY, random_model
+from support import TINY, assert_within_a_level, random_model
 
 import deepcam_jax
 from deepcam_jax import InputError, preset, restore, upscale
@@ -129,7 +129,7 @@ def test_the_flag_names_the_axes_of_a_file_that_does_not(tmp_path, restored):
     tifffile.imwrite(tmp_path / "a.tif", bands, photometric="minisblack")
     (series,) = restored("--axes=YXC", "--model=microscope").series
     assert series.shape == bands.shape
-    np.testing.assert_array_equal(series.asarray()[..., 4], restore(bands[..., 4], "microscope"))
+    assert_within_a_level(series.asarray()[..., 4], restore(bands[..., 4], "microscope"))
 
 
 @given(

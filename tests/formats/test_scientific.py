@@ -227,9 +227,10 @@ def test_imagej_keeps_its_axes_and_microns(through, tmp_path, enlarge):
 
 
 def test_a_unit_beyond_ascii_is_escaped_as_imagej_does_it(through):
-    description = "ImageJ=1.54\nunit=µm\n".encode()
+    description = "ImageJ=1.54\nunit=µm\nmode=é\nnote=🔬\n".encode()
     output = through(STACK[0], MODEL, description=description, metadata=None)
-    assert "unit=\\u00B5m" in output.tag_v2[270].split()
+    escaped = {"unit=\\u00B5m", "mode=\\u00E9", "note=\\uD83D\\uDD2C"}
+    assert escaped <= set(output.tag_v2[270].split())
 
 
 def test_ome_keeps_its_description_with_smaller_pixels(through):

@@ -32,8 +32,9 @@ def _escaped(text: str) -> str:
     return re.sub(r"[^\0-\x7f]", escapes, text)
 
 
-def _for_tifffile(value: Any) -> Any:
-    return _escaped(value) if isinstance(value, str) and not _TIFFFILE_ESCAPES_VALUES else value
+def _for_tifffile(key: str, value: Any) -> tuple[str, Any]:
+    is_left_alone = key == "mode" or not _TIFFFILE_ESCAPES_VALUES
+    return _escaped(key), _escaped(value) if isinstance(value, str) and is_left_alone else value
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +69,7 @@ class ImageJ(Annotation):
         sides = dict(zip(image.axes, image.pixels.shape, strict=True))
         kept = _IN_A_TAG if len(image.roles) == self.channels else ("Info", "Properties")
         tagged = {key: value for key, value in properties if key in kept}
-        said = {_escaped(key): _for_tifffile(x) for key, x in properties if key not in _IN_A_TAG}
+        said = dict(_for_tifffile(key, value) for key, value in properties if key not in _IN_A_TAG)
         # ImageJ reads a stack only as one run of bytes, and over 4 GiB, behind one page.
         options: dict[str, Any] = {"compression": None, "bigtiff": False, "description": None}
         # The length of one plane must fit in 32 bits. A longer one needs a BigTIFF.
