@@ -86,6 +86,10 @@ def results_folder() -> Path:
     return cache() / "results" if SMOKE.value else ROOT / "experiments" / "results"
 
 
+def docs_folder() -> Path:
+    return cache() if SMOKE.value else ROOT / "docs"
+
+
 def pretrained_folder() -> Path:
     return cache() / "pretrained" if SMOKE.value else PRETRAINED
 
@@ -111,8 +115,7 @@ def write_result(name: str, content: Any) -> None:
 
 def write_figure(name: str, figure: Figure | np.ndarray, committed: bool = True) -> None:
     """A figure that shows a test image is not ours to publish, and goes to the cache instead."""
-    folder = ROOT / "docs" if committed and not SMOKE.value else cache()
-    path = folder / "figures" / f"{name}.png"
+    path = (docs_folder() if committed else cache()) / "figures" / f"{name}.png"
     if isinstance(figure, Figure):
         save_figure(figure, path)
     else:

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 import scipy.signal
+import tifffile
 from absl import flags
 
 import deepcam_jax
+from deepcam_jax import commands
 from deepcam_jax.data import datasets, planes
+from deepcam_jax.formats.reading import read_picture
 from deepcam_jax.images import color, specimens
 from deepcam_jax.model.shipped import MICROSCOPE
 from deepcam_jax.plots import style
@@ -142,12 +145,29 @@ def _photographs() -> dict[str, Any]:
     }
 
 
+def _scene(rng: np.random.Generator, side: int) -> np.ndarray:
+    parts = specimens.filaments, specimens.spots, specimens.membranes
+    layers = (specimens.blurred(part(rng, side), 1.2) for part in parts)
+    scene = np.sum([one / one.max() for one in layers], axis=0)
+    return scene / np.quantile(scene, 0.999) + 0.05
+
+
+def _example() -> dict[str, Any]:
+    """The README's frame, from a simulated camera, and the figure that its command writes."""
+    rng = np.random.default_rng(0)
+    photons = rng.poisson(30 * _scene(rng, 224))
+    frame = np.uint16(np.round(100 + 4 * photons + rng.normal(0, 3, photons.shape)))
+    source, target = harness.docs_folder() / "examples/cells.tif", harness.cache() / "clean.tif"
+    source.parent.mkdir(parents=True, exist_ok=True)
+    tifffile.imwrite(source, frame, imagej=True, resolution=(10, 10), metadata={"unit": "um"})
+    if not commands.main(["restore", str(source), str(target), "--check", "--overwrite"]):
+        harness.write_figure("check", read_picture(Path(f"{target}.check.png")).pixels)
+    return {}
+
+
 def _figure() -> dict[str, Any]:
     """Simulated, so that the truth is known: what survives at 60 photons, and what at 4."""
-    rng, side = np.random.default_rng(3), 160
-    parts = specimens.filaments, specimens.spots, specimens.membranes
-    scene = sum(x / x.max() for x in (specimens.blurred(part(rng, side), 1.2) for part in parts))
-    scene = scene / np.quantile(scene, 0.999) + 0.05
+    scene = _scene(rng := np.random.default_rng(3), 160)
     figure, rows = style.grid(2, 4, width=2.6, height=2.8)
     for panels, photons in zip(rows, (60, 4), strict=True):
         frame = np.float32(rng.poisson(photons * scene) / photons)
@@ -161,7 +181,7 @@ def _figure() -> dict[str, Any]:
     return {}
 
 
-_PARTS = {part.__name__[1:]: part for part in (_fmd, _w2s, _photographs, _seconds, _figure)}
+_PARTS = {x.__name__[1:]: x for x in (_fmd, _w2s, _photographs, _seconds, _figure, _example)}
 _CHOSEN = flags.DEFINE_multi_enum("part", None, list(_PARTS), "Only these. Others are kept.")
 
 
