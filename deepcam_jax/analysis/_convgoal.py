@@ -80,7 +80,7 @@ def convgoal(
     of one, so their magnitude does not matter.
 
     Args:
-        signals: one whole signal, a stack of them as [count, *signal_shape], or a list of them.
+        signals: one whole signal, a stack of them as `[count, *signal_shape]`, or a list of them.
         atom_count: m, the number of filters.
         filter_shape: one side for each axis of a signal. Along an axis of channels, give them all.
         sharpness: ν. The default is the paper's, 10 n for filters of n taps.

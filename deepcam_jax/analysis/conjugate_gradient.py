@@ -5,7 +5,7 @@ enough (Armijo's rule). Each call of `step` tries one point. If that is good eno
 moves there and picks the next direction. If not, it stays, and tries another distance next time.
 
 Because one step is one trial, problems that share a `vmap` never wait for each other's searches.
-`minimize` repeats the step until the solver stops:
+`minimize` repeats the step until the solver stops::
 
     state = init(start, manifold)
     while state.status == Status.RUNNING:
@@ -37,12 +37,12 @@ BetaRule = Callable[[Rows, Rows, Rows, Rows], _Scalar]
 class Status(enum.IntEnum):
     """Why the solver stopped."""
 
-    RUNNING = 0
-    CONVERGED = 1
-    MAX_ITERATIONS = 2
-    LINE_SEARCH_FAILED = 3
-    NOT_FINITE = 4
-    EQUAL_FILTERS = 5  # from `convgoal`: two filters ended the same, up to sign
+    RUNNING = 0  #: It has not.
+    CONVERGED = 1  #: The gradient is within the tolerance.
+    MAX_ITERATIONS = 2  #: It took all the steps that it was allowed.
+    LINE_SEARCH_FAILED = 3  #: No point along the line was good enough.
+    NOT_FINITE = 4  #: The objective or its gradient was NaN or infinite.
+    EQUAL_FILTERS = 5  #: From `convgoal`, when two filters ended the same, up to sign.
 
 
 class Solution(NamedTuple):

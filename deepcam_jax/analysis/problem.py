@@ -75,7 +75,7 @@ def convolutional_geometry(
     """W and V of Algorithm 1, on the host.
 
     Args:
-        signals: super-patches, as [count, *signal_shape]. W is their leading `rank` directions.
+        signals: super-patches, as `[count, *signal_shape]`. W is their first `rank` directions.
         patches: small patches, as columns. V is their null space.
         filter_shape: as many axes as a signal has.
         rank: K.
@@ -113,6 +113,7 @@ Term = Callable[[Atoms, Batch, Geometry, Weights], Scalar]
 TermChanges = Mapping[str, Term | None]
 StaticChanges = tuple[tuple[str, Term | None], ...]
 
+#: The paper's terms, by name. Each is `term(atoms, batch, geometry, weights)`.
 TERMS: Mapping[str, Term] = types.MappingProxyType(
     {
         "sparsity": _sparsity,

@@ -36,6 +36,8 @@ NAMES = tuple(_METHODS)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Baseline:
+    """A learned system: its `name`, its `scale`, and the `arrays` that it learned."""
+
     name: str
     scale: int
     arrays: Mapping[str, np.ndarray] = dataclasses.field(repr=False)

@@ -217,9 +217,9 @@ def evaluate(
         fit_gain: fit the gain and the offset of each output to its true image before scoring.
 
     Returns:
-        {"images": {name: {"psnr": x, "ssim": y}}, "mean": {...}, "protocol": ..., "scale": ...,
-        "range": [[black, white], ...], "model": its name}, with one range, or one for each
-        band and each type of image. For "auto" there is also "chosen": {name: its model}.
+        `{"images": {name: {"psnr": x, "ssim": y}}, "mean": {...}, "protocol": p, "scale": s}`, with
+        the "model" by its name, and the "range" as [black, white] for each band and type of image.
+        For "auto" there is also `"chosen": {name: its model}`.
     """
     if protocol not in PROTOCOLS:
         raise unknown("protocol", protocol, PROTOCOLS)

@@ -138,10 +138,12 @@ class Model:
 
     @property
     def scale(self) -> int:
+        """The factor by which it enlarges, or 1."""
         return self.architecture.scale
 
     @property
     def parameter_count(self) -> int:
+        """The number of its weights and thresholds."""
         return sum(array.size for array in jax.tree.leaves(self.parameters))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Parameters]], _Description]:

@@ -124,6 +124,7 @@ class BaseRecipe:
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
+        """The inverse of `to_dict`. Keys that are left out take their defaults."""
         return cls().replace(**values)
 
     @property
