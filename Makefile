@@ -6,7 +6,7 @@ NEWEST := $(VENV)/newest
 NEWEST_PYTHON ?= 3.15
 PAPER := depth_table comparison ablation sizes thresholds ppt3_crop loss_surfaces toeplitz_pictures
 
-.PHONY: demo test test-all test-lowest test-newest paper benchmark wheel
+.PHONY: demo test test-all test-lowest test-newest site paper benchmark wheel
 
 demo: $(VENV)/.with-demo
 	$(BIN)/python -m experiments.demo
@@ -30,6 +30,9 @@ test-newest: $(VENV)/.with-test
 	$(BIN)/uv pip install --quiet --python $(NEWEST) --upgrade --only-binary scikit-image \
 		--editable '.[test]' pip
 	$(NEWEST)/bin/pytest --numprocesses 2 --dist loadfile
+
+site: $(VENV)/.with-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/site
 
 paper: $(VENV)/.with-demo
 	set -e; for name in $(PAPER); do $(BIN)/python -m experiments.paper.$$name; done

@@ -1,4 +1,4 @@
-"""Fills the docs with the results, between `<!-- table: NAME -->` and `<!-- end -->`."""
+"""Fills the docs with the results, in a table under each `<!-- table: NAME -->`."""
 
 import collections
 import csv
@@ -59,6 +59,10 @@ def _pair(scores: dict[str, float]) -> str:
     return " / ".join(f"{scores[name]:.2f}" for name in _SETS)
 
 
+def _mean_pair(runs: list[dict[str, float]]) -> str:
+    return _pair({name: float(np.mean([run[name] for run in runs])) for name in _SETS})
+
+
 def _systems() -> _Rows:
     ours, seconds, paper = _result("comparison"), _result("comparison_seconds"), published()
     yield "system", *_SETS, "parameters (published)", "learning (s)", "upscaling (s)"
@@ -92,8 +96,7 @@ def _depth() -> _Rows:
 def _ablation() -> _Rows:
     yield "recipe", "mean", "seed 0", "seed 1", "seed 2"
     for name, seeds in _result("ablation").items():
-        mean = {one: float(np.mean([seed[one] for seed in seeds])) for one in _SETS}
-        yield name, f"**{_pair(mean)}**", *map(_pair, seeds)
+        yield name, f"**{_mean_pair(seeds)}**", *map(_pair, seeds)
 
 
 def _thresholds() -> _Rows:
@@ -338,6 +341,34 @@ def _ranges() -> _Rows:
     yield tuple(f"{score:.2f}" for score in result.values())
 
 
+def _headline_restoring() -> _Rows:
+    frames, photos = _result("microscopy"), _result("restoration")
+    fmd, w2s, alone = frames["fmd"]["all"], frames["w2s"], _result("own_data")["w2s"]["alone"]
+    yield "[real noise](docs/denoising.md#results)", "ours", "the best blur", "BM3D"
+    for title, ours, others in (
+        ("FMD's microscope frames, with no training", fmd["default"], fmd),
+        ("W2S's, with no training", w2s["default"], w2s),
+        ("W2S's, learned from noisy frames alone", alone, w2s),
+        ("W2S's, learned from pairs", w2s["pairs"], w2s),
+    ):
+        yield title, *(f"{one['psnr']:.2f}" for one in (ours, others["blur"], others["bm3d"]))
+    scores = photos["polyu"]["deepcam"], photos["polyu_bm3d"]["psnr"]
+    yield "PolyU's photographs, learned from pairs", f"{scores[0]:.2f}", "", f"{scores[1]:.2f}"
+    seconds = (f"{frames['seconds'][key]:.2g}" for key in ("default", "blur", "bm3d"))
+    yield "seconds for a frame of 512x512, on two cores", *seconds
+
+
+def _headline_enlarging() -> _Rows:
+    seeds, paper = _result("ablation"), published()["deepcam"]
+    best = json.loads((PRETRAINED / "scores.json").read_bytes())["best-x2"]["paper"]
+    yield "[doubling](docs/reproduction.md), with under 35,000 parameters", "Set5 / Set14"
+    yield "the paper's published figure", _pair({name: paper[name]["mean"] for name in _SETS})
+    yield "`printed`: the paper as written, but for its errata", _mean_pair(seeds["printed"])
+    yield "`paper`: with eight departures from the text", _mean_pair(seeds["paper"])
+    yield "`deep`: our extension, also learned layer by layer", _mean_pair(seeds["deep"])
+    yield "`best-x2`: trained end to end, on more images", _pair(best)
+
+
 _TABLES: dict[str, Callable[[], _Rows]] = {
     table.__name__[1:]: table
     for table in (
@@ -346,7 +377,7 @@ _TABLES: dict[str, Callable[[], _Rows]] = {
         *(_upscaling, _small_picture, _speed, _log_determinant, _limits),
         *(_race_of_learners, _costs, _sweep, _large_data, _large_training),
         *(_microscopy, _photographs, _polyu, _camera, _set12, _ranges),
-        *(_alone, _careamics, _slices, _flash),
+        *(_alone, _careamics, _slices, _flash, _headline_restoring, _headline_enlarging),
     )
 } | {"set5": lambda: _by_image("Set5"), "set14": lambda: _by_image("Set14")}
 
@@ -355,11 +386,9 @@ def filled(page: str) -> str:
     def table(match: re.Match[str]) -> str:
         header, *rows = _TABLES[match[1]]()
         lines = (" | ".join(map(str, row)) for row in (header, ["---"] * len(header), *rows))
-        return (
-            f"<!-- table: {match[1]} -->\n" + "".join(f"| {x} |\n" for x in lines) + "<!-- end -->"
-        )
+        return f"<!-- table: {match[1]} -->\n" + "".join(f"| {x} |\n" for x in lines)
 
-    return re.sub(r"<!-- table: (\w+) -->.*?<!-- end -->", table, page, flags=re.S)
+    return re.sub(r"<!-- table: (\w+) -->\n(?:\|.*\n)*", table, page)
 
 
 def main(arguments: list[str]) -> None:

@@ -1,16 +1,27 @@
-"""The examples of `docs/extending.md` and of `docs/examples/`, run as they are printed."""
+"""The docs: their site, their commands, and their examples, run as they are printed."""
 
+import importlib
 import re
 import runpy
+import shlex
+import sys
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
-from support import ROOT
+from support import ROOT, finish, start
 
-TERM, BETA_RULE, OWN_LOOP, DENOISING = re.findall(
-    r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text("utf-8"), re.DOTALL
-)
+import deepcam_jax
+from experiments.tables import PAGES
+
+
+def page(name):
+    return (ROOT / name).read_text("utf-8")
+
+
+def blocks(language, text):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
 def run(example):
@@ -19,26 +30,61 @@ def run(example):
     return names
 
 
+def test_the_site_builds_with_no_warning_and_has_every_public_name(tmp_path):
+    strictly = "--quiet", "--fail-on-warning", "--conf-dir", ROOT / "docs"
+    outcome = finish(start(sys.executable, "-m", "sphinx", *strictly, ROOT, tmp_path))
+    assert outcome.status == 0, outcome.err
+    entries = re.findall(r'id="(?:module-)?(deepcam_jax[\w.]*)"', page(tmp_path / "docs/api.html"))
+    first_cells = " ".join(re.findall(r"^\| (`.*?) \|", page("docs/python.md"), re.MULTILINE))
+    names = {*re.findall(r"`(\w+)", re.sub(r"`(,| |$)", " ", first_cells)), *deepcam_jax.__all__}
+    names |= {"convgoal", "Status", "Solution", "Spheres", "TERMS", "correlate", "adjoint"}
+    names |= {"init", "step", "minimize", "objective", "solve", "Baseline", "from_dict", "levels"}
+    assert not names - {entry.rpartition(".")[2] for entry in entries}
+
+
+def test_the_version_is_one_everywhere():
+    assert f"\nversion: {deepcam_jax.__version__}\n" in page("CITATION.cff")
+    assert re.findall("## (.*)", page("CHANGELOG.md"))[0] == deepcam_jax.__version__
+
+
+def test_each_command_in_the_docs_has_only_flags_that_exist():
+    text = "".join(map(page, PAGES))
+    lines = re.findall(r"\bdeepcam (\w+)(.*)", "".join(blocks("sh", text)))
+    lines += re.findall(r"`deepcam (\w+)( [^`]*)`", text)
+    assert len(lines) > 30
+    for command, rest in lines:
+        if command != "COMMAND":
+            flags = importlib.import_module(f"deepcam_jax.commands.{command}").FLAGS
+            assert set(re.findall(r" --(\w+)", rest)) <= set(flags), rest
+
+
+def test_the_readmes_command_restores_its_example(deepcam, tmp_path, monkeypatch):
+    _, command, source, target, *flags = shlex.split(blocks("sh", page("README.md"))[0])[3:]
+    monkeypatch.chdir(tmp_path)
+    assert deepcam(command, ROOT / source, target, *flags).status == 0
+    before, after = (np.float64(tifffile.imread(one)) for one in (ROOT / source, target))
+    assert np.diff(after).std() < 0.6 * np.diff(before).std()
+    assert (tmp_path / f"{target}.check.png").exists()
+
+
 def test_a_new_term_gives_a_working_model():
-    names = run(TERM)
-    assert names["model"].provenance[0]["terms"] == {"sparsity": "l1"}
-    assert names["psnr"] > names["bicubic"] + 1
+    names = run(*blocks("python", page("docs/extending.md")))
+    model, unseen = names["model"], [names["data"].astronaut()]
+    assert model.provenance[0]["terms"] == {"sparsity": "l1"}
+    ours, bicubic = (deepcam_jax.evaluate(x, unseen)["mean"]["psnr"] for x in (model, "bicubic"))
+    assert ours > bicubic + 1
 
 
-def test_a_new_beta_rule_beats_steepest_descent():
-    names = run(BETA_RULE)
+def test_a_new_beta_rule_beats_steepest_descent_and_a_loop_finds_the_least_eigenvalue():
+    names = run(page("docs/examples/own_solver.py"))
     assert names["ours"].value < names["steepest"].value
-
-
-def test_a_loop_over_steps_finds_the_least_eigenvalue():
-    np.testing.assert_allclose(run(OWN_LOOP)["state"].value, 1, atol=1e-4)
+    np.testing.assert_allclose(names["state"].value, 1, atol=1e-4)
 
 
 def test_learned_filters_denoise():
-    names = run(DENOISING)
-    assert np.std(names["denoised"] - names["clean"]) < 0.5 * np.std(
-        names["noisy"] - names["clean"]
-    )
+    names = run(page("docs/examples/signal_prior.py"))
+    after, before = (np.std(names[name] - names["clean"]) for name in ("denoised", "noisy"))
+    assert after < 0.5 * before
 
 
 @pytest.fixture
@@ -69,3 +115,10 @@ def test_a_loss_of_ssim_gives_a_better_ssim(example):
 def test_the_weight_of_a_new_term_is_swept(example):
     scores = [member.held_out_psnr for member in example("term_weight")["members"]]
     assert len(set(scores)) == 3
+
+
+@pytest.mark.slow
+def test_inpainting_gives_the_scores_in_the_docs(example):
+    table = re.search(r"\| (a blur.*) \|\n.*\n\| (.*) \|", page("docs/extending.md"))
+    printed = dict(zip(table[1].split(" | "), map(float, table[2].split(" | ")), strict=True))
+    assert example("inpainting")["scores"] == pytest.approx(printed, rel=0.02)
