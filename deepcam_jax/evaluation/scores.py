@@ -217,9 +217,9 @@ def evaluate(
         fit_gain: fit the gain and the offset of each output to its true image before scoring.
 
     Returns:
-        `{"images": {name: {"psnr": x, "ssim": y}}, "mean": {...}, "protocol": p, "scale": s}`, with
-        the "model" by its name, and the "range" as [black, white] for each band and type of image.
-        For "auto" there is also `"chosen": {name: its model}`.
+        A dict. Under "images" each name has its "psnr" and "ssim", as has "mean". It also has the
+        "protocol", the "scale", the name of the "model", and the "range" as [black, white] for each
+        band and type of image. For "auto", "chosen" gives each name's model.
     """
     if protocol not in PROTOCOLS:
         raise unknown("protocol", protocol, PROTOCOLS)
