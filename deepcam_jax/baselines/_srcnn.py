@@ -14,7 +14,7 @@ from deepcam_jax.data.originals import Originals
 from deepcam_jax.data.scoring import squared_error
 from deepcam_jax.data.tiles import Samples
 from deepcam_jax.descent import end_to_end, loop, starts
-from deepcam_jax.inference.tiling import in_tiles, tile_shape
+from deepcam_jax.inference.tiling import at_once, in_tiles, tile_shape
 from deepcam_jax.model.convolution import Features, responses_of
 from deepcam_jax.model.forward import predict, shuffle, unshuffle
 from deepcam_jax.model.parameters import Parameters
@@ -79,4 +79,5 @@ def upscale(arrays: Mapping[str, np.ndarray], luma: np.ndarray, scale: int) -> n
     network, margin = (dict(arrays), bicubic_model(scale).parameters), _margin(scale)
     padded = np.pad(luma, margin, "symmetric")[..., None]
     run = functools.partial(_enlarge_tile, jax.device_put(network))
-    return in_tiles(run, padded, tile_shape(), 2 * margin + 1, scale)[..., 0]
+    field = 2 * margin + 1
+    return in_tiles(at_once(run, field), padded, tile_shape(), field, scale)[..., 0]

@@ -2,7 +2,7 @@
 
 Each layer keeps the last rows that it read, so features stay in the cache and no row is computed
 twice. The vertical taps go through Winograd's transforms, which for 3x3 filters leaves 4 of every
-9 products. Every array has the strip's full width, because XLA's fast matrix product wants a
+9 products. A layer keeps the width of its input, because XLA's fast matrix product wants a
 multiple of 16. The columns that lack context hold rubbish, and are cut off at the end.
 
 Rows lag behind the input by as many as the layers so far have lost. Where scales join, the one that
@@ -12,6 +12,7 @@ lags less is held back.
 import dataclasses
 import functools
 import math
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -26,14 +27,14 @@ from deepcam_jax.model.scales import across_scales, lost_rows
 
 Rows = Float[Array, "rows channels width"]
 Lagging = tuple[Rows, int]
-_ROWS_A_CALL = 96
+_ROWS_A_CALL, _LANES = 96, 16
 _LEAST_COLUMNS, _LEAST_POOLED_COLUMNS = 320, 256
 
 
 def strip_width(field: int, pooling: int = 1) -> int:
     """The positions across a strip that have a whole receptive field, in whole pooled blocks."""
     least = _LEAST_COLUMNS if pooling == 1 else _LEAST_POOLED_COLUMNS
-    return (least + -(least + field - 1) % (16 * pooling)) // pooling * pooling
+    return (least + -(least + field - 1) % (_LANES * pooling)) // pooling * pooling
 
 
 @jax.tree_util.register_dataclass
@@ -56,7 +57,7 @@ def as_stream(parameters: Parameters) -> Stream:
 
     def transformed(atoms: Tensor, side: int) -> np.ndarray:
         taps = winograd.transforms(math.gcd(group, rows // side), atoms.shape[1]).taps
-        return np.einsum("ki,mijc->kmjc", taps, np.asarray(atoms))
+        return np.tensordot(taps, np.asarray(atoms), (1, 1))
 
     thresholds = tuple(layer.thresholds for layer in parameters.layers)
     stream = Stream(tuple(map(transformed, dictionaries, pooling)), thresholds, pooling, rows)
@@ -135,7 +136,9 @@ def _step(stream: Stream, kept: list[Rows], features: Rows, end: int) -> tuple[l
         skip, lag = fine
         start = coarse[1] - (lag + 1) // 2 + 1
         rows = delayed(coarse[0].repeat(2, axis=0).repeat(2, axis=2), 1 - lag % 2)
-        return _shifted(rows, 1) + _shifted(delayed(skip, start), start), lag + 2 * start
+        width = skip.shape[2] - 2 * start // _LANES * _LANES  # the rest would be rubbish
+        joined = _shifted(rows, 1)[..., :width] + delayed(_shifted(skip, start)[..., :width], start)
+        return joined, lag + 2 * start
 
     return keeping, across_scales(stream.pooling, (features, 0), layer, down, up)[0]
 
@@ -152,24 +155,36 @@ def _advance(
         kept, output = _step(stream, state[0], steps[index], top + (index + 1) * stream.rows_a_step)
         return kept, state[1].at[index].set(output, mode="promise_in_bounds")
 
-    blank = jnp.zeros((*steps.shape[:2], stream.atoms[-1].shape[1], steps.shape[3]), rows.dtype)
+    blank = jnp.zeros((len(steps), *_step.eval_shape(stream, kept, steps[0], 0)[1].shape), "f")
     kept, outputs = lax.fori_loop(0, -(-wanted // stream.rows_a_step), step, (kept, blank))
     sub_images = outputs.reshape(-1, *outputs.shape[2:]).swapaxes(0, 1)
     return kept, shuffle(sub_images[:, None], channels)[0]
 
 
-def predict_strip(stream: Stream, strip: np.ndarray, *, fold: int, channels: int) -> np.ndarray:
-    """`predict_images` of one [height, width, channels]. Only a new width compiles anything."""
+def filled(pixels: np.ndarray, height: int, width: int) -> np.ndarray:
+    """[height, width, channels] in float32, with the last row and column repeated to fill it."""
+    spare = (0, height - pixels.shape[0]), (0, width - pixels.shape[1]), (0, 0)
+    return np.pad(pixels.astype(np.float32, copy=False), spare, "edge")
+
+
+def predict_strip(
+    stream: Stream, strip: np.ndarray, *, fold: int, channels: int
+) -> Iterator[np.ndarray]:
+    """`predict_images` of one [height, width, channels], in bands of rows that are too wide.
+
+    Only a new width compiles anything.
+    """
     reach = lost_rows([one.shape[2] for one in stream.atoms], stream.pooling)
-    height, width, rows = len(strip) // fold, strip.shape[1] // fold, _ROWS_A_CALL * fold
-    spare = -width % (16 * max(stream.pooling))
-    shape = stream.rows_a_step, stream.atoms[0].shape[3], width + spare
+    height, rows = len(strip) // fold, _ROWS_A_CALL * fold
+    width = strip_width(reach + 1, max(stream.pooling)) + reach
+    width += -width % (_LANES * max(stream.pooling))
+    shape = stream.rows_a_step, stream.atoms[0].shape[3], width
     blanks, _ = _step.eval_shape(stream, [], jax.ShapeDtypeStruct(shape, np.float32), 0)
-    kept, parts = jax.device_put([np.zeros(one.shape, np.float32) for one in blanks]), []
-    filled = np.pad(strip, [(0, -len(strip) % rows), (0, spare * fold), (0, 0)], "edge")
+    kept = [np.zeros(one.shape, np.float32) for one in blanks]
     for top in range(0, height, _ROWS_A_CALL):
-        pixels, wanted = filled[top * fold :][:rows], min(height - top, _ROWS_A_CALL)
-        kept, part = _advance(stream, kept, pixels, top, wanted, fold, channels)
-        parts.append(np.asarray(part))
-    block = len(parts[0]) // _ROWS_A_CALL
-    return np.concatenate(parts)[reach * block : height * block, : (width - reach) * block]
+        pixels, wanted = strip[top * fold :][:rows], min(height - top, _ROWS_A_CALL)
+        kept, band = _advance(
+            stream, kept, filled(pixels, rows, width * fold), top, wanted, fold, channels
+        )
+        block = len(band) // _ROWS_A_CALL
+        yield np.asarray(band)[max(reach - top, 0) * block : wanted * block]

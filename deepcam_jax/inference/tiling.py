@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -14,6 +14,9 @@ from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.forward import predict_images
 from deepcam_jax.model.parameters import Model, Parameters
 
+# Gives a tile's output from the top, in bands of rows. Tiles at the edges are smaller.
+_Enlarger = Callable[[np.ndarray], Iterable[np.ndarray]]
+
 
 def tile_shape() -> tuple[int, int]:
     """On a CPU, small enough for a tile's features to stay in the cache."""
@@ -21,7 +24,7 @@ def tile_shape() -> tuple[int, int]:
 
 
 def in_tiles(
-    enlarge_tile: Callable[[np.ndarray], ArrayLike],
+    enlarge_tile: _Enlarger,
     padded: np.ndarray,
     shape: tuple[int, int],
     field: int,
@@ -36,18 +39,23 @@ def in_tiles(
     context = (field - 1) * fold
     height, width = padded.shape[0] - context, padded.shape[1] - context
     rows, columns = (side * fold for side in shape)
-    spare = (0, -height % rows), (0, -width % columns), (0, 0)
-    filled = np.pad(padded.astype(np.float32, copy=False), spare, "edge")
     enlarged = np.empty((height * scale, width * scale, channels), np.float32)
 
     def fill(corner: tuple[int, int]) -> None:
         top, left = corner
-        tile = filled[top : top + rows + context, left : left + columns + context]
         target = enlarged[top * scale :, left * scale :][: rows * scale, : columns * scale]
-        target[:] = np.asarray(enlarge_tile(tile))[: target.shape[0], : target.shape[1]]
+        for band in enlarge_tile(padded[top:, left:][: rows + context, : columns + context]):
+            target[: len(band)] = band[: len(target), : target.shape[1]]
+            target = target[len(band) :]
 
     list(thread_map(fill, itertools.product(range(0, height, rows), range(0, width, columns))))
     return enlarged
+
+
+def at_once(function: Callable[[np.ndarray], ArrayLike], field: int, fold: int = 1) -> _Enlarger:
+    """For a compiled function of a whole tile, which is always given that of `tile_shape`."""
+    height, width = ((side + field - 1) * fold for side in tile_shape())
+    return lambda tile: [np.asarray(function(streaming.filled(tile, height, width)))]
 
 
 def _strip_shape(height: int, width: int, field: int, pooling: int = 1) -> tuple[int, int]:
@@ -69,7 +77,7 @@ def enlarge_in_tiles(model: Model, padded: np.ndarray, margin: int) -> np.ndarra
     field, fold, channels = sizes.receptive_field, sizes.fold, sizes.output_channels
     start, spare = (margin - needed * fold for needed in margins(field))
     needed = padded[start : padded.shape[0] - spare, start : padded.shape[1] - spare]
-    run: Callable[[np.ndarray], ArrayLike]
+    run: _Enlarger
     if on_cpu():
         height, width = (side // fold - field + 1 for side in needed.shape[:2])
         shape = _strip_shape(height, width, field, max(sizes.poolings))
@@ -77,5 +85,5 @@ def enlarge_in_tiles(model: Model, padded: np.ndarray, margin: int) -> np.ndarra
         run = functools.partial(streaming.predict_strip, stream, fold=fold, channels=channels)
     else:
         shape, parameters = tile_shape(), jax.device_put(model.parameters)
-        run = functools.partial(_predict_tile, parameters, fold=fold, channels=channels)
+        run = at_once(lambda tile: _predict_tile(parameters, tile, fold, channels), field, fold)
     return in_tiles(run, needed, shape, field, model.scale, fold, channels)
