@@ -89,11 +89,9 @@ def _mixed(matrix: np.ndarray, rows: Rows) -> Rows:
 
 def _responses(rows: Rows, atoms: Float[Tensor, "products m p c"]) -> Rows:
     products, _, size, _ = atoms.shape
-    signal, _, responses = winograd.transforms(products - size + 1, size)
-    groups = (rows[top:][:products] for top in range(0, len(rows) - size + 1, len(responses)))
-    return jnp.concatenate(
-        [_mixed(responses, _along_rows(_mixed(signal, x), atoms)) for x in groups]
-    )
+    groups = (len(rows) - size + 1) // (products - size + 1)
+    signal, _, responses = winograd.in_groups(products - size + 1, size, groups)
+    return _mixed(responses, _along_rows(_mixed(signal, rows), jnp.concatenate([atoms] * groups)))
 
 
 @jax.jit

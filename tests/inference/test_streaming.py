@@ -10,10 +10,11 @@ from deepcam_jax.inference import tiling, winograd
 
 
 @pytest.mark.parametrize(("count", "size"), [(6, 3), (4, 5), (6, 2), (2, 7), (6, 1), (1, 9)])
-def test_winograds_transforms_correlate(count, size):
+@pytest.mark.parametrize("groups", [1, 3])
+def test_winograds_transforms_correlate(count, size, groups):
     rng = np.random.default_rng(0)
-    signal, taps = rng.normal(size=count + size - 1), rng.normal(size=size)
-    b, g, a = winograd.transforms(count, size)
+    signal, taps = rng.normal(size=groups * count + size - 1), rng.normal(size=size)
+    b, g, a = winograd.in_groups(count, size, groups)
     np.testing.assert_allclose(a @ (g @ taps * (b @ signal)), np.correlate(signal, taps))
     assert (b.astype("f") == b).all()
     assert (a.astype("f") == a).all()
