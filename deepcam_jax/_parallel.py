@@ -21,6 +21,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _THREAD_NAME = "deepcam-core"
+_BAND_VALUES = 2**17
 
 
 def on_cpu() -> bool:
@@ -68,6 +69,12 @@ def host_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Itera
             yield pending.popleft().result()
     while pending:
         yield pending.popleft().result()
+
+
+def row_bands(rows: int, row_size: int) -> list[slice]:
+    """Runs of rows that fit the cache, on which NumPy is about twice as fast."""
+    step = max(_BAND_VALUES // row_size, 16)
+    return [slice(top, top + step) for top in range(0, rows, step)]
 
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from deepcam_jax.images import noise
-from deepcam_jax.model.preprocessing import neighbours, regrouped, side_by_side
+from deepcam_jax.model.preprocessing import beside, regrouped, side_by_side
 
 _END = 2**31 - 1
 
@@ -128,14 +128,11 @@ def _(values: Node, *others: Node) -> Node:
     return dataclasses.replace(values.joined(1, *others), channels=channels)
 
 
-@neighbours.register
-def _(values: Node) -> list[Node]:
-    def shifts(image: Node, axis: int) -> list[Node]:
-        wide = image.mirrored(2, 2, (axis,))
-        padded = wide.cut(axis, 0, 1).joined(axis, image, wide.cut(axis, -1, 0))
-        return [padded.cut(axis, 0, -2), image, padded.cut(axis, 2, 0)]
-
-    return [one for rows in shifts(values, 2) for one in shifts(rows, 3) if one is not values]
+@beside.register
+def _(values: Node, axis: int) -> tuple[Node, Node]:
+    wide = values.mirrored(2, 2, (axis := axis + 1,))
+    padded = wide.cut(axis, 0, 1).joined(axis, values, wide.cut(axis, -1, 0))
+    return padded.cut(axis, 0, -2), padded.cut(axis, 2, 0)
 
 
 @noise.block_cosines.register

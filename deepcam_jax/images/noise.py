@@ -35,8 +35,8 @@ def block_cosines(planes: Any) -> Any:
 @functools.singledispatch
 def regrouped(values: Any, channels: int) -> Any:
     """The same planes, in images of this many channels."""
-    planes = values.transpose(0, 3, 1, 2).reshape(-1, channels, *values.shape[1:3])
-    return planes.transpose(0, 2, 3, 1)
+    flat = values.transpose(0, 3, 1, 2).ravel()  # or NumPy would leave the planes interleaved
+    return flat.reshape(-1, channels, *values.shape[1:3]).transpose(0, 2, 3, 1)
 
 
 def spatial_mean(values: Any) -> Any:

@@ -40,10 +40,11 @@ class NoiseLines(NamedTuple):
     def standardized(self, planes: Any) -> Any:
         return (planes - self.mean) / (self.deviation + _LEAST_UNIT)
 
-    def deviations(self, planes: Any) -> Any:
-        """[batch, height, width, bands]: the noise at each pixel's value, over `deviation`."""
-        variances = self.standardized(planes) * self.slope + self.at_mean
-        return variances.clip(_TINY, None) ** 0.5
+    def deviations(self, planes: Any) -> list[Any]:
+        """For each band, the noise at each pixel's value, over `deviation`."""
+        values, bands = self.standardized(planes), np.eye(BAND_COUNT, dtype="f")[..., None]
+        variances = (values * (self.slope @ band) + self.at_mean @ band for band in bands)
+        return [one.clip(_TINY, None) ** 0.5 for one in variances]
 
 
 def levels_and_energies(planes: Any) -> tuple[Any, Any]:

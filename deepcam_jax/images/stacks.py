@@ -33,7 +33,7 @@ def share_their_noise(planes: Sequence[np.ndarray]) -> bool:
     whole = noise_lines.measure(gray(planes))
     for own in (noise_lines.measure(gray([plane])) for plane in planes if np.ptp(plane)):
         ours, theirs = (
-            x.deviations(own.mean)[..., :2].mean(axis=3) * x.deviation[..., 0] for x in (own, whole)
+            np.mean(x.deviations(own.mean)[:2], axis=0) * x.deviation for x in (own, whole)
         )
         if (np.maximum(ours, theirs) > _MOST_DISAGREEMENT * np.minimum(ours, theirs)).any():
             return False

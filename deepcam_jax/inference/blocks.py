@@ -41,8 +41,7 @@ def _fill_plane(plan: Plan, window: strips.Window, rows: slice, target: np.ndarr
     tallies = []
     for some, values in strips.strips(window, plan, rows):
         place = slice(some.start - rows.start, some.stop - rows.start)
-        target[place], tally = storing.stored(values, plan.units, target.dtype)
-        tallies.append(tally)
+        tallies.append(storing.store(values, plan.units, target[place]))
     gains = [step for step in plan.steps if isinstance(step, Gain)]
     is_spared = any(one.share.flat[one.gain.argmin()] < 0.1 for one in gains)
     total = Tally.total(tallies)

@@ -6,6 +6,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from deepcam_jax._parallel import host_map, row_bands
+from deepcam_jax.errors import InputError
 from deepcam_jax.images import color
 
 _MOST_LOST_LIGHT, _MOST_CLIPPED = 0.02, 1e-3
@@ -35,13 +37,22 @@ def _tally(values: np.ndarray, stored: np.ndarray, is_converted: bool) -> Tally:
     return Tally(values.size, clipped, light, float(changes.sum(where=np.abs(changes) <= 0.51)))
 
 
-def stored(values: np.ndarray, units: np.dtype, dtype: np.dtype) -> tuple[np.ndarray, Tally]:
-    """Floats, turned into the numbers of the type `units`, and held as `dtype`."""
-    if dtype != units:
-        values = values.astype(float) * (color.white_of(units) / color.white_of(dtype))
-    with np.errstate(over="ignore"):  # it is counted
-        result = color.from_float(values, dtype)
-    return result, _tally(values[::5], result[::5], dtype != units)
+def store(values: np.ndarray, units: np.dtype, target: np.ndarray) -> Tally:
+    """Writes floats into `target`, as the numbers of the type `units`."""
+    dtype = target.dtype
+
+    def converted(part: np.ndarray) -> np.ndarray:
+        factor = color.white_of(units) / color.white_of(dtype)
+        return part if dtype == units else part.astype(float) * factor
+
+    def write(rows: slice) -> None:
+        if not np.isfinite(values[rows]).all():
+            raise InputError("the output is not finite; check the image's range and the model")
+        with np.errstate(over="ignore"):  # it is counted
+            target[rows] = color.from_float(converted(values[rows]), dtype)
+
+    list(host_map(write, row_bands(len(values), values[0].size)))
+    return _tally(converted(values[::5]), target[::5], dtype != units)
 
 
 def warn_of_losses(tally: Tally, dtype: np.dtype, name: str) -> None:

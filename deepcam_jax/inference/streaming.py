@@ -61,7 +61,7 @@ def as_stream(parameters: Parameters) -> Stream:
 
     thresholds = tuple(layer.thresholds for layer in parameters.layers)
     stream = Stream(tuple(map(transformed, dictionaries, pooling)), thresholds, pooling, rows)
-    return jax.device_put(jax.tree.map(functools.partial(np.asarray, dtype=np.float32), stream))
+    return jax.tree.map(functools.partial(np.asarray, dtype=np.float32), stream)
 
 
 def _shifted(rows: Rows, columns: int) -> Rows:

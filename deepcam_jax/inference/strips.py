@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepcam_jax.errors import InputError
 from deepcam_jax.images import color, resize, transparency, turns
 from deepcam_jax.images.image import GRAY
 from deepcam_jax.images.ranges import UNIT
@@ -37,7 +36,7 @@ class _Rows(NamedTuple):
     top: int
     bottom: int
     early: int  # those above `top` that the network enlarges too, so that its blocks lie as ever
-    context: np.ndarray  # all that the network is given, mirrored at the edges
+    context: range  # all that the network is given, which may pass the edges
     needed: slice  # all that the steps look at
 
 
@@ -92,7 +91,7 @@ def _rows_behind(plan: Plan, rows: slice) -> _Rows:
     start, stop = top - early - margin, bottom + -bottom % sizes.fold + margin
     extra = _bleeding(plan) + sum(step.reach for step in plan.steps)
     needed = slice(max(start - extra, 0), min(stop + extra, height))
-    return _Rows(top, bottom, early, resize.mirror(np.arange(start, stop), height), needed)
+    return _Rows(top, bottom, early, range(start, stop), needed)
 
 
 def reach(plan: Plan) -> int:
@@ -120,8 +119,10 @@ def _strip(window: Window, plan: Plan, rows: slice) -> np.ndarray:
         return along_axis(resize_matrix(height, size[0])[rows, first:last], across, 1)
 
     def network(images: np.ndarray) -> np.ndarray:
-        sides = (0, 0), (margin, -width % fold + margin), (0, 0)
-        outputs = [_enlarged(plan, np.pad(x[context - first], sides, "symmetric")) for x in images]
+        beyond = max(-context.start, 0), max(context.stop - height, 0)
+        within = images[:, max(context.start, 0) - first : context.stop - first]
+        sides = beyond, (margin, -width % fold + margin), (0, 0)
+        outputs = [_enlarged(plan, np.pad(one, sides, "symmetric")) for one in within]
         whole = (np.stack(outputs) if outputs[1:] else outputs[0][None])[:, early * scale :]
         whole = whole[:, : (bottom - top) * scale, : width * scale]
         if size != (height * scale, width * scale):
@@ -165,10 +166,8 @@ def _each_strip(window: Window, plan: Plan, wanted: slice) -> Strips:
     strip_rows = max(strip_pixels // width // tile_rows, 1) * tile_rows
     stride = strip_rows * plan.size[0] // height
     for top in range(wanted.start, wanted.stop, stride):
-        strip = _strip(window, plan, rows := slice(top, min(top + stride, wanted.stop)))
-        if not np.isfinite([strip.min(), strip.max()]).all():
-            raise InputError("the output is not finite; check the image's range and the model")
-        yield rows, strip
+        rows = slice(top, min(top + stride, wanted.stop))
+        yield rows, _strip(window, plan, rows)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,7 +6,6 @@ middle one. Each neighbour goes through the same fitted steps as the plane itsel
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -18,7 +17,7 @@ from deepcam_jax.model.preprocessing import (
     Step,
     Steps,
     Values,
-    neighbours,
+    beside,
     side_by_side,
 )
 
@@ -42,7 +41,9 @@ class Context(Step):
 
 
 def _blurred(values: Values) -> Values:
-    return functools.reduce(operator.add, neighbours(values), values) / 9
+    for axis in (1, 2):
+        values = sum(beside(values, axis), values)
+    return values / 9
 
 
 def _certainty(scores: Values) -> Values:

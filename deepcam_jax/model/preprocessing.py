@@ -10,8 +10,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
+from deepcam_jax._parallel import row_bands
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color, noise, noise_lines
 from deepcam_jax.images.image import GRAY, RGB, Roles, band_roles
@@ -31,13 +33,29 @@ def side_by_side(values: Values, *others: Values) -> Values:
 
 
 @functools.singledispatch
-def neighbours(values: Values) -> list[Values]:
-    """The images, shifted in each of eight directions. No pixel is its own neighbour."""
-    (height, width), sides = values.shape[1:3], [(0, 0), (1, 1), (1, 1), (0, 0)]
-    padded = values.__array_namespace__().pad(values, sides, "reflect")
-    return [
-        padded[:, i : i + height, j : j + width] for i, j in np.ndindex(3, 3) if (i, j) != (1, 1)
-    ]
+def beside(values: Values, axis: int) -> tuple[Values, Values]:
+    """Each pixel's two neighbours along an axis. At an edge, the inner one is both."""
+    within, second = (slice(None),) * axis, min(values.shape[axis] - 1, 1)
+    parts = values[*within, second, None], values, values[*within, -1 - second, None]
+    padded = values.__array_namespace__().concatenate(parts, axis=axis)
+    return padded[*within, :-2], padded[*within, 2:]
+
+
+@functools.singledispatch
+def locally(values: Values, function: Map, reach: int = 0) -> Values:
+    """`function(values)`, for one that looks no more than `reach` pixels away."""
+    return function(values)
+
+
+@locally.register
+def _(values: np.ndarray, function: Map, reach: int = 0) -> Values:
+    def band(rows: slice) -> Values:
+        start = max(rows.start - reach, 0)
+        results = function(values[:, start : rows.stop + reach])
+        return jax.tree.map(lambda x: x[:, rows.start - start : rows.stop - start], results)
+
+    bands = map(band, row_bands(values.shape[1], values[:, :1].size))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *bands)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -179,12 +197,14 @@ class Gain(Step):
 
 def _extremes_around(values: Values) -> tuple[Values, Values]:
     """The least of each pixel's eight neighbours, and the second greatest, since one may be hot."""
-    around = neighbours(values)
-    least = functools.reduce(lambda x, y: x.clip(None, y), around)
-    most, second = least, least
-    for one in around:
-        most, second = most.clip(one, None), second.clip(most.clip(None, one), None)
-    return least, second
+    left, right = beside(values, 2)
+    low, high = left.clip(None, right), left.clip(right, None)
+    # Each row of three is sorted once, for the pixels above it and below it.
+    sorted_row = values.clip(None, low), values.clip(low, high), values.clip(high, None)
+    least, middle, most = (beside(one, 1) for one in sorted_row)
+    second = most[0].clip(None, most[1]).clip(middle[0].clip(middle[1], None), None)
+    second = most[0].clip(most[1], None).clip(None, high).clip(second.clip(low, None), None)
+    return least[0].clip(None, least[1]).clip(None, low), second
 
 
 class HotPixels(Step):
@@ -193,14 +213,16 @@ class HotPixels(Step):
     reach = 1
 
     def fitted(self, sample: Callable[[], Values]) -> Step:
-        values = sample()
-        least, most = _extremes_around(values)
-        # Hot pixels raise none of these, whereas photons sometimes fall three together.
-        rises = (values.clip(None, most) - least).clip(0, None)
+        def rises_and_excess(values: Values) -> tuple[Values, Values]:
+            least, most = _extremes_around(values)
+            # Hot pixels raise no rise, whereas photons sometimes fall three together.
+            return (values.clip(None, most) - least).clip(0, None), values - most
+
+        rises, excess = locally(sample(), rises_and_excess, self.reach)
         unit = noise.spatial_mean(rises) + 1e-30
         rise = noise.spatial_mean((rises / unit) ** 2) * unit + 1e-30
         # Single photons over a faint read noise look the same, but there are more of them.
-        share = noise.spatial_mean(((values - most) / rise - _HOT_RISES).clip(0, 1))
+        share = noise.spatial_mean((excess / rise - _HOT_RISES).clip(0, 1))
         return Despeckling(rise * ((share - _MOST_HOT).clip(0, None) * 1e6 + 1))
 
 
@@ -212,6 +234,9 @@ class Despeckling(Step):
     reach = 1
 
     def prepare(self, inputs: Values) -> Values:
+        return locally(inputs, self._despeckled, self.reach)
+
+    def _despeckled(self, inputs: Values) -> Values:
         least, most = _extremes_around(inputs)
         excess = (inputs - most - (most - least) * 25) / self.rise - _HOT_RISES
         # A dot among equal neighbours was drawn, or is a photon in the dark.
@@ -241,8 +266,11 @@ class MeasuredNoise(Step):
     noise: noise_lines.NoiseLines
 
     def prepare(self, inputs: Values) -> Values:
-        maps = (self.noise.deviations(inputs) - 1) * self.deviation
-        return side_by_side(self.prepare_targets(inputs), maps)
+        return locally(inputs, self._with_maps)
+
+    def _with_maps(self, inputs: Values) -> Values:
+        maps = ((one - 1) * self.deviation for one in self.noise.deviations(inputs))
+        return side_by_side(self.prepare_targets(inputs), *maps)
 
     def prepare_targets(self, targets: Values) -> Values:
         return self.noise.standardized(targets) * self.deviation

@@ -13,7 +13,7 @@ from deepcam_jax.model.preprocessing import HotPixels
 
 def deviations(plane, at):
     lines = noise_lines.measure(plane[None, ..., None])
-    return (lines.deviations(np.full((1, 1, 1, 1), at)) * lines.deviation).ravel()
+    return np.ravel(lines.deviations(np.full((1, 1, 1, 1), at)) * lines.deviation)
 
 
 @given(st.floats(5, 500), st.floats(1e-4, 100), st.floats(-1e3, 1e3), st.floats(0, 3))
