@@ -12,7 +12,7 @@ lags less is held back.
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -27,31 +27,41 @@ from deepcam_jax.model.scales import across_scales, lost_rows
 
 Rows = Float[Array, "rows channels width"]
 Lagging = tuple[Rows, int]
+_Kept = list[list[Rows]]  # for each stage
 _ROWS_A_CALL, _LANES = 96, 16
-_LEAST_COLUMNS, _LEAST_POOLED_COLUMNS = 320, 256
+_COLUMNS, _POOLED_COLUMNS = 320, 256
+
+
+def _rounded_up(columns: int, pooling: int) -> int:
+    return columns + -columns % (_LANES * pooling)
 
 
 def strip_width(field: int, pooling: int = 1) -> int:
-    """The positions across a strip that have a whole receptive field, in whole pooled blocks."""
-    least = _LEAST_COLUMNS if pooling == 1 else _LEAST_POOLED_COLUMNS
-    return (least + -(least + field - 1) % (_LANES * pooling)) // pooling * pooling
+    """The positions across a strip that have a whole receptive field."""
+    return _POOLED_COLUMNS if pooling > 1 else _rounded_up(_COLUMNS + field - 1, 1) - field + 1
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Stream:
-    """A model's dictionaries, the synthesis last, with their rows transformed."""
+class Stage:
+    """Dictionaries that take their steps together, with their rows transformed."""
 
     atoms: tuple[Float[Tensor, "products m p c"], ...]
-    thresholds: tuple[Tensor, ...]
+    thresholds: tuple[Tensor | None, ...]
     pooling: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     rows_a_step: int = dataclasses.field(metadata={"static": True})
+    width: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def reach(self) -> int:
+        return lost_rows([one.shape[2] for one in self.atoms], self.pooling)
 
 
-def as_stream(parameters: Parameters) -> Stream:
-    dictionaries = [*(layer.atoms for layer in parameters.layers), parameters.synthesis]
-    pooling = (*(layer.pooling for layer in parameters.layers), 1)
-    most = max(winograd.MOST_PRODUCTS + 1 - max(one.shape[1] for one in dictionaries), 1)
+def _as_stage(layers: Sequence[tuple[Tensor, Tensor | None, int]], columns: int) -> Stage:
+    """From the atoms, thresholds and pooling of each layer, to give so many columns."""
+    dictionaries, thresholds, pooling = zip(*layers, strict=True)
+    sizes = [one.shape[1] for one in dictionaries]
+    most = max(winograd.MOST_PRODUCTS + 1 - max(sizes), 1)
     group = max(rows for rows in range(1, most + 1) if _ROWS_A_CALL % rows == 0)
     rows = math.lcm(group, max(pooling))
 
@@ -59,9 +69,17 @@ def as_stream(parameters: Parameters) -> Stream:
         taps = winograd.transforms(math.gcd(group, rows // side), atoms.shape[1]).taps
         return np.tensordot(taps, np.asarray(atoms), (1, 1))
 
-    thresholds = tuple(layer.thresholds for layer in parameters.layers)
-    stream = Stream(tuple(map(transformed, dictionaries, pooling)), thresholds, pooling, rows)
-    return jax.tree.map(functools.partial(np.asarray, dtype=np.float32), stream)
+    width = _rounded_up(columns + lost_rows(sizes, pooling), max(pooling))
+    stage = Stage(tuple(map(transformed, dictionaries, pooling)), thresholds, pooling, rows, width)
+    return jax.tree.map(functools.partial(np.asarray, dtype=np.float32), stage)
+
+
+def as_stages(parameters: Parameters, columns: int) -> tuple[Stage, ...]:
+    """The layers after the last join are a stage apart, since they need fewer rows and columns."""
+    layers: list[tuple[Tensor, Tensor | None, int]] = [(*x, x.pooling) for x in parameters.layers]
+    joined = max((index + 1 for index, one in enumerate(layers) if one[2] > 1), default=0)
+    last = _as_stage([*layers[joined:], (parameters.synthesis, None, 1)], columns)
+    return (_as_stage(layers[:joined], columns + last.reach), last) if joined else (last,)
 
 
 def _shifted(rows: Rows, columns: int) -> Rows:
@@ -95,8 +113,8 @@ def _responses(rows: Rows, atoms: Float[Tensor, "products m p c"]) -> Rows:
 
 
 @jax.jit
-def _step(stream: Stream, kept: list[Rows], features: Rows, end: int) -> tuple[list[Rows], Rows]:
-    """The rows to keep, and the output, for the rows before `end`. With none kept, zeros lead."""
+def _step(stage: Stage, kept: list[Rows], features: Rows) -> tuple[list[Rows], Rows]:
+    """The rows to keep, and the output. With none kept, zeros lead."""
     earlier, keeping = iter(kept), []
 
     def after_kept(rows: Rows, count: int) -> Rows:
@@ -109,20 +127,11 @@ def _step(stream: Stream, kept: list[Rows], features: Rows, end: int) -> tuple[l
         return after_kept(rows, count)[: len(rows)]
 
     def layer(index: int, value: Lagging) -> Lagging:
-        (rows, lag), atoms = value, stream.atoms[index]
-        window, lag = after_kept(rows, atoms.shape[2] - 1), lag + atoms.shape[2] - 1
-
-        def computed() -> Rows:
-            responses = _responses(window, atoms)
-            if index == len(stream.thresholds):
-                return responses
-            return jax.vmap(soft_threshold, (0, None))(responses, stream.thresholds[index])
-
-        if stream.pooling[index] > 1 or lag < 3 * len(rows) or max(stream.pooling) == 1:
-            return computed(), lag
-        # This far behind, the first several steps would make only rubbish.
-        blank = jnp.zeros((len(rows), atoms.shape[1], rows.shape[2]), rows.dtype)
-        return lax.cond(end > lag, computed, lambda: blank), lag
+        (rows, lag), atoms, thresholds = value, stage.atoms[index], stage.thresholds[index]
+        rows = _responses(after_kept(rows, atoms.shape[2] - 1), atoms)
+        if thresholds is not None:
+            rows = jax.vmap(soft_threshold, (0, None))(rows, thresholds)
+        return rows, lag + atoms.shape[2] - 1
 
     def down(value: Lagging) -> Lagging:
         rows, lag = value
@@ -134,29 +143,50 @@ def _step(stream: Stream, kept: list[Rows], features: Rows, end: int) -> tuple[l
         skip, lag = fine
         start = coarse[1] - (lag + 1) // 2 + 1
         rows = delayed(coarse[0].repeat(2, axis=0).repeat(2, axis=2), 1 - lag % 2)
-        width = skip.shape[2] - 2 * start // _LANES * _LANES  # the rest would be rubbish
-        joined = _shifted(rows, 1)[..., :width] + delayed(_shifted(skip, start)[..., :width], start)
-        return joined, lag + 2 * start
+        return _shifted(rows, 1) + _shifted(delayed(skip, start), start), lag + 2 * start
 
-    return keeping, across_scales(stream.pooling, (features, 0), layer, down, up)[0]
+    return keeping, across_scales(stage.pooling, (features, 0), layer, down, up)[0]
+
+
+def _steps(
+    stage: Stage, kept: list[Rows], rows: Rows, first: Array, last: int
+) -> tuple[list[Rows], Rows]:
+    """Goes through the rows from `first` to `last`, and leaves the rest of the output zero."""
+    count = stage.rows_a_step
+    steps = rows.reshape(-1, count, *rows.shape[1:])
+
+    def step(index: Array, state: tuple[list[Rows], Array]) -> tuple[list[Rows], Array]:
+        kept, output = _step(stage, state[0], steps[index][..., : stage.width])
+        return kept, state[1].at[index].set(output, mode="promise_in_bounds")
+
+    blank = jnp.zeros((len(steps), count, stage.atoms[-1].shape[1], stage.width), rows.dtype)
+    kept, outputs = lax.fori_loop(first // count, -(-last // count), step, (kept, blank))
+    return kept, outputs.reshape(len(rows), *blank.shape[2:])
 
 
 @functools.partial(jax.jit, static_argnames=("fold", "channels"))
 def _advance(
-    stream: Stream, kept: list[Rows], pixels: Array, top: int, wanted: int, fold: int, channels: int
-) -> tuple[list[Rows], Array]:
-    """Goes through the first `wanted` rows of positions, and leaves the rest of the output zero."""
-    rows = unshuffle(pixels[None], fold)[:, 0].swapaxes(0, 1)
-    steps = rows.reshape(-1, stream.rows_a_step, *rows.shape[1:])
+    stages: Sequence[Stage],
+    kept: _Kept,
+    pixels: Array,
+    top: int,
+    wanted: int,
+    fold: int,
+    channels: int,
+) -> tuple[_Kept, Array]:
+    """Goes through the first `wanted` rows of positions, which start at row `top` of the strip."""
+    rows, lag, keeping = unshuffle(pixels[None], fold)[:, 0].swapaxes(0, 1), 0, _Kept()
+    for stage, own in zip(stages, kept, strict=True):
+        own, rows = _steps(stage, own, rows, jnp.maximum(lag - top, 0), wanted)
+        keeping.append(own)
+        lag += stage.reach
+    return keeping, shuffle(rows.swapaxes(0, 1)[:, None], channels)[0]
 
-    def step(index: Array, state: tuple[list[Rows], Array]) -> tuple[list[Rows], Array]:
-        kept, output = _step(stream, state[0], steps[index], top + (index + 1) * stream.rows_a_step)
-        return kept, state[1].at[index].set(output, mode="promise_in_bounds")
 
-    blank = jnp.zeros((len(steps), *_step.eval_shape(stream, kept, steps[0], 0)[1].shape), "f")
-    kept, outputs = lax.fori_loop(0, -(-wanted // stream.rows_a_step), step, (kept, blank))
-    sub_images = outputs.reshape(-1, *outputs.shape[2:]).swapaxes(0, 1)
-    return kept, shuffle(sub_images[:, None], channels)[0]
+def _nothing_kept(stage: Stage) -> list[Rows]:
+    shape = stage.rows_a_step, stage.atoms[0].shape[3], stage.width
+    blanks, _ = _step.eval_shape(stage, [], jax.ShapeDtypeStruct(shape, np.float32))
+    return jax.tree.map(lambda one: np.zeros(one.shape, one.dtype), blanks)
 
 
 def filled(pixels: np.ndarray, height: int, width: int) -> np.ndarray:
@@ -166,23 +196,16 @@ def filled(pixels: np.ndarray, height: int, width: int) -> np.ndarray:
 
 
 def predict_strip(
-    stream: Stream, strip: np.ndarray, *, fold: int, channels: int
+    stages: Sequence[Stage], strip: np.ndarray, *, fold: int, channels: int
 ) -> Iterator[np.ndarray]:
-    """`predict_images` of one [height, width, channels], in bands of rows that are too wide.
-
-    Only a new width compiles anything.
-    """
-    reach = lost_rows([one.shape[2] for one in stream.atoms], stream.pooling)
-    height, rows = len(strip) // fold, _ROWS_A_CALL * fold
-    width = strip_width(reach + 1, max(stream.pooling)) + reach
-    width += -width % (_LANES * max(stream.pooling))
-    shape = stream.rows_a_step, stream.atoms[0].shape[3], width
-    blanks, _ = _step.eval_shape(stream, [], jax.ShapeDtypeStruct(shape, np.float32), 0)
-    kept = [np.zeros(one.shape, np.float32) for one in blanks]
+    """`predict_images` of one [height, width, channels], in bands of rows that are too wide."""
+    reach, kept = sum(stage.reach for stage in stages), list(map(_nothing_kept, stages))
+    height, shape = len(strip) // fold, (_ROWS_A_CALL * fold, stages[0].width * fold)
     for top in range(0, height, _ROWS_A_CALL):
-        pixels, wanted = strip[top * fold :][:rows], min(height - top, _ROWS_A_CALL)
-        kept, band = _advance(
-            stream, kept, filled(pixels, rows, width * fold), top, wanted, fold, channels
+        pixels, wanted = (
+            filled(strip[top * fold :][: shape[0]], *shape),
+            min(height - top, _ROWS_A_CALL),
         )
+        kept, band = _advance(stages, kept, pixels, top, wanted, fold, channels)
         block = len(band) // _ROWS_A_CALL
         yield np.asarray(band)[max(reach - top, 0) * block : wanted * block]

@@ -81,8 +81,8 @@ def enlarge_in_tiles(model: Model, padded: np.ndarray, margin: int) -> np.ndarra
     if on_cpu():
         height, width = (side // fold - field + 1 for side in needed.shape[:2])
         shape = _strip_shape(height, width, field, max(sizes.poolings))
-        stream = streaming.as_stream(model.parameters)
-        run = functools.partial(streaming.predict_strip, stream, fold=fold, channels=channels)
+        stages = streaming.as_stages(model.parameters, shape[1])
+        run = functools.partial(streaming.predict_strip, stages, fold=fold, channels=channels)
     else:
         shape, parameters = tile_shape(), jax.device_put(model.parameters)
         run = at_once(lambda tile: _predict_tile(parameters, tile, fold, channels), field, fold)

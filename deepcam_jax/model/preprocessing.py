@@ -237,6 +237,11 @@ class Despeckling(Step):
         return locally(inputs, self._despeckled, self.reach)
 
     def _despeckled(self, inputs: Values) -> Values:
+        # Most rows have nothing that could be hot, which on the host is far quicker to see.
+        if isinstance(inputs, np.ndarray):
+            above_a_neighbour = inputs - np.minimum(*beside(inputs, 1))
+            if (above_a_neighbour <= _HOT_RISES * self.rise).all():
+                return inputs
         least, most = _extremes_around(inputs)
         excess = (inputs - most - (most - least) * 25) / self.rise - _HOT_RISES
         # A dot among equal neighbours was drawn, or is a photon in the dark.
