@@ -153,8 +153,8 @@ def _upscaling() -> _Rows:
     races = _result("benchmark")["upscaling"]
     yield "seconds (times ours)", *(f"`{model}`" for model in races)
     for name in races["best-x2"]:
-        pairs = ((one[name]["seconds"], one["deepcam"]["seconds"]) for one in races.values())
-        yield name, *(f"{theirs:.3f} ({theirs / ours:.2f})" for theirs, ours in pairs)
+        pairs = ((x.get(name, {}).get("seconds"), x["deepcam"]["seconds"]) for x in races.values())
+        yield name, *(f"{x:.3f} ({x / ours:.2f})" if x else "" for x, ours in pairs)
 
 
 def _small_picture() -> _Rows:

@@ -1,4 +1,4 @@
-"""The speed of upscaling, beside other runtimes that are given the same model."""
+"""The speed of upscaling and denoising, beside other runtimes that are given the same model."""
 
 import functools
 import itertools
@@ -19,8 +19,8 @@ from deepcam_jax.export.onnx_graph import to_onnx
 from experiments import harness
 from experiments.benchmarks import timing, torch_peer
 
-# The last is one of the colour models among which the default chooses. All have its sizes.
-MODELS = ("best-x2", "paper-x2", "plain-x2")
+# At each scale, the models among which `upscale` chooses all have the sizes of `plain`.
+MODELS = ("plain-x2", "plain-x3", "plain-x4", "microscope", "best-x2", "paper-x2")
 _Run = Callable[[np.ndarray], np.ndarray]  # on [1, channels, height, width]
 _ONNX_SCRIPT = """
 import sys, numpy as np, onnxruntime
@@ -59,46 +59,53 @@ def _torch(model: Model, predict: Callable[..., Any]) -> _Run:
         padded = np.pad(image, [(0, 0)] * 2 + [(margin, margin)] * 2, "symmetric")
         with torch.inference_mode():
             sub_images = predict(weights, torch_peer.as_tensor(padded.swapaxes(0, 1)))
-            return torch.pixel_shuffle(sub_images, 2).numpy()
+            return torch.pixel_shuffle(sub_images, model.scale).numpy()
 
     return run
 
 
-def _in_bands(run: _Run, image: np.ndarray, count: int, margin: int) -> np.ndarray:
+def _in_bands(run: _Run, image: np.ndarray, count: int, model: Model) -> np.ndarray:
     """Bands may fit a peer's cache better than the whole image does."""
     if count == 1:
         return run(image)
     bands, height = [], image.shape[2]
+    margin, scale = model.architecture.receptive_field // 2, model.scale
     for top, bottom in itertools.pairwise(np.linspace(0, height, count + 1, dtype=int)):
         first = max(top - margin, 0)
         band = run(np.ascontiguousarray(image[:, :, first : bottom + margin]))
-        bands.append(band[:, :, 2 * (top - first) : 2 * (bottom - first)])
+        bands.append(band[:, :, scale * (top - first) : scale * (bottom - first)])
     return np.concatenate(bands, axis=2)
 
 
+def _picture(model: Model) -> np.ndarray:
+    """Random colours, or for a denoiser copies of the README's frame."""
+    height, width = (90, 96) if harness.SMOKE.value else (540, 960)
+    if not model.measures_noise:
+        return np.random.default_rng(0).random((height, width, model.architecture.channels), "f")
+    frame = np.asarray(Image.open(harness.ROOT / "docs/examples/cells.tif"), np.float32)
+    return np.tile(frame / frame.max(), (3, 5))[:height, :width, None].copy()
+
+
 def _race(name: str) -> dict[str, Any]:
-    model, size = deepcam_jax.load(name), (90, 96) if harness.SMOKE.value else (540, 960)
-    sizes = model.architecture
-    pixels = np.random.default_rng(0).random((*size, sizes.channels), np.float32)
-    planes, margin = (
-        np.ascontiguousarray(pixels.transpose(2, 0, 1)[None]),
-        sizes.receptive_field // 2,
-    )
+    pixels = _picture(model := deepcam_jax.load(name))
+    planes = np.ascontiguousarray(pixels.transpose(2, 0, 1)[None])
     peers = {
         "OpenVINO, float32": _openvino(model, INFERENCE_PRECISION_HINT="f32"),
         "OpenVINO, its default precision": _openvino(model),
         "onnxruntime": _onnxruntime(model),
-    } | {
-        key: _torch(model, one)
-        for key, one in torch_peer.variants(torch_peer.predict, not harness.SMOKE.value).items()
     }
+    # A band would have its noise measured alone, and the PyTorch peer has no preprocessing.
+    counts = (1,) if model.measures_noise else (1, 4, 12)
+    if not model.measures_noise:
+        variants = torch_peer.variants(torch_peer.predict, not harness.SMOKE.value)
+        peers |= {key: _torch(model, one) for key, one in variants.items()}
 
     def ours() -> np.ndarray:
-        return deepcam_jax.upscale(pixels, model).transpose(2, 0, 1)[None]
+        return deepcam_jax.restore(pixels, model).transpose(2, 0, 1)[None]
 
     contenders: dict[str, Callable[[], Any]] = {"deepcam": ours}
     for key, run in peers.items():
-        ways = {f"{n}": functools.partial(_in_bands, run, planes, n, margin) for n in (1, 4, 12)}
+        ways = {f"{n}": functools.partial(_in_bands, run, planes, n, model) for n in counts}
         trial = timing.race(ways, repeats=3)
         contenders[key] = ways[min(trial, key=lambda count: trial[count]["seconds"])]
     times, reference, result = timing.race(contenders, repeats=21), ours(), {}
