@@ -5,13 +5,15 @@ import itertools
 import json
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import safetensors
+import scipy.ndimage
 from support import in_onnxruntime, random_model, unseen
 
 import deepcam_jax
-from deepcam_jax import InputError, apply, restore
+from deepcam_jax import InputError, _parallel, apply, restore
 from deepcam_jax.data.pool import Example, Pool
 from deepcam_jax.data.tiles import Sampler
 from deepcam_jax.export.onnx_graph import to_onnx
@@ -107,3 +109,23 @@ def test_steps_that_format_2_cannot_spell_are_saved_in_format_3(tmp_path):
 def test_a_graph_for_channels_that_the_model_cannot_take_is_refused():
     with pytest.raises(InputError, match="takes 5 channels"):
         to_onnx(random_model(channels=5, output_channels=5), channels=3)
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (2, 9), (37, 5)])
+def test_the_extremes_round_a_pixel_are_those_of_a_sort(shape):
+    plane, ring = np.random.default_rng(0).normal(size=shape), np.arange(9).reshape(3, 3) != 4
+    ranks = [scipy.ndimage.rank_filter(plane, x, footprint=ring, mode="mirror") for x in (0, -2)]
+    found = preprocessing._extremes_around(plane[None, ..., None])
+    np.testing.assert_array_equal(np.reshape(found, (2, *shape)), ranks)
+
+
+def test_bands_of_rows_are_prepared_as_the_whole_is(monkeypatch):
+    frame = np.float32(np.random.default_rng(0).poisson(20, (1, 81, 40, 1)))
+    frame[0, [0, 15, 16, 80], [3, 9, 39, 0]] = 5_000  # at the edges of bands
+    monkeypatch.setattr(_parallel, "_BAND_VALUES", 1)
+    banded, whole = (
+        preprocessing.prepared(preprocessing.fitted(preprocessing.MEASURING, lambda x=x: x), x)
+        for x in (frame, jnp.asarray(frame))
+    )
+    assert banded[..., 0].max() < 1
+    np.testing.assert_allclose(banded, whole, atol=1e-5)
