@@ -90,7 +90,8 @@ def _rows_behind(plan: Plan, rows: slice) -> _Rows:
     early = top % sizes.period
     start, stop = top - early - margin, bottom + -bottom % sizes.fold + margin
     extra = _bleeding(plan) + sum(step.reach for step in plan.steps)
-    needed = slice(max(start - extra, 0), min(stop + extra, height))
+    highest = min(start, 2 * height - stop)  # the mirror at the bottom may reach further up
+    needed = slice(max(highest - extra, 0), min(stop + extra, height))
     return _Rows(top, bottom, early, range(start, stop), needed)
 
 
@@ -120,9 +121,9 @@ def _strip(window: Window, plan: Plan, rows: slice) -> np.ndarray:
 
     def network(images: np.ndarray) -> np.ndarray:
         beyond = max(-context.start, 0), max(context.stop - height, 0)
-        within = images[:, max(context.start, 0) - first : context.stop - first]
         sides = beyond, (margin, -width % fold + margin), (0, 0)
-        outputs = [_enlarged(plan, np.pad(one, sides, "symmetric")) for one in within]
+        given = slice(start := max(context.start, 0) - first, start + len(context))
+        outputs = [_enlarged(plan, np.pad(one, sides, "symmetric")[given]) for one in images]
         whole = (np.stack(outputs) if outputs[1:] else outputs[0][None])[:, early * scale :]
         whole = whole[:, : (bottom - top) * scale, : width * scale]
         if size != (height * scale, width * scale):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from support import random_model
 
 import deepcam_jax
-from deepcam_jax.inference import tiling, winograd
+from deepcam_jax.inference import strips, tiling, winograd
 
 
 @pytest.mark.parametrize(("count", "size"), [(6, 3), (4, 5), (6, 2), (2, 7), (6, 1), (1, 9)])
@@ -38,9 +38,9 @@ def test_an_accelerators_tiles_give_what_strips_do(height, width, cores):
     model, image = random_model(), np.random.default_rng(0).random((height, width), np.float32)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tiling, "core_count", lambda: cores)
-        strips = deepcam_jax.upscale(image, model)
+        on_a_cpu = deepcam_jax.upscale(image, model)
         patch.setattr(tiling, "on_cpu", lambda: False)
-        np.testing.assert_allclose(strips, deepcam_jax.upscale(image, model), atol=2e-5)
+        np.testing.assert_allclose(on_a_cpu, deepcam_jax.upscale(image, model), atol=2e-5)
 
 
 @pytest.mark.parametrize("name", ["best-x2", "jagged-x4"])
@@ -48,3 +48,9 @@ def test_winograds_rounding_leaves_a_flat_16_bit_colour_exact(name):
     for level in (1, 30_001, 65_534):
         flat = np.full((20, 20, 3), level, np.uint16)
         assert (deepcam_jax.upscale(flat, name, value_range=(0, 65_535)) == level).all()
+
+
+def test_a_last_strip_that_is_shorter_than_its_mirror_image(monkeypatch):
+    monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
+    model, image = random_model(1, fold=4), np.random.default_rng(0).random((241, 9), np.float32)
+    np.testing.assert_allclose(deepcam_jax.restore(image, model), whole(model, image), atol=2e-5)
