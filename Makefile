@@ -63,7 +63,7 @@ $(VENV)/.with-test: setup.cfg pyproject.toml
 $(LOWEST)/.installed: setup.cfg
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python -m pip install --quiet uv
-	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct \
+	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --no-deps \
 		--extra microscopy --extra demo --output-file $(LOWEST)/versions.txt setup.cfg
 	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/versions.txt \
 		--editable '.[test]'
