@@ -32,9 +32,9 @@ def in_parts(truth: Plane, partner: Plane | None) -> Iterator[tuple[Plane, Plane
         return
     height, width, _ = truth.shape
     scale = height // partner.shape[0] if partner and partner.shape else 1
-    for rows in regions.spans(height, max(regions.MOST_PIXELS // 8 // width // _ROWS, 1) * _ROWS):
-        if (count := rows.stop - rows.start) < _ROWS:  # too few to score, so they are left out
-            continue
-        coarse = slice(rows.start // scale, rows.start // scale + count // scale)
+    step = max(regions.MOST_PIXELS // 8 // width // _ROWS, 1) * _ROWS
+    # The last part takes any rows that would be too few to score alone.
+    for top, bottom in itertools.pairwise([*range(0, max(height - _ROWS + 1, 1), step), height]):
+        rows, coarse = slice(top, bottom), slice(top // scale, bottom // scale)
         own = truth._replace(name=f"{truth.name}@{rows.start}", region=(rows, ALL))
         yield own, partner and partner._replace(region=(coarse, ALL))

@@ -234,12 +234,12 @@ def test_pairs_that_are_too_large_are_cut_at_the_same_places(monkeypatch):
 
 
 def test_a_plane_over_the_limit_is_scored_in_parts(monkeypatch):
-    truth = counts((192, 64)).astype("f") / 1000
+    truth = counts((200, 64)).astype("f") / 1000
     inputs = truth + np.random.default_rng(0).normal(0, 0.01, truth.shape).astype("f")
     monkeypatch.setattr(interface, "MAX_PIXELS", 1000)
     monkeypatch.setattr(regions, "MOST_PIXELS", 8 * 64 * 96)
     scores = deepcam_jax.evaluate("bicubic", [truth], inputs=[inputs], scale=1, value_range=(0, 1))
-    errors = np.square(truth - inputs).reshape(2, -1).mean(axis=1)
+    errors = [part.mean() for part in np.split(np.square(truth - inputs), [96])]
     found = [scores["images"][name]["psnr"] for name in ("0@0", "0@96")]
     np.testing.assert_allclose(found, -10 * np.log10(errors), atol=1e-3)
 
