@@ -51,6 +51,7 @@ assert before == jax.config.values
     assert outcome.status == 0, outcome.err
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="pip makes no script there, but an .exe")
 def test_the_wheel_trains_and_upscales_outside_the_checkout(tmp_path, photo_folder):
     shutil.copytree(ROOT / "deepcam_jax", tmp_path / "source" / "deepcam_jax")
     for name in ("setup.cfg", "pyproject.toml", "README.md"):

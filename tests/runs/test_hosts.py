@@ -90,6 +90,7 @@ def assert_complete(outcome, folder, lone):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGTERM to catch")
 def test_sigterm_ends_joined_processes_and_the_same_command_resumes(pair, lone, tmp_path):
     first, second = pair([tmp_path] * 2, ONE_AT_A_TIME)
     wait_until(lambda: models(tmp_path), first)
