@@ -56,11 +56,13 @@ def range_of(picture: Picture) -> ranges.Range:
     image, ends = picture.image, []
     for plane in _parts(picture):
         is_hole, colors = holes.find(plane, picture.no_data, image.roles), len(image.data_roles)
-        known = plane if is_hole is None else np.ma.masked_array(plane, is_hole)
+        known = plane if is_hole is None else np.where(is_hole, np.nan, plane)
         axes = (0, 1) if Role.BAND in image.roles else None
-        ends += [np.ma.ravel(end(known[..., :colors], axes)) for end in (np.min, np.max)]
-    every = np.ma.stack(ends).astype(image.dtype)
-    return ranges.range_of_picture(every.min(axis=0).filled(0), every.max(axis=0).filled(0))
+        ends += [np.ravel(end.reduce(known[..., :colors], axes)) for end in (np.fmin, np.fmax)]
+    least, most = (
+        np.nan_to_num(end.reduce(ends)).astype(image.dtype) for end in (np.fmin, np.fmax)
+    )
+    return ranges.range_of_picture(least, most)
 
 
 def _fitted_to(steps: Steps, sample: Sequence[np.ndarray]) -> Measured:
