@@ -1,13 +1,9 @@
 """Imports the libraries that may not be installed."""
 
 import importlib
-import sys
 from typing import Any
 
 from deepcam_jax.errors import InputError
-
-# setup.cfg leaves out two packages from this Python on, since they have no wheels for it.
-LACKS_WHEELS = sys.version_info >= (3, 15)
 
 
 def require(module: str, purpose: str, extra: str | None = "microscopy") -> Any:
@@ -18,5 +14,5 @@ def require(module: str, purpose: str, extra: str | None = "microscopy") -> Any:
         package = module.partition(".")[0]
         cure = f"in deepcam's folder, run `pip install '.[{extra}]'`"
         if extra is None:
-            cure = f"run `pip install {package}`, or use deepcam with Python 3.14"
+            cure = f"run `pip install {package}`, or use deepcam with Python 3.13"
         raise InputError(f"{purpose} needs the package {package}; {cure}") from None

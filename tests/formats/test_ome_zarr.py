@@ -13,7 +13,6 @@ from skimage.transform import downscale_local_mean
 from support import assert_within_a_level, contents, counts, read_store, write_store
 
 from deepcam_jax import evaluate, save, upscale
-from deepcam_jax._extras import LACKS_WHEELS
 from deepcam_jax.model.shipped import bicubic_model
 
 STACK, BICUBIC = counts((2, 3, 24, 300)), "--model=bicubic"
@@ -189,6 +188,6 @@ def test_without_the_extra_the_error_gives_the_command(tmp_path, deepcam, monkey
         monkeypatch.setitem(sys.modules, module, None)
     for names in (["a.zarr", "b.tif"], ["a.czi", "b.tif"], ["a.tif", "b.zarr"]):
         outcome = deepcam("upscale", *(tmp_path / name for name in names), BICUBIC)
-        is_apart = LACKS_WHEELS and "a.czi" in names
+        is_apart = sys.version_info >= (3, 14) and "a.czi" in names
         outcome.assert_refused("pip install " + ("pylibCZIrw" if is_apart else "'.[microscopy]'"))
     deepcam("restore", source, tmp_path / "b.tif", "--scheduler=x").assert_refused("[microscopy]")

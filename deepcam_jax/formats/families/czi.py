@@ -2,6 +2,7 @@
 
 import collections
 import math
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from deepcam_jax._extras import LACKS_WHEELS, require
+from deepcam_jax._extras import require
 from deepcam_jax.formats import interface, scenes
 from deepcam_jax.formats.calibration import Calibration, Channel, spacings
 from deepcam_jax.formats.picture import Picture
@@ -83,8 +84,8 @@ def _scene(
 
 
 def read(path: Path, max_pixels: int) -> Picture:
-    czi = require("pylibCZIrw.czi", "CZI", None if LACKS_WHEELS else "microscopy")
-    file = czi.CziReader(str(path))
+    extra = "microscopy" if sys.version_info < (3, 14) else None  # it has no wheel for later ones
+    file = require("pylibCZIrw.czi", "CZI", extra).CziReader(str(path))
     root = ElementTree.fromstring(file.raw_metadata)
     if not (found := _frames(file)):
         raise EOFError("it has no frames")

@@ -3,6 +3,7 @@
 import io
 import re
 import struct
+import sys
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -10,7 +11,7 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from deepcam_jax._extras import LACKS_WHEELS, require
+from deepcam_jax._extras import require
 from deepcam_jax.formats import colors, interface, metadata
 from deepcam_jax.formats.picture import Picture
 
@@ -38,8 +39,8 @@ def _with_metadata(picture: Picture, info: dict[Any, Any], header: bytes) -> Pic
 
 
 def _read_heic(file: BinaryIO, max_pixels: int) -> Picture:
-    # They are one library, but the first one's wheels hold an encoder, and so are under the GPL.
-    heif = require("pillow_heif" if LACKS_WHEELS else "pi_heif", "HEIC", extra=None)
+    # The first has no wheel for later Pythons. The second has an encoder, and so is under the GPL.
+    heif = require("pi_heif" if sys.version_info < (3, 15) else "pillow_heif", "HEIC", extra=None)
     content = file.read()
     header = _header(content, max_pixels)
     image = heif.open_heif(content, convert_hdr_to_8bit=False)
