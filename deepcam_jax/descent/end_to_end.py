@@ -20,7 +20,7 @@ from deepcam_jax.model.convolution import Features
 from deepcam_jax.model.forward import predict
 from deepcam_jax.model.parameters import Parameters
 from deepcam_jax.recipes.batch import Recipes
-from deepcam_jax.recipes.recipe import FinetuneRecipe
+from deepcam_jax.recipes.recipe import EitherRecipe, FinetuneRecipe
 
 _WHITENING_SAMPLES = 70_000
 _IPAD_RATE = 0.1  # IPAD responses go straight to the output, so they take smaller steps
@@ -38,8 +38,10 @@ def predict_whole(model: tuple[None, Parameters], inputs: Features) -> Features:
     return predict(model[1], inputs)
 
 
-def merit(record: Record) -> float:
-    """What the best weights are chosen by: the loss if it is recorded, or else the PSNR."""
+def merit(record: Record, recipe: EitherRecipe) -> float:
+    """What the weights to keep are chosen by: the loss if it is recorded, or else the PSNR."""
+    if isinstance(recipe, FinetuneRecipe) and not recipe.keep_best:
+        return record["step"]
     return -record["held_out_loss"] if "held_out_loss" in record else record["held_out_psnr"]
 
 
@@ -69,7 +71,7 @@ def train(
         cure = "lower learning_rate" if step else "start from another model"
         cure += ", or check your loss" * isinstance(task.loss, OwnLoss)
         records = [if_finite(stage | row, row, what, cure) for row in rows]
-        return records, np.array(list(map(merit, rows)))
+        return records, np.array([merit(stage | row, recipe) for row in rows])
 
     def draw(count: int, block: int) -> Tiles:
         cut = functools.partial(samples.training.draw, count, recipe.tile_size, field, "descent")

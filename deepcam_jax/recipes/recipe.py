@@ -303,6 +303,7 @@ class FinetuneRecipe(BaseRecipe):
     ipad_rate: float = setting(1.0)
     whiten: bool = setting(True)
     check_every: int = setting(500, least=1)
+    keep_best: bool = setting(True)
 
     def check_resizable(self, changes: Mapping[str, Any]) -> None:
         """Refuses keys that would be ignored, because the model that is given has its own sizes."""

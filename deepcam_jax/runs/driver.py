@@ -102,7 +102,8 @@ class Run:
 
     def _finish(self, model: Model) -> None:
         records = (one for one in self.history if one["stage"] in ("synthesis", "descent"))
-        self.model = self._described(model, self.folder.recipe, max(records, key=merit))
+        kept = max(records, key=lambda one: merit(one, self.folder.recipe))
+        self.model = self._described(model, self.folder.recipe, kept)
         held_out, final = Sampler(self._pools.held_out, self.folder.recipe), self.model
         if self._pools.noise:
             self.folder.save_picture(lambda: before_and_removed(final, held_out.pool))

@@ -110,7 +110,7 @@ class EndToEnd(Learner):
     def stages(self, samples: Samples, recipes: Recipes[FinetuneRecipe], saved: Saved) -> Reports:
         recipe, resumed, model = recipes.shared, None, self._start(recipes.shared)
         if history := saved[0].history:
-            merits = np.array([max(map(merit, one.history)) for one in saved])
+            merits = np.array([max(merit(x, recipe) for x in one.history) for one in saved])
             resumed = Resumed(stacked([one.arrays for one in saved]), history[-1]["step"], merits)
         seeds = recipes.column("seed")[: 1 if recipe.start in TRAINED_STARTS else None]
         start = each_member(lambda seed: self._start(recipe.replace(seed=seed)).parameters, seeds)

@@ -84,7 +84,7 @@ class _Work:
         run = self.folder / member.name
         reason = sweep_folder.failure(run)
         history = [] if reason else read_history(run)
-        steps = [(merit(one), -one["step"]) for one in history if "step" in one]
+        steps = [(merit(one, member.recipe), -one["step"]) for one in history if "step" in one]
         if steps and max(steps)[1] == 0 and jax.process_index() == 0:
             _LOG.warning("%s never beat the model that it started from, and keeps it", member.name)
         score = None if reason else self.data.score(model := load(run), member)

@@ -38,6 +38,14 @@ def test_the_start_is_kept_if_nothing_beats_it(tiny_run, photo_folder):
     )
 
 
+def test_the_last_weights_are_kept_on_request_though_they_are_worse(tiny_run, photo_folder):
+    recipe, records = SHORT.replace(steps=20, learning_rate=1, keep_best=False), []
+    tuned = finetune(tiny_run, photo_folder, recipe, callback=records.append)
+    first, last = (record["held_out_psnr"] for record in records)
+    assert tuned.provenance[-1]["held_out_psnr"] == last < first
+    assert np.abs(tuned.parameters.synthesis - load(tiny_run).parameters.synthesis).max() > 0.01
+
+
 def test_divergence_is_an_error_and_writes_no_model(tiny_run, photo_folder, tmp_path):
     with pytest.raises(InputError, match="learning_rate"):
         finetune(tiny_run, photo_folder, SHORT.replace(steps=3, learning_rate=1e30), out=tmp_path)
