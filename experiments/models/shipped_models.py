@@ -16,17 +16,28 @@ _DENOISERS = ("denoise", "microscope")
 _REMAKE = flags.DEFINE_bool("remake", False, "Learn the models, and replace the shipped files.")
 
 
+def _train400() -> list[Any]:
+    return [one for _, one in datasets.named_sources(harness.images("Train400"))]
+
+
+def _last_stage(name: str, start: Model, **keys: Any) -> Model:
+    images = harness.photographs(8) + _train400()
+    keys |= {"learning_rate": 1.2e-3, "pool_pixels": 280_000_000}
+    return harness.finetuned(f"{name}-last", start, "best-longer", images, **keys)
+
+
 def _remade() -> dict[str, Model]:
     models = {
         name: harness.finetuned(name, None, name) for name in ("best-x2", "best-x3", "best-x4")
     }
     more_images = harness.photographs(6)
-    scenes = [one for _, one in datasets.named_sources(harness.images("Train400"))] * 2
-    scenes += harness.photographs(1)
-    return models | {
-        "best-x2": harness.finetuned(
-            "best-x2-longer", models["best-x2"], "best-longer", more_images
-        ),
+    scenes = _train400() * 2 + harness.photographs(1)
+    longer = harness.finetuned("best-x2-longer", models["best-x2"], "best-longer", more_images)
+    return {
+        # Its start has learned from the held-out images, and so would seem the best.
+        "best-x2": _last_stage("best-x2", longer, steps=130_000, keep_best=False),
+        "best-x3": _last_stage("best-x3", models["best-x3"], steps=50_000),
+        "best-x4": models["best-x4"],
         "photo-x2": harness.finetuned("photo-x2", models["best-x2"], "photo"),
         "denoise": harness.finetuned("denoise", None, "denoise", "Train400"),
         "microscope": harness.finetuned("microscope", None, "microscope", scenes),
