@@ -67,6 +67,7 @@ def test_the_readmes_command_restores_its_example(deepcam, tmp_path, monkeypatch
     assert (tmp_path / f"{target}.check.png").exists()
 
 
+@pytest.mark.slow
 def test_a_new_term_gives_a_working_model():
     names = run(*blocks("python", page("docs/extending.md")))
     model, unseen = names["model"], [names["data"].astronaut()]
@@ -112,6 +113,7 @@ def test_a_loss_of_ssim_gives_a_better_ssim(example):
     assert scores["own loss"] > scores["squared error"] > scores["input"]
 
 
+@pytest.mark.slow
 def test_the_weight_of_a_new_term_is_swept(example):
     scores = [member.held_out_psnr for member in example("term_weight")["members"]]
     assert len(set(scores)) == 3

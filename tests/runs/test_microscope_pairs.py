@@ -55,6 +55,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_awkward_pairs_give_a_model_that_gains_in_each_channel(folder, deepcam):
     flags = [f"--set={key}={value}" for key, value in SHORT_KEYS.items()]
     words = "--images", folder / "clean", "--inputs", folder / "noisy", "--out", folder / "run"

@@ -46,6 +46,7 @@ def test_one_noisy_movie_gives_a_better_model_that_keeps_the_light(model):
     np.testing.assert_allclose(output.mean(axis=(1, 2)), MOVIE.mean(axis=(1, 2)), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_and_reports_with_no_psnr(movie, model, tmp_path, deepcam):
     def stop(record):
         if record["step"]:
@@ -160,6 +161,7 @@ def test_context_is_refused_without_stacks():
         learn(inputs=[MOVIE.reshape(-1, 96)], recipe=preset("noisy", context=1))
 
 
+@pytest.mark.slow
 def test_pairs_gain_from_their_neighbours(movie, tmp_path):
     recipe, truth = preset("pairs", **KEYS), np.uint16(TRUTH.round())
     given = {"inputs": MOVIE, "axes": "TYX"}
