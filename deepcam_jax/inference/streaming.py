@@ -1,9 +1,8 @@
 """`predict` for a CPU: down a strip of the image, a few rows at a time.
 
 Each layer keeps the last rows that it read, so features stay in the cache and no row is computed
-twice. The vertical taps go through Winograd's transforms, which for 3x3 filters leaves 4 of every
-9 products. A layer keeps the width of its input, because XLA's fast matrix product wants a
-multiple of 16. The columns that lack context hold rubbish, and are cut off at the end.
+twice. A layer keeps the width of its input, because XLA's fast matrix product wants a multiple of
+16. The columns that lack context hold rubbish, and are cut off at the end.
 
 Rows lag behind the input by as many as the layers so far have lost. Where scales join, the one that
 lags less is held back.
@@ -21,15 +20,17 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from deepcam_jax.inference import winograd
-from deepcam_jax.model.forward import shuffle, soft_threshold, unshuffle
+from deepcam_jax.inference.rows import Rows, apart, filtered, shifted, together
+from deepcam_jax.model.forward import shuffle, unshuffle
 from deepcam_jax.model.parameters import Parameters, Tensor
 from deepcam_jax.model.scales import across_scales, lost_rows
 
-Rows = Float[Array, "rows channels width"]
-Lagging = tuple[Rows, int]
+Lagging = tuple[list[Rows], int]  # single rows, and how far they lag
 _Kept = list[list[Rows]]  # for each stage
 _ROWS_A_CALL, _LANES = 96, 16
 _COLUMNS, _POOLED_COLUMNS = 320, 256
+# A soft threshold passes a NaN on even if its `clip` does not.
+_XLA_OPTIONS = {"xla_cpu_enable_fast_min_max": True, "xla_cpu_prefer_vector_width": 512}
 
 
 def _rounded_up(columns: int, pooling: int) -> int:
@@ -82,70 +83,48 @@ def as_stages(parameters: Parameters, columns: int) -> tuple[Stage, ...]:
     return (_as_stage(layers[:joined], columns + last.reach), last) if joined else (last,)
 
 
-def _shifted(rows: Rows, columns: int) -> Rows:
-    return jnp.pad(rows[..., columns:], [(0, 0), (0, 0), (0, columns)])
-
-
-def _along_rows(rows: Rows, atoms: Float[Tensor, "rows m p c"]) -> Rows:
-    """Correlates each row with its own atoms. Whichever side has fewer channels is shifted."""
-    _, count, size, channels = atoms.shape
-    product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-    if count >= channels:
-        windows = jnp.concatenate([_shifted(rows, tap) for tap in range(size)], axis=1)
-        return product(atoms.reshape(len(atoms), count, -1), windows)
-    taps = jnp.split(product(atoms.swapaxes(1, 2).reshape(len(atoms), -1, channels), rows), size, 1)
-    return sum(map(_shifted, taps[1:], range(1, size)), taps[0])
-
-
-def _mixed(matrix: np.ndarray, rows: Rows) -> Rows:
-    if np.array_equal(matrix, np.eye(len(rows))):
-        return rows
-    flat = rows.reshape(len(rows), -1)
-    mixed = jnp.dot(matrix.astype(np.float32), flat, precision=lax.Precision.HIGHEST)
-    return mixed.reshape(-1, *rows.shape[1:])
-
-
-def _responses(rows: Rows, atoms: Float[Tensor, "products m p c"]) -> Rows:
-    products, _, size, _ = atoms.shape
-    groups = (len(rows) - size + 1) // (products - size + 1)
-    signal, _, responses = winograd.in_groups(products - size + 1, size, groups)
-    return _mixed(responses, _along_rows(_mixed(signal, rows), jnp.concatenate([atoms] * groups)))
-
-
 @jax.jit
 def _step(stage: Stage, kept: list[Rows], features: Rows) -> tuple[list[Rows], Rows]:
     """The rows to keep, and the output. With none kept, zeros lead."""
     earlier, keeping = iter(kept), []
 
-    def after_kept(rows: Rows, count: int) -> Rows:
-        first = next(earlier) if kept else jnp.zeros((count, *rows.shape[1:]), rows.dtype)
-        joined = jnp.concatenate([first, rows])
-        keeping.append(joined[len(rows) :])
-        return joined
+    def first_rows(count: int, like: Rows) -> list[Rows]:
+        return apart(next(earlier)) if kept and count else [jnp.zeros_like(like)] * count
 
-    def delayed(rows: Rows, count: int) -> Rows:
-        return after_kept(rows, count)[: len(rows)]
+    def keep(rows: Sequence[Rows]) -> None:
+        if rows:
+            keeping.append(jnp.concatenate(rows))
+
+    def delayed(rows: Sequence[Rows], count: int) -> list[Rows]:
+        joined = [*first_rows(count, rows[0]), *rows]
+        keep(joined[len(rows) :])
+        return joined[: len(rows)]
 
     def layer(index: int, value: Lagging) -> Lagging:
-        (rows, lag), atoms, thresholds = value, stage.atoms[index], stage.thresholds[index]
-        rows = _responses(after_kept(rows, atoms.shape[2] - 1), atoms)
-        if thresholds is not None:
-            rows = jax.vmap(soft_threshold, (0, None))(rows, thresholds)
-        return rows, lag + atoms.shape[2] - 1
+        (rows, lag), atoms = value, stage.atoms[index]
+        last, outputs = first_rows(atoms.shape[2] - 1, rows[0]), []
+        for top in range(0, len(rows), count := len(atoms) - len(last)):
+            last, group = filtered([*last, *rows[top:][:count]], atoms, stage.thresholds[index])
+            outputs += group
+        keep(last)
+        return outputs, lag + len(last)
 
     def down(value: Lagging) -> Lagging:
         rows, lag = value
-        rows = delayed(rows, lag % 2)
-        pairs = rows[::2] + rows[1::2]
-        return (pairs[..., ::2] + pairs[..., 1::2]) / 4, (lag + 1) // 2
+        whole = jnp.concatenate(delayed(together(rows), lag % 2))
+        pairs = whole[::2] + whole[1::2]
+        return apart((pairs[..., ::2] + pairs[..., 1::2]) / 4), (lag + 1) // 2
 
     def up(coarse: Lagging, fine: Lagging) -> Lagging:
         skip, lag = fine
         start = coarse[1] - (lag + 1) // 2 + 1
-        rows = delayed(coarse[0].repeat(2, axis=0).repeat(2, axis=2), 1 - lag % 2)
-        return _shifted(rows, 1) + _shifted(delayed(skip, start), start), lag + 2 * start
+        wide = apart(shifted(jnp.concatenate(together(coarse[0])).repeat(2, axis=2), 1))
+        rows = delayed([row for row in wide for _ in range(2)], 1 - lag % 2)
+        pairs = zip(rows, delayed(together(skip), start), strict=True)
+        return [row + shifted(other, start) for row, other in pairs], lag + 2 * start
 
-    return keeping, across_scales(stage.pooling, (features, 0), layer, down, up)[0]
+    rows, _ = across_scales(stage.pooling, (apart(features), 0), layer, down, up)
+    return keeping, jnp.concatenate(together(rows))
 
 
 def _steps(
@@ -164,7 +143,7 @@ def _steps(
     return kept, outputs.reshape(len(rows), *blank.shape[2:])
 
 
-@functools.partial(jax.jit, static_argnames=("fold", "channels"))
+@functools.partial(jax.jit, static_argnames=("fold", "channels"), compiler_options=_XLA_OPTIONS)
 def _advance(
     stages: Sequence[Stage],
     kept: _Kept,

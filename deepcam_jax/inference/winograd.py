@@ -39,14 +39,3 @@ def transforms(count: int, size: int) -> Transforms:
     signal = [np.append(np.flip(one), 0) for one in numerators] + [np.flip(np.poly(points))]
     taps = evaluation(size) / np.array(denominators)[:, None]
     return Transforms(np.array(signal), taps, evaluation(count).T)
-
-
-def in_groups(count: int, size: int, groups: int) -> Transforms:
-    """For several groups of `count` responses, one after another."""
-    signal, taps, responses = transforms(count, size)
-    placed = [
-        np.pad(signal, [(0, 0), (i * count, (groups - 1 - i) * count)]) for i in range(groups)
-    ]
-    return Transforms(
-        np.vstack(placed), np.vstack([taps] * groups), np.kron(np.eye(groups), responses)
-    )

@@ -10,11 +10,10 @@ from deepcam_jax.inference import strips, tiling, winograd
 
 
 @pytest.mark.parametrize(("count", "size"), [(6, 3), (4, 5), (6, 2), (2, 7), (6, 1), (1, 9)])
-@pytest.mark.parametrize("groups", [1, 3])
-def test_winograds_transforms_correlate(count, size, groups):
+def test_winograds_transforms_correlate(count, size):
     rng = np.random.default_rng(0)
-    signal, taps = rng.normal(size=groups * count + size - 1), rng.normal(size=size)
-    b, g, a = winograd.in_groups(count, size, groups)
+    signal, taps = rng.normal(size=count + size - 1), rng.normal(size=size)
+    b, g, a = winograd.transforms(count, size)
     np.testing.assert_allclose(a @ (g @ taps * (b @ signal)), np.correlate(signal, taps))
     assert (b.astype("f") == b).all()
     assert (a.astype("f") == a).all()
