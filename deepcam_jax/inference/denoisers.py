@@ -58,12 +58,13 @@ def follow_texture(plane: np.ndarray, variances: np.ndarray) -> bool:
     _, middle, low = variances.mean(axis=(0, 1))
     if min(plane.shape) < _LEAST_SIDE or not 0 < _STRONG * np.ptp(plane) < low**0.5:
         return False
-    window = np.outer(*map(np.hanning, plane.shape))
+    window = np.outer(*(np.hanning(side).astype(plane.dtype) for side in plane.shape))
     powers = np.abs(np.fft.rfft2((plane - plane.mean()) * window)) ** 2 / np.sum(window**2)
-    radii = np.hypot(np.fft.fftfreq(len(plane))[:, None], np.fft.rfftfreq(plane.shape[1]))
-    fine, floor = powers[(radii > 0.52) & (radii < 0.6)].mean(), powers[radii > 0.64].mean()
-    rounding = np.diff(np.unique(plane)).min() ** 2 / 12
-    return bool(max(fine / 1.7, 2 * rounding) < floor < min(middle / 2, low / 5))
+    squares = np.fft.fftfreq(len(plane))[:, None] ** 2 + np.fft.rfftfreq(plane.shape[1]) ** 2
+    fine = powers[(squares > 0.52**2) & (squares < 0.6**2)].mean()
+    floor = powers[squares > 0.64**2].mean()
+    is_floor = fine / 1.7 < floor < min(middle / 2, low / 5)
+    return bool(is_floor and 2 * np.diff(np.unique(plane)).min() ** 2 / 12 < floor)
 
 
 class _Noise(NamedTuple):
