@@ -30,7 +30,9 @@ def removed_structure(before: np.ndarray, after: np.ndarray) -> bool:
         return False
     before, after = (np.moveaxis(central(x), 2, 0)[..., None] for x in (before, after))
     # float32 is twice as fast, and holds any range once that is brought to about [0, 1].
-    darkest, brightest = (f(before, axis=(1, 2), keepdims=True).astype(float) for f in (np.min, np.max))
+    darkest, brightest = (
+        f(before, axis=(1, 2), keepdims=True).astype(float) for f in (np.min, np.max)
+    )
     span = np.where(brightest > darkest, brightest - darkest, 1)
     before, after = (((x - darkest) / span).astype(np.float32) for x in (before, after))
     lines = noise_lines.measure(before)

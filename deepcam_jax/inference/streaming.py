@@ -11,7 +11,7 @@ lags less is held back.
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ from deepcam_jax.model.scales import across_scales, lost_rows
 
 Lagging = tuple[list[Rows], int]  # single rows, and how far they lag
 _Kept = list[list[Rows]]  # for each stage
-_ROWS_A_CALL, _LANES = 96, 16
+_ROWS_A_CALL, _LANES = 192, 16
 _COLUMNS, _POOLED_COLUMNS = 320, 256
 # A soft threshold passes a NaN on even if its `clip` does not.
 _XLA_OPTIONS = {"xla_cpu_enable_fast_min_max": True, "xla_cpu_prefer_vector_width": 512}
@@ -37,9 +37,12 @@ def _rounded_up(columns: int, pooling: int) -> int:
     return columns + -columns % (_LANES * pooling)
 
 
-def strip_width(field: int, pooling: int = 1) -> int:
-    """The positions across a strip that have a whole receptive field."""
-    return _POOLED_COLUMNS if pooling > 1 else _rounded_up(_COLUMNS + field - 1, 1) - field + 1
+def strip_width(width: int, field: int, pooling: int = 1) -> int:
+    """The positions across a strip that have a whole receptive field, for an image this wide."""
+    if pooling == 1:
+        return _rounded_up(_COLUMNS + field - 1, 1) - field + 1
+    # Each width compiles anew, but stacks of small frames are common enough to earn a second.
+    return _POOLED_COLUMNS if 2 * width > _POOLED_COLUMNS else _POOLED_COLUMNS // 2
 
 
 @jax.tree_util.register_dataclass
@@ -75,7 +78,7 @@ def _as_stage(layers: Sequence[tuple[Tensor, Tensor | None, int]], columns: int)
     return jax.tree.map(functools.partial(np.asarray, dtype=np.float32), stage)
 
 
-def as_stages(parameters: Parameters, columns: int) -> tuple[Stage, ...]:
+def _as_stages(parameters: Parameters, columns: int) -> tuple[Stage, ...]:
     """The layers after the last join are a stage apart, since they need fewer rows and columns."""
     layers: list[tuple[Tensor, Tensor | None, int]] = [(*x, x.pooling) for x in parameters.layers]
     joined = max((index + 1 for index, one in enumerate(layers) if one[2] > 1), default=0)
@@ -174,17 +177,21 @@ def filled(pixels: np.ndarray, height: int, width: int) -> np.ndarray:
     return np.pad(pixels.astype(np.float32, copy=False), spare, "edge")
 
 
-def predict_strip(
-    stages: Sequence[Stage], strip: np.ndarray, *, fold: int, channels: int
-) -> Iterator[np.ndarray]:
+def strip_predictor(
+    parameters: Parameters, columns: int, fold: int, channels: int
+) -> Callable[[np.ndarray], Iterator[np.ndarray]]:
     """`predict_images` of one [height, width, channels], in bands of rows that are too wide."""
-    reach, kept = sum(stage.reach for stage in stages), list(map(_nothing_kept, stages))
-    height, shape = len(strip) // fold, (_ROWS_A_CALL * fold, stages[0].width * fold)
-    for top in range(0, height, _ROWS_A_CALL):
-        pixels, wanted = (
-            filled(strip[top * fold :][: shape[0]], *shape),
-            min(height - top, _ROWS_A_CALL),
-        )
-        kept, band = _advance(stages, kept, pixels, top, wanted, fold, channels)
-        block = len(band) // _ROWS_A_CALL
-        yield np.asarray(band)[max(reach - top, 0) * block : wanted * block]
+    stages = _as_stages(parameters, columns)
+    blanks = list(map(_nothing_kept, stages))
+    reach, width = sum(stage.reach for stage in stages), stages[0].width * fold
+
+    def predict(strip: np.ndarray) -> Iterator[np.ndarray]:
+        kept, height = blanks, len(strip) // fold
+        for top in range(0, height, _ROWS_A_CALL):
+            pixels = filled(strip[top * fold :][: _ROWS_A_CALL * fold], _ROWS_A_CALL * fold, width)
+            wanted = min(height - top, _ROWS_A_CALL)
+            kept, band = _advance(stages, kept, pixels, top, wanted, fold, channels)
+            block = len(band) // _ROWS_A_CALL
+            yield np.asarray(band)[max(reach - top, 0) * block : wanted * block]
+
+    return predict

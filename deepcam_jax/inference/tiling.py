@@ -60,7 +60,7 @@ def at_once(function: Callable[[np.ndarray], ArrayLike], field: int, fold: int =
 
 def _strip_shape(height: int, width: int, field: int, pooling: int = 1) -> tuple[int, int]:
     """Strips are cut across if that shares them out among the cores so that all end sooner."""
-    columns, cores = streaming.strip_width(field, pooling), core_count()
+    columns, cores = streaming.strip_width(width, field, pooling), core_count()
     strips = -(-width // columns)
     cuts = min(range(1, cores + 1), key=lambda n: -(-n * strips // cores) * (height / n + field))
     return -(-height // (cuts * pooling)) * pooling, columns
@@ -81,8 +81,7 @@ def enlarge_in_tiles(model: Model, padded: np.ndarray, margin: int) -> np.ndarra
     if on_cpu():
         height, width = (side // fold - field + 1 for side in needed.shape[:2])
         shape = _strip_shape(height, width, field, max(sizes.poolings))
-        stages = streaming.as_stages(model.parameters, shape[1])
-        run = functools.partial(streaming.predict_strip, stages, fold=fold, channels=channels)
+        run = streaming.strip_predictor(model.parameters, shape[1], fold, channels)
     else:
         shape, parameters = tile_shape(), jax.device_put(model.parameters)
         run = at_once(lambda tile: _predict_tile(parameters, tile, fold, channels), field, fold)

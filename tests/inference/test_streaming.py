@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from support import random_model
 
 import deepcam_jax
+from deepcam_jax.errors import InputError
 from deepcam_jax.inference import strips, tiling, winograd
 
 
@@ -27,7 +28,7 @@ def whole(model, image):
 def test_strips_give_what_the_whole_image_does(sizes, synthesis, monkeypatch):
     monkeypatch.setattr(tiling, "core_count", lambda: 2)
     model = random_model(sizes=sizes, synthesis=synthesis)
-    image = np.random.default_rng(0).random((223, 701), np.float32)  # 3 strips, each cut in two
+    image = np.random.default_rng(0).random((403, 701), np.float32)  # 3 strips, each cut in two
     np.testing.assert_allclose(deepcam_jax.upscale(image, model), whole(model, image), atol=2e-5)
 
 
@@ -53,3 +54,18 @@ def test_a_last_strip_that_is_shorter_than_its_mirror_image(monkeypatch):
     monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
     model, image = random_model(1, fold=4), np.random.default_rng(0).random((241, 9), np.float32)
     np.testing.assert_allclose(deepcam_jax.restore(image, model), whole(model, image), atol=2e-5)
+
+
+@pytest.mark.parametrize("shape", [(420, 128), (420, 129)])
+def test_both_widths_of_a_pooled_strip_carry_their_rows_from_call_to_call(shape, monkeypatch):
+    monkeypatch.setattr(tiling, "core_count", lambda: 1)
+    model = random_model(1, (5,) * 3, (3,) * 3, pooling=(1, 2, 1))
+    image = np.random.default_rng(0).random(shape, np.float32)
+    np.testing.assert_allclose(deepcam_jax.restore(image, model), whole(model, image), atol=2e-5)
+
+
+def test_an_overflow_inside_the_network_is_not_lost_in_a_threshold():
+    image = np.zeros((40, 40), np.float32)
+    image[20, 20] = 3e38
+    with pytest.raises(InputError, match="not finite"):
+        deepcam_jax.upscale(image, "best-x2", value_range=(0, 1))
