@@ -49,13 +49,14 @@ def locally(values: Values, function: Map, reach: int = 0) -> Values:
 
 @locally.register
 def _(values: np.ndarray, function: Map, reach: int = 0) -> Values:
-    def band(rows: slice) -> Values:
+    results: list[np.ndarray] = []
+    for rows in row_bands(height := values.shape[1], values[:, :1].size):
         start = max(rows.start - reach, 0)
-        results = function(values[:, start : rows.stop + reach])
-        return jax.tree.map(lambda x: x[:, rows.start - start : rows.stop - start], results)
-
-    bands = map(band, row_bands(values.shape[1], values[:, :1].size))
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *bands)
+        parts, tree = jax.tree.flatten(function(values[:, start : rows.stop + reach]))
+        results = results or [np.empty((len(x), height, *x.shape[2:]), x.dtype) for x in parts]
+        for result, part in zip(results, parts, strict=True):
+            result[:, rows] = part[:, rows.start - start : rows.stop - start]
+    return jax.tree.unflatten(tree, results)
 
 
 @dataclasses.dataclass(frozen=True)
