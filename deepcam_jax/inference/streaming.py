@@ -27,7 +27,7 @@ from deepcam_jax.model.scales import across_scales, lost_rows
 
 Lagging = tuple[list[Rows], int]  # single rows, and how far they lag
 _Kept = list[list[Rows]]  # for each stage
-_ROWS_A_CALL, _LANES = 192, 16
+_LEAST_ROWS_A_CALL, _LANES = 48, 16
 _COLUMNS, _POOLED_COLUMNS = 320, 256
 # A soft threshold passes a NaN on even if its `clip` does not.
 _XLA_OPTIONS = {"xla_cpu_enable_fast_min_max": True, "xla_cpu_prefer_vector_width": 512}
@@ -66,7 +66,7 @@ def _as_stage(layers: Sequence[tuple[Tensor, Tensor | None, int]], columns: int)
     dictionaries, thresholds, pooling = zip(*layers, strict=True)
     sizes = [one.shape[1] for one in dictionaries]
     most = max(winograd.MOST_PRODUCTS + 1 - max(sizes), 1)
-    group = max(rows for rows in range(1, most + 1) if _ROWS_A_CALL % rows == 0)
+    group = max(rows for rows in range(1, most + 1) if _LEAST_ROWS_A_CALL % rows == 0)
     rows = math.lcm(group, max(pooling))
 
     def transformed(atoms: Tensor, side: int) -> np.ndarray:
@@ -184,14 +184,16 @@ def strip_predictor(
     stages = _as_stages(parameters, columns)
     blanks = list(map(_nothing_kept, stages))
     reach, width = sum(stage.reach for stage in stages), stages[0].width * fold
+    # Each call costs time, and so does the fresh memory for a large band of output.
+    count = _LEAST_ROWS_A_CALL * min(max(48 // len(parameters.synthesis), 1), 4)
 
     def predict(strip: np.ndarray) -> Iterator[np.ndarray]:
         kept, height = blanks, len(strip) // fold
-        for top in range(0, height, _ROWS_A_CALL):
-            pixels = filled(strip[top * fold :][: _ROWS_A_CALL * fold], _ROWS_A_CALL * fold, width)
-            wanted = min(height - top, _ROWS_A_CALL)
+        for top in range(0, height, count):
+            pixels = filled(strip[top * fold :][: count * fold], count * fold, width)
+            wanted = min(height - top, count)
             kept, band = _advance(stages, kept, pixels, top, wanted, fold, channels)
-            block = len(band) // _ROWS_A_CALL
+            block = len(band) // count
             yield np.asarray(band)[max(reach - top, 0) * block : wanted * block]
 
     return predict
