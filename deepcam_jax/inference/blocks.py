@@ -39,7 +39,7 @@ def needed(plan: Plan, block: Block) -> Block:
 def _fill_plane(plan: Plan, window: strips.Window, rows: slice, target: np.ndarray) -> Tally:
     """The plan's steps are fitted."""
     tallies = []
-    for some, values in strips.strips(window, plan, rows):
+    for some, values in strips.strips(window, plan, rows, target):
         place = slice(some.start - rows.start, some.stop - rows.start)
         tallies.append(storing.store(values, plan.units, target[place]))
     gains = [step for step in plan.steps if isinstance(step, Gain)]

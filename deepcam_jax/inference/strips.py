@@ -47,18 +47,18 @@ def _margin(plan: Plan) -> int:
     return own if isinstance(plan.network, Model) else _SYSTEM_MARGIN
 
 
-def _enlarged(plan: Plan, padded: np.ndarray) -> np.ndarray:
+def _enlarged(plan: Plan, padded: np.ndarray, spare: np.ndarray | None) -> np.ndarray:
     """The network's output for what lies within the margin of [height, width, channels]."""
     network, margin = plan.network, _margin(plan)
 
-    def once(image: np.ndarray) -> np.ndarray:
+    def once(image: np.ndarray, spare: np.ndarray | None = None) -> np.ndarray:
         if isinstance(network, Model):
-            return enlarge_in_tiles(network, image, margin)
+            return enlarge_in_tiles(network, image, margin, spare)
         within = slice(margin * network.scale, -margin * network.scale)
         return network.upscale(image[..., 0].astype(np.float32))[within, within, None]
 
     if not plan.options.ensemble:
-        return once(padded)
+        return once(padded, spare)
     # A model that learned a lopsided blur would undo the wrong one in a turned picture.
     symmetries = (*plan.model.provenance[-1:], {})[0].get("symmetries", turns.ALL)
     outputs = (turns.turned_back(once(turns.turned(padded, k)), k) for k in symmetries)
@@ -105,7 +105,7 @@ def needed_rows(plan: Plan, rows: slice) -> slice:
     return _rows_behind(plan, rows).needed
 
 
-def _strip(window: Window, plan: Plan, rows: slice) -> np.ndarray:
+def _strip(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> np.ndarray:
     """Some rows of the output, as [rows, width, channels] in floats. The steps are fitted."""
     (height, width), size, model = plan.picture.image.size, plan.size, plan.model
     scale, fold, margin = model.scale, model.architecture.fold, _margin(plan)
@@ -123,7 +123,8 @@ def _strip(window: Window, plan: Plan, rows: slice) -> np.ndarray:
         beyond = max(-context.start, 0), max(context.stop - height, 0)
         sides = beyond, (margin, -width % fold + margin), (0, 0)
         given = slice(start := max(context.start, 0) - first, start + len(context))
-        outputs = [_enlarged(plan, np.pad(one, sides, "symmetric")[given]) for one in images]
+        padded = (np.pad(one, sides, "symmetric")[given] for one in images)
+        outputs = [_enlarged(plan, one, spare if len(images) == 1 else None) for one in padded]
         whole = (np.stack(outputs) if outputs[1:] else outputs[0][None])[:, early * scale :]
         whole = whole[:, : (bottom - top) * scale, : width * scale]
         if size != (height * scale, width * scale):
@@ -160,7 +161,7 @@ def _strip(window: Window, plan: Plan, rows: slice) -> np.ndarray:
     return np.dstack([result, _bounded(new_alpha, alpha, own_rows)])  # ringing shows as specks
 
 
-def _each_strip(window: Window, plan: Plan, wanted: slice) -> Strips:
+def _each_strip(window: Window, plan: Plan, wanted: slice, spare: np.ndarray) -> Strips:
     sizes, (height, width) = plan.model.architecture, plan.picture.image.size
     tile_rows = tile_shape()[0] * sizes.fold  # an accelerator pads a strip to whole tiles
     strip_pixels = _STRIP_PIXELS * 2 // max(sizes.scale, 2)
@@ -168,7 +169,7 @@ def _each_strip(window: Window, plan: Plan, wanted: slice) -> Strips:
     stride = strip_rows * plan.size[0] // height
     for top in range(wanted.start, wanted.stop, stride):
         rows = slice(top, min(top + stride, wanted.stop))
-        yield rows, _strip(window, plan, rows)
+        yield rows, _strip(window, plan, rows, spare[top - wanted.start :][:stride])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -184,13 +185,16 @@ class _LightMeter(preprocessing.KeepLight):
         return outputs
 
 
-def strips(window: Window, plan: Plan, rows: slice) -> Strips:
-    """Runs of some rows of the output, and their values as floats. The steps are fitted."""
+def strips(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> Strips:
+    """Runs of some rows of the output, and their values as floats. The steps are fitted.
+
+    `spare` is where those rows will be stored. The network may write there, to save a copy.
+    """
     if plan.steps[-1:] != (preprocessing.KeepLight(),):
-        return _each_strip(window, plan, rows)
+        return _each_strip(window, plan, rows, spare)
     # The light is that of all those rows, so the strips wait until the last is done.
     steps, meter = plan.steps[:-1], _LightMeter([])
-    done = list(_each_strip(window, plan._replace(steps=(*steps, meter)), rows))
+    done = list(_each_strip(window, plan._replace(steps=(*steps, meter)), rows, spare))
     pixel, lost = np.zeros((1, 1, 1, len(plan.picture.image.data_roles))), sum(meter.sums)
     kept, none = (
         preprocessing.through(steps, pixel, lambda _, x=x: x, np.asarray)  # type: ignore[misc]

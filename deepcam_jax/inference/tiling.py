@@ -31,15 +31,20 @@ def in_tiles(
     scale: int,
     fold: int = 1,
     channels: int = 1,
+    spare: np.ndarray | None = None,
 ) -> np.ndarray:
     """Enlarges each pixel of [height, width, any] that has a whole receptive field.
 
     A tile's `shape` and the `field` count blocks of `fold` pixels, and `channels` are the output's.
+    It is written into `spare`, if that has its shape and type.
     """
     context = (field - 1) * fold
     height, width = padded.shape[0] - context, padded.shape[1] - context
     rows, columns = (side * fold for side in shape)
-    enlarged = np.empty((height * scale, width * scale, channels), np.float32)
+    size = height * scale, width * scale, channels
+    if spare is None or (spare.shape, spare.dtype) != (size, np.float32):
+        spare = np.empty(size, np.float32)
+    enlarged = spare
 
     def fill(corner: tuple[int, int]) -> None:
         top, left = corner
@@ -71,12 +76,14 @@ def _predict_tile(parameters: Parameters, tile: jax.Array, fold: int, channels: 
     return predict_images(parameters, tile[None], fold, channels)[0]
 
 
-def enlarge_in_tiles(model: Model, padded: np.ndarray, margin: int) -> np.ndarray:
+def enlarge_in_tiles(
+    model: Model, padded: np.ndarray, margin: int, spare: np.ndarray | None = None
+) -> np.ndarray:
     """Enlarges what lies within `margin` pixels of context, at least half the receptive field."""
     sizes = model.architecture
     field, fold, channels = sizes.receptive_field, sizes.fold, sizes.output_channels
-    start, spare = (margin - needed * fold for needed in margins(field))
-    needed = padded[start : padded.shape[0] - spare, start : padded.shape[1] - spare]
+    start, extra = (margin - needed * fold for needed in margins(field))
+    needed = padded[start : padded.shape[0] - extra, start : padded.shape[1] - extra]
     run: _Enlarger
     if on_cpu():
         height, width = (side // fold - field + 1 for side in needed.shape[:2])
@@ -85,4 +92,4 @@ def enlarge_in_tiles(model: Model, padded: np.ndarray, margin: int) -> np.ndarra
     else:
         shape, parameters = tile_shape(), jax.device_put(model.parameters)
         run = at_once(lambda tile: _predict_tile(parameters, tile, fold, channels), field, fold)
-    return in_tiles(run, needed, shape, field, model.scale, fold, channels)
+    return in_tiles(run, needed, shape, field, model.scale, fold, channels, spare)

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import jax
 import numpy as np
 import pytest
@@ -69,3 +71,14 @@ def test_an_overflow_inside_the_network_is_not_lost_in_a_threshold():
     image[20, 20] = 3e38
     with pytest.raises(InputError, match="not finite"):
         deepcam_jax.upscale(image, "best-x2", value_range=(0, 1))
+
+
+def test_a_float32_output_is_written_in_place_with_no_second_copy():
+    model, image = random_model(4), np.random.default_rng(0).random((400, 600), np.float32)
+    expected = deepcam_jax.upscale(np.float64(image), model)  # which also compiles
+    tracemalloc.start()
+    output = deepcam_jax.upscale(image, model)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert output.nbytes < peak < 1.6 * output.nbytes
+    np.testing.assert_allclose(output, expected, atol=1e-6)
