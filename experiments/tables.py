@@ -151,10 +151,12 @@ def _jpeg() -> _Rows:
 
 def _upscaling() -> _Rows:
     races = _result("benchmark")["upscaling"]
-    yield "seconds (times ours)", *(f"`{model}`" for model in races)
-    for name in races["best-x2"]:
-        pairs = ((x.get(name, {}).get("seconds"), x["deepcam"]["seconds"]) for x in races.values())
-        yield name, *(f"{x:.3f} ({x / ours:.2f})" if x else "" for x, ours in pairs)
+    ours, *peers = next(iter(races.values()))
+    yield "model", "picture", f"{ours} (s)", *peers
+    for race, times in races.items():
+        (model, size), seconds = race.split(), times[ours]["seconds"]
+        ratios = (f"{times[x]['seconds'] / seconds:.2f}" if x in times else "" for x in peers)
+        yield f"`{model}`", size, f"{seconds:.3f}", *ratios
 
 
 def _small_picture() -> _Rows:

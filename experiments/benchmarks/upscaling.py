@@ -20,7 +20,8 @@ from experiments import harness
 from experiments.benchmarks import timing, torch_peer
 
 # At each scale, the models among which `upscale` chooses all have the sizes of `plain`.
-MODELS = ("plain-x2", "plain-x3", "plain-x4", "microscope", "best-x2", "paper-x2")
+_MODELS = ("plain-x2", "plain-x3", "plain-x4", "best-x2", "paper-x2", "microscope")
+_RACES = [(name, 540, 960) for name in _MODELS] + [("microscope", n, n) for n in (256, 512, 2048)]
 _Run = Callable[[np.ndarray], np.ndarray]  # on [1, channels, height, width]
 _ONNX_SCRIPT = """
 import sys, numpy as np, onnxruntime
@@ -77,26 +78,26 @@ def _in_bands(run: _Run, image: np.ndarray, count: int, model: Model) -> np.ndar
     return np.concatenate(bands, axis=2)
 
 
-def _picture(model: Model) -> np.ndarray:
+def _picture(model: Model, height: int, width: int) -> np.ndarray:
     """Random colours, or for a denoiser copies of the README's frame."""
-    height, width = (90, 96) if harness.SMOKE.value else (540, 960)
     if not model.measures_noise:
         return np.random.default_rng(0).random((height, width, model.architecture.channels), "f")
     frame = np.asarray(Image.open(harness.ROOT / "docs/examples/cells.tif"), np.float32)
-    return np.tile(frame / frame.max(), (3, 5))[:height, :width, None].copy()
+    copies = np.pad(frame / frame.max(), [(0, height), (0, width)], "wrap")
+    return copies[:height, :width, None].copy()
 
 
-def _race(name: str) -> dict[str, Any]:
-    pixels = _picture(model := deepcam_jax.load(name))
+def _race(name: str, height: int, width: int) -> dict[str, Any]:
+    pixels = _picture(model := deepcam_jax.load(name), height, width)
     planes = np.ascontiguousarray(pixels.transpose(2, 0, 1)[None])
     peers = {
         "OpenVINO, float32": _openvino(model, INFERENCE_PRECISION_HINT="f32"),
         "OpenVINO, its default precision": _openvino(model),
         "onnxruntime": _onnxruntime(model),
     }
-    # A band would have its noise measured alone, and the PyTorch peer has no preprocessing.
+    # A band would have its noise measured alone.
     counts = (1,) if model.measures_noise else (1, 4, 12)
-    if not model.measures_noise:
+    if model.scale == 2:  # PyTorch takes minutes, and its peer here has no preprocessing
         variants = torch_peer.variants(torch_peer.predict, not harness.SMOKE.value)
         peers |= {key: _torch(model, one) for key, one in variants.items()}
 
@@ -111,14 +112,15 @@ def _race(name: str) -> dict[str, Any]:
     times, reference, result = timing.race(contenders, repeats=21), ours(), {}
     for key, contender in contenders.items():
         error = float(np.abs(contender() - reference).max())
-        if error > (0.1 if "default precision" in key else 1e-4):
+        if error > 1e-4 and "default precision" not in key:  # which may be bfloat16
             raise RuntimeError(f"{key} gives another picture with {name}")
         result[key] = {"seconds": times[key]["seconds"], "error": error}
     return result
 
 
 def upscaling() -> dict[str, Any]:
-    return {name: _race(name) for name in MODELS[: 1 if harness.SMOKE.value else None]}
+    races = [("plain-x2", 90, 96)] if harness.SMOKE.value else _RACES
+    return {f"{name} {w}x{h}": _race(name, h, w) for name, h, w in races}
 
 
 def scaling() -> dict[str, Any]:
