@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import tifffile
 from support import ROOT, assert_same_weights
 
 import deepcam_jax
@@ -103,6 +104,44 @@ def test_an_unfinished_run_of_format_2_on_a_stack_keeps_its_split(tmp_path):
     model = deepcam_jax.learn(FORMAT_2 / "stack.tif", recipe, out=run)
     expected = json.loads((FORMAT_2 / "output.json").read_text())["killed-stack"]
     assert model.provenance[-1]["held_out_psnr"] == pytest.approx(expected, abs=1e-3)
+
+
+FORMAT_3 = FORMAT_1.with_name("3")
+CLEAN, NOISY = FORMAT_3 / "clean.tif", FORMAT_3 / "noisy.tif"
+RECORD_3 = json.loads((FORMAT_3 / "output.json").read_text())
+
+
+def copied_with_recipe(name, folder, config="config.json"):
+    copy = shutil.copytree(FORMAT_3 / name, folder / name)
+    return copy, FinetuneRecipe.from_dict(json.loads((copy / config).read_text())["recipe"])
+
+
+def test_a_model_with_scales_neighbours_and_noise_maps_gives_the_output_that_it_gave_then():
+    movie = tifffile.imread(NOISY)
+    output = deepcam_jax.restore(movie, FORMAT_3 / "finished", axes="TYX", dtype="float32")
+    np.testing.assert_allclose(output[:, 20, 18:24], RECORD_3["output"], atol=0.02)  # of about 120
+
+
+def test_an_unfinished_run_and_sweep_of_format_3_end_as_they_would_have(tmp_path):
+    run, recipe = copied_with_recipe("killed-pairs", tmp_path)
+    records = []
+    deepcam_jax.learn(CLEAN, recipe, inputs=NOISY, out=run, callback=records.append)
+    assert [one["step"] for one in records] == [8]
+    assert records[0]["held_out_psnr"] == pytest.approx(RECORD_3["killed-pairs"], abs=0.01)
+    folder, base = copied_with_recipe("killed-sweep", tmp_path, "sweep.json")
+    members = deepcam_jax.sweep(CLEAN, base, inputs=NOISY, out=folder, grid={"steps": [4, 8]})
+    scores = {one.name: one.held_out_psnr for one in members}
+    assert scores == pytest.approx(RECORD_3["killed-sweep"], abs=0.01)
+
+
+@pytest.mark.slow
+def test_an_unfinished_run_of_format_3_on_noisy_data_alone_ends_as_it_would_have(tmp_path):
+    run, recipe = copied_with_recipe("killed-noisy", tmp_path)
+    records = []
+    options = {"inputs": NOISY, "out": run, "callback": records.append}
+    deepcam_jax.finetune(FORMAT_3 / "finished", None, recipe, **options)
+    assert [one["step"] for one in records] == [8]
+    assert records[0]["held_out_loss"] == pytest.approx(RECORD_3["killed-noisy"], rel=0.01)
 
 
 @pytest.mark.parametrize("path", sorted(PRETRAINED.glob("earlier/*")), ids=lambda path: path.stem)
