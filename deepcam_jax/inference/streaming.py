@@ -146,7 +146,6 @@ def _steps(
     return kept, outputs.reshape(len(rows), *blank.shape[2:])
 
 
-@functools.partial(jax.jit, static_argnames=("fold", "channels"), compiler_options=_XLA_OPTIONS)
 def _advance(
     stages: Sequence[Stage],
     kept: _Kept,
@@ -163,6 +162,17 @@ def _advance(
         keeping.append(own)
         lag += stage.reach
     return keeping, shuffle(rows.swapaxes(0, 1)[:, None], channels)[0]
+
+
+@functools.cache
+def _compiled_advance() -> Callable[..., tuple[_Kept, Array]]:
+    """The options gain about a twentieth, so an XLA that has dropped one goes without them."""
+    options = _XLA_OPTIONS
+    try:
+        jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:
+        options = {}
+    return jax.jit(_advance, static_argnames=("fold", "channels"), compiler_options=options)
 
 
 def _nothing_kept(stage: Stage) -> list[Rows]:
@@ -192,7 +202,7 @@ def strip_predictor(
         for top in range(0, height, count):
             pixels = filled(strip[top * fold :][: count * fold], count * fold, width)
             wanted = min(height - top, count)
-            kept, band = _advance(stages, kept, pixels, top, wanted, fold, channels)
+            kept, band = _compiled_advance()(stages, kept, pixels, top, wanted, fold, channels)
             block = len(band) // count
             yield np.asarray(band)[max(reach - top, 0) * block : wanted * block]
 

@@ -67,14 +67,14 @@ def test_files_in_formats_that_are_not_read_are_counted_and_named(folder, tmp_pa
 
 
 def test_a_device_out_of_memory_fails_one_file_in_one_line(folder, tmp_path, deepcam, monkeypatch):
-    sizes, run = [2**60], streaming._advance
+    sizes, run = [2**60], streaming._compiled_advance()
 
     def greedy(*arguments, **options):
         if sizes:
             jax.block_until_ready(jax.numpy.zeros(sizes.pop(), np.uint8))
         return run(*arguments, **options)
 
-    monkeypatch.setattr(streaming, "_advance", greedy)
+    monkeypatch.setattr(streaming, "_compiled_advance", lambda: greedy)
     outcome = deepcam("upscale", folder, tmp_path / "out", "--model=bicubic")
     outcome.assert_refused("a.jpg: out of memory")
     assert outcome.out == "2 done, 0 skipped, 1 failed\n"

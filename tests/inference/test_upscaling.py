@@ -111,6 +111,7 @@ def test_bad_arrays_and_sizes_are_refused(image, options, cause):
 
 def test_fifty_sizes_compile_once(compilations):
     model = random_model(widths=(2, 7))
+    upscale(np.zeros((2, 2)), "bicubic")  # a process first tries XLA's options
     with compilations() as events:
         for size in RNG.integers(1, 200, (50, 2)):
             upscale(np.zeros(size), model)
