@@ -56,7 +56,7 @@ def write_json(path: PathLike, content: Any) -> None:
 
 
 def is_there(path: Path) -> bool:
-    """Unlike `Path.exists`, takes a network drive's stale handle for "not yet"."""
+    """Unlike `Path.exists`, takes a stale handle, or a name that is too long, for "no"."""
     return os.path.exists(path)  # noqa: PTH110
 
 

@@ -61,7 +61,7 @@ def test_each_command_in_the_docs_has_only_flags_that_exist():
 def test_the_readmes_command_restores_its_example(deepcam, tmp_path, monkeypatch):
     _, command, source, target, *flags = shlex.split(blocks("sh", page("README.md"))[0])[3:]
     monkeypatch.chdir(tmp_path)
-    assert deepcam(command, ROOT / source, target, *flags).status == 0
+    assert f"removed in {target}.check.png" in deepcam(command, ROOT / source, target, *flags).err
     before, after = (np.float64(tifffile.imread(one)) for one in (ROOT / source, target))
     assert np.diff(after).std() < 0.6 * np.diff(before).std()
     assert (tmp_path / f"{target}.check.png").exists()

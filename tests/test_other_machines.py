@@ -40,6 +40,15 @@ def test_a_name_of_250_characters(suffix, tmp_path, enlarge):
     assert enlarge(tmp_path / "a.tif", suffix.rjust(250, "n"), BICUBIC).exists()
 
 
+def test_the_longest_name_is_read_and_one_too_long_for_its_figure_is_refused_first(
+    tmp_path, deepcam
+):
+    tifffile.imwrite(source := tmp_path / ".tif".rjust(255, "n"), np.zeros((8, 8), np.uint16))
+    assert deepcam("upscale", source, tmp_path / "big.tif", BICUBIC).status == 0
+    deepcam("restore", source, f"{tmp_path}/out/", "--check").assert_refused("too long a name")
+    assert not (tmp_path / "out" / source.name).exists()
+
+
 def test_the_cache_of_compiled_code_brings_none_of_xla_with_it(deepcam, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", counts((20, 30)))
     assert deepcam("upscale", tmp_path / "a.tif", tmp_path / "b.tif", BICUBIC).status == 0

@@ -3,6 +3,7 @@
 import functools
 import logging
 import math
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ from deepcam_jax.inference.plan import InferenceOptions, Plan, make_plan
 
 _LOG = logging.getLogger(__name__)
 say_once = functools.cache(_LOG.info)
+_LONGEST_NAME = 255
 _MOST_BYTES_OF_STACKS = 2**25  # that are made in memory, and so can be compressed
 
 
@@ -33,6 +35,8 @@ def _figure_path(values: flags.FlagValues, job: Job) -> Path | None:
     if not ("check" in values and values.check):
         return None
     path = job.target.with_name(job.target.name + CHECK_SUFFIX)
+    if len(os.fsencode(path.name)) > _LONGEST_NAME:
+        raise InputError(f"{path} would be too long a name for the figure; shorten the output's")
     check_distinct(job.source, path, "name")
     _common.check_new(path, values.overwrite)
     return path
@@ -153,7 +157,8 @@ def run(
     remarks = plan.remarks if is_alone else plan.remarks[1:]  # many files' models are counted
     decided = "; ".join(filter(None, remarks))
     notes = [note for one in series for note in one.notes]
-    for note in filter(None, dict.fromkeys((decided, *notes, *job.notes, *losses))):
+    drawn = f"drew what was removed in {figure}" if figure and is_alone else ""
+    for note in filter(None, dict.fromkeys((decided, *notes, *job.notes, *losses, drawn))):
         _LOG.info("%s", _common.printable(f"{job.source}: {note}"))
     if plan.size[1] > plan.model.scale * plan.picture.image.size[1]:
         say_once(f"the model enlarges by {plan.model.scale}; bicubic resizing does the rest")

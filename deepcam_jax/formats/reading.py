@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
 
-from deepcam_jax._files import PathLike
+from deepcam_jax._files import PathLike, is_there
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats import catalogue, colors, stores
 from deepcam_jax.formats.families import jpeg
@@ -57,7 +57,7 @@ def _read_as(found: Format, source: BinaryIO | Path, path: Path, max_pixels: int
     check_metadata(sum(len(blob or b"") for blob in blobs))
     path = path.absolute()
     sidecars = (*map(path.with_suffix, _WORLD_FILES), path.with_name(f"{path.name}.aux.xml"))
-    for sidecar in filter(Path.is_file, sidecars):
+    for sidecar in filter(is_there, sidecars):
         picture = picture.noting(f"{sidecar.name}, which may hold its map position, is not kept")
     return picture.replace(format=found.name)
 
