@@ -33,6 +33,7 @@ test-newest: $(VENV)/.with-test
 
 site: $(VENV)/.with-docs
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/site
+	@echo open build/site/index.html
 
 paper: $(VENV)/.with-demo
 	set -e; for name in $(PAPER); do $(BIN)/python -m experiments.paper.$$name; done

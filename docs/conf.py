@@ -3,6 +3,7 @@
 import re
 import shutil
 from pathlib import Path
+from typing import Any
 
 from sphinx.application import Sphinx
 
@@ -21,6 +22,7 @@ autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 html_theme = "furo"
 html_show_copyright = False
+html_static_path = html_css_files = ["site.css"]
 
 
 def _add_contents(app: Sphinx, name: str, source: list[str]) -> None:
@@ -35,6 +37,11 @@ def _is_noise(app: Sphinx, kind: str, name: str, member: object, *_: object) -> 
     return str(member.__doc__).startswith("Alias for field") or None
 
 
+def _shorten_types(app: Sphinx, kind: str, name: str, *rest: Any) -> None:
+    """jaxtyping spells out the modules of an array's type."""
+    rest[-1][:] = (re.sub(r"jaxtyping\.|jaxlib\._jax\.", "", line) for line in rest[-1])
+
+
 def _add_index(app: Sphinx, failure: Exception | None) -> None:
     if not failure:
         shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
@@ -43,4 +50,5 @@ def _add_index(app: Sphinx, failure: Exception | None) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("source-read", _add_contents)
     app.connect("autodoc-skip-member", _is_noise)
+    app.connect("autodoc-process-docstring", _shorten_types, priority=900)
     app.connect("build-finished", _add_index)

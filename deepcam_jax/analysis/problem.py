@@ -78,7 +78,7 @@ def convolutional_geometry(
         signals: super-patches, as `[count, *signal_shape]`. W is their first `rank` directions.
         patches: small patches, as columns. V is their null space.
         filter_shape: as many axes as a signal has.
-        rank: K.
+        rank: the paper's K, which is how many directions of the signals to preserve.
         averaging: whether to include P.
     """
     basis = subspaces.principal_directions(signals.reshape(len(signals), -1).T)[0][:rank]

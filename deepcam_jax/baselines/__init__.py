@@ -56,7 +56,10 @@ class Baseline:
 def learn(
     name: str, images: datasets.Images, *, scale: int = 2, seed: int = 0, **sizes: Any
 ) -> Baseline:
-    """Learns one of `NAMES`. `sizes` change its published settings; see `docs/python.md`."""
+    """Learns one of `NAMES`: "sc", "anr", "a+", "srcnn" or "deepam".
+
+    `sizes` change its published settings, which the page Python lists.
+    """
     if name not in _METHODS:
         raise unknown("baseline", name, NAMES)
     if scale < 2:

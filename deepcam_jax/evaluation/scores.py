@@ -204,9 +204,9 @@ def evaluate(
     Args:
         model: a model, a baseline, anything that `load` takes, "auto" for what `upscale` or at
             scale 1 `restore` would choose, "blur-SIGMA", or "blur" for the best of those on these
-            images. The default is "auto" under "rgb8" and at scale 1, and else "best-x2".
+            images. None means "auto" under "rgb8" and at scale 1, and else "best-x2".
         images: the true images: a folder, a data set's name, arrays, or a mapping of arrays.
-        protocol: "standard", "paper" or "rgb8"; see `docs/scoring.md`.
+        protocol: "standard", "paper" or "rgb8"; the page Scoring says what each does.
         scale: for "bicubic" and for the default model. Any other model must agree with it.
         inputs: the inputs, matched by name. Without them, the true images are shrunk.
         noise: the deviation of Gaussian noise to add to the inputs, in 255ths of the range.
