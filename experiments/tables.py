@@ -155,7 +155,7 @@ def _upscaling() -> _Rows:
     yield "model", "picture", f"{ours} (s)", *peers
     for race, times in races.items():
         (model, size), seconds = race.split(), times[ours]["seconds"]
-        ratios = (f"{times[x]['seconds'] / seconds:.2f}" if x in times else "" for x in peers)
+        ratios = (f"{times[x]['seconds'] / seconds:.2f}x" if x in times else "" for x in peers)
         yield f"`{model}`", size, f"{seconds:.3f}", *ratios
 
 
@@ -332,9 +332,10 @@ def _camera() -> _Rows:
 
 def _set12() -> _Rows:
     result, sigmas = _result("restoration")["set12"], ("15", "25", "50")
+    seconds = _result("restoration")["seconds"]
     yield "method", *(f"noise {sigma}" for sigma in sigmas), "seconds for 512x512"
     for key, title in (("bm3d", "BM3D, told the noise"), ("deepcam", "`denoise`")):
-        yield title, *(f"{result[one][key]:.2f}" for one in sigmas), f"{result['seconds'][key]:.2f}"
+        yield title, *(f"{result[one][key]:.2f}" for one in sigmas), f"{seconds[key]:.2f}"
 
 
 def _ranges() -> _Rows:
@@ -355,7 +356,9 @@ def _headline_restoring() -> _Rows:
     ):
         yield title, *(f"{one['psnr']:.2f}" for one in (ours, others["blur"], others["bm3d"]))
     scores = photos["polyu"]["deepcam"], photos["polyu_bm3d"]["psnr"]
-    yield "PolyU's photographs, learned from pairs", f"{scores[0]:.2f}", "", f"{scores[1]:.2f}"
+    untrained = photos["polyu"]["default"]
+    yield "PolyU's photographs, with no training", f"{untrained:.2f}", "", f"{scores[1]:.2f}"
+    yield "PolyU's, learned from pairs", f"{scores[0]:.2f}", "", f"{scores[1]:.2f}"
     seconds = (f"{frames['seconds'][key]:.2g}" for key in ("default", "blur", "bm3d"))
     yield "seconds for a frame of 512x512, on two cores", *seconds
 
@@ -363,7 +366,10 @@ def _headline_restoring() -> _Rows:
 def _headline_enlarging() -> _Rows:
     seeds, paper = _result("ablation"), published()["deepcam"]
     best = json.loads((PRETRAINED / "scores.json").read_bytes())["best-x2"]["paper"]
-    yield "[doubling](docs/reproduction.md), with under 35,000 parameters", "Set5 / Set14"
+    yield (
+        "[doubling](docs/reproduction.md), with under 35,000 parameters",
+        "Set5 / Set14, by the `paper` protocol",
+    )
     yield "the paper's published figure", _pair({name: paper[name]["mean"] for name in _SETS})
     yield "`printed`: the paper as written, but for its errata", _mean_pair(seeds["printed"])
     yield "`paper`: with eight departures from the text", _mean_pair(seeds["paper"])

@@ -58,10 +58,11 @@ def _bm3d_psnr(tag: str, truths: Images, inputs: Images, sigma: float) -> float:
     return statistics.mean(scores[name] for name in truths)
 
 
-def _race(picture: np.ndarray, model: Any, sigma: float) -> dict[str, float]:
-    """Seconds for one picture. Ours is compiled first."""
-    ours = timing.race({"deepcam": lambda: deepcam_jax.restore(picture, model)})["deepcam"]
-    return {"deepcam": ours["seconds"], "bm3d": timing.seconds(lambda: _bm3d(picture, sigma))}
+def _seconds() -> dict[str, float]:
+    """For Set12's last picture. Ours is compiled first."""
+    *_, picture = _with_noise(harness.test_images("Set12"), 25).values()
+    ours = timing.race({"deepcam": lambda: deepcam_jax.restore(picture, "denoise")})["deepcam"]
+    return {"deepcam": ours["seconds"], "bm3d": timing.seconds(lambda: _bm3d(picture, 25))}
 
 
 def _with_noise(truths: Images, sigma: float) -> Images:
@@ -87,7 +88,7 @@ def _set12() -> dict[str, Any]:
     clean = {name: color.to_float(x) for name, x in truths.items()}
     changes = [metrics.psnr(x, restore(x)) for x in clean.values()]
     result["clean"] = {"median": statistics.median(changes), "least": min(changes)}
-    return result | {"seconds": _race(list(_with_noise(truths, 25).values())[-1], model, 25)}
+    return result
 
 
 def learned_from(
@@ -216,7 +217,9 @@ def _ranges() -> dict[str, float]:
     return result
 
 
-_PARTS = {part.__name__[1:]: part for part in (_set12, _polyu, _polyu_bm3d, _camera, _ranges)}
+_PARTS = {
+    part.__name__[1:]: part for part in (_set12, _seconds, _polyu, _polyu_bm3d, _camera, _ranges)
+}
 _CHOSEN = flags.DEFINE_multi_enum("task", None, list(_PARTS), "Only these. Others are kept.")
 
 
