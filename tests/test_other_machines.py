@@ -52,8 +52,8 @@ def test_the_longest_name_is_read_and_one_too_long_for_its_figure_is_refused_fir
 def test_the_cache_of_compiled_code_brings_none_of_xla_with_it(deepcam, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", counts((20, 30)))
     assert deepcam("upscale", tmp_path / "a.tif", tmp_path / "b.tif", BICUBIC).status == 0
-    options = compiler.get_compile_options(1, 1).executable_build_options.debug_options
-    assert not options.xla_gpu_per_fusion_autotune_cache_dir
+    options = compiler.get_compile_options(1, 1)  # its parts dangle once it is freed
+    assert not options.executable_build_options.debug_options.xla_gpu_per_fusion_autotune_cache_dir
 
 
 @pytest.mark.parametrize(
