@@ -37,7 +37,7 @@ def _remade() -> dict[str, Model]:
         # Its start has learned from the held-out images, and so would seem the best.
         "best-x2": _last_stage("best-x2", longer, steps=130_000, keep_best=False),
         "best-x3": _last_stage("best-x3", models["best-x3"], steps=50_000),
-        "best-x4": models["best-x4"],
+        "best-x4": _last_stage("best-x4", models["best-x4"], steps=50_000),
         "photo-x2": harness.finetuned("photo-x2", models["best-x2"], "photo"),
         "denoise": harness.finetuned("denoise", None, "denoise", "Train400"),
         "microscope": harness.finetuned("microscope", None, "microscope", scenes),
