@@ -34,6 +34,11 @@ def core_count() -> int:
     return min(cores or 1, 8)
 
 
+def free_cores() -> int:
+    """The cores that `host_map` would use: only this one, from inside another `host_map`."""
+    return 1 if threading.current_thread().name.startswith(_THREAD_NAME) else core_count()
+
+
 def serial_blas() -> AbstractContextManager[object]:
     """Within this, BLAS uses one thread. Its idle ones spin, and would starve XLA's."""
     return threadpoolctl.threadpool_limits(1, user_api="blas")
@@ -58,8 +63,7 @@ def _threads() -> ThreadPoolExecutor:
 
 def host_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """`function` of each item, in order, on all cores and with few results in flight."""
-    is_nested = threading.current_thread().name.startswith(_THREAD_NAME)
-    if is_nested or min(core_count(), len(items)) <= 1:
+    if min(free_cores(), len(items)) <= 1:
         yield from map(function, items)
         return
     pending: collections.deque[Future[Result]] = collections.deque()

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from deepcam_jax._parallel import serial_numpy
+from deepcam_jax._parallel import free_cores, serial_numpy, thread_map
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import holes, regions, slices
 from deepcam_jax.images.image import Image
@@ -14,6 +14,8 @@ from deepcam_jax.inference import storing, strips
 from deepcam_jax.inference.plan import Plan
 from deepcam_jax.inference.storing import Tally
 from deepcam_jax.model.preprocessing import Gain
+
+_SMALL_PLANE = 2**22  # values of output, of which each core can hold a plane
 
 
 def grid_of(plan: Plan) -> regions.Grid:
@@ -48,22 +50,30 @@ def _fill_plane(plan: Plan, window: strips.Window, rows: slice, target: np.ndarr
     return total._replace(spared=total.values * is_spared)
 
 
+def _on_a_core_each(plan: Plan, output: Image) -> int:
+    """How many of the planes get a core each. That is faster than cutting each among the cores."""
+    is_small = output.pixels.size <= _SMALL_PLANE * output.plane_count
+    rounds = output.plane_count // free_cores() if is_small and plan.network is plan.model else 0
+    return rounds * free_cores()
+
+
 @serial_numpy()
 def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -> Tally:
     """Writes a block into `output`, which holds just that. `inputs` are the `needed` part."""
-    picture, region, tallies = plan.picture, needed(plan, block), []
+    picture, region = plan.picture, needed(plan, block)
     image = inputs or regions.read(picture.image, region)
     own_rows = nearest_indices(picture.image.size[0], plan.size[0])[block.rows] - region.rows.start
     corner = np.array([one.start for one in region.planes], int)
 
-    @functools.lru_cache(2 * plan.model.context + 1)
+    @functools.lru_cache(2 * plan.model.context + free_cores())
     def holes_in(index: int) -> np.ndarray | None:
         return holes.find(image.plane(index), picture.no_data, image.roles)
 
     def filled(index: int) -> np.ndarray:
         return holes.filled(image.plane(index), holes_in(index))
 
-    for number, within in enumerate(np.ndindex(output.stack_shape)):
+    def fill_one(number: int) -> Tally:
+        within = np.unravel_index(number, output.stack_shape)
         place = np.array([x.start + i for x, i in zip(block.planes, within, strict=True)], int)
         indices = slices.window(
             image.stack_shape, place - corner, plan.context_axis, plan.model.context
@@ -77,9 +87,12 @@ def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -
             planes[len(planes) // 2], slices.flat(picture.image.stack_shape, place)
         )
         window = strips.Window(planes, region.rows.start)
-        tallies.append(_fill_plane(plan._replace(steps=steps), window, block.rows, target))
+        tally = _fill_plane(plan._replace(steps=steps), window, block.rows, target)
         holes.put_back(target, image.plane(index), own_rows, is_hole, picture.no_data)
-    return Tally.total(tallies)
+        return tally
+
+    numbers, count = range(output.plane_count), _on_a_core_each(plan, output)
+    return Tally.total([*thread_map(fill_one, numbers[:count]), *map(fill_one, numbers[count:])])
 
 
 def shape_of(plan: Plan, block: Block) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepcam_jax._parallel import core_count, on_cpu, thread_map
+from deepcam_jax._parallel import free_cores, on_cpu, thread_map
 from deepcam_jax.inference import streaming
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.forward import predict_images
@@ -65,7 +65,7 @@ def at_once(function: Callable[[np.ndarray], ArrayLike], field: int, fold: int =
 
 def _strip_shape(height: int, width: int, field: int, pooling: int = 1) -> tuple[int, int]:
     """Strips are cut across if that shares them out among the cores so that all end sooner."""
-    columns, cores = streaming.strip_width(width, field, pooling), core_count()
+    columns, cores = streaming.strip_width(width, field, pooling), free_cores()
     strips = -(-width // columns)
     cuts = min(range(1, cores + 1), key=lambda n: -(-n * strips // cores) * (height / n + field))
     return -(-height // (cuts * pooling)) * pooling, columns

@@ -28,7 +28,7 @@ def whole(model, image):
 
 @pytest.mark.parametrize(("sizes", "synthesis"), [((3, 1), 3), ((2, 4), 5), ((9, 3), 1)])
 def test_strips_give_what_the_whole_image_does(sizes, synthesis, monkeypatch):
-    monkeypatch.setattr(tiling, "core_count", lambda: 2)
+    monkeypatch.setattr(tiling, "free_cores", lambda: 2)
     model = random_model(sizes=sizes, synthesis=synthesis)
     image = np.random.default_rng(0).random((403, 701), np.float32)  # 3 strips, each cut in two
     np.testing.assert_allclose(deepcam_jax.upscale(image, model), whole(model, image), atol=2e-5)
@@ -39,7 +39,7 @@ def test_strips_give_what_the_whole_image_does(sizes, synthesis, monkeypatch):
 def test_an_accelerators_tiles_give_what_strips_do(height, width, cores):
     model, image = random_model(), np.random.default_rng(0).random((height, width), np.float32)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tiling, "core_count", lambda: cores)
+        patch.setattr(tiling, "free_cores", lambda: cores)
         on_a_cpu = deepcam_jax.upscale(image, model)
         patch.setattr(tiling, "on_cpu", lambda: False)
         np.testing.assert_allclose(on_a_cpu, deepcam_jax.upscale(image, model), atol=2e-5)
@@ -60,7 +60,7 @@ def test_a_last_strip_that_is_shorter_than_its_mirror_image(monkeypatch):
 
 @pytest.mark.parametrize("shape", [(420, 128), (420, 129)])
 def test_both_widths_of_a_pooled_strip_carry_their_rows_from_call_to_call(shape, monkeypatch):
-    monkeypatch.setattr(tiling, "core_count", lambda: 1)
+    monkeypatch.setattr(tiling, "free_cores", lambda: 1)
     model = random_model(1, (5,) * 3, (3,) * 3, pooling=(1, 2, 1))
     image = np.random.default_rng(0).random(shape, np.float32)
     np.testing.assert_allclose(deepcam_jax.restore(image, model), whole(model, image), atol=2e-5)

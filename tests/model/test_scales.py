@@ -70,7 +70,7 @@ def test_strips_tiles_and_onnx_give_what_the_whole_image_does(model, monkeypatch
     whole = jax.jit(apply)(model, image[None])[0]
     graph = in_onnxruntime(to_onnx(model))
     np.testing.assert_allclose(graph(image[None, None])[0, 0], whole, atol=3e-5)
-    monkeypatch.setattr(tiling, "core_count", lambda: 3)
+    monkeypatch.setattr(tiling, "free_cores", lambda: 3)
     np.testing.assert_allclose(restore(image, model), whole, atol=3e-5)
     monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
     np.testing.assert_allclose(restore(image, model), whole, atol=3e-5)
