@@ -141,6 +141,7 @@ def _strip(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> np.nda
     floats = [color.to_float(one[held], "d" if is_fine else "f") for one in window.planes]
     values, others = middle_and_others(floats)
     colors, alpha = np.split(values, [len(plan.picture.image.data_roles)], axis=2)
+    colors = np.ascontiguousarray(colors)  # or they would round differently beside an alpha
     if bleeding := _bleeding(plan):
         black = own_range.from_unit(np.zeros_like(colors[0, 0]))
         colors = transparency.bleed(colors - black, alpha[..., 0], bleeding) + black
