@@ -76,6 +76,7 @@ def test_a_new_term_gives_a_working_model():
     assert ours > bicubic + 1
 
 
+@pytest.mark.slow
 def test_a_new_beta_rule_beats_steepest_descent_and_a_loop_finds_the_least_eigenvalue():
     names = run(page("docs/examples/own_solver.py"))
     assert names["ours"].value < names["steepest"].value

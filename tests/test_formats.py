@@ -151,6 +151,7 @@ def test_each_earlier_model_is_found_from_todays(path):
     assert not earlier_weights(deepcam_jax.load(path))
 
 
+@pytest.mark.slow
 def test_runs_that_began_from_a_shipped_model_outlive_its_better_weights(tmp_path):
     earlier = PRETRAINED / "earlier/best-x2.1.safetensors"
     keys = {"steps": 2, "check_every": 1, "batch_tiles": 1, "tile_size": 8, "whiten": False}

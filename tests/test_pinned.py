@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import safetensors.numpy
-from support import ONE_LAYER, in_onnxruntime, noisy, photographs, unseen
+from support import ONE_LAYER, in_onnxruntime, noisy, photographs, unseen, with_slow
 
 import deepcam_jax
 from deepcam_jax import baselines, finetune, finetune_preset, learn, preset, restore, upscale
@@ -96,7 +96,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", with_slow(CASES, "pairs, by planes", "srcnn"))
 def test_the_output_is_the_pinned_one(name):
     pinned = safetensors.numpy.load_file(PINS)[name]
     np.testing.assert_allclose(CASES[name](), pinned, atol=2e-4)

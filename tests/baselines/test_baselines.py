@@ -23,7 +23,7 @@ def expected_count(name, dimensions):
     return {"sc": 32 * (dimensions + 36), "srcnn": 8128, "deepam": deepam}.get(name, anchored)
 
 
-@pytest.mark.parametrize("name", with_slow(baselines.NAMES, "srcnn"))
+@pytest.mark.parametrize("name", with_slow(baselines.NAMES, "srcnn", "deepam"))
 def test_each_beats_bicubic_and_is_counted_as_in_the_paper(name):
     system = baselines.learn(name, photographs(), **SMALL[name])
     ours, bicubic = (

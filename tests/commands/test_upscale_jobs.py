@@ -80,6 +80,7 @@ def test_a_device_out_of_memory_fails_one_file_in_one_line(folder, tmp_path, dee
     assert outcome.out == "2 done, 0 skipped, 1 failed\n"
 
 
+@pytest.mark.slow
 def test_a_cut_entry_in_the_compilation_cache_is_replaced(folder, tmp_path):
     def run():
         words = ["upscale", folder / "a.png", tmp_path / "b.png", "--model=bicubic", "--overwrite"]
@@ -152,6 +153,7 @@ def test_outputs_inside_the_input_are_not_taken_as_inputs(folder, deepcam):
     assert deepcam("upscale", folder, folder / "bigger").out.startswith("3 done")
 
 
+@pytest.mark.slow
 def test_a_killed_job_leaves_whole_files_and_carries_on(folder, tmp_path, deepcam):
     for index in range(20):
         Image.fromarray(unseen()).save(folder / f"c{index}.png")

@@ -146,6 +146,7 @@ def test_pairs_are_turned_only_in_ways_that_keep_their_blur(kernel, count):
     assert len(allowed) == count
 
 
+@pytest.mark.slow
 def test_memory_stays_level_with_ten_times_the_pairs(tmp_path):
     def peak(count):
         for index in range(count):

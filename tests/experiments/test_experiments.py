@@ -33,8 +33,7 @@ OUTPUTS = {
     "models.own_data": "results/own_data.json",
     "demo": "demo.png",
 }
-SLOW = "paper.comparison", "paper.sizes", "paper.ablation", "models.own_data", "models.restoration"
-SLOW += ("models.default_models",)
+SLOW = set(OUTPUTS) - {"paper.toeplitz_pictures", "models.shipped_models", "demo"}
 BINARIES = {name: importlib.import_module(f"experiments.{name}") for name in OUTPUTS}
 
 

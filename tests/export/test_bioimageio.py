@@ -36,6 +36,7 @@ def error_in_tiles(description, pixels, ours):
     return np.abs(output.members["restored"].data.values[0, 0] - ours) / np.ptp(ours)
 
 
+@pytest.mark.slow
 def test_the_default_denoiser_passes_and_invents_no_credits(package):
     assert_passes(description := package("microscope"))
     assert (description.authors, description.license) == ([], None)
@@ -44,6 +45,7 @@ def test_the_default_denoiser_passes_and_invents_no_credits(package):
     assert error_in_tiles(description, pixels, restore(pixels, dtype="f")).mean() < 0.003
 
 
+@pytest.mark.slow
 def test_with_the_noise_of_an_image_tiles_leave_no_seams(package, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", pixels := counts((240, 256)))
     description = package("microscope", "--like", tmp_path / "a.tif")
@@ -60,6 +62,7 @@ def test_an_enlarger_in_a_range(package):
     assert error_in_tiles(description, pixels, ours).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_model_with_ranges_and_context_takes_a_stack_of_raw_counts(package, tmp_path):
     plain, stack = stack_model(), counts((6, 64 + 36, 64 + 40))
     ranges = Normalization(Range.of(0.001, 0.02), Range.of(0, 300), "uint16", "float32")

@@ -8,7 +8,7 @@ import pytest
 import scipy.ndimage
 import tifffile
 from PIL import Image
-from support import cells, glow, noisy, random_model, unseen
+from support import cells, glow, noisy, random_model, unseen, with_slow
 
 import deepcam_jax
 from deepcam_jax import InputError, evaluate, restore, upscale
@@ -28,13 +28,13 @@ def best_blur(frame):
     return (scipy.ndimage.gaussian_filter(frame * 1.0, sigma) for sigma in (0.7, 1, 1.5, 2, 3))
 
 
-@pytest.mark.parametrize(("name", "options"), [("FMD", {}), ("W2S/validation", {"fit_gain": True})])
-def test_it_beats_the_best_blur_on_real_frames(data, name, options):
+@pytest.mark.parametrize("name", with_slow(["FMD", "W2S/validation"], "W2S/validation"))
+def test_it_beats_the_best_blur_on_real_frames(data, name):
     """The blur's scores are SciPy's, as other people measured them."""
     truths, inputs = (sorted(data(name).glob(f"**/{kind}/*")) for kind in ("clean", "noisy"))
     blur, sigma = (35.02, 1.25) if name == "FMD" else (30.89, 2)
     ours, theirs = (
-        evaluate(model, truths, inputs=inputs, scale=1, **options)["mean"]["psnr"]
+        evaluate(model, truths, inputs=inputs, scale=1, fit_gain=name != "FMD")["mean"]["psnr"]
         for model in (None, f"blur-{sigma}")
     )
     assert theirs == pytest.approx(blur, abs=0.05)

@@ -197,6 +197,7 @@ def test_the_absurd_and_what_the_disk_cannot_take_are_refused_unread(
     assert {path.name for path in tmp_path.iterdir()} == {"a.zarr", "a.tif"}
 
 
+@pytest.mark.slow
 def test_memory_stays_level_with_ten_times_the_slices(tmp_path, deepcam, monkeypatch):
     monkeypatch.setattr(regions, "_USUAL_VALUES", 1)
     monkeypatch.setattr(thinning, "_KEPT_VALUES", 2**17)

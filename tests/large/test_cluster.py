@@ -28,6 +28,7 @@ from deepcam_jax.formats import unfinished
 STACK = counts((96, 40, 56))
 
 
+@pytest.mark.slow
 def test_two_workers_share_a_job_and_a_killed_one_costs_only_time(tmp_path, deepcam):
     deepcam_jax.save(model := stack_model(2), tmp_path / "model")
     source = write_store(tmp_path / "a.zarr", STACK, "ZYX", (5, 13, 23))
@@ -90,6 +91,7 @@ def test_a_scheduler_that_cannot_be_reached_gets_one_line(tmp_path, deepcam, mon
 @pytest.mark.skipif(
     not (shutil.which("sbatch") and os.environ.get("SLURM_CONF")), reason="no Slurm"
 )
+@pytest.mark.slow
 def test_the_example_of_dask_jobqueue(tmp_path):
     source = write_store(tmp_path / "a.zarr", STACK[:4], "ZYX", 32)
     # A Slurm that is set up for a test does not count memory.

@@ -59,6 +59,7 @@ def test_a_stopped_run_resumes_to_the_same_model(deep_run, photo_folder, tmp_pat
     assert read_history(tmp_path) == read_history(deep_run)
 
 
+@pytest.mark.slow
 def test_a_member_of_a_sweep_equals_its_lone_run_beside_one_that_fails(
     deep_run, photo_folder, tmp_path
 ):
@@ -81,6 +82,7 @@ def test_the_pool_holds_the_features_that_the_layers_give(deep_run):
     np.testing.assert_array_equal(drawn.targets, tiles.targets[:, :5])
 
 
+@pytest.mark.slow
 def test_it_learns_to_denoise_colour_pairs_with_layers_of_other_sizes(pair_folders):
     recipe = DEEP.replace(widths=(10, 14), filter_sizes=(3, 1), head_size=1, fit_pool=0)
     model = learn(pair_folders / "clean", recipe, inputs=pair_folders / "noisy")

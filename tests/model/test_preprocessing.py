@@ -46,7 +46,9 @@ def combinations():
             steps = channel_steps(scale, channels, outputs)
             steps = (RANGES,) * ranged + steps + (NoiseScaling(0.1),) * scaled
             model = dataclasses.replace(random_model(scale, sizes=(2, 3), **sizes), steps=steps)
-            yield pytest.param(model, count, id=f"x{scale}, {count}>{channels}, {ranged}{scaled}")
+            name = f"x{scale}, {count}>{channels}, {ranged}{scaled}"
+            marks = [pytest.mark.slow] * (scale * channels == 1 and ranged != scaled)
+            yield pytest.param(model, count, id=name, marks=marks)
     for count, ranged in [(1, 0), (3, 1), (2, 0)]:
         model = random_model(1, fold=2, guides=3)
         steps = (RANGES,) * ranged + model.steps + MEASURING + (KeepLight(),) * ranged

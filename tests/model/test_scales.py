@@ -60,8 +60,8 @@ def test_it_is_pooling_down_and_repeating_up_with_added_skips():
     "model",
     [
         pooled_model((1, 2, 4, 2, 1), fold=2),
-        pooled_model((1, 1, 8, 2), scale=2),
-        pooled_model((1, 2, 1, 2), size=5),
+        pytest.param(pooled_model((1, 1, 8, 2), scale=2), marks=pytest.mark.slow),
+        pytest.param(pooled_model((1, 2, 1, 2), size=5), marks=pytest.mark.slow),
     ],
     ids=["folded", "enlarging", "twice"],
 )

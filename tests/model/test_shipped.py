@@ -3,6 +3,7 @@ import shlex
 
 import numpy as np
 import pytest
+from support import with_slow
 
 import deepcam_jax
 from deepcam_jax.inference import choice
@@ -10,7 +11,9 @@ from deepcam_jax.model.shipped import PRETRAINED, shipped_names
 
 NAMES = ["best-x2", "best-x3", "best-x4", "greedy-x2", "paper-bp-x2", "paper-x2", "photo-x2"]
 CHOSEN = [f"{kind}-x{scale}" for kind in choice.KINDS for scale in (2, 3, 4)]
-each_model = pytest.mark.parametrize("name", [*NAMES, "lossy-x2", "jagged-x4"])
+each_model = pytest.mark.parametrize(
+    "name", with_slow([*NAMES, "lossy-x2", "jagged-x4"], "best-x3", "best-x4", "jagged-x4")
+)
 
 
 def test_all_are_there_and_small():

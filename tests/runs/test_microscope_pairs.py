@@ -82,6 +82,7 @@ def test_awkward_pairs_give_a_model_that_gains_in_each_channel(folder, deepcam):
         restore(frame - 1600, folder / "run", axes="ZCYX")
 
 
+@pytest.mark.slow
 def test_one_odd_exposure_leaves_the_outputs_in_the_units_of_the_truths():
     rng, scenes = np.random.default_rng(0), [cells(seed, 96) + 0.05 for seed in range(6)]
     truths = [np.uint16(2000 * scene + 100) for scene in scenes]
@@ -98,6 +99,7 @@ def test_colour_photographs_start_from_nothing(pair_folders):
     assert set_up(request, None)[2].start == "identity"
 
 
+@pytest.mark.slow
 def test_sparse_beads_keep_their_light_or_there_is_a_warning(caplog):
     rng = np.random.default_rng(0)
     beads = scipy.ndimage.gaussian_filter(1.0 * (rng.random((9, 96, 96)) < 1e-3), (0, 1.5, 1.5))
@@ -123,6 +125,7 @@ def test_pairs_that_the_denoiser_does_not_help_start_from_nothing():
     assert set_up(Request(truths, blurred), None)[2].start == "identity"
 
 
+@pytest.mark.slow
 def test_the_shipped_recipe_runs_and_resumes(tmp_path):
     sizes = {"widths": (6, 6, 6), "pooling": (1, 2, 1), "steps": 4, "check_every": 2}
     recipe = preset("microscope", **sizes, batch_tiles=1, tile_size=12, optimizer="adam")

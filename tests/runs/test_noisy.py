@@ -39,6 +39,7 @@ def model(movie):
     return learn(inputs=movie, recipe=preset("noisy", **KEYS))
 
 
+@pytest.mark.slow
 def test_one_noisy_movie_gives_a_better_model_that_keeps_the_light(model):
     output = restore(MOVIE, model, axes="TYX", dtype="float32")
     assert model.context == 2
@@ -65,6 +66,7 @@ def test_a_stopped_run_resumes_and_reports_with_no_psnr(movie, model, tmp_path, 
     assert deepcam("inspect", "--model", tmp_path, "--out", tmp_path / "pictures").status == 0
 
 
+@pytest.mark.slow
 def test_a_flash_keeps_its_frame_and_its_height(model):
     spot = np.exp(-np.add.outer(*[(np.arange(96) - 48) ** 2] * 2) / 18)
     heights = np.array([0, 0, 0, 0, 0.5, 1, 0.5, 0, 0, 0, 0, 0])

@@ -63,6 +63,7 @@ def test_two_folders_give_a_restored_picture(pair_folders, tmp_path, deepcam):
     assert still.held_out_psnr == pytest.approx(record["untouched_psnr"], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_two_noisy_copies_at_another_gain_and_depth_are_a_pair():
     truths = photographs()[1:]
 
@@ -84,6 +85,7 @@ def test_a_model_that_gains_nothing_gets_a_warning(pair_folders, caplog):
     assert "no better than doing nothing" in caplog.text
 
 
+@pytest.mark.slow
 def test_layer_wise_learning_widens_for_colour_and_keeps_colours_flat(pair_folders):
     recipe = ONE_LAYER.replace(fit_steps=5)
     model = learn(pair_folders / "clean", recipe, inputs=pair_folders / "noisy")
@@ -131,6 +133,7 @@ def test_the_range_of_the_values_does_not_matter():
     assert scores[0][0] > evaluate("bicubic", [GRAYS[3]])["mean"]["psnr"] + 0.5
 
 
+@pytest.mark.slow
 def test_a_luma_model_is_tuned_on_the_luma_of_colour_pairs(tiny_run):
     truths = photographs()[1:]
     inputs = [color.from_float(shrink(color.to_float(x), 2, "box"), np.uint8) for x in truths]

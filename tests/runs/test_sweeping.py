@@ -97,6 +97,7 @@ def test_fine_tuning_is_swept_from_the_command_line(tiny_run, photo_folder, tmp_
     deepcam(*words, "--grid", "learning_rate=1,1e-3,1e30").assert_refused("other weights")
 
 
+@pytest.mark.slow
 def test_an_accelerator_fine_tunes_in_one_batch_and_resumes(
     tiny_run, photo_folder, tmp_path, monkeypatch
 ):

@@ -49,6 +49,7 @@ def test_layers_have_the_papers_structure(tiny_run):
     np.testing.assert_allclose(np.sum(last.atoms**2, axis=(1, 2, 3)), 1, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_printed_method_at_x3_with_even_filters(tmp_path):
     small = {"scale": 3, "widths": 8, "filter_sizes": 2, "synthesis_size": 3, "ipad_rhos": (0, 0.1)}
     recipe = deepcam_jax.preset(
@@ -76,6 +77,7 @@ def test_new_values_change_the_model_and_compile_nothing(tiny_run, photo_folder,
     assert not np.allclose(model.parameters.synthesis, load(tiny_run).parameters.synthesis)
 
 
+@pytest.mark.slow
 def test_only_greedy_descends_and_it_leaves_the_ipad_alone(tiny_run, photo_folder, monkeypatch):
     greedy, plain = learn(photo_folder, TINY.replace(fit_steps=300)), load(tiny_run)
     assert greedy.provenance[0]["held_out_psnr"] > plain.provenance[0]["held_out_psnr"] + 0.05
