@@ -45,6 +45,12 @@ def merit(record: Record, recipe: EitherRecipe) -> float:
     return -record["held_out_loss"] if "held_out_loss" in record else record["held_out_psnr"]
 
 
+def kept_start(history: Sequence[Record], recipe: EitherRecipe) -> bool:
+    """Whether training took steps, and none of them beat the weights that it began with."""
+    checks = [one for one in history if "step" in one]
+    return len(checks) > 1 and max(checks, key=lambda one: merit(one, recipe))["step"] == 0
+
+
 def train(
     task: loop.Task,
     variables: Any,

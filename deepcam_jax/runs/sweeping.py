@@ -20,7 +20,7 @@ from deepcam_jax.data import datasets
 from deepcam_jax.data.corpus import Corpus
 from deepcam_jax.data.degraded import Degrade
 from deepcam_jax.data.scoring import Loss
-from deepcam_jax.descent.end_to_end import merit
+from deepcam_jax.descent.end_to_end import kept_start
 from deepcam_jax.errors import InputError
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.shipped import load
@@ -84,8 +84,7 @@ class _Work:
         run = self.folder / member.name
         reason = sweep_folder.failure(run)
         history = [] if reason else read_history(run)
-        steps = [(merit(one, member.recipe), -one["step"]) for one in history if "step" in one]
-        if steps and max(steps)[1] == 0 and jax.process_index() == 0:
+        if kept_start(history, member.recipe) and jax.process_index() == 0:
             _LOG.warning("%s never beat the model that it started from, and keeps it", member.name)
         score = None if reason else self.data.score(model := load(run), member)
         if not reason and (fault := training.shortfall(model)) and jax.process_index() == 0:

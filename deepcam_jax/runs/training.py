@@ -14,6 +14,7 @@ from deepcam_jax.data.corpus import Corpus
 from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.degraded import Degrade
 from deepcam_jax.data.scoring import Loss
+from deepcam_jax.descent.end_to_end import kept_start
 from deepcam_jax.errors import DivergedError, InputError
 from deepcam_jax.evaluation.verdict import Verdict
 from deepcam_jax.model.parameters import Model
@@ -94,7 +95,7 @@ def _run(request: Request, recipe: Any, callback: Callback | None, progress: boo
             _show(run_batch(learner, [run], pools), display)
     if run.model is None:
         raise DivergedError(run.failure)
-    _warn_of_failings(run.model, has_inputs="--inputs" in pools.flags)
+    _warn_of_failings(run.model, "--inputs" in pools.flags, kept_start(run.history, recipe))
     return run.model
 
 
@@ -105,7 +106,7 @@ def shortfall(model: Model) -> str:
     return f"no better than {rival}" * is_short
 
 
-def _warn_of_failings(model: Model, has_inputs: bool) -> None:
+def _warn_of_failings(model: Model, has_inputs: bool, is_unchanged: bool) -> None:
     facts = model.provenance[-1]
     if "verdict" in facts:
         if not (verdict := Verdict(**facts["verdict"])).is_better:
@@ -116,6 +117,9 @@ def _warn_of_failings(model: Model, has_inputs: bool) -> None:
         if has_inputs:
             cure = f"check that the images are the clean ones and the inputs are not, or {cure}"
         _LOG.warning("the model is %s on held-out images; %s", fault, cure)
+    elif is_unchanged:
+        cause = "learning never beat the model that it started from, and keeps it"
+        _LOG.warning("%s; learn longer, or at a lower rate", cause)
     if (kept := facts.get("contrast_kept", 1)) < _LEAST_CONTRAST:
         cause = f"the model keeps only {kept:.0%} of the light of small objects"
         _LOG.warning("%s; learn longer, or from brighter inputs, before you measure any", cause)

@@ -11,11 +11,12 @@ SHORT = finetune_preset(steps=150, check_every=50, tile_size=16)
 
 
 def test_it_improves_stays_flat_and_resumes_to_the_same_model(
-    tiny_run, photo_folder, tmp_path, monkeypatch
+    tiny_run, photo_folder, tmp_path, monkeypatch, caplog
 ):
     tuned = finetune(tiny_run, photo_folder, SHORT)
     before, after = (record["held_out_psnr"] for record in tuned.provenance)
     assert after > before + 0.03
+    assert "never beat" not in caplog.text
     np.testing.assert_allclose(deepcam_jax.upscale(np.full((5, 5), 0.9), tuned), 0.9, atol=1e-4)
 
     def save_and_die(*arguments, save=RunFolder.save_checkpoint):
@@ -31,19 +32,21 @@ def test_it_improves_stays_flat_and_resumes_to_the_same_model(
         finetune(tuned, photo_folder, SHORT, out=tmp_path)
 
 
-def test_the_start_is_kept_if_nothing_beats_it(tiny_run, photo_folder):
+def test_the_start_is_kept_if_nothing_beats_it(tiny_run, photo_folder, caplog):
     tuned = finetune(tiny_run, photo_folder, SHORT.replace(steps=20, learning_rate=1))
     np.testing.assert_allclose(
         tuned.parameters.synthesis, load(tiny_run).parameters.synthesis, atol=1e-4
     )
+    assert "never beat the model that it started from" in caplog.text
 
 
-def test_the_last_weights_are_kept_on_request_though_they_are_worse(tiny_run, photo_folder):
+def test_the_last_weights_are_kept_on_request_though_they_are_worse(tiny_run, photo_folder, caplog):
     recipe, records = SHORT.replace(steps=20, learning_rate=1, keep_best=False), []
     tuned = finetune(tiny_run, photo_folder, recipe, callback=records.append)
     first, last = (record["held_out_psnr"] for record in records)
     assert tuned.provenance[-1]["held_out_psnr"] == last < first
     assert np.abs(tuned.parameters.synthesis - load(tiny_run).parameters.synthesis).max() > 0.01
+    assert "never beat" not in caplog.text
 
 
 def test_divergence_is_an_error_and_writes_no_model(tiny_run, photo_folder, tmp_path):
