@@ -12,7 +12,7 @@ def require(module: str, purpose: str, extra: str | None = "microscopy") -> Any:
         return importlib.import_module(module)
     except ImportError:
         package = module.partition(".")[0]
-        cure = f"in deepcam's folder, run `pip install '.[{extra}]'`"
+        cure = f"add the extra {extra}, which in a clone is `pip install '.[{extra}]'`"
         if extra is None:
             cure = f"run `pip install {package}`, or use deepcam with Python 3.13"
         raise InputError(f"{purpose} needs the package {package}; {cure}") from None

@@ -104,7 +104,7 @@ def _download(url: str, digest: str) -> bytes:
             asked = _asked_wait(error)
             if asked is None or pause is None or asked > _LONGEST_WAIT:
                 when = f"in {asked:.0f} s" if asked else "later"
-                cure = f"try again {when}, or give --mirror"
+                cure = f"try again {when}, or name another server with --mirror"
                 raise InputError(f"cannot download {url} ({error}); {cure}") from None
             _LOG.info("%s; trying again in %.0f s", error, max(asked, pause))
             time.sleep(max(asked, pause))

@@ -25,6 +25,8 @@ def sweep_figure(members: Sequence[tuple[Mapping[str, Any], float | None]]) -> F
             axes.legend()
         if is_numeric and min(values) > 0 and max(values) >= 10 * min(values):
             axes.set_xscale("log")
+        elif type(values[0]) is int:
+            axes.locator_params("x", integer=True)
         axes.set(xlabel=key, ylabel="held-out PSNR (dB)")
         axes.ticklabel_format(axis="y", useOffset=False)
     return figure

@@ -26,4 +26,4 @@ matrix, sphere = jnp.diag(jnp.array([3.0, 1.0, 2.0])), Spheres(jnp.eye(3))
 state = conjugate_gradient.init(jnp.ones((1, 3)), sphere)
 while state.status == Status.RUNNING and state.iterations < 50:
     state, info = conjugate_gradient.step(lambda x: jnp.sum(x @ matrix * x), state, sphere)
-print(state.point, state.value)
+print(f"the least eigenvalue is {state.value:.3f}, at {state.point[0]}")
