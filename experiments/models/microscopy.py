@@ -101,11 +101,18 @@ def _scores(truths: Frames, inputs: Frames, bm3d: Frames, fit_gain: bool, **mode
 
 def _fmd() -> dict[str, Any]:
     truths, inputs = frames("FMD")
-    bm3d, result = _by_bm3d("FMD", inputs), {}
-    for kind, word in {"all": "", **_KINDS}.items():
+    bm3d, kinds, counts = _by_bm3d("FMD", inputs), {}, []
+    for kind, word in _KINDS.items():
         chosen = {name: x for name, x in truths.items() if word in name}
-        result[kind] = _scores(chosen, inputs, bm3d, fit_gain=False)
-    return result
+        kinds[kind] = _scores(chosen, inputs, bm3d, fit_gain=False)
+        counts.append(len(chosen))
+
+    def mean(method: str, metric: str) -> float:
+        """Over all the frames, so that the blur keeps the best width for each kind."""
+        return statistics.fmean([one[method][metric] for one in kinds.values()], counts)
+
+    means = {name: {key: mean(name, key) for key in ("psnr", "ssim")} for name in kinds["confocal"]}
+    return {"all": means, **kinds}
 
 
 def _w2s() -> dict[str, Any]:
