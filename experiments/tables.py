@@ -347,7 +347,7 @@ def _ranges() -> _Rows:
 def _headline_restoring() -> _Rows:
     frames, photos = _result("microscopy"), _result("restoration")
     fmd, w2s, alone = frames["fmd"]["all"], frames["w2s"], _result("own_data")["w2s"]["alone"]
-    yield "[real noise](docs/denoising.md#results)", "ours", "the best blur", "BM3D"
+    yield "real noise", "ours", "the best blur", "BM3D"
     for title, ours, others in (
         ("FMD's microscope frames, with no training", fmd["default"], fmd),
         ("W2S's, with no training", w2s["default"], w2s),
