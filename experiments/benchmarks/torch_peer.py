@@ -12,7 +12,10 @@ from deepcam_jax.model.parameters import Layer, Parameters
 def variants(function: Callable[..., Any], compiled: bool) -> dict[str, Callable[..., Any]]:
     if not compiled:
         return {"PyTorch": function}
-    return {"PyTorch": function, "PyTorch, compiled": torch.compile(function, dynamic=False)}
+    # After eight shapes PyTorch quietly stops compiling. So count afresh, and make that an error.
+    torch.compiler.reset()
+    whole_graph = torch.compile(function, dynamic=False, fullgraph=True)
+    return {"PyTorch": function, "PyTorch, compiled": whole_graph}
 
 
 def as_tensor(maps: Any) -> Any:
