@@ -9,7 +9,8 @@ import numpy as np
 
 from deepcam_jax._parallel import host_map
 from deepcam_jax.data.pool import Example, Pool, Pools
-from deepcam_jax.images import color, degradations, resize, sensors, turns
+from deepcam_jax.data.simulator import sensors
+from deepcam_jax.images import color, degradations, resize, turns
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.context import Context, among, middle_and_others
 from deepcam_jax.model.forward import unshuffle

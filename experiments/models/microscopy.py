@@ -14,8 +14,9 @@ from absl import flags
 import deepcam_jax
 from deepcam_jax import commands
 from deepcam_jax.data import datasets, planes
+from deepcam_jax.data.simulator import specimens
 from deepcam_jax.formats.reading import read_picture
-from deepcam_jax.images import color, specimens
+from deepcam_jax.images import color
 from deepcam_jax.model.shipped import MICROSCOPE
 from deepcam_jax.plots import style
 from experiments import harness

@@ -13,8 +13,9 @@ from absl import flags
 
 import deepcam_jax
 from deepcam_jax.data import datasets
+from deepcam_jax.data.simulator import specimens
 from deepcam_jax.evaluation.verdict import Verdict
-from deepcam_jax.images import metrics, specimens
+from deepcam_jax.images import metrics
 from deepcam_jax.plots import style
 from experiments import harness
 from experiments.benchmarks import timing

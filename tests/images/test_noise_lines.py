@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import glow, photographs
 
-from deepcam_jax.images import noise_lines, sensors
+from deepcam_jax.data.simulator import sensors
+from deepcam_jax.images import noise_lines
 from deepcam_jax.model.preprocessing import HotPixels
 
 

@@ -8,9 +8,10 @@ from collections.abc import Callable
 import numpy as np
 import scipy  # which loads a submodule only when it is used
 
-from deepcam_jax.images import color, specimens
+from deepcam_jax.data.simulator import specimens
+from deepcam_jax.data.simulator.specimens import Rng, blurred, log_uniform, random_field, specimen
+from deepcam_jax.images import color
 from deepcam_jax.images.degradations import round_trip
-from deepcam_jax.images.specimens import Rng, blurred, log_uniform, random_field, specimen
 
 Exposure = tuple[np.ndarray, np.ndarray]
 

@@ -1,0 +1,1 @@
+"""Simulated microscopes and cameras, from which the shipped denoiser learns."""
