@@ -17,8 +17,9 @@ from skimage import data
 from deepcam_jax import Model, Recipe
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.context import Context
+from deepcam_jax.model.measured.steps import MEASURING
 from deepcam_jax.model.parameters import Parameters, as_layers
-from deepcam_jax.model.preprocessing import MEASURING, ChannelsApart
+from deepcam_jax.model.preprocessing import ChannelsApart
 from deepcam_jax.recipes.settings import as_text
 
 ROOT = Path(__file__).parent.parent

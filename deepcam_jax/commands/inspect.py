@@ -20,7 +20,7 @@ flags.DEFINE_bool("overwrite", False, "Replace earlier pictures in that folder."
 
 def _data_lines(model: Any) -> list[str]:
     from deepcam_jax.images.ranges import as_text
-    from deepcam_jax.model.preprocessing import NoiseMaps
+    from deepcam_jax.model.measured.steps import NoiseMaps
 
     sizes, levels, lines = model.architecture, model.levels, []
     if sizes.input_width > 1 or sizes.output_channels > 1:

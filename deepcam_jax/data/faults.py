@@ -7,7 +7,7 @@ import scipy  # which loads a submodule only when it is used
 
 from deepcam_jax.data import gain_offset
 from deepcam_jax.images import alignment, color, resize
-from deepcam_jax.model.preprocessing import without_hot_pixels
+from deepcam_jax.model.measured.steps import without_hot_pixels
 
 # Cameras drift by half a pixel, and plain decimation shifts by nearly half an input pixel.
 _MOST_SHIFT_IN_TRUTH, _MOST_SHIFT_IN_INPUT = 0.75, 0.45

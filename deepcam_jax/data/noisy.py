@@ -25,8 +25,9 @@ from deepcam_jax.inference.denoisers import are_stains, choose_denoiser
 from deepcam_jax.inference.plan import plan_for_slices
 from deepcam_jax.inference.upscaling import run
 from deepcam_jax.model.context import middle_and_others
+from deepcam_jax.model.measured.steps import MEASURING, without_hot_pixels
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.model.preprocessing import MEASURING, channel_steps, fitted, without_hot_pixels
+from deepcam_jax.model.preprocessing import channel_steps, fitted
 from deepcam_jax.model.shipped import load
 from deepcam_jax.recipes.recipe import BaseRecipe, FinetuneRecipe
 

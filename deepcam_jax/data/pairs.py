@@ -27,14 +27,9 @@ from deepcam_jax.images.stacks import as_sample, sampled_indices
 from deepcam_jax.inference.denoisers import are_stains
 from deepcam_jax.inference.upscaling import restore
 from deepcam_jax.model.context import middle_and_others
+from deepcam_jax.model.measured.steps import MEASURING
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.model.preprocessing import (
-    MEASURING,
-    Normalization,
-    channel_steps,
-    fitted,
-    for_channels,
-)
+from deepcam_jax.model.preprocessing import Normalization, channel_steps, fitted, for_channels
 from deepcam_jax.recipes.recipe import BaseRecipe
 
 _LOG = logging.getLogger(__name__)

@@ -20,7 +20,7 @@ from deepcam_jax.data.thinning import thinned
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import Image, Roles
 from deepcam_jax.images.ranges import extremes
-from deepcam_jax.model.preprocessing import without_hot_pixels
+from deepcam_jax.model.measured.steps import without_hot_pixels
 from deepcam_jax.recipes.recipe import BaseRecipe
 
 _MOST_SPARE = 12  # some sets are cropped to a multiple of 12 before they are shrunk

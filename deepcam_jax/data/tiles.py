@@ -14,7 +14,8 @@ from deepcam_jax.images import color, degradations, resize, turns
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.context import Context, among, middle_and_others
 from deepcam_jax.model.forward import unshuffle
-from deepcam_jax.model.preprocessing import MEASURING, Steps, fitted, prepared, prepared_targets
+from deepcam_jax.model.measured.steps import MEASURING
+from deepcam_jax.model.preprocessing import Steps, fitted, prepared, prepared_targets
 from deepcam_jax.recipes.recipe import BaseRecipe
 
 Pair = tuple[np.ndarray, np.ndarray]  # inputs and their targets, with channels last

@@ -9,8 +9,8 @@ import numpy as np
 from deepcam_jax.data.tiles import named_rng
 from deepcam_jax.model.architecture import Architecture, margins
 from deepcam_jax.model.context import Context
+from deepcam_jax.model.measured.steps import KeepLight
 from deepcam_jax.model.parameters import Layer, Model, Parameters, as_layers
-from deepcam_jax.model.preprocessing import KeepLight
 
 _THRESHOLD = 0.01
 _NOISE = 0.1

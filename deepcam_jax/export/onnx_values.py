@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from deepcam_jax.images import noise
-from deepcam_jax.model.preprocessing import beside, regrouped, side_by_side
+from deepcam_jax.model.measured import white_noise
+from deepcam_jax.model.operations import beside, regrouped, side_by_side
 
 _END = 2**31 - 1
 
@@ -135,7 +135,9 @@ def _(values: Node, axis: int) -> tuple[Node, Node]:
     return padded.cut(axis, 0, -2), padded.cut(axis, 2, 0)
 
 
-@noise.block_cosines.register
+@white_noise.block_cosines.register
 def _(planes: Node) -> Node:
-    side = noise.BLOCK
-    return planes.mirrored(0, side - 1).correlated(noise.FILTERS.reshape(-1, side, side, 1), side)
+    side = white_noise.BLOCK
+    return planes.mirrored(0, side - 1).correlated(
+        white_noise.FILTERS.reshape(-1, side, side, 1), side
+    )

@@ -13,8 +13,8 @@ import numpy as np
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.ranges import UNIT, as_text
 from deepcam_jax.model.architecture import Architecture, margins
+from deepcam_jax.model.measured.steps import NoiseMaps, NoiseScaling
 from deepcam_jax.model.parameters import Model, check_model
-from deepcam_jax.model.preprocessing import NoiseMaps, NoiseScaling
 
 _LOG = logging.getLogger(__name__)
 _MOST_BOUND = 15  # players bind 16 textures to a pass, and one may be a sum so far

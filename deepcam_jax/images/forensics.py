@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from deepcam_jax.images.noise import COSINES
+_COSINES = np.cos(np.pi * np.outer(np.arange(8), np.arange(8) + 0.5) / 8)
+COSINES = (_COSINES / np.linalg.norm(_COSINES, axis=1, keepdims=True)).astype(np.float32)
 
 SPECTRUM_SIDE = 12
 JPEG_SIDE = 8

@@ -13,7 +13,7 @@ from deepcam_jax.images.resize import nearest_indices
 from deepcam_jax.inference import storing, strips
 from deepcam_jax.inference.plan import Plan
 from deepcam_jax.inference.storing import Tally
-from deepcam_jax.model.preprocessing import Gain
+from deepcam_jax.model.measured.steps import Gain
 
 _SMALL_PLANE = 2**22  # values of output, of which each core can hold a plane
 

@@ -11,7 +11,7 @@ from deepcam_jax.images import color
 from deepcam_jax.images.image import Image
 from deepcam_jax.inference import residuals, storing
 from deepcam_jax.inference.plan import Plan
-from deepcam_jax.model.preprocessing import HotPixels, without_hot_pixels
+from deepcam_jax.model.measured.steps import HotPixels, without_hot_pixels
 
 _LOG = logging.getLogger(__name__)
 

@@ -5,10 +5,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from deepcam_jax.images import color, noise_lines, stacks
+from deepcam_jax.images import color, stacks
 from deepcam_jax.images.image import GRAY, RGB, Roles
 from deepcam_jax.inference.choice import Choice
-from deepcam_jax.model.preprocessing import without_hot_pixels
+from deepcam_jax.model.measured import noise_lines
+from deepcam_jax.model.measured.steps import without_hot_pixels
 from deepcam_jax.model.shipped import MICROSCOPE
 
 _WHITE = Choice("denoise", "the noise looks white and even")

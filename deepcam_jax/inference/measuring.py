@@ -9,10 +9,13 @@ import numpy as np
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import holes, ranges, regions, stacks
 from deepcam_jax.images.image import Role
-from deepcam_jax.model.preprocessing import NoiseMaps, NoiseScaling, Steps, fitted
+from deepcam_jax.model.measured import noise_lines
+from deepcam_jax.model.measured.steps import NoiseMaps, NoiseScaling
+from deepcam_jax.model.preprocessing import Steps, fitted
 
 _MOST_SAMPLED_PIXELS = 2**23
 _PIECES, _MOST_TRIED = 16, 1024
+_MOST_DISAGREEMENT = 1.6  # between a plane's own noise and what the whole sample predicts for it
 _Constants = tuple[float | None, ...]  # the value of each channel that has only one
 
 
@@ -73,6 +76,22 @@ def _fitted_to(steps: Steps, sample: Sequence[np.ndarray]) -> Measured:
     return Measured(fitted(steps, lambda: stacks.as_sample(alike)), constants)
 
 
+def _share_their_noise(planes: Sequence[np.ndarray]) -> bool:
+    """Whether planes look like one acquisition, and not like several channels or cameras."""
+
+    def gray(some: Sequence[np.ndarray]) -> np.ndarray:
+        return np.moveaxis(stacks.as_sample(some), 3, 0)[:, 0, ..., None]
+
+    whole = noise_lines.measure(gray(planes))
+    for own in (noise_lines.measure(gray([plane])) for plane in planes if np.ptp(plane)):
+        ours, theirs = (
+            np.mean(x.deviations(own.mean)[:2], axis=0) * x.deviation for x in (own, whole)
+        )
+        if (np.maximum(ours, theirs) > _MOST_DISAGREEMENT * np.minimum(ours, theirs)).any():
+            return False
+    return True
+
+
 def _are_one_acquisition(picture: Picture, sample: Sequence[np.ndarray]) -> bool:
     image, (height, width, channels) = picture.image, sample[0].shape
     if image.plane_count == 1 or not set(image.stack_axes) - set("TZ"):
@@ -80,7 +99,7 @@ def _are_one_acquisition(picture: Picture, sample: Sequence[np.ndarray]) -> bool
     # Unnamed axes may hold channels, of which a sample at even steps might see only one.
     numbers = range(min(image.plane_count, 5))
     first = (picture.filled_plane(i, slice(height), slice(width))[..., :channels] for i in numbers)
-    return stacks.share_their_noise([*first, *sample])
+    return _share_their_noise([*first, *sample])
 
 
 def measure(steps: Steps, picture: Picture, sample: Sequence[np.ndarray]) -> tuple[Measured, ...]:

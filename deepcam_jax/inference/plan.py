@@ -19,16 +19,15 @@ from deepcam_jax.inference.choice import Choice, choose
 from deepcam_jax.inference.denoisers import are_stains, choose_denoiser
 from deepcam_jax.model.context import Context
 from deepcam_jax.model.levels import Levels
+from deepcam_jax.model.measured.steps import HotPixels, without_hot_pixels
 from deepcam_jax.model.parameters import Model, check_model
 from deepcam_jax.model.preprocessing import (
     ChannelsApart,
-    HotPixels,
     Normalization,
     Opponent,
     Steps,
     fitted,
     for_channels,
-    without_hot_pixels,
 )
 from deepcam_jax.model.shipped import AUTO, bicubic_model, load, nearest_scale
 

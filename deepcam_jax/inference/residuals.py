@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from deepcam_jax.images import noise_lines, regions
+from deepcam_jax.images import regions
 from deepcam_jax.images.image import Image
 from deepcam_jax.inference.denoisers import follow_spots, follow_texture
+from deepcam_jax.model.measured import noise_lines
 
 _SIDE, _LEAST_SIDE = 384, 64
 _MOST_ENERGY = 2.5  # times the noise's, which noise alone passes in about one block in 5,000

@@ -16,6 +16,7 @@ from deepcam_jax.inference.tiling import enlarge_in_tiles, tile_shape
 from deepcam_jax.model import preprocessing
 from deepcam_jax.model.context import among, middle_and_others
 from deepcam_jax.model.levels import Levels
+from deepcam_jax.model.measured.steps import KeepLight
 from deepcam_jax.model.parameters import Model
 
 Strips = Iterator[tuple[slice, np.ndarray]]
@@ -174,7 +175,7 @@ def _each_strip(window: Window, plan: Plan, wanted: slice, spare: np.ndarray) ->
 
 
 @dataclasses.dataclass(frozen=True)
-class _LightMeter(preprocessing.KeepLight):
+class _LightMeter(KeepLight):
     """Notes the light that each strip has lost, and changes nothing."""
 
     sums: list[np.ndarray]
@@ -191,7 +192,7 @@ def strips(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> Strips
 
     `spare` is where those rows will be stored. The network may write there, to save a copy.
     """
-    if plan.steps[-1:] != (preprocessing.KeepLight(),):
+    if plan.steps[-1:] != (KeepLight(),):
         return _each_strip(window, plan, rows, spare)
     # The light is that of all those rows, so the strips wait until the last is done.
     steps, meter = plan.steps[:-1], _LightMeter([])

@@ -11,20 +11,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from deepcam_jax.model.preprocessing import (
-    Map,
-    MeasuredNoise,
-    Step,
-    Steps,
-    Values,
-    beside,
-    side_by_side,
-)
+from deepcam_jax.model.measured.events import only_noise
+from deepcam_jax.model.measured.steps import MeasuredNoise
+from deepcam_jax.model.operations import Values, side_by_side
+from deepcam_jax.model.preprocessing import Step, Steps
 
 Slice = TypeVar("Slice")
-# The deviations at which a difference is taken to be real. Any lower, and chance makes faint blobs.
-_LIKELY, _CERTAIN = 4, 5.5
-_LEFT_BY_BLURS = 19 / 81  # of white noise, by two of `_blurred`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,36 +30,6 @@ class Context(Step):
     @property
     def guides(self) -> int:  # type: ignore[override]
         return 2 * self.count
-
-
-def _blurred(values: Values) -> Values:
-    for axis in (1, 2):
-        values = sum(beside(values, axis), values)
-    return values / 9
-
-
-def _certainty(scores: Values) -> Values:
-    return ((abs(scores) - _LIKELY) / (_CERTAIN - _LIKELY)).clip(0, 1)
-
-
-def _events(differences: Values, deviations: Values) -> Values:
-    """The patches that stand out from noise of this size, with their faint rims."""
-    smooth = _blurred(differences)
-    cores = _certainty(_blurred(smooth) / deviations / _LEFT_BY_BLURS)
-    return smooth * (_blurred(_blurred(cores)) * 6).clip(0, 1)
-
-
-def _only_noise(plane: Values, differences: Values, count: int, noise_at: Map) -> Values:
-    """The differences of `count` neighbours from a plane, without what noise cannot explain.
-
-    Their mean comes first, since an event in the plane itself shows best there.
-    """
-    mean = differences @ np.full((count, 1), 1 / count, np.float32)
-    deviations = noise_at(_blurred(_blurred(plane + mean * 0.5)))
-    rest = differences - _events(mean, deviations * (1 + 1 / count) ** 0.5)
-    rest = rest - _events(rest, deviations * 2**0.5)
-    deviations = noise_at(plane + differences * 0.5).clip(deviations, None)
-    return rest * (1 - _certainty(rest / deviations / 2**0.5))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,7 +48,7 @@ class Neighbours(Step):
         differences = side_by_side(*(one - plane for one in self.slices))
         if self.measured:
             noise_at = self.measured.coarse_deviations
-            differences = _only_noise(plane, differences, len(self.slices), noise_at)
+            differences = only_noise(plane, differences, len(self.slices), noise_at)
         return side_by_side(inputs, differences)
 
     def prepare_targets(self, targets: Values) -> Values:

@@ -16,6 +16,7 @@ from deepcam_jax.model import preprocessing
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.context import Context
 from deepcam_jax.model.levels import Levels, as_steps
+from deepcam_jax.model.measured import steps as measured
 from deepcam_jax.model.parameters import Model, Parameters, as_layers, check_model, named_arrays
 
 FORMAT_VERSION = 3
@@ -23,8 +24,8 @@ _NEW_IN_FORMAT_2 = ("channels", "output_channels", "fold")
 _NEW_IN_FORMAT_3 = ("pooling", "guides")
 _STORED_STEPS = (
     *(preprocessing.Normalization, preprocessing.Luma, preprocessing.Opponent),
-    *(preprocessing.ChannelsApart, preprocessing.GrayAsColor, preprocessing.NoiseScaling),
-    *(preprocessing.HotPixels, preprocessing.NoiseMaps, Context, preprocessing.KeepLight),
+    *(preprocessing.ChannelsApart, preprocessing.GrayAsColor, measured.NoiseScaling),
+    *(measured.HotPixels, measured.NoiseMaps, Context, measured.KeepLight),
 )
 MODEL_FILE_NAME = "model.safetensors"
 

@@ -16,8 +16,8 @@ from deepcam_jax.model import preprocessing
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.context import among, middle_and_others
 from deepcam_jax.model.convolution import Features, responses_of
+from deepcam_jax.model.operations import Values, regrouped
 from deepcam_jax.model.parameters import Layers, Model, Parameters
-from deepcam_jax.model.preprocessing import Values, regrouped
 from deepcam_jax.model.scales import across_scales, lost_rows
 from deepcam_jax.model.shipped import bicubic_model
 

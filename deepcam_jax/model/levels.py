@@ -6,7 +6,8 @@ import numpy as np
 
 from deepcam_jax.images.ranges import UNIT, Range
 from deepcam_jax.model.architecture import Architecture
-from deepcam_jax.model.preprocessing import NoiseScaling, Normalization, Steps, channel_steps
+from deepcam_jax.model.measured.steps import NoiseScaling
+from deepcam_jax.model.preprocessing import Normalization, Steps, channel_steps
 
 
 class Levels(NamedTuple):

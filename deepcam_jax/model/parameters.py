@@ -13,16 +13,8 @@ from deepcam_jax.images.image import SAMPLE_TYPES, band_roles
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.context import Context
 from deepcam_jax.model.levels import Levels, as_steps
-from deepcam_jax.model.preprocessing import (
-    KeepLight,
-    NoiseMaps,
-    NoiseScaling,
-    Normalization,
-    Opponent,
-    Step,
-    Steps,
-    for_channels,
-)
+from deepcam_jax.model.measured.steps import KeepLight, NoiseMaps, NoiseScaling
+from deepcam_jax.model.preprocessing import Normalization, Opponent, Step, Steps, for_channels
 
 # Models live on the host between compiled steps, so either kind of array may hold a parameter.
 Tensor = Array | np.ndarray

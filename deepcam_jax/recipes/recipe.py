@@ -11,7 +11,7 @@ from deepcam_jax.images.image import MOST_CHANNELS
 from deepcam_jax.images.resize import KERNELS
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.context import Context
-from deepcam_jax.model.preprocessing import NoiseMaps
+from deepcam_jax.model.measured.steps import NoiseMaps
 from deepcam_jax.recipes.ipad_rule import with_full_rank
 from deepcam_jax.recipes.settings import Table, coerce, entry_field, flattened, setting
 

@@ -18,8 +18,8 @@ from deepcam_jax.evaluation.verdict import judge
 from deepcam_jax.images import turns
 from deepcam_jax.images.ranges import UNIT
 from deepcam_jax.model.levels import Levels
+from deepcam_jax.model.measured.steps import MEASURING, KeepLight
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.model.preprocessing import MEASURING, KeepLight
 from deepcam_jax.model.shipped import load
 from deepcam_jax.plots.comparison import before_and_after, before_and_removed
 from deepcam_jax.recipes.batch import Recipes

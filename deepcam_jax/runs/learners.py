@@ -16,10 +16,10 @@ from deepcam_jax.descent import starts
 from deepcam_jax.descent.end_to_end import Resumed, backpropagate, merit
 from deepcam_jax.descent.losses import OwnLoss
 from deepcam_jax.errors import InputError
-from deepcam_jax.images import noise
 from deepcam_jax.layerwise.algorithm import learn_layerwise
 from deepcam_jax.layerwise.method import Method, check_term_weights
 from deepcam_jax.model.forward import shuffle
+from deepcam_jax.model.measured import white_noise
 from deepcam_jax.model.parameters import Model, Parameters
 from deepcam_jax.model.shipped import earlier_weights
 from deepcam_jax.recipes.batch import Recipes
@@ -70,8 +70,10 @@ class Learner:
 
 def _for_noise(parameters: Parameters, learned_at: float, sampler: Sampler) -> Parameters:
     """Parameters for the sampler's noise. Scaling every threshold is like scaling the input."""
-    side = noise.BLOCK * (8 // sampler.recipe.folding)  # whole blocks, whatever the fold
-    gains, _ = noise.gain_and_share(shuffle(sampler.draw(64, side, 1, "noise").inputs), learned_at)
+    side = white_noise.BLOCK * (8 // sampler.recipe.folding)  # whole blocks, whatever the fold
+    gains, _ = white_noise.gain_and_share(
+        shuffle(sampler.draw(64, side, 1, "noise").inputs), learned_at
+    )
     factor = np.float32(np.median(1 / gains))
     layers = tuple(one._replace(thresholds=one.thresholds * factor) for one in parameters.layers)
     return parameters._replace(layers=layers)

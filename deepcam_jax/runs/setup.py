@@ -17,8 +17,8 @@ from deepcam_jax.descent.losses import OwnLoss
 from deepcam_jax.errors import InputError
 from deepcam_jax.layerwise.method import chosen_method, method_names, probes
 from deepcam_jax.model.context import Context
+from deepcam_jax.model.measured.steps import NoiseMaps
 from deepcam_jax.model.parameters import Model, check_model
-from deepcam_jax.model.preprocessing import NoiseMaps
 from deepcam_jax.model.shipped import MICROSCOPE, load
 from deepcam_jax.recipes.functions import function_name
 from deepcam_jax.recipes.presets import any_preset, default_preset

@@ -14,8 +14,8 @@ from deepcam_jax.export.onnx_graph import to_onnx
 from deepcam_jax.inference import strips
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.context import Context
+from deepcam_jax.model.measured.steps import MEASURING, KeepLight
 from deepcam_jax.model.parameters import Parameters, as_layers
-from deepcam_jax.model.preprocessing import MEASURING, KeepLight
 
 WEIGHTS = [0.05, 0.1, 0.4, 0.2, 0.25]
 

@@ -22,13 +22,8 @@ from deepcam_jax.images.ranges import Range
 from deepcam_jax.inference import strips
 from deepcam_jax.model import preprocessing
 from deepcam_jax.model.forward import predict, with_steps
-from deepcam_jax.model.preprocessing import (
-    MEASURING,
-    KeepLight,
-    NoiseScaling,
-    Normalization,
-    channel_steps,
-)
+from deepcam_jax.model.measured.steps import MEASURING, KeepLight, NoiseScaling
+from deepcam_jax.model.preprocessing import Normalization, channel_steps
 from deepcam_jax.recipes.recipe import BaseRecipe
 
 RANGES = Normalization(Range((-1.0,), (3.0,)), Range((2.0,), (1.0,)), "float32")

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from skimage import data
 
-from deepcam_jax.images import noise
+from deepcam_jax.model.measured import white_noise
 
 
 def deviation(plane):
-    gain, share = noise.gain_and_share(plane[None, ..., None], deviation=1)
+    gain, share = white_noise.gain_and_share(plane[None, ..., None], deviation=1)
     return (share**0.5 / gain).item()
 
 

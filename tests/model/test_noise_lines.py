@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from support import glow, photographs
 
 from deepcam_jax.data.simulator import sensors
-from deepcam_jax.images import noise_lines
-from deepcam_jax.model.preprocessing import HotPixels
+from deepcam_jax.model.measured import noise_lines
+from deepcam_jax.model.measured.steps import HotPixels
 
 
 def deviations(plane, at):

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepcam_jax.images.noise import BLOCK, block_cosines, regrouped, spatial_mean
+from deepcam_jax.model.measured.white_noise import BLOCK, block_cosines, spatial_mean
+from deepcam_jax.model.operations import regrouped
 
 _FREQUENCY = np.add.outer(*[np.arange(BLOCK)] * 2).reshape(-1, 1)
 _IN_BAND = np.digitize(_FREQUENCY, [1, 3, 7]) == [3, 2, 1]  # high, middle and low

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from deepcam_jax.images.forensics import COSINES
+
 BLOCK = 8
 _ROUNDS, _TINY = 8, 1e-12
 _MOST_DETAIL = 3.0  # in deviations of the noise; the denoisers have learned up to about this
 
-_COSINES = np.cos(np.pi * np.outer(np.arange(BLOCK), np.arange(BLOCK) + 0.5) / BLOCK)
-COSINES = (_COSINES / np.linalg.norm(_COSINES, axis=1, keepdims=True)).astype(np.float32)
 FILTERS = np.kron(COSINES, COSINES)
 _FREQUENCY = np.add.outer(*[np.arange(BLOCK)] * 2).reshape(-1, 1)
 _BANDS = (_FREQUENCY >= 2) & (_FREQUENCY < 9), _FREQUENCY >= 9
@@ -30,13 +30,6 @@ def block_cosines(planes: Any) -> Any:
     grid = len(whole), whole.shape[1] // BLOCK, whole.shape[2] // BLOCK
     blocks = whole.reshape(*grid[:2], BLOCK, grid[2], BLOCK).swapaxes(2, 3)
     return (blocks.reshape(-1, BLOCK**2) @ FILTERS.T).reshape(*grid, -1)
-
-
-@functools.singledispatch
-def regrouped(values: Any, channels: int) -> Any:
-    """The same planes, in images of this many channels."""
-    flat = values.transpose(0, 3, 1, 2).ravel()  # or NumPy would leave the planes interleaved
-    return flat.reshape(-1, channels, *values.shape[1:3]).transpose(0, 2, 3, 1)
 
 
 def spatial_mean(values: Any) -> Any:
