@@ -81,7 +81,9 @@ def _is_shifted(truth: np.ndarray, inputs: np.ndarray, shift: tuple[float, float
     """Whether the input is clearly more like the shifted truth. In a dim one, noise makes peaks."""
     smooth = scipy.ndimage.gaussian_filter(truth, 1)
     moved = scipy.ndimage.shift(smooth, shift, order=1, mode="wrap")
-    return abs(_evidence(moved * (smooth.std() / moved.std()) - smooth, inputs)) > _LEAST_EVIDENCE
+    moved *= smooth.std() / moved.std()
+    polarity = np.sign(_evidence(moved + smooth, inputs))  # an input may be a negative
+    return bool(polarity * _evidence(moved - smooth, inputs) > _LEAST_EVIDENCE)
 
 
 def _look_alike(planes: list[np.ndarray]) -> bool:
