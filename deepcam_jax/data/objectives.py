@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from deepcam_jax.images.noise_model import NoiseModel
+from deepcam_jax.model.operations import box_mean
 
 Made = list[tuple[np.ndarray, np.ndarray]]
 Objective = Callable[[np.ndarray, NoiseModel, np.random.Generator], Made]
@@ -50,7 +51,10 @@ def recorrupted(window: np.ndarray, noise: NoiseModel, rng: np.random.Generator)
     is then close to Stein's unbiased estimate of the risk. It holds only while the model cannot
     tell n from the real noise. It learns to, if that is a few distinct counts or has been filtered.
     """
-    added, middle = noise.draw(window, rng), len(window) // 2
+    # Shot noise is skewed. A variance that takes just under half of a pixel's own noise makes up
+    # for that. With all of it, a model could lower this loss without lowering its error.
+    levels = 0.35 * window + 0.65 * box_mean(window[..., None], 3)[..., 0]
+    added, middle = noise.draw(levels, rng), len(window) // 2
     return [
         (window + ADDED_NOISE * n, window[middle] - n[middle] / ADDED_NOISE)
         for n in (added, -added)
