@@ -7,6 +7,7 @@ tile is a call of its own, on a thread of its own. An accelerator takes many til
 import collections
 import contextlib
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -73,6 +74,14 @@ def host_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Itera
             yield pending.popleft().result()
     while pending:
         yield pending.popleft().result()
+
+
+def prefetched(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`function` of each item. The next is worked out in the background, while one is in use."""
+    with ThreadPoolExecutor(1, thread_name_prefix=_THREAD_NAME if on_cpu() else "") as thread:
+        futures = (thread.submit(function, item) for item in items)
+        for future, _ in itertools.pairwise(itertools.chain(futures, [Future[Result]()])):
+            yield future.result()
 
 
 def row_bands(rows: int, row_size: int) -> list[slice]:

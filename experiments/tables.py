@@ -285,6 +285,31 @@ def _photographs() -> _Rows:
     )
 
 
+def _scenes() -> _Rows:
+    yield "scene, and what is measured", "mean", "worst"
+    for case in _result("scenes").values():
+        yield case["title"], f"{case['mean']:z.1f}", f"{case['worst']:z.1f}"
+
+
+def _downstream() -> _Rows:
+    yield "task", "from", "found", "false finds", "flux"
+    for task, ways in _result("downstream").items():
+        for key, title in {
+            "raw": "the raw data",
+            "blur": "the best blur",
+            "restore": "`restore`",
+        }.items():
+            found = ways[key]
+            flux = f"{found['flux']:.0%}" if "flux" in found else ""
+            yield (
+                task if key == "raw" else "",
+                title,
+                f"{found['recall']:.0%}",
+                f"{found['false']:.1f}",
+                flux,
+            )
+
+
 def _alone() -> _Rows:
     titles = {"w2s": "W2S", "widefield": "FMD's four widefield frames"}
     yield "data", "shipped", "alone", "weights kept", "most change in a mean", "seconds to learn"
@@ -309,9 +334,9 @@ def _slices() -> _Rows:
         ("blur2d", "the best 2-D Gaussian blur"),
         ("blur3d", "the best 3-D Gaussian blur"),
         ("shipped", "the shipped model"),
-        ("alone", "noisy data alone, `context=2`"),
+        ("alone", "noisy data alone"),
         ("pairs0", "pairs, `context=0`"),
-        ("pairs2", "pairs, `context=2`"),
+        ("pairs", "pairs"),
     ):
         yield title, f"{_result('own_data')['slices'][key]:.2f}"
 
@@ -384,7 +409,7 @@ _TABLES: dict[str, Callable[[], _Rows]] = {
         *(_real_inputs, _real_gains, _jpeg),
         *(_upscaling, _small_picture, _speed, _log_determinant, _limits),
         *(_race_of_learners, _costs, _sweep, _large_data, _large_training),
-        *(_microscopy, _photographs, _polyu, _camera, _set12, _ranges),
+        *(_microscopy, _photographs, _scenes, _downstream, _polyu, _camera, _set12, _ranges),
         *(_alone, _careamics, _slices, _flash, _headline_restoring, _headline_enlarging),
     )
 } | {"set5": lambda: _by_image("Set5"), "set14": lambda: _by_image("Set14")}

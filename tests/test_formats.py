@@ -6,11 +6,10 @@ import shutil
 import numpy as np
 import pytest
 import tifffile
-from support import ROOT, assert_same_weights
+from support import ROOT, assert_same_weights, random_model
 
 import deepcam_jax
 from deepcam_jax import FinetuneRecipe, Recipe
-from deepcam_jax.model.shipped import PRETRAINED, earlier_weights
 from deepcam_jax.runs.run_folder import read_history
 
 FORMAT_1 = ROOT / "tests" / "formats" / "1"
@@ -144,28 +143,42 @@ def test_an_unfinished_run_of_format_3_on_noisy_data_alone_ends_as_it_would_have
     assert records[0]["held_out_loss"] == pytest.approx(RECORD_3["killed-noisy"], rel=0.01)
 
 
-@pytest.mark.parametrize("path", sorted(PRETRAINED.glob("earlier/*")), ids=lambda path: path.stem)
-def test_each_earlier_model_is_found_from_todays(path):
-    found = earlier_weights(deepcam_jax.load(path.name.partition(".")[0]))
-    assert deepcam_jax.load(path).provenance in [one.provenance for one in found]
-    assert not earlier_weights(deepcam_jax.load(path))
+def as_begun_from(name, fingerprint, run):
+    """Rewrites a sample, since a checkpoint of a shipped model would take megabytes."""
+    config = json.loads((run / "config.json").read_text())
+    config["recipe"]["start"], config["inputs"]["weights"] = name, fingerprint
+    config["recipe"]["filter_sizes"] *= 3  # as a run from a model has them
+    (run / "config.json").write_text(json.dumps(config))
 
 
-@pytest.mark.slow
-def test_runs_that_began_from_a_shipped_model_outlive_its_better_weights(tmp_path):
-    earlier = PRETRAINED / "earlier/best-x2.1.safetensors"
+def test_a_run_from_the_microscope_of_format_3_goes_on_under_the_same_command(tmp_path, deepcam):
+    run, _ = copied_with_recipe("killed-pairs", tmp_path)
+    as_begun_from("microscope", "0" * 64, run)
+    before = read_history(run)
+    for _ in range(2):
+        outcome = deepcam("train", "--images", CLEAN, "--inputs", NOISY, "--out", run)
+        assert outcome.status == 0, outcome.err
+    *earlier, last = read_history(run)
+    assert earlier == before
+    assert last["held_out_psnr"] == pytest.approx(RECORD_3["killed-pairs"], abs=0.01)
+
+
+def test_runs_that_began_from_a_shipped_model_outlive_its_better_weights(tmp_path, monkeypatch):
     keys = {"steps": 2, "check_every": 1, "batch_tiles": 1, "tile_size": 8, "whiten": False}
-    recipe = FinetuneRecipe(**keys, optimizer="adam", learning_rate=1e-6)
+    recipe = FinetuneRecipe(**keys, optimizer="adam", learning_rate=1e-6, keep_flat=False)
+    monkeypatch.setattr("deepcam_jax.model.shipped.PRETRAINED", tmp_path)
 
     def kill(record):
         if record["step"] == 1:
             raise KeyboardInterrupt
 
+    deepcam_jax.save(random_model(seed=1), tmp_path / "best-x2.safetensors")
     with pytest.raises(KeyboardInterrupt):
-        deepcam_jax.finetune(earlier, CAMERA, recipe, out=tmp_path / "run", callback=kill)
-    resumed = deepcam_jax.finetune("best-x2", CAMERA, recipe, out=tmp_path / "run")
-    for model, seeds in ((earlier, [0]), ("best-x2", [1, 0])):
-        options = {"model": model, "grid": {"seed": seeds}, "out": tmp_path / "sweep"}
-        deepcam_jax.sweep(CAMERA, recipe, **options)
-    assert_same_weights(resumed, deepcam_jax.load(tmp_path / "sweep/seed=0"))
-    assert len(deepcam_jax.load(tmp_path / "sweep/seed=1").provenance) == 2
+        deepcam_jax.finetune("best-x2", CAMERA, recipe, out=tmp_path / "run", callback=kill)
+    unbroken = deepcam_jax.finetune("best-x2", CAMERA, recipe)
+    deepcam_jax.save(random_model(seed=2), tmp_path / "best-x2.safetensors")
+    with pytest.raises(deepcam_jax.InputError, match="other weights"):
+        deepcam_jax.finetune(random_model(seed=3), CAMERA, recipe, out=tmp_path / "run")
+    assert_same_weights(
+        deepcam_jax.finetune("best-x2", CAMERA, recipe, out=tmp_path / "run"), unbroken
+    )

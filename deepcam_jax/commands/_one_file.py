@@ -100,7 +100,12 @@ def _write(
     for plan in plans:
         _check_held(plan, limit, is_whole=not by_block)
     sample = like if by_block else _as_one_file((x.output_like for x in plans), original)
-    writing.check_writable(job.target, target, sample, plans[0].size)  # before the work is done
+    try:
+        writing.check_writable(job.target, target, sample, plans[0].size)  # before the work is done
+    except InputError as error:
+        if note := plans[0].type_note:
+            raise InputError(f"{note}; {error}, or pass --dtype {plans[0].units}") from None
+        raise
     if not by_block:
         if cluster:
             say_once(f"{target.name} is made in memory on this machine, and not by the cluster")

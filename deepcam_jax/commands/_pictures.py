@@ -115,7 +115,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
         yield engine
 
 
-def run(values: flags.FlagValues, command: str, arguments: list[str], **size: Any) -> int:
+def run(values: flags.FlagValues, command: str, arguments: list[str], **choices: Any) -> int:
     if len(arguments) < 2 or not all(arguments):
         raise InputError(f"give an input and an output: deepcam {command} IN OUT")
     sources, target = [x for word in arguments[:-1] for x in _matching(word)], Path(arguments[-1])
@@ -127,10 +127,10 @@ def run(values: flags.FlagValues, command: str, arguments: list[str], **size: An
     value_range, suffix = _common.value_range(values), _suffix(values.format)
     switches = {"ensemble": values.ensemble, "separate_alpha": values.separate_alpha}
     switches |= {"dtype": values.dtype, "restores": command == "restore"}
-    options = InferenceOptions(values.model, value_range=value_range, **size, **switches)
-    if values.compare:  # it draws a picture, in 8 bits
-        options = options._replace(dtype=None)
+    options = InferenceOptions(values.model, value_range=value_range, **choices, **switches)
     options = checked(options)  # a bad model or scale is one mistake, not one a file
+    if values.compare:  # it draws a picture, in 8 bits, so no type is chosen for it
+        options = options._replace(dtype=None, restores=False)
     is_store = target.suffix.lower() == ".zarr"
     is_into_folder = (target.is_dir() or arguments[-1].endswith(("/", "\\"))) and not is_store
     is_pattern = not (Path(arguments[0]).exists() or catalogue.named(target))

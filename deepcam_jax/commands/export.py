@@ -22,6 +22,7 @@ _common.define_model(FLAGS)
 flags.DEFINE_integer("scale", None, "The factor, for the default model.", flag_values=FLAGS)
 flags.DEFINE_string("out", None, "The .onnx, .zip or .glsl file to write.", FLAGS)
 flags.DEFINE_integer("channels", None, "3 or 1, for a graph of RGB or gray.", flag_values=FLAGS)
+flags.DEFINE_bool("stacks", False, "For microscope: take stacks, and not lone frames.", FLAGS)
 flags.DEFINE_string("name", None, "A package's name. By default it is the file's.", FLAGS)
 flags.DEFINE_multi_string("author", [], "A package's author. Repeat it for several.", FLAGS)
 flags.DEFINE_string("license", None, "A package's licence, such as CC-BY-4.0.", FLAGS)
@@ -62,14 +63,17 @@ def run(arguments: list[str]) -> None:
     _common.check_new(out, FLAGS.overwrite)
     from deepcam_jax import load
     from deepcam_jax._files import write_bytes
-    from deepcam_jax.export.onnx_graph import to_onnx
+    from deepcam_jax.export.onnx_graph import for_export, to_onnx
     from deepcam_jax.export.shader import to_shader
 
-    model = load(FLAGS.model, FLAGS.scale)
+    model = for_export(load(FLAGS.model, FLAGS.scale), FLAGS.stacks)
     if suffix == ".zip":
         write_bytes(out, _package(model, out))
     else:
         write_bytes(
-            out, to_shader(model).encode() if suffix == ".glsl" else to_onnx(model, FLAGS.channels)
+            out,
+            to_shader(model).encode()
+            if suffix == ".glsl"
+            else to_onnx(model, FLAGS.channels, FLAGS.stacks),
         )
     print(out)

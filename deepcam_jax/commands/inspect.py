@@ -29,6 +29,8 @@ def _data_lines(model: Any) -> list[str]:
         input_type, output_type = levels.input_type, levels.output_type or levels.input_type
         lines += [f"inputs: {input_type}, {as_text(levels.inputs.stored_as(input_type))}"]
         lines += [f"outputs: {output_type}, {as_text(levels.outputs.stored_as(output_type))}"]
+    if sizes.one_sided:
+        lines += ["thresholds: one-sided, at zero (ReLU); the output is a residual"]
     if sizes.pooling:
         lines += [f"pooling: {','.join(map(str, sizes.pooling))}"]
     if model.context:
@@ -78,9 +80,10 @@ def run(arguments: list[str]) -> None:
         return
     figures = {
         "atoms": dictionaries.atoms_figure(model),
-        "thresholds": dictionaries.thresholds_figure(model),
         "features": features.features_figure(model, probe, maps),
     }
+    if not model.architecture.one_sided:
+        figures["thresholds"] = dictionaries.thresholds_figure(model)
     is_run = FLAGS.model not in (None, *shipped_names()) and Path(FLAGS.model).is_dir()
     if history := is_run and read_history(Path(FLAGS.model)):
         figures["convergence"] = convergence.convergence_figure(history)

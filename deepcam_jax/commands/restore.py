@@ -11,11 +11,12 @@ from deepcam_jax.commands import _pictures
 
 FLAGS = flags.FlagValues()
 TAKES_ARGUMENTS = True
-_MODEL = "A shipped name, a model file or a run folder. auto chooses a denoiser for each picture."
-flags.DEFINE_string("model", "auto", _MODEL, FLAGS)
+flags.DEFINE_string("model", "microscope", "A shipped name, a model file or a run folder.", FLAGS)
+_STRENGTH = "The share of the change to keep. 0 gives the input back."
+flags.DEFINE_float("strength", 1, _STRENGTH, flag_values=FLAGS)
 flags.DEFINE_bool("check", False, "Also draw what was removed, as OUT.check.png.", FLAGS)
 _pictures.define_flags(FLAGS)
 
 
 def run(arguments: list[str]) -> int:
-    return _pictures.run(FLAGS, "restore", arguments)
+    return _pictures.run(FLAGS, "restore", arguments, strength=FLAGS.strength)

@@ -61,7 +61,7 @@ class Corpus(abc.ABC):
         pools = build_pools(stacks, recipe, least_side or recipe.least_image_side, steps, on_tiles)
         less = ", less what its sweep held out" if within else ""
         flags = ["--images", describe(self._images) + less] * self.has_truth
-        flags += [] if self._inputs is None else ["--inputs", describe(self._inputs, "INPUTS")]
+        flags += [] if self._inputs is None else ["--inputs", "INPUTS"]
         flags += ["--axes", self._axes] if self._axes else []
         return pools._replace(flags=tuple(flags))
 
@@ -70,6 +70,11 @@ class Corpus(abc.ABC):
         recipe = neighbours.decided(recipe, self._planes)
         if self.sizes is None:
             return recipe
+        if recipe.one_sided and not self.is_affine(recipe):
+            cause = (
+                "the pairs differ in more than a gain and an offset, which one_sided cannot learn"
+            )
+            raise InputError(f"{cause}; use the preset restore")
         if recipe.keep_flat and not self.is_affine(recipe):
             _LOG.info("the pairs differ in more than a gain and an offset, so keep_flat is off")
             recipe = recipe.replace(keep_flat=False, match_noise=False)

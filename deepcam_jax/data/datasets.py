@@ -75,6 +75,7 @@ def named_sources(images: Images, axes: str | None = None) -> Iterable[tuple[str
     return ((str(index), image) for index, image in enumerate(sources))
 
 
-def describe(images: Images, otherwise: str = "IMAGES") -> str:
-    """A name for the images that gives away no more of the user's folders than the last."""
-    return locate(images).resolve().name if isinstance(images, str | os.PathLike) else otherwise
+def describe(images: Images) -> str:
+    """A public data set's name. A model is passed on, so it holds no name of a user's files."""
+    is_public = isinstance(images, str) and images.removesuffix("/training") in DATA_SETS
+    return str(images) if is_public else "IMAGES"

@@ -11,7 +11,7 @@ from deepcam_jax.recipes.recipe import BaseRecipe
 
 _LOG = logging.getLogger(__name__)
 
-_USUAL_CONTEXT = 2
+_USUAL_CONTEXT, _ONE_SIDED_CONTEXT = 2, 5
 
 
 def _axes(recipe: BaseRecipe, planes: Sequence[Plane]) -> Iterator[tuple[Plane, str, int]]:
@@ -23,14 +23,16 @@ def _axes(recipe: BaseRecipe, planes: Sequence[Plane]) -> Iterator[tuple[Plane, 
 
 def most(recipe: BaseRecipe) -> int:
     """The neighbours on each side that a recipe may come to have."""
-    return _USUAL_CONTEXT if recipe.context < 0 else recipe.context
+    usual = _ONE_SIDED_CONTEXT if recipe.one_sided else _USUAL_CONTEXT
+    return usual if recipe.context < 0 else recipe.context
 
 
 def decided(recipe: Any, planes: Sequence[Plane]) -> Any:
     """The recipe, with a context of -1 decided, and with the axis that all the stacks have."""
     if recipe.context < 0:
         lengths = [length for *_, length in _axes(recipe, planes)] or [1]
-        recipe = recipe.replace(context=_USUAL_CONTEXT * (min(lengths) > 2 * _USUAL_CONTEXT))
+        count = min(most(recipe), (min(lengths) - 1) // 2)
+        recipe = recipe.replace(context=count if count >= _USUAL_CONTEXT else 0)
         if max(lengths) > 1 and not recipe.context:
             cure = "set context, and perhaps context_axis, to change that"
             _LOG.info("no neighbours are used, since an input has under five slices; %s", cure)
@@ -50,7 +52,7 @@ def check(recipe: BaseRecipe, planes: Sequence[Plane]) -> None:
     """Refuses a context that the inputs cannot fill."""
     if not (context := recipe.neighbours).count:
         return
-    if not planes:
+    if not planes and not (recipe.sensor_noise and recipe.one_sided):
         raise InputError("context is learned from stacks that are given as --inputs; set it to 0")
     for plane, axis, length in _axes(recipe, planes):
         name = plane.source_name

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 import logging
-import statistics
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -18,17 +17,18 @@ from deepcam_jax.data.pool import Example, Pools
 from deepcam_jax.data.thinning import thinned
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color, noise_model, regions, slices, turns
+from deepcam_jax.images.color import are_stains
 from deepcam_jax.images.image import RGB
 from deepcam_jax.images.noise_model import NoiseModel
+from deepcam_jax.images.ranges import Range
 from deepcam_jax.images.stacks import as_sample, sampled_indices
-from deepcam_jax.inference.denoisers import are_stains, choose_denoiser
 from deepcam_jax.inference.plan import plan_for_slices
 from deepcam_jax.inference.upscaling import run
 from deepcam_jax.model.context import middle_and_others
 from deepcam_jax.model.measured.steps import MEASURING, without_hot_pixels
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.model.preprocessing import channel_steps, fitted
-from deepcam_jax.model.shipped import load
+from deepcam_jax.model.preprocessing import Normalization, Steps, channel_steps, fitted
+from deepcam_jax.model.shipped import MICROSCOPE, load
 from deepcam_jax.recipes.recipe import BaseRecipe, FinetuneRecipe
 
 _LOG = logging.getLogger(__name__)
@@ -45,7 +45,6 @@ class _Stack(NamedTuple):
     white: int  # the stored value that is 1 as a float
     noises: dict[int, NoiseModel]  # of each channel that is not constant
     strength: float  # the deviation of the noisiest of them, as a share of its range
-    denoisers: list[str]  # the shipped model that suits each
 
 
 def _channels(pixels: np.ndarray, is_color: bool) -> np.ndarray:
@@ -79,21 +78,18 @@ def _measured(stack: list[Plane], axis: str | None, pixels: int) -> _Stack:
     noisy = np.stack([_channels(one, is_color) for one in flat])
     # Gray that was saved as colour differs from its own brightness by rounding alone.
     varies = np.ptp(noisy, axis=(1, 2)).max(axis=0) > 1e-6 * np.ptp(noisy) * is_color
-    noises, strengths, denoisers = {}, [0.0], []
+    noises, strengths = {}, [0.0]
     for channel in np.flatnonzero(varies).tolist():
         values = noisy[..., channel]
-        denoisers.append(
-            choose_denoiser(list(values[sampled_indices(len(values)), ..., None])).name
-        )
-        denoised = _denoised(values, load(denoisers[-1]))
-        noises[channel] = noise = noise_model.measure(
-            *(x.reshape(runs.shape[:4]) for x in (values, denoised))
-        )
+        each_run = values.reshape(runs.shape[:4])
+        # Plane by plane, or noise that the planes share would pass for the scene.
+        denoised = _denoised(values, load(MICROSCOPE).for_lone_frames())
+        noises[channel] = noise = noise_model.measure(each_run, denoised.reshape(each_run.shape))
         extent = np.ptp(np.quantile(values, [0.001, 0.999])) or np.ptp(values)
         # A smooth, random scene passes for correlated noise, but has nothing at the finest scale.
         is_noise = noise_model.finest_size(values) > _NO_NOISE * extent
         strengths.append(is_noise * noise.variances(denoised).mean() ** 0.5 / extent)
-    return _Stack(stack, is_color, color.white_of(runs.dtype), noises, max(strengths), denoisers)
+    return _Stack(stack, is_color, color.white_of(runs.dtype), noises, max(strengths))
 
 
 def _summary(stacks: Sequence[_Stack], channel: int) -> dict[str, float]:
@@ -146,6 +142,16 @@ def _restored(pieces: Sequence[Example], model: Model) -> Iterator[Example]:
             return
 
 
+def _scaling(sample: list[np.ndarray], noise: NoiseModel, recipe: BaseRecipe) -> Steps:
+    """Steps that bring the noise of every stack to one size, so that each counts alike."""
+    if not recipe.one_sided:
+        return fitted(MEASURING[1:], functools.partial(as_sample, sample))
+    span = Range.of(
+        noise.dark, noise.dark + 10 * noise.variances(as_sample(sample)).mean() ** 0.5 + 1e-12
+    )
+    return (Normalization(span, span),)
+
+
 class Noisy(Corpus):
     """Noisy images with no truth. Each channel is an example of its own."""
 
@@ -189,7 +195,7 @@ class Noisy(Corpus):
     def fitted(self, recipe: Any) -> Any:
         if not isinstance(recipe, FinetuneRecipe):
             raise InputError("layer-wise learning needs true images; use the preset noisy")
-        recipe = super().fitted(recipe).replace(scale=1, measure_noise=True)
+        recipe = super().fitted(recipe).replace(scale=1, measure_noise=not recipe.one_sided)
         best, kind = _best_objective(self._noises)
         if recipe.objective == "auto":
             recipe = recipe.replace(objective=best)
@@ -216,7 +222,7 @@ class Noisy(Corpus):
             for channel, noise in stack.noises.items():
                 own = [[x[..., channel, None] for x in (plane, *others)] for plane, others in split]
                 sample = [own[index][0] for index in sampled_indices(len(own))] if own else []
-                steps = fitted(MEASURING[1:], functools.partial(as_sample, sample)) if own else ()
+                steps = _scaling(sample, noise, recipe) if own else ()
                 examples += [Example(x, x, steps, tuple(others), noise) for x, *others in own]
             return examples
 
@@ -234,13 +240,13 @@ class Noisy(Corpus):
         training = dataclasses.replace(
             pools.training, symmetries=symmetries, objective=objectives.OBJECTIVES[recipe.objective]
         )
-        rival = statistics.mode(name for one in self._stacks for name in one.denoisers)
+
         if recipe.objective == "simulated":
             _LOG.info("restoring a sample with the shipped model, to learn from")
-            pieces = tuple(_restored(training.pieces, load(rival)))
+            pieces = tuple(_restored(training.pieces, load(MICROSCOPE)))
             training = dataclasses.replace(training, pieces=pieces)
         held_out = dataclasses.replace(
-            pools.held_out, symmetries=symmetries, objective=objectives.recorrupted, rival=rival
+            pools.held_out, symmetries=symmetries, objective=objectives.recorrupted
         )
         return pools._replace(
             training=training,

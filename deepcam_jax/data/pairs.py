@@ -21,10 +21,10 @@ from deepcam_jax.data.pool import Example
 from deepcam_jax.data.survey import Kind, examine, matched, read_pair, refuse, thinned_pairs
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color
+from deepcam_jax.images.color import are_stains
 from deepcam_jax.images.image import RGB, Role
 from deepcam_jax.images.ranges import UNIT, Range, range_of
 from deepcam_jax.images.stacks import as_sample, sampled_indices
-from deepcam_jax.inference.denoisers import are_stains
 from deepcam_jax.inference.upscaling import restore
 from deepcam_jax.model.context import middle_and_others
 from deepcam_jax.model.measured.steps import MEASURING
@@ -86,7 +86,7 @@ class Pairs(Corpus):
 
     def check(self, recipe: Any) -> None:
         super().check(recipe)
-        if recipe.check_pairs and not recipe.measure_noise:
+        if recipe.check_pairs and not (recipe.measure_noise or recipe.one_sided):
             refuse(self._pairs, [one.hot_pixel for one in self._findings])
         strays = gain_offset.other_gains([one.means for one in self._findings])
         if strays and not recipe.match_gains:

@@ -81,7 +81,6 @@ class Pool:
     steps: Steps
     symmetries: tuple[int, ...]
     objective: Objective | None = None  # makes the targets of pieces that have no truth
-    rival: str = ""  # the shipped model that a model must beat on such pieces
 
     @property
     def areas(self) -> np.ndarray:

@@ -9,13 +9,15 @@ import numpy as np
 
 from deepcam_jax._parallel import host_map
 from deepcam_jax.data.pool import Example, Pool, Pools
-from deepcam_jax.data.simulator import sensors
+from deepcam_jax.data.simulator.exposures import random_exposure
 from deepcam_jax.images import color, degradations, resize, turns
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.context import Context, among, middle_and_others
 from deepcam_jax.model.forward import unshuffle
+from deepcam_jax.model.local import local_steps
 from deepcam_jax.model.measured.steps import MEASURING
-from deepcam_jax.model.preprocessing import Steps, fitted, prepared, prepared_targets
+from deepcam_jax.model.operations import box_mean
+from deepcam_jax.model.preprocessing import Steps, fitted, prepared_pair
 from deepcam_jax.recipes.recipe import BaseRecipe
 
 Pair = tuple[np.ndarray, np.ndarray]  # inputs and their targets, with channels last
@@ -29,17 +31,18 @@ class Tiles(NamedTuple):
 
     inputs: Any  # [inputs, count, side + field - 1, side + field - 1]
     targets: Any  # [outputs, count, side, side], with NaN where they are masked
+    weights: Any = None  # the factor of each target's error
 
     def split(self, parts: int) -> list["Tiles"]:
-        halves = (np.array_split(array, parts, axis=-3) for array in self)
-        return [Tiles(*map(np.ascontiguousarray, pair)) for pair in zip(*halves, strict=True)]
+        arrays = (np.array_split(array, parts, axis=-3) for array in self if array is not None)
+        return [Tiles(*map(np.ascontiguousarray, some)) for some in zip(*arrays, strict=True)]
 
     def seen_by(self, field: int) -> "Tiles":
         """With only the margin that a smaller receptive field needs."""
         side = self.targets.shape[-1]
         start = margins(self.inputs.shape[-1] - side + 1)[0] - margins(field)[0]
         within = slice(start, start + side + field - 1)
-        return Tiles(self.inputs[..., within, within], self.targets)
+        return Tiles(self.inputs[..., within, within], *self[1:])
 
 
 def named_rng(seed: int, *names: object) -> np.random.Generator:
@@ -75,8 +78,11 @@ class Sampler:
             level = image.mean(axis=(1, 2), keepdims=True)
             image -= level
             targets = targets - level
-        halves = unshuffle(inputs, fold), unshuffle(targets, fold * recipe.scale)
-        return Tiles(*map(np.ascontiguousarray, halves))
+        arrays = [unshuffle(inputs, fold), unshuffle(targets, fold * recipe.scale)]
+        if getattr(recipe, "loss", None) == "relative":
+            core = slice(before, before + side * fold)
+            arrays += [unshuffle(relative_weights(inputs[:, core, core, :1], targets), fold)]
+        return Tiles(*map(np.ascontiguousarray, arrays))
 
     def _made(
         self, pieces: list[Example], before: int, side: int, after: int, rng: np.random.Generator
@@ -99,17 +105,23 @@ class Sampler:
     def _simulated(
         self, pieces: list[Example], before: int, side: int, after: int, rng: np.random.Generator
     ) -> Pair:
-        """Four tiles come from each exposure, so that its noise is measured on more than one."""
-        offsets, seeds = np.arange(-before, 2 * side + after), rng.spawn(-(-len(pieces) // 4))
+        """Each exposure gives two tiles, one of them turned, since it costs as much as a step."""
+        recipe, offsets = self.recipe, np.arange(-before, side + after)
+        seeds, core = rng.spawn(-(-len(pieces) // 2)), slice(before, before + side)
+        steps = MEASURING if recipe.measure_noise else local_steps(recipe.neighbours)
 
         def tiles(index: int) -> list[Pair]:
-            piece, corner = self._place(pieces[index], 2 * side, seeds[index])
+            piece, corner = self._place(pieces[index], side, rng := seeds[index])
             photograph = color.to_float(_crop(piece.target, corner, offsets))[..., 0]
-            exposure = sensors.random_exposure(seeds[index], photograph)
-            (x,), (y,) = _prepared(MEASURING, *(one[None, ..., None] for one in exposure))
-            corners = side * np.array(list(np.ndindex(2, 2))) + before
-            context, core = np.arange(-before, side + after), np.arange(side)
-            return [(_crop(x, at, context), _crop(y, at, core)) for at in corners]
+            window, truth = random_exposure(rng, photograph, recipe.neighbours.count)
+            noisy, others = middle_and_others(list(window[:, None, ..., None]))
+            (x,), (y,) = _prepared(steps, noisy, truth[None, ..., None], *others)
+            gain = 0.2 / (x[..., 0].std() or 1) if recipe.one_sided else 1
+            symmetries = turns.UNTURNED, rng.choice([0, 2, 5, 7])
+            return [
+                (turns.turned(x, k) * gain, turns.turned(y, k)[core, core] * gain)
+                for k in symmetries
+            ]
 
         made = [pair for some in host_map(tiles, range(len(seeds))) for pair in some]
         inputs, targets = zip(*(made[i] for i in rng.permutation(len(pieces))), strict=True)
@@ -119,7 +131,10 @@ class Sampler:
         self, pieces: list[Example], before: int, side: int, after: int, rng: np.random.Generator
     ) -> Pair:
         scale, count, tiles = self.recipe.scale, len(pieces), list[Example]()
-        wide, core = np.arange(-before, side + after), np.arange(side * scale)
+        wide = np.arange(-before, side + after)
+        # Local steps change a target where they change its input, so they need it as wide.
+        start = before if self.recipe.one_sided else 0
+        core = wide if self.recipe.one_sided else np.arange(side * scale)
         while len(tiles) < count:
             piece, corner = self._place(pieces[len(tiles)], side, rng)
             for one, at in self._with_targets(piece, corner, wide, rng)[: count - len(tiles)]:
@@ -132,14 +147,15 @@ class Sampler:
             arrays = map(
                 np.stack, zip(*((x.coarse, x.target, *x.others) for x in some), strict=True)
             )
-            return _prepared(some[0].steps or self.pool.steps, *arrays)
+            local = self.recipe.steps_on_planes if self.recipe.one_sided else ()
+            return _prepared((*(some[0].steps or self.pool.steps), *local), *arrays)
 
         x, y = _joined(
             map(together, [[x] for x in tiles] if any(x.steps for x in tiles) else [tiles])
         )
         each = len(x) // count  # where the steps part the channels, one stands for its tile
         chosen = np.arange(count) * each + rng.integers(each, size=count)
-        return x[chosen], y[chosen]
+        return x[chosen], y[chosen, start : start + side * scale, start : start + side * scale]
 
     def _with_targets(
         self, piece: Example, corner: np.ndarray, offsets: np.ndarray, rng: np.random.Generator
@@ -173,9 +189,26 @@ def _prepared(steps: Steps, inputs: np.ndarray, targets: np.ndarray, *others: np
     """Any step that has still to be fitted is fitted to each of these inputs."""
     inputs, targets = color.to_float(inputs), color.to_float(targets)
     steps = fitted(steps, lambda: inputs)
-    if others:
-        steps = among((*steps, Context(len(others) // 2)), list(map(color.to_float, others)))
-    return prepared(steps, inputs).astype("f"), prepared_targets(steps, targets).astype("f")
+    if others and not any(isinstance(step, Context) for step in steps):
+        steps = (*steps, Context(len(others) // 2))
+    inputs, targets = prepared_pair(
+        among(steps, list(map(color.to_float, others))), inputs, targets
+    )
+    return inputs.astype("f"), targets.astype("f")
+
+
+def relative_weights(inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """One over the local deviation of the noise, so that a bright bead outvotes nothing dim.
+
+    Some of the contrast counts as noise: in a clean tile, enough that the last trace of a change is
+    not worth a model's effort. The scale puts the floor of `log_error` 20 dB under the noise.
+    """
+    noise = np.square(inputs - targets)
+    contrast = box_mean(np.square(targets - box_mean(targets, 9)), 9)
+    usual_noise, usual_contrast = (x.mean((1, 2), keepdims=True) for x in (noise, contrast**0.5))
+    share = np.where(usual_noise > 0, 0.02, 0.5).astype("f")
+    contrast += usual_contrast**2 * np.where(usual_noise > 0, 0.02, 1).astype("f")
+    return np.sqrt(2e-3 / (box_mean(noise, 9) + usual_noise + share * contrast + 1e-12))
 
 
 def _joined(pairs: Iterable[Pair]) -> Pair:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.flatness import make_flat
-from deepcam_jax.model.parameters import Layer, Parameters, Tensor, as_layers
+from deepcam_jax.model.parameters import Layer, OneSided, Parameters, Tensor, as_layers, from_arrays
 
 # Directions with less than this share of the mean energy are not stretched any further.
 _ENERGY_FLOOR = 1e-3
@@ -41,7 +41,8 @@ def plain(
     for (atoms, thresholds), ipad in zip(parameters.layers, ipad_atoms, strict=True):
         rates = np.where(np.arange(len(atoms)) < ipad, ipad_rate, 1).astype(np.float32)
         reparams.append(Reparameterization(atoms, rates))
-        reparams.append(Reparameterization(thresholds, np.full_like(rates, threshold_rate)))
+        if not isinstance(thresholds, OneSided):
+            reparams.append(Reparameterization(thresholds, np.full_like(rates, threshold_rate)))
     rates = np.ones(len(parameters.synthesis), np.float32)
     return *reparams, Reparameterization(parameters.synthesis, rates)
 
@@ -87,6 +88,8 @@ def place(
 ) -> Parameters:
     """The parameters at `offsets`. Pooled layers need the `sizes`, as does `keep_flat`."""
     *arrays, synthesis = map(Reparameterization.place, reparams, offsets)
+    if sizes and sizes.one_sided:
+        return make_flat(from_arrays([*arrays, synthesis], sizes), sizes)
     # Reflected at zero, where `abs` would have no gradient to leave by.
     thresholds = [jnp.where(values >= 0, values, -values) for values in arrays[1::2]]
     layers = as_layers(zip(arrays[::2], thresholds, strict=True), sizes.pooling if sizes else ())

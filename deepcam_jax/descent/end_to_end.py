@@ -14,10 +14,10 @@ from deepcam_jax.data.equations import gather_equations
 from deepcam_jax.data.scoring import losses, psnrs, score_tiles, squared_error
 from deepcam_jax.data.tiles import Sampler, Samples, Tiles
 from deepcam_jax.descent import coordinates, loop
-from deepcam_jax.descent.losses import LOSSES, Masked, OwnLoss, balanced_error
+from deepcam_jax.descent.losses import LOSSES, Masked, OwnLoss
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.convolution import Features
-from deepcam_jax.model.forward import predict
+from deepcam_jax.model.forward import predict_tiles
 from deepcam_jax.model.parameters import Parameters
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import EitherRecipe, FinetuneRecipe
@@ -34,8 +34,17 @@ class Resumed(NamedTuple):
     best_merits: np.ndarray
 
 
+def rebased(like: Parameters, resumed: Resumed) -> tuple[Parameters, Resumed]:
+    """A start and a state from which training goes on without the weights that it began with."""
+    structure = jax.tree.structure(like)
+    count, arrays = len(jax.tree.leaves(like)), resumed.arrays  # offsets, optimizer, weights, best
+    offsets = map(np.zeros_like, arrays[:count])
+    start = jax.tree.unflatten(structure, arrays[-2 * count : -count])
+    return start, resumed._replace(arrays=[*offsets, *arrays[count:]])
+
+
 def predict_whole(model: tuple[None, Parameters], inputs: Features) -> Features:
-    return predict(model[1], inputs)
+    return predict_tiles(model[1], inputs)
 
 
 def merit(record: Record, recipe: EitherRecipe) -> float:
@@ -70,7 +79,7 @@ def train(
             columns = {"held_out_loss": losses(*scored, squared_error).tolist()}
         else:
             columns = {"held_out_psnr": psnrs(*scored).tolist()}
-        if isinstance(task.loss, OwnLoss) or task.loss is balanced_error:
+        if isinstance(task.loss, OwnLoss) or recipe.loss in ("balanced", "relative"):
             columns["held_out_loss"] = losses(*scored, task.loss).tolist()
         rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         what, stage = f"training, by step {step},", {"stage": "descent", "step": step}
@@ -92,7 +101,7 @@ def train(
         yield Progress([records])
 
     rates = loop.learning_rates(recipe.schedule, recipes.column("learning_rate"), recipe.steps)
-    rates *= recipe.context_rate if recipe.context > 0 else 1
+    rates *= recipe.context_rate if recipe.context > 0 and not recipe.one_sided else 1
     batches = loop.batches(draw, recipe.batch_tiles, first, recipe.steps)
     for step, batch in enumerate(batches, first + 1):
         state = loop.step(task, state, reparams, None, batch, rates[step - 1])
@@ -139,6 +148,8 @@ def backpropagate(
         reparams = each_member(plain, start, recipes.column("threshold_rate"))
     constants, objective = (architecture, recipe.keep_flat), loss or LOSSES[recipe.loss]
     objective = Masked(objective) if samples.training.pool.objective else objective
-    task = loop.Task(coordinates.place, predict_whole, constants, recipe.optimizer, objective)
-    offsets, field = coordinates.zero_offsets(reparams), architecture.receptive_field
+    task = loop.Task(
+        coordinates.place, predict_whole, constants, recipe.optimizer, objective, recipe.clip
+    )
+    offsets, field = coordinates.zero_offsets(reparams), architecture.training_field
     return train(task, offsets, reparams, field, samples, recipes, resumed)

@@ -11,8 +11,8 @@ import optax
 from numpy.typing import ArrayLike
 
 from deepcam_jax._members import over_chunks, over_members
-from deepcam_jax._parallel import on_cpu
-from deepcam_jax.data.scoring import Loss, Predictor
+from deepcam_jax._parallel import on_cpu, prefetched
+from deepcam_jax.data.scoring import Loss, Predictor, tile_loss
 from deepcam_jax.data.tiles import Tiles
 from deepcam_jax.descent import losses, soap
 
@@ -31,6 +31,7 @@ class Task:
     constants: tuple[Any, ...] = ()  # hashable arguments of `place`
     optimizer: str = "soap"  # or "adam"
     loss: Loss = losses.root_error  # of the outputs and their targets
+    clip: float = 0  # the longest that the gradient of one tile may be, or 0 for no limit
 
 
 class State(NamedTuple):
@@ -59,10 +60,20 @@ def _start(variables: Any, reparams: Any, *, task: Task) -> State:
 def tile_gradient(model: tuple[Any, Any], tiles: Tiles, *, task: Task) -> Any:
     fixed, weights = model
 
-    def loss(weights: Any) -> jax.Array:
-        return task.loss(task.predictor((fixed, weights), tiles.inputs), tiles.targets)
+    def gradient(tiles: Tiles) -> Any:
+        return jax.grad(
+            lambda x: tile_loss((fixed, x), tiles, predictor=task.predictor, loss=task.loss)
+        )(weights)
 
-    return jax.grad(loss)(weights)
+    def clipped(tile: Tiles) -> Any:
+        whole = gradient(jax.tree.map(lambda array: array[:, None], tile))
+        return optax.clip_by_global_norm(task.clip).update(whole, optax.EmptyState())[0]
+
+    if not task.clip:
+        return gradient(tiles)
+    if tiles.targets.shape[1] == 1:  # as on a CPU, where a batch axis would slow the products
+        return clipped(jax.tree.map(lambda array: array[:, 0], tiles))
+    return jax.tree.map(lambda each: each.mean(axis=0), jax.vmap(clipped, 1)(tiles))
 
 
 def mean_gradient(gradients: list[Any]) -> Any:
@@ -101,8 +112,12 @@ def batches(
     """The batches of steps `first` to `last`, drawn in blocks by `draw(count, block)`."""
     steps_a_block = max(_TILES_A_DRAW // batch_tiles, 1)
     parts = batch_tiles // math.gcd(batch_tiles, tiles_a_call) if on_cpu() else 1
-    for index in range(first, last):
-        block, place = divmod(index, steps_a_block)
-        if place == 0 or index == first:
-            drawn = draw(steps_a_block * batch_tiles, block).split(steps_a_block * parts)
-        yield drawn[place * parts : (place + 1) * parts]
+
+    def parts_of(block: int) -> list[Tiles]:
+        return draw(steps_a_block * batch_tiles, block).split(steps_a_block * parts)
+
+    blocks = range(first // steps_a_block, -(-last // steps_a_block))
+    for block, drawn in zip(blocks, prefetched(parts_of, blocks), strict=True):
+        start = block * steps_a_block
+        for place in range(max(first - start, 0), min(last - start, steps_a_block)):
+            yield drawn[place * parts : (place + 1) * parts]

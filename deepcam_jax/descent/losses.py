@@ -53,6 +53,7 @@ LOSSES: dict[str, Loss] = {
     "squared": squared_error,
     "root": root_error,
     "log": log_error,
+    "relative": log_error,  # of errors that `data.tiles.relative_weights` has weighted
 }
 
 

@@ -1,6 +1,5 @@
 """Models from which to train end to end."""
 
-import dataclasses
 import math
 from collections.abc import Iterable
 
@@ -8,9 +7,7 @@ import numpy as np
 
 from deepcam_jax.data.tiles import named_rng
 from deepcam_jax.model.architecture import Architecture, margins
-from deepcam_jax.model.context import Context
-from deepcam_jax.model.measured.steps import KeepLight
-from deepcam_jax.model.parameters import Layer, Model, Parameters, as_layers
+from deepcam_jax.model.parameters import Layer, Parameters, as_layers, from_arrays
 
 _THRESHOLD = 0.01
 _NOISE = 0.1
@@ -44,9 +41,31 @@ def _nearly_identity(rng: np.random.Generator, sizes: Architecture, layer: int) 
     return atoms
 
 
+def _one_sided_start(rng: np.random.Generator, sizes: Architecture) -> Parameters:
+    """No residual as yet. Layers nearly pass their features on, or add a little to a skip."""
+    arrays = []
+    for layer, pooling in enumerate(sizes.poolings):
+        count, size, _, channels = shape = sizes.atom_shape(layer)
+        atoms = rng.normal(size=shape) / math.sqrt(
+            size**2 * (channels if layer else sizes.image_width)
+        )
+        carried = np.arange(min(count, channels) if layer else 0)
+        atoms[carried] *= 0.5
+        if not layer:
+            atoms[..., sizes.image_width :] *= 0.3
+        elif pooling > (*sizes.poolings, 1)[layer + 1]:
+            atoms *= 0.5
+        else:
+            atoms[carried, margins(size)[0], margins(size)[0], carried] += 1
+        arrays.append(atoms.astype(np.float32))
+    return from_arrays([*arrays, np.zeros(sizes.synthesis_shape, np.float32)], sizes)
+
+
 def identity_start(sizes: Architecture, seed: int) -> Parameters:
     """Nearest-neighbour enlargement: the IPAD carries the input, and the rest nearly pass on."""
     rng = named_rng(seed, "identity start")
+    if sizes.one_sided:
+        return _one_sided_start(rng, sizes)
     layers = _with_thresholds((_nearly_identity(rng, sizes, i) for i in range(sizes.depth)), sizes)
     synthesis, centre = (
         np.zeros(sizes.synthesis_shape, np.float32),
@@ -63,17 +82,3 @@ def _nearest_pixels(sizes: Architecture) -> np.ndarray:
         colours = np.eye(sizes.channels)
     along_a_side = np.eye(sizes.fold).repeat(sizes.scale, axis=0)
     return np.kron(colours, np.kron(along_a_side, along_a_side))
-
-
-def with_context(model: Model, context: Context) -> Model:
-    """The model, with atoms that read its neighbours and as yet make nothing of them."""
-    if model.context or not context.count:
-        return model
-    sizes, (first, *rest) = model.architecture, model.parameters.layers
-    added = context.guides * sizes.channels
-    atoms = np.pad(first.atoms, [(0, 0)] * 3 + [(0, added * sizes.fold**2)])
-    parameters = model.parameters._replace(layers=(first._replace(atoms=atoms), *rest))
-    last = len(model.steps) - (model.step(KeepLight) is not None)
-    steps = (*model.steps[:last], context, *model.steps[last:])
-    sizes = dataclasses.replace(sizes, guides=sizes.guides + added)
-    return Model(sizes, parameters, model.provenance, steps=steps)

@@ -22,13 +22,20 @@ from deepcam_jax.images import color, metrics
 from deepcam_jax.images.image import GRAY, RGB, Image, Role, Roles
 from deepcam_jax.images.ranges import UNIT, Range, extremes, given_range, range_of
 from deepcam_jax.images.resize import crop_to_multiple, shrink
+from deepcam_jax.images.slices import slice_axes
 from deepcam_jax.inference import choice, plan, upscaling
 from deepcam_jax.inference.plan import InferenceOptions, ModelLike, System
 from deepcam_jax.model.context import Context
 from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.preprocessing import ChannelsApart, Luma
-from deepcam_jax.model.shipped import AUTO, MICROSCOPE, benchmark_name, load, shipped_names
+from deepcam_jax.model.shipped import (
+    AUTO,
+    MICROSCOPE,
+    benchmark_name,
+    load,
+    shipped_names,
+)
 
 _LOG = logging.getLogger(__name__)
 PROTOCOLS = ("standard", "paper", "rgb8")
@@ -171,9 +178,7 @@ def _loaded(model: Model | System | PathLike, scale: int | None) -> Model | Syst
     if not isinstance(model, Model | System):
         is_default = model in (AUTO, benchmark_name(scale))
         if model == AUTO:
-            model = (
-                MICROSCOPE if scale == 1 else f"{choice.KINDS[0]}-x{2 if scale is None else scale}"
-            )
+            model = f"{choice.KINDS[0]}-x{2 if scale is None else scale}"
         if is_default and model not in shipped_names():
             raise InputError(f"no shipped model is for x{scale}; learn one with `deepcam train`")
         model = load(model, scale)
@@ -225,8 +230,10 @@ def evaluate(
         raise unknown("protocol", protocol, PROTOCOLS)
     if not 0 <= noise < math.inf:
         raise InputError(f"noise must be zero or more, not {noise}")
-    if model is None:
-        model = AUTO if protocol == "rgb8" or scale == 1 else benchmark_name(scale)
+    if scale == 1 and model in (None, AUTO):
+        model = MICROSCOPE
+    elif model is None:
+        model = AUTO if protocol == "rgb8" else benchmark_name(scale)
     blurs = blurs_named(model)
     model = blurs[0] if blurs else model
     model_name = type(model).__name__ if isinstance(model, Model | System) else os.fspath(model)
@@ -245,7 +252,8 @@ def evaluate(
         raise InputError("there are no images to score")
     if inputs is None and like.levels.changes_values:
         raise InputError("this model's inputs are unlike its true images, so give --inputs")
-    if like.context and (inputs is None or noise):
+    sees_neighbours = like.context and inputs is not None and not noise
+    if like.context and not (sees_neighbours or like.architecture.one_sided):
         raise InputError(
             "a model with context is scored on stacks given as --inputs, with no --noise"
         )
@@ -261,7 +269,10 @@ def evaluate(
         def run(name: str, original: Picture, pixels: np.ndarray) -> np.ndarray:
             roles = original.image.roles if pixels.shape[2:] > (1,) else GRAY
             image = Image(pixels, "YXS"[: pixels.ndim], roles)
-            if context := like.step(Context):
+            context = like.step(Context) if sees_neighbours else None
+            if context and (
+                slice_axes(partners[name].load().image) or not like.architecture.one_sided
+            ):
                 image = Image(
                     np.stack(next(read_windows([partners[name]], context))), "ZYXS", roles
                 )
@@ -269,6 +280,7 @@ def evaluate(
             planned = plan.make_plan(picture, options, name)
             chosen[name] = planned.choice.name if planned.choice else None
             output = upscaling.run_middle(planned)
+            output = output / color.white_of(planned.units) if planned.type_note else output
             return output[..., 0] if pixels.ndim == 2 and output.shape[2] == 1 else output
 
         for name, plane in truths.items():

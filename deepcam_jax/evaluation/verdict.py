@@ -17,7 +17,7 @@ from deepcam_jax.data.pool import Example, Pool
 from deepcam_jax.inference.plan import plan_for_slices
 from deepcam_jax.inference.upscaling import run_middle
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.model.shipped import load
+from deepcam_jax.model.shipped import MICROSCOPE, load
 
 _MOST_PIXELS, _MOST_PIECES, _BLOCK = 1_000_000, 48, 24
 # How far the noise's variance may be from its measure. Correlated noise passes for texture, which
@@ -30,7 +30,7 @@ class Verdict(NamedTuple):
 
     gain: float
     doubt: float  # from chance, and from a wrong measure of the noise
-    rival: str  # the shipped model that `restore` chooses for most of the data
+    rival: str  # the name of the shipped model
 
     @property
     def is_better(self) -> bool:
@@ -57,7 +57,7 @@ def _some_pieces(pool: Pool) -> list[Example]:
 
 
 def judge(model: Model, held_out: Pool) -> Verdict:
-    rng, rival, blocks, doubts = np.random.default_rng(0), load(held_out.rival), [], []
+    rng, rival, blocks, doubts = np.random.default_rng(0), load(MICROSCOPE), [], []
     for piece in _some_pieces(held_out):
         window, noise = piece.window, piece.noise
         assert noise is not None
@@ -73,7 +73,7 @@ def judge(model: Model, held_out: Pool) -> Verdict:
     gains, trusted, counts = np.hstack(blocks)
     gain = gains.sum() / counts.sum()
     doubt = 2 * np.linalg.norm(gains - gain * counts) + abs(trusted.sum()) * np.mean(doubts)
-    return Verdict(float(gain), float(doubt / counts.sum()), held_out.rival)
+    return Verdict(float(gain), float(doubt / counts.sum()), MICROSCOPE)
 
 
 def describe_verdict(record: Mapping[str, Any]) -> str:

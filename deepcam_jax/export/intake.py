@@ -11,7 +11,6 @@ from deepcam_jax.images import color, ranges
 from deepcam_jax.images.ranges import UNIT, Range
 from deepcam_jax.inference import measuring
 from deepcam_jax.inference.plan import InferenceOptions, make_plan
-from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.parameters import Model
 
 
@@ -29,7 +28,9 @@ def _of_type(dtype: np.dtype | str | None) -> Range:
 
 def as_learned(model: Model) -> Intake:
     levels, words = model.levels, "values from 0 to 1"
-    if levels.inputs != UNIT:
+    if model.architecture.one_sided and levels.inputs == levels.outputs:
+        words = "values in any units"
+    elif levels.inputs != UNIT:
         words = f"raw values like those of the {levels.input_type} images that it learned from"
     elif model.measures_noise and not levels.output_type:
         words = "values in any units"
@@ -42,14 +43,16 @@ def as_learned(model: Model) -> Intake:
 
 def in_range(model: Model, ends: Sequence[float]) -> Intake:
     """For data that have this black and white."""
-    if model.levels != Levels() or model.measures_noise:
-        raise InputError("this model keeps or measures its own range, so give none")
+    if not model.takes_a_range:
+        raise InputError("this model needs no range, so give none")
     units = ranges.given_range(ends, float)
     return Intake(model, units, units, UNIT, f"values from {ends[0]:g} to {ends[1]:g}")
 
 
 def like(model: Model, picture: Picture) -> Intake:
     """For data like a picture's, whose range and noise are measured now, as `restore` would."""
+    if model.architecture.one_sided:
+        raise InputError("this model measures nothing, and takes any values; leave out --like")
     plan = make_plan(picture, InferenceOptions(model))
     image, sample = plan.picture.image, measuring.sample_of(plan.picture)
     if model.measures_noise and len(picture.image.data_roles) > 1:

@@ -8,9 +8,10 @@ from deepcam_jax._extras import require
 from deepcam_jax.errors import InputError
 from deepcam_jax.export.onnx_values import Graph, Node
 from deepcam_jax.model.architecture import Architecture, margins
+from deepcam_jax.model.context import Context
 from deepcam_jax.model.forward import shuffle, with_steps
 from deepcam_jax.model.operations import side_by_side
-from deepcam_jax.model.parameters import Model, check_model
+from deepcam_jax.model.parameters import Model, OneSided, check_model
 from deepcam_jax.model.scales import across_scales
 
 _Sized = tuple[Node, int]  # features, and their side less a whole number of periods
@@ -59,7 +60,10 @@ def _network(model: Model, image: Node) -> Node:
         fold = 1 if index else sizes.fold
         unfolded = shuffle(np.moveaxis(np.asarray(atoms), 3, 0), atoms.shape[3] // fold**2)
         responses = value[0].correlated(unfolded, fold)
-        return responses - responses.clip(-thresholds, thresholds), value[1] - atoms.shape[1] + 1
+        side = value[1] - atoms.shape[1] + 1
+        if isinstance(thresholds, OneSided):
+            return responses.clip(thresholds.floors(len(atoms)), None), side
+        return responses - responses.clip(-thresholds, thresholds), side
 
     features, _ = across_scales(sizes.poolings, (_padded(image, sizes), 0), layer, _pooled, _joined)
     sub_images, outputs = features.correlated(model.parameters.synthesis), sizes.output_channels
@@ -85,14 +89,22 @@ def _slice_by_slice(model: Model, stack: Node) -> Node:
     return output.then("Reshape", shape).then("Transpose", perm=[0, 2, 1, 3, 4])
 
 
-def to_onnx(model: Model, channels: int | None = None) -> bytes:
+def for_export(model: Model, stacks: bool) -> Model:
+    """A model that can do without neighbours does, unless it learned along one axis of stacks."""
+    if stacks and not model.context:
+        raise InputError("this model sees no neighbours, so it takes frames and not stacks")
+    context = model.step(Context)
+    return model if stacks or (context and context.axis) else model.for_lone_frames()
+
+
+def to_onnx(model: Model, channels: int | None = None, stacks: bool = False) -> bytes:
     """A graph from "luma", float32 [batch, channels, height, width], to "enlarged", as `apply` is.
 
     `channels` are by default the network's own. Three are RGB. With context, the graph takes
-    those of each slice of a window in turn.
+    those of each slice of a window in turn. "microscope" takes lone frames, unless `stacks` is set.
     """
     check_model(model)
-    return serialized(model, channels)
+    return serialized(for_export(model, stacks), channels)
 
 
 def serialized(model: Model, channels: int | None, takes_stacks: bool = False) -> bytes:

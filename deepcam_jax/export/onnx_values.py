@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from deepcam_jax.model.measured import white_noise
-from deepcam_jax.model.operations import beside, regrouped, side_by_side
+from deepcam_jax.model.operations import beside, box_mean, first_channel, regrouped, side_by_side
 
 _END = 2**31 - 1
 
@@ -128,11 +128,24 @@ def _(values: Node, *others: Node) -> Node:
     return dataclasses.replace(values.joined(1, *others), channels=channels)
 
 
+@first_channel.register
+def _(values: Node) -> Node:
+    return dataclasses.replace(values.cut(1, 0, 1), channels=1)
+
+
 @beside.register
 def _(values: Node, axis: int) -> tuple[Node, Node]:
     wide = values.mirrored(2, 2, (axis := axis + 1,))
     padded = wide.cut(axis, 0, 1).joined(axis, values, wide.cut(axis, -1, 0))
     return padded.cut(axis, 0, -2), padded.cut(axis, 2, 0)
+
+
+@box_mean.register
+def _(values: Node, side: int) -> Node:
+    wide = values.mirrored(side // 2, side // 2)
+    return wide.then("AveragePool", kernel_shape=[side, 1]).then(
+        "AveragePool", kernel_shape=[1, side]
+    )
 
 
 @white_noise.block_cosines.register

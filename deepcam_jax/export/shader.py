@@ -172,6 +172,8 @@ def _obstacle(model: Model) -> str | None:
     if sizes.most_channels > 1:
         cure = "use a model from gray to gray, such as best-x2 or photo-x2"
         return f"it has {sizes.most_channels} channels, and a shader hooks luma alone; {cure}"
+    if sizes.one_sided:
+        return "its thresholds are one-sided, and a shader has none of its steps; export it as ONNX"
     if model.context:
         return "it has context, and a shader sees one frame at a time; export it as ONNX"
     if sizes.pooling:

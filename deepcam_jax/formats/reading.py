@@ -144,10 +144,11 @@ def as_picture(
     axes: str | None = None,
     channels: int | None = 1,
     name: str = "the image",
+    allows_holes: bool = False,
 ) -> Picture:
     """An array, by `as_image`; or a Pillow image, with the colours that its file would give."""
     if not isinstance(image, Image.Image):
-        return Picture(as_image(image, axes, channels, name))
+        return Picture(as_image(image, axes, channels, name, allows_holes))
     tables, picture = getattr(image, "quantization", {}), colors.from_pillow(image)
     checked = as_image(picture.pixels, axes, name=name)
     return picture.replace(image=checked, is_lossy=bool(tables) and jpeg.is_coarse(tables[0]))

@@ -23,7 +23,11 @@ def _is_ambiguous(shape: tuple[int, ...], most_channels: int) -> bool:
 
 
 def as_image(
-    array: ArrayLike, axes: str | None = None, channels: int | None = 1, name: str = "the image"
+    array: ArrayLike,
+    axes: str | None = None,
+    channels: int | None = 1,
+    name: str = "the image",
+    allows_holes: bool = False,
 ) -> Image:
     """A checked image. With no `axes` it is one plane: gray or RGB, perhaps with alpha.
 
@@ -49,7 +53,7 @@ def as_image(
             f"say which with axes=, such as {examples}"
         )
     image = Image.of(pixels, axes or None)
-    may_have_holes = pixels.dtype.kind == "f" and not is_chunked
+    may_have_holes = pixels.dtype.kind == "f" and not (is_chunked or allows_holes)
     if may_have_holes and not np.isfinite([pixels.min(), pixels.max()]).all():
         place = np.argwhere(~np.isfinite(pixels))[0]
         row, column = (place[image.axes.index(axis)] for axis in "YX")

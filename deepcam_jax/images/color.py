@@ -1,5 +1,7 @@
 """Sample types and luma."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -57,3 +59,10 @@ def luma(values: np.ndarray) -> np.ndarray:
 def stored_luma(pixels: np.ndarray) -> np.ndarray:
     """Float64 luma, rounded to the depth of `pixels`, as MATLAB's `rgb2ycbcr` returns it."""
     return to_float(from_float(luma(to_float(pixels, np.float64)), pixels.dtype), np.float64)
+
+
+def are_stains(planes: Sequence[np.ndarray]) -> bool:
+    """Whether a channel is empty or far fainter than another, as stains saved as RGB may be."""
+    some = [to_float(plane[:: len(plane) // 256 + 1]) for plane in planes]
+    grain = sum(np.abs(np.diff(rows, axis=1)).sum(axis=(0, 1)) for rows in some)
+    return planes[0].shape[1] > 8 and bool(np.max(grain) > 5 * np.min(grain))

@@ -6,6 +6,7 @@ _COSINES = np.cos(np.pi * np.outer(np.arange(8), np.arange(8) + 0.5) / 8)
 COSINES = (_COSINES / np.linalg.norm(_COSINES, axis=1, keepdims=True)).astype(np.float32)
 
 SPECTRUM_SIDE = 12
+SHAPE_FEATURES = 56  # those of `spectrum_shape` that are its two spectra
 JPEG_SIDE = 8
 _LARGEST_PALETTE = 256
 _GRAY = np.array([0.299, 0.587, 0.114], np.float32)  # JPEG's
@@ -41,7 +42,8 @@ def _folded_powers(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def spectrum_shape(blocks: np.ndarray) -> np.ndarray | None:
     """How power falls towards the finest detail, which tells one shrinking kernel from another.
 
-    It is two log spectra: one led by the strong edges, and one in which all detail counts alike.
+    It is two log spectra: one led by the strong edges, and one in which all detail counts alike;
+    and then how the power of the finest detail is spread among the blocks.
     Blocks are `gray_levels`, of `SPECTRUM_SIDE`. With too little detail, the answer is None.
     """
     powers, radii = _folded_powers(blocks)
@@ -52,7 +54,10 @@ def spectrum_shape(blocks: np.ndarray) -> np.ndarray | None:
         return None
     of_edges = np.log((detail + 1) ** -0.5 @ powers + 1e-3)
     of_all = votes @ np.log(powers + 0.1) / votes.sum()
-    return np.concatenate([one - one[is_middle].mean() for one in (of_edges, of_all)])
+    shapes = [one - one[is_middle].mean() for one in (of_edges, of_all)]
+    # Noise fills every block alike, whereas edges fill a few.
+    finest = np.log(np.quantile(powers[:, radii > 4.5].mean(axis=1), [0.25, 0.5, 0.9, 0.99]) + 0.1)
+    return np.concatenate([*shapes, finest, [np.log(np.quantile(detail, 0.9) + 0.1)]])
 
 
 def jpeg_grid_strength(blocks: np.ndarray) -> float:
@@ -74,12 +79,12 @@ def jpeg_grid_strength(blocks: np.ndarray) -> float:
     return float(np.max(gaps.mean(axis=0) - 2 * gaps.std(axis=0) / np.sqrt(len(blocks))))
 
 
-def has_sparse_palette(pixels: np.ndarray) -> bool:
-    """Whether [count, channels] in [0, 1] repeat a few distinct colours, with none between them."""
+def sparse_palette_size(pixels: np.ndarray) -> int:
+    """How many colours [count, channels] in [0, 1] repeat, if few and with gaps. Otherwise 0."""
     palette = np.unique(pixels[: 8 * _LARGEST_PALETTE], axis=0)
     if len(palette) <= _LARGEST_PALETTE:  # which rules out a photograph at little cost
         palette = np.unique(pixels, axis=0)
     if not 1 < len(palette) <= min(_LARGEST_PALETTE, len(pixels) // 3):
-        return False
+        return 0
     distances = np.abs(palette[:, None] - palette).max(axis=2)
-    return bool(np.median(np.sort(distances, axis=1)[:, 1]) > 2.5 / 255)
+    return len(palette) if np.median(np.sort(distances, axis=1)[:, 1]) > 2.5 / 255 else 0

@@ -38,22 +38,25 @@ def needed(plan: Plan, block: Block) -> Block:
     return Block(tuple(planes), rows)
 
 
-def _fill_plane(plan: Plan, window: strips.Window, rows: slice, target: np.ndarray) -> Tally:
+def _fill_planes(
+    plan: Plan, window: strips.Window, rows: slice, targets: list[np.ndarray]
+) -> Tally:
     """The plan's steps are fitted."""
     tallies = []
-    for some, values in strips.strips(window, plan, rows, target):
+    for some, batch in strips.strips(window, plan, rows, targets[0]):
         place = slice(some.start - rows.start, some.stop - rows.start)
-        tallies.append(storing.store(values, plan.units, target[place]))
+        pairs = zip(batch, targets, strict=True)
+        tallies += [storing.store(values, plan.units, target[place]) for values, target in pairs]
     gains = [step for step in plan.steps if isinstance(step, Gain)]
     is_spared = any(one.share.flat[one.gain.argmin()] < 0.1 for one in gains)
     total = Tally.total(tallies)
     return total._replace(spared=total.values * is_spared)
 
 
-def _on_a_core_each(plan: Plan, output: Image) -> int:
-    """How many of the planes get a core each. That is faster than cutting each among the cores."""
+def _on_a_core_each(plan: Plan, output: Image, batches: int) -> int:
+    """How many of the batches get a core each. That is faster than cutting each among the cores."""
     is_small = output.pixels.size <= _SMALL_PLANE * output.plane_count
-    rounds = output.plane_count // free_cores() if is_small and plan.network is plan.model else 0
+    rounds = batches // free_cores() if is_small and plan.network is plan.model else 0
     return rounds * free_cores()
 
 
@@ -65,34 +68,45 @@ def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -
     own_rows = nearest_indices(picture.image.size[0], plan.size[0])[block.rows] - region.rows.start
     corner = np.array([one.start for one in region.planes], int)
 
-    @functools.lru_cache(2 * plan.model.context + free_cores())
+    @functools.lru_cache(2 * plan.model.context + free_cores() * strips.batch_size(plan))
     def holes_in(index: int) -> np.ndarray | None:
         return holes.find(image.plane(index), picture.no_data, image.roles)
 
     def filled(index: int) -> np.ndarray:
         return holes.filled(image.plane(index), holes_in(index))
 
-    def fill_one(number: int) -> Tally:
+    def place_of(number: int) -> np.ndarray:
         within = np.unravel_index(number, output.stack_shape)
-        place = np.array([x.start + i for x, i in zip(block.planes, within, strict=True)], int)
-        indices = slices.window(
-            image.stack_shape, place - corner, plan.context_axis, plan.model.context
-        )
-        index, target = indices[len(indices) // 2], output.plane(number)
-        is_hole = holes_in(index)
-        if is_hole is not None and output.dtype.kind != "f" and output.dtype != image.dtype:
+        return np.array([x.start + i for x, i in zip(block.planes, within, strict=True)], int)
+
+    def fill_batch(numbers: range) -> Tally:
+        places, count = list(map(place_of, numbers)), plan.model.context
+        windows = [
+            slices.window(image.stack_shape, x - corner, plan.context_axis, count) for x in places
+        ]
+        own = [
+            (window[len(window) // 2], output.plane(i))
+            for window, i in zip(windows, numbers, strict=True)
+        ]
+        can_mark_holes = output.dtype.kind == "f" or output.dtype == image.dtype
+        if not can_mark_holes and any(holes_in(index) is not None for index, _ in own):
             raise InputError(f"it has holes, which an output of {output.dtype} cannot mark")
-        planes = slices.read_window(filled, indices)
-        steps = plan.fitted_to(
-            planes[len(planes) // 2], slices.flat(picture.image.stack_shape, place)
-        )
+        read = zip(*(slices.read_window(filled, window) for window in windows), strict=True)
+        planes = [np.stack(some) if some[1:] else some[0][None] for some in read]
+        first = slices.flat(picture.image.stack_shape, places[0])
+        fitted = plan._replace(steps=plan.fitted_to(planes[len(planes) // 2][0], first))
         window = strips.Window(planes, region.rows.start)
-        tally = _fill_plane(plan._replace(steps=steps), window, block.rows, target)
-        holes.put_back(target, image.plane(index), own_rows, is_hole, picture.no_data)
+        tally = _fill_planes(fitted, window, block.rows, [target for _, target in own])
+        for index, target in own:
+            holes.put_back(target, image.plane(index), own_rows, holes_in(index), picture.no_data)
         return tally
 
-    numbers, count = range(output.plane_count), _on_a_core_each(plan, output)
-    return Tally.total([*thread_map(fill_one, numbers[:count]), *map(fill_one, numbers[count:])])
+    size = min(strips.batch_size(plan), -(-output.plane_count // free_cores()))
+    batches = [range(x.start, x.stop) for x in regions.spans(output.plane_count, size)]
+    count = _on_a_core_each(plan, output, len(batches))
+    return Tally.total(
+        [*thread_map(fill_batch, batches[:count]), *map(fill_batch, batches[count:])]
+    )
 
 
 def shape_of(plan: Plan, block: Block) -> tuple[int, ...]:

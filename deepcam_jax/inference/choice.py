@@ -23,13 +23,18 @@ _REASONS = {
     "lossy": "the picture looks compressed",
 }
 KINDS = tuple(_REASONS)
+# A network gains at sharp edges. Where there are none it could only invent some.
+_INTERPOLATED = {
+    "lanczos": "the picture has no fine detail",
+    "bicubic": "its finest detail is noise",
+}
+_MOST_DITHERED_COLORS = 4
 
 
 class Choice(NamedTuple):
     name: str
     reason: str
     is_bounded: bool = False  # asks that no output go beyond the colours around it
-    noise_factor: float = 1  # a denoiser takes the noise to be this many times what it measures
 
 
 def reason_for(name: str) -> str | None:
@@ -50,24 +55,31 @@ def _sample(
 
 
 def spectrum_of(planes: Planes, roles: Roles, value_range: Range = UNIT) -> np.ndarray | None:
-    """What the classifier of kernels reads."""
+    """What the classifiers read."""
     blocks = _sample(planes, roles, value_range, forensics.SPECTRUM_SIDE, 4_000, stride=3)
     return forensics.spectrum_shape(forensics.gray_levels(blocks))
 
 
-def classifier_name(scale: int) -> str:
-    return f"kernels-x{scale}.json"
+def classifier_name(subject: str, scale: int) -> str:
+    """That of "scenes" says whether to run a network, and that of "kernels" says which."""
+    return f"{subject}-x{scale}.json"
 
 
 @functools.cache
-def _classifier(scale: int) -> tuple[list[str], np.ndarray]:
-    """For each kernel, the kind of model that undoes it, and the weights and bias of its logit."""
-    kernels = json.loads((PRETRAINED / classifier_name(scale)).read_bytes()).values()
-    return [one["model"] for one in kernels], np.array([one["weights"] for one in kernels])
+def _classifier(name: str) -> tuple[list[str], np.ndarray]:
+    """For each class, the kind of model that suits it, and the weights and bias of its logit."""
+    classes = json.loads((PRETRAINED / name).read_bytes()).values()
+    return [one["model"] for one in classes], np.array([one["weights"] for one in classes])
 
 
 def _likeliest_kind(spectrum: np.ndarray, scale: int) -> str:
-    kinds, weights = _classifier(scale)
+    kind = _classified(spectrum, classifier_name("scenes", scale))
+    shape = spectrum[: forensics.SHAPE_FEATURES]
+    return kind if kind in _INTERPOLATED else _classified(shape, classifier_name("kernels", scale))
+
+
+def _classified(spectrum: np.ndarray, name: str) -> str:
+    kinds, weights = _classifier(name)
     logits = weights @ np.append(spectrum, 1)
     chances = np.exp(logits - logits.max())
     totals = {kind: chances[np.equal(kinds, kind)].sum() for kind in kinds}
@@ -78,14 +90,22 @@ def choose(planes: Planes, scale: int, roles: Roles, value_range: Range, is_loss
     """The model for a picture, from some of its planes. `is_lossy` is what its file said."""
     sample = functools.partial(_sample, planes, roles, value_range)
     pixels = sample(1, 60_000)[:, 0, 0]
-    if not is_lossy and forensics.has_sparse_palette(np.random.default_rng(0).permutation(pixels)):
+    spectrum = spectrum_of(planes, roles, value_range)
+    kind = "crisp" if spectrum is None else _likeliest_kind(spectrum, scale)
+    palette = (
+        0
+        if is_lossy
+        else forensics.sparse_palette_size(np.random.default_rng(0).permutation(pixels))
+    )
+    # Counts of photons are few values too, and a dither is noise too.
+    if palette and (kind != "bicubic" or palette <= _MOST_DITHERED_COLORS):
         # The models for x3 and x4 take a lone pixel for a thin line, and would thin every stroke.
         return Choice("jagged-x2", "the picture has few colours; halos are clipped", True)
     blocks = forensics.gray_levels(sample(2 * forensics.JPEG_SIDE, 400, forensics.JPEG_SIDE))
     if is_lossy or forensics.jpeg_grid_strength(blocks) > _LEAST_GRID_STRENGTH:
         kind = "lossy"
-    elif (spectrum := spectrum_of(planes, roles, value_range)) is None:
-        return Choice(f"crisp-x{scale}", "the picture has too little detail to tell")
-    else:
-        kind = _likeliest_kind(spectrum, scale)
+    elif spectrum is None:
+        return Choice(f"{kind}-x{scale}", "the picture has too little detail to tell")
+    if kind in _INTERPOLATED:
+        return Choice(kind, _INTERPOLATED[kind])
     return Choice(f"{kind}-x{scale}", _REASONS[kind])

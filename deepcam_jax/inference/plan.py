@@ -13,10 +13,10 @@ from deepcam_jax._parallel import serial_numpy
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import color, ranges, regions, slices, stacks
+from deepcam_jax.images.color import are_stains
 from deepcam_jax.images.image import RGB, Image, Role, color_roles, sample_type
-from deepcam_jax.inference import measuring
+from deepcam_jax.inference import measuring, rounding
 from deepcam_jax.inference.choice import Choice, choose
-from deepcam_jax.inference.denoisers import are_stains, choose_denoiser
 from deepcam_jax.model.context import Context
 from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.measured.steps import HotPixels, without_hot_pixels
@@ -29,7 +29,14 @@ from deepcam_jax.model.preprocessing import (
     fitted,
     for_channels,
 )
-from deepcam_jax.model.shipped import AUTO, bicubic_model, load, nearest_scale
+from deepcam_jax.model.shipped import (
+    AUTO,
+    INTERPOLATORS,
+    MICROSCOPE,
+    bicubic_model,
+    load,
+    nearest_scale,
+)
 
 
 @runtime_checkable
@@ -62,7 +69,8 @@ class InferenceOptions(NamedTuple):
     value_range: Sequence[float] | None = None
     separate_alpha: bool = False
     dtype: DTypeLike | None = None
-    restores: bool = False  # if no model is named, a denoiser is chosen, and not an enlarger
+    restores: bool = False  # if no model is named, it is "microscope", and no enlarger is chosen
+    strength: float = 1  # the share of a denoiser's change to keep
 
 
 class Plan(NamedTuple):
@@ -79,6 +87,7 @@ class Plan(NamedTuple):
     choice: Choice | None  # why this model, if none was named
     name: str  # what messages call the picture
     context_axis: int | None  # of those that stack planes, the one along which neighbours lie
+    type_note: str = ""  # why the output is float32, if nobody asked for that
 
     @property
     def model(self) -> Model:
@@ -92,6 +101,12 @@ class Plan(NamedTuple):
     def units(self) -> np.dtype:
         """The type whose numbers the output has, whichever type it is stored in."""
         return np.dtype(self.normalization.output_type or self.picture.image.dtype)
+
+    @property
+    def restores_in_place(self) -> bool:
+        """Whether the output has the input's size and channels, so that the two can be compared."""
+        sizes = self.model.architecture
+        return self.size == self.picture.image.size and sizes.channels == sizes.output_channels
 
     def fitted_to(self, plane: np.ndarray, index: int) -> Steps:
         """The steps for rows of a plane. Blank ones are measured alone, to stay blank."""
@@ -121,8 +136,8 @@ class Plan(NamedTuple):
         return self.picture.resampled(corner._replace(pixels=pixels))
 
     @property
-    def remarks(self) -> tuple[str, str, str]:
-        """What was decided for the user: the model, the range and the axis. Any may be empty."""
+    def remarks(self) -> tuple[str, ...]:
+        """What was decided for the user: the model, range, axis and type. Any may be empty."""
         ends = ranges.as_text(self.value_range.stored_as(self.picture.image.dtype))
         used = f"used {self.choice.name}, since {self.choice.reason}" if self.choice else ""
         took, along = f"took the range as {ends}" * (self.value_range != ranges.UNIT), ""
@@ -130,7 +145,7 @@ class Plan(NamedTuple):
             axis = slices.slice_axis(self.picture.image, context.axis)
             is_other = axis in "ZT" and axis != context.axis
             along = f"took neighbours along {axis}, not {context.axis} as in learning" * is_other
-        return used, took, along
+        return used, took, along, self.type_note
 
 
 def _target_size(size: tuple[int, int], options: InferenceOptions) -> tuple[int, int] | None:
@@ -151,14 +166,16 @@ def _target_size(size: tuple[int, int], options: InferenceOptions) -> tuple[int,
 def checked(options: InferenceOptions) -> InferenceOptions:
     """Refuses what no picture would suit. A model that does not depend on one is loaded."""
     _target_size((1, 1), options)
-    model = options.model
-    if not (model is None or isinstance(model, Model | System) or model in (AUTO, "bicubic")):
+    if not 0 <= options.strength <= 1:
+        raise InputError(f"the strength must be from 0 to 1, not {options.strength}")
+    model = MICROSCOPE if options.restores and options.model in (None, AUTO) else options.model
+    if not (model is None or isinstance(model, Model | System) or model in (AUTO, *INTERPOLATORS)):
         model = load(model)
     if isinstance(model, Model):
         check_model(model)
     if options.value_range is not None:
-        if model.levels != Levels() if isinstance(model, Model) else options.restores:
-            raise InputError("this model keeps or measures its own range, so give none")
+        if isinstance(model, Model) and not model.takes_a_range:
+            raise InputError("this model needs no range, so give none")
         ranges.given_range(options.value_range, float)
     return options._replace(model=model, dtype=sample_type(options.dtype))
 
@@ -182,7 +199,7 @@ def _value_range(picture: Picture, model: Model | None, options: InferenceOption
     if options.value_range is not None:
         return ranges.given_range(options.value_range, image.dtype)
     # At scale 1 a model removes noise of a set strength, which a new range would change.
-    is_settled = (model.levels != Levels() or model.scale == 1) if model else options.restores
+    is_settled = model and (model.levels != Levels() or model.scale == 1)
     if image.dtype == np.uint8 or is_settled:
         return ranges.UNIT
     return measuring.range_of(picture)
@@ -211,12 +228,31 @@ def _check_bands(model: Model, count: int) -> None:
         raise InputError(f"{cause}; give them together, along the axis C")
 
 
+def _need_for_floats(plan: Plan, sample: Sequence[np.ndarray]) -> str:
+    """Why the type that a restored picture would have cannot hold it, if it cannot."""
+    image, units = plan.picture.image, plan.units
+    if units.kind == "f" or not (plan.options.restores and plan.restores_in_place):
+        return ""
+    if (
+        plan.model.architecture.one_sided
+        and plan.normalization.output_type
+        and image.dtype != plan.model.levels.input_type
+    ):
+        return f"{units} might clip it"
+    if plan.picture.is_lossy or not plan.options.strength:  # a JPEG holds no counts of photons
+        return ""
+    parts = np.stack([*map(rounding.part_to_judge, sample)]) / color.white_of(image.dtype)
+    counts = plan.normalization.passed_on(parts) * color.white_of(units)
+    bands = [counts] if image.data_roles == RGB else np.split(counts, counts.shape[3], axis=3)
+    return f"rounding to {units} would lose it" if any(map(rounding.would_ruin, bands)) else ""
+
+
 @serial_numpy()
 def make_plan(picture: Picture, options: InferenceOptions, name: str = "the image") -> Plan:
     """The plan for a picture's first series, under `checked` options."""
     (height, width), size = picture.image.size, _target_size(picture.image.size, options)
     scale = nearest_scale(options.scale or (max(size[0] / height, size[1] / width) if size else 2))
-    network = load("bicubic", scale) if options.model == "bicubic" else options.model
+    network = load(str(options.model), scale) if options.model in INTERPOLATORS else options.model
     model = as_model(network) if isinstance(network, Model | System) else None
     image = _as_taken_by(model, picture.image)
     picture, choice = picture.replace(image=image, other_series=()), None
@@ -229,27 +265,32 @@ def make_plan(picture: Picture, options: InferenceOptions, name: str = "the imag
     steps: Steps = (Normalization(value_range, value_range),) * (value_range != ranges.UNIT)
     if not isinstance(network, Model | System):
         roles = image.roles if hides_colors else image.data_roles
-        if options.restores:
-            choice = choose_denoiser(colors, image.data_roles)
-        else:
-            choice = choose(sample, scale, roles, value_range, picture.is_lossy)
-            steps += (ChannelsApart(),) * (Role.BAND in roles)  # three stains are no colour picture
-        network = load(choice.name)
+        choice = choose(sample, scale, roles, value_range, picture.is_lossy)
+        steps += (ChannelsApart(),) * (Role.BAND in roles)  # three stains are no colour picture
+        network = load(choice.name, scale if choice.name in INTERPOLATORS else None)
+    if isinstance(network, Model) and not slices.slice_axes(image):
+        network = network.for_lone_frames()
     model = as_model(network)
     _check_bands(model, len(image.data_roles))
     context = model.step(Context) or Context(0)
     axis = slices.context_axis(image, context.count, context.axis, name)
     keeps_colors = image.data_roles != RGB or not model.step(Opponent) or not are_stains(colors)
     steps += tuple(step for step in model.steps if keeps_colors or step != Opponent())
-    if choice and choice.noise_factor != 1:
-        steps = tuple(step.for_more_noise(choice.noise_factor) for step in steps)
+    if model.architecture.one_sided:  # it takes any range, so only the numbers matter
+        steps = tuple(x.for_type(image.dtype) if isinstance(x, Normalization) else x for x in steps)
+    elif model.levels.inputs != ranges.UNIT and not model.levels.noise:
+        _check_range(colors[len(colors) // 2], model, name)
     steps = for_channels(steps, image.data_roles, model.architecture)
     measured = measuring.measure(steps, picture, colors)
-    if model.levels.inputs != ranges.UNIT and not model.levels.noise:
-        _check_range(colors[len(colors) // 2], model, name)
     size = size or (height * model.scale, width * model.scale)
     decided = size, options, hides_colors, value_range, choice
-    return Plan(picture, network, steps, measured, *decided, name, axis)
+    plan = Plan(picture, network, steps, measured, *decided, name, axis)
+    if options.strength != 1 and not plan.restores_in_place:
+        raise InputError("a strength needs a model that keeps the size and the channels")
+    if options.dtype is None and (reason := _need_for_floats(plan, colors)):
+        note = f"the output is float32, since {reason}"
+        return plan._replace(options=options._replace(dtype=np.dtype("f")), type_note=note)
+    return plan
 
 
 def plan_for_slices(model: Model, window: np.ndarray) -> Plan:

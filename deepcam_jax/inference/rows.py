@@ -15,11 +15,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from deepcam_jax.inference import winograd
-from deepcam_jax.model.forward import soft_threshold
-from deepcam_jax.model.parameters import Tensor
+from deepcam_jax.model.forward import thresholded
+from deepcam_jax.model.parameters import OneSided, Tensor
 
 Rows = Float[Array, "rows channels width"]
-_thresholded = jax.jit(jax.vmap(soft_threshold, (0, None)))
+_thresholded = jax.jit(jax.vmap(thresholded, (0, None)))
 
 
 def apart(rows: Rows) -> list[Rows]:
@@ -62,7 +62,9 @@ def _mixed(matrix: np.ndarray, rows: Sequence[Rows]) -> list[Rows]:
 
 @jax.jit  # so that layers of one shape are traced once
 def filtered(
-    rows: Sequence[Rows], atoms: Float[Tensor, "products m p c"], thresholds: Tensor | None
+    rows: Sequence[Rows],
+    atoms: Float[Tensor, "products m p c"],
+    thresholds: Tensor | OneSided | None,
 ) -> tuple[list[Rows], list[Rows]]:
     """The last p - 1 rows, which the next call starts with, and the thresholded responses."""
     products, _, size, _ = atoms.shape

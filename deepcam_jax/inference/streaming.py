@@ -22,7 +22,7 @@ from jaxtyping import Array, Float
 from deepcam_jax.inference import winograd
 from deepcam_jax.inference.rows import Rows, apart, filtered, shifted, together
 from deepcam_jax.model.forward import shuffle, unshuffle
-from deepcam_jax.model.parameters import Parameters, Tensor
+from deepcam_jax.model.parameters import OneSided, Parameters, Tensor
 from deepcam_jax.model.scales import across_scales, lost_rows
 
 Lagging = tuple[list[Rows], int]  # single rows, and how far they lag
@@ -51,7 +51,7 @@ class Stage:
     """Dictionaries that take their steps together, with their rows transformed."""
 
     atoms: tuple[Float[Tensor, "products m p c"], ...]
-    thresholds: tuple[Tensor | None, ...]
+    thresholds: tuple[Tensor | OneSided | None, ...]
     pooling: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     rows_a_step: int = dataclasses.field(metadata={"static": True})
     width: int = dataclasses.field(metadata={"static": True})
@@ -61,7 +61,9 @@ class Stage:
         return lost_rows([one.shape[2] for one in self.atoms], self.pooling)
 
 
-def _as_stage(layers: Sequence[tuple[Tensor, Tensor | None, int]], columns: int) -> Stage:
+def _as_stage(
+    layers: Sequence[tuple[Tensor, Tensor | OneSided | None, int]], columns: int
+) -> Stage:
     """From the atoms, thresholds and pooling of each layer, to give so many columns."""
     dictionaries, thresholds, pooling = zip(*layers, strict=True)
     sizes = [one.shape[1] for one in dictionaries]
@@ -80,7 +82,9 @@ def _as_stage(layers: Sequence[tuple[Tensor, Tensor | None, int]], columns: int)
 
 def _as_stages(parameters: Parameters, columns: int) -> tuple[Stage, ...]:
     """The layers after the last join are a stage apart, since they need fewer rows and columns."""
-    layers: list[tuple[Tensor, Tensor | None, int]] = [(*x, x.pooling) for x in parameters.layers]
+    layers: list[tuple[Tensor, Tensor | OneSided | None, int]] = [
+        (*x, x.pooling) for x in parameters.layers
+    ]
     joined = max((index + 1 for index, one in enumerate(layers) if one[2] > 1), default=0)
     last = _as_stage([*layers[joined:], (parameters.synthesis, None, 1)], columns)
     return (_as_stage(layers[:joined], columns + last.reach), last) if joined else (last,)

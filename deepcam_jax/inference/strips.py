@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,18 +17,20 @@ from deepcam_jax.inference.tiling import enlarge_in_tiles, tile_shape
 from deepcam_jax.model import preprocessing
 from deepcam_jax.model.context import among, middle_and_others
 from deepcam_jax.model.levels import Levels
+from deepcam_jax.model.local import Residual
 from deepcam_jax.model.measured.steps import KeepLight
 from deepcam_jax.model.parameters import Model
 
 Strips = Iterator[tuple[slice, np.ndarray]]
 _STRIP_PIXELS = 2_000_000  # of the input, up to x2. A tall strip repeats fewer rows for context.
+_MOSAIC_WIDTH, _MOSAIC_PIXELS = 512, 2**20
 _SYSTEM_MARGIN = 16  # no less than the reach of any baseline
 
 
 class Window(NamedTuple):
     """Rows of a plane, in the middle of those of any neighbours that the model sees."""
 
-    planes: Sequence[np.ndarray]
+    planes: Sequence[np.ndarray]  # each is [batch, rows, width, channels]
     top: int  # the first of those rows
 
 
@@ -66,6 +69,21 @@ def _enlarged(plan: Plan, padded: np.ndarray, spare: np.ndarray | None) -> np.nd
     return functools.reduce(np.add, outputs) / len(symmetries)
 
 
+def _side_by_side(plan: Plan, padded: np.ndarray) -> np.ndarray:
+    """`_enlarged` at scale 1 for many small images, laid out as one that fills its strips."""
+    (count, *size, channels), margin = padded.shape, 2 * _margin(plan)
+    height, width = (side + -side % plan.model.architecture.period for side in size)
+    columns = min(max((_MOSAIC_WIDTH + margin) // width, 1), count)
+    rows = -(-count // columns)
+    spare = (0, rows * columns - count), (0, height - size[0]), (0, width - size[1]), (0, 0)
+    cells = np.pad(padded, spare).reshape(rows, columns, height, width, channels)
+    output = _enlarged(plan, cells.swapaxes(1, 2).reshape(-1, columns * width, channels), None)
+    cells = np.pad(output, [(0, margin), (0, margin), (0, 0)]).reshape(
+        rows, height, columns, width, -1
+    )
+    return cells.swapaxes(1, 2).reshape(rows * columns, height, width, -1)[:count]
+
+
 def _bounded(output: np.ndarray, inputs: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """`output`, clipped to the 3x3 inputs round each of its pixels, which lie in `rows`."""
     padded, bounds = np.pad(inputs, [(1, 1), (1, 1), (0, 0)], "edge"), []
@@ -81,6 +99,12 @@ def _bleeding(plan: Plan) -> int:
     return (_margin(plan) + plan.model.architecture.fold - 1 + KERNEL_RADIUS) * plan.hides_colors
 
 
+def _with_halo(plan: Plan, rows: slice) -> slice:
+    """Some rows of the output, and those whose residual is averaged to keep their light."""
+    halo = Residual.reach if plan.model.architecture.one_sided else 0
+    return slice(max(rows.start - halo, 0), min(rows.stop + halo, plan.size[0]))
+
+
 def _rows_behind(plan: Plan, rows: slice) -> _Rows:
     (height, width), sizes, margin = plan.picture.image.size, plan.model.architecture, _margin(plan)
     if plan.size != (height * sizes.scale, width * sizes.scale):
@@ -90,10 +114,21 @@ def _rows_behind(plan: Plan, rows: slice) -> _Rows:
         top, bottom = rows.start // sizes.scale, -(-rows.stop // sizes.scale)
     early = top % sizes.period
     start, stop = top - early - margin, bottom + -bottom % sizes.fold + margin
-    extra = _bleeding(plan) + sum(step.reach for step in plan.steps)
+    extra = _bleeding(plan) + sum(step.reach for step in plan.steps if step != Residual())
     highest = min(start, 2 * height - stop)  # the mirror at the bottom may reach further up
     needed = slice(max(highest - extra, 0), min(stop + extra, height))
     return _Rows(top, bottom, early, range(start, stop), needed)
+
+
+def batch_size(plan: Plan) -> int:
+    """How many planes go through together. Small ones do, or margins would take all the time."""
+    image, margins = plan.picture.image, 2 * _margin(plan)
+    is_plain = plan.restores_in_place and not (image.has_alpha or plan.options.ensemble)
+    if not (plan.model.architecture.one_sided and is_plain and max(image.size) <= margins * 2):
+        return 1
+    return max(
+        _MOSAIC_PIXELS // math.prod(side + margins for side in image.size) // len(image.roles), 1
+    )
 
 
 def reach(plan: Plan) -> int:
@@ -103,11 +138,11 @@ def reach(plan: Plan) -> int:
 
 def needed_rows(plan: Plan, rows: slice) -> slice:
     """Those of the input that some rows of the output depend on."""
-    return _rows_behind(plan, rows).needed
+    return _rows_behind(plan, _with_halo(plan, rows)).needed
 
 
 def _strip(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> np.ndarray:
-    """Some rows of the output, as [rows, width, channels] in floats. The steps are fitted."""
+    """Some rows of the output, as floats with a leading batch axis. The steps are fitted."""
     (height, width), size, model = plan.picture.image.size, plan.size, plan.model
     scale, fold, margin = model.scale, model.architecture.fold, _margin(plan)
     top, bottom, early, context, needed = _rows_behind(plan, rows)
@@ -121,13 +156,19 @@ def _strip(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> np.nda
         return along_axis(resize_matrix(height, size[0])[rows, first:last], across, 1)
 
     def network(images: np.ndarray) -> np.ndarray:
+        if model.architecture.one_sided:  # it ignores an offset, which float32 would round by
+            images = images.copy()
+            images[..., 0] -= np.median(images[:, ::16, ::16, 0], axis=(1, 2), keepdims=True)
         beyond = max(-context.start, 0), max(context.stop - height, 0)
         sides = beyond, (margin, -width % fold + margin), (0, 0)
         given = slice(start := max(context.start, 0) - first, start + len(context))
-        padded = (np.pad(one, sides, "symmetric")[given] for one in images)
-        outputs = [_enlarged(plan, one, spare if len(images) == 1 else None) for one in padded]
-        whole = (np.stack(outputs) if outputs[1:] else outputs[0][None])[:, early * scale :]
-        whole = whole[:, : (bottom - top) * scale, : width * scale]
+        if len(images) > 1 and batch_size(plan) > 1:
+            whole = _side_by_side(plan, np.pad(images, [(0, 0), *sides], "symmetric")[:, given])
+        else:
+            padded = (np.pad(one, sides, "symmetric")[given] for one in images)
+            outputs = [_enlarged(plan, x, spare if len(images) == 1 else None) for x in padded]
+            whole = np.stack(outputs) if outputs[1:] else outputs[0][None]
+        whole = whole[:, early * scale :][:, : (bottom - top) * scale, : width * scale]
         if size != (height * scale, width * scale):
             shrinking = resize_matrix(height * scale, size[0])[rows]
             down = along_axis(shrinking[:, top * scale : bottom * scale], whole, 1)
@@ -139,19 +180,23 @@ def _strip(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> np.nda
     is_wide = dtype.itemsize > 2 and (own_range != UNIT or (scale == 1 and dtype != "f"))
     is_fine = plan.value_range != UNIT or is_wide
     held = slice(first - window.top, last - window.top)
-    floats = [color.to_float(one[held], "d" if is_fine else "f") for one in window.planes]
+    floats = [color.to_float(one[:, held], "d" if is_fine else "f") for one in window.planes]
     values, others = middle_and_others(floats)
-    colors, alpha = np.split(values, [len(plan.picture.image.data_roles)], axis=2)
+    colors, alpha = np.split(values, [len(plan.picture.image.data_roles)], axis=3)
     colors = np.ascontiguousarray(colors)  # or they would round differently beside an alpha
     if bleeding := _bleeding(plan):
-        black = own_range.from_unit(np.zeros_like(colors[0, 0]))
-        colors = transparency.bleed(colors - black, alpha[..., 0], bleeding) + black
-    steps = among(plan.steps, [one[None, ..., : colors.shape[2]] for one in others])
-    (result,) = preprocessing.through(steps, colors[None], network, bypass)
+        black = own_range.from_unit(np.zeros_like(colors[0, 0, 0]))
+        colors = transparency.bleed(colors[0] - black, alpha[0, ..., 0], bleeding)[None] + black
+    steps = among(plan.steps, [one[..., : colors.shape[3]] for one in others])
+    result = preprocessing.through(steps, colors, network, bypass)
+    if (strength := plan.options.strength) != 1:
+        before = plan.normalization.passed_on(bypass(values[..., : colors.shape[3]]))
+        result = before * (1 - strength) + result * strength
     if plan.choice and plan.choice.is_bounded:
-        result = _bounded(result, colors, own_rows)
+        result = _bounded(result[0], colors[0], own_rows)[None]
     if not alpha.size:
         return result
+    (result,), (alpha,) = result, alpha
     takes_gray = model.levels == Levels() and model.step(preprocessing.ChannelsApart) and not others
     if np.ptp(alpha) == 0:
         new_alpha = np.broadcast_to(alpha[0, 0], (*result.shape[:2], 1))
@@ -160,7 +205,7 @@ def _strip(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> np.nda
         (new_alpha,) = preprocessing.through(as_gray, alpha[None], network, bypass)
     else:
         (new_alpha,) = bypass(alpha[None])
-    return np.dstack([result, _bounded(new_alpha, alpha, own_rows)])  # ringing shows as specks
+    return np.dstack([result, _bounded(new_alpha, alpha, own_rows)])[None]  # ringing makes specks
 
 
 def _each_strip(window: Window, plan: Plan, wanted: slice, spare: np.ndarray) -> Strips:
@@ -171,7 +216,9 @@ def _each_strip(window: Window, plan: Plan, wanted: slice, spare: np.ndarray) ->
     stride = strip_rows * plan.size[0] // height
     for top in range(wanted.start, wanted.stop, stride):
         rows = slice(top, min(top + stride, wanted.stop))
-        yield rows, _strip(window, plan, rows, spare[top - wanted.start :][:stride])
+        wider = _with_halo(plan, rows)
+        values = _strip(window, plan, wider, spare[top - wanted.start :][: rows.stop - top])
+        yield rows, values[:, top - wider.start : rows.stop - wider.start]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -203,5 +250,5 @@ def strips(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> Strips
         for x in (lost / (rows.stop - rows.start), lost * 0)
     )
     for _, strip in done:
-        strip[..., : pixel.shape[3]] += (kept - none)[0]
+        strip[..., : pixel.shape[3]] += kept - none
     return iter(done)

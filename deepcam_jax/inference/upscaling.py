@@ -44,7 +44,7 @@ def _on_array(image: ArrayLike | Image.Image, axes: str | None, options: Inferen
     options = checked(options)
     model = options.model
     channels = model.bands or model.architecture.channels if isinstance(model, Model) else 1
-    plan = make_plan(as_picture(image, axes, channels), options)
+    plan = make_plan(as_picture(image, axes, channels, allows_holes=options.restores), options)
     if any(plan.remarks):
         _LOG.info("%s", "; ".join(filter(None, plan.remarks)))
     if not is_dask(image):
@@ -94,6 +94,7 @@ def restore(
     image: ArrayLike | Image.Image,
     model: ModelLike = None,
     *,
+    strength: float = 1,
     ensemble: bool = False,
     axes: str | None = None,
     dtype: DTypeLike | None = None,
@@ -103,9 +104,14 @@ def restore(
     Args:
         image: as for `upscale`, or with the channels that the model takes. A model that learned
             from pairs wants values like those of its inputs, and gives values like their truths'.
-        model: a model, or anything that `load` takes. By default it is "microscope", or for a
-            photograph with white noise or none, "denoise". The choice is logged at the level INFO.
-        ensemble, axes, dtype: as for `upscale`.
+        model: a model, or anything that `load` takes. By default it is "microscope", which takes
+            any units, and uses a plane's neighbours along Z or T if `axes` names one.
+        strength: the share of the change to keep. 0 gives the input back.
+        ensemble, axes: as for `upscale`.
+        dtype: as for `upscale`. By default it is the input's, or float32 where rounding would lose
+            the result, as with a few photons. That is logged at the level INFO.
     """
-    options = InferenceOptions(model, ensemble=ensemble, dtype=dtype, restores=True)
+    options = InferenceOptions(
+        model, ensemble=ensemble, dtype=dtype, restores=True, strength=strength
+    )
     return _on_array(image, axes, options)

@@ -39,7 +39,7 @@ def layer_data(layers: Layers, sampler: Sampler, recipe: Recipe) -> LayerData:
     size, super_size = architecture.filter_sizes[index], architecture.super_patch(index)
     count, side = recipe.batches * recipe.batch_patches, max(4 * size, super_size + 2)
     tile_count = max(-(-count // (side // size) ** 2), 256)
-    inputs, targets = shared(sampler.draw(tile_count, side, reach(layers) + 1, "patches", index))
+    inputs, targets, _ = shared(sampler.draw(tile_count, side, reach(layers) + 1, "patches", index))
 
     def cut(features: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if not np.isfinite(features).all():  # it has diverged, and LAPACK would raise for all

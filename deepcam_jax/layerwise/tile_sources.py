@@ -6,6 +6,7 @@ Tiles have a leading axis of members. `pending` are the layers that they have st
 import math
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from deepcam_jax._members import over_chunks, shared
@@ -65,8 +66,7 @@ class PooledTiles:
             epoch, place = divmod(turn, len(self._chunks))
             rng = named_rng(self._recipe.sampling_seed, "fit", self._depth, epoch)
             chosen.append(self._chunks[rng.permutation(len(self._chunks))[place]].seen_by(field))
-        halves = (np.concatenate(parts, axis=2) for parts in zip(*chosen, strict=True))
-        return Tiles(*(half[:, :, :count] for half in halves))
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=2)[:, :, :count], *chosen)
 
 
 TileSource = FreshTiles | PooledTiles

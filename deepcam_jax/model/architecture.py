@@ -25,6 +25,9 @@ class Architecture:
     # for the paper's chain, in which every layer has 1.
     pooling: tuple[int, ...] = ()
     guides: int = 0  # channels that preprocessing puts after the image's, such as its noise level
+    # An extension of the paper's network, for denoising. CAD atoms pass only positive responses
+    # (ReLU), IPAD atoms pass all, and the output is a residual. There are no λ and no biases.
+    one_sided: bool = False
 
     def __post_init__(self) -> None:
         if not len(self.widths) == len(self.filter_sizes) == len(self.ipad_atoms) > 0:
@@ -36,6 +39,8 @@ class Architecture:
         for layer, (width, ipad) in enumerate(zip(self.widths, self.ipad_atoms, strict=True)):
             if not 0 <= ipad <= width:
                 raise InputError(f"layer {layer + 1} has {width} atoms, so not {ipad} IPAD atoms")
+        if self.one_sided and self.scale * self.most_channels > 1:
+            raise InputError("one_sided needs scale=1 and channels=1")
         if set(self.pooling) <= {1}:
             object.__setattr__(self, "pooling", ())
         else:
@@ -95,13 +100,19 @@ class Architecture:
         return lost_rows(self.filter_sizes, self.poolings) + self.synthesis_size
 
     @property
+    def training_field(self) -> int:
+        """The part of that field which training tiles hold; see `forward.predict_tiles`."""
+        outer_layers = self.filter_sizes[0] + self.synthesis_size - 1
+        return outer_layers if self.one_sided else self.receptive_field
+
+    @property
     def super_patch_values(self) -> int:
         return self.receptive_field**2 * self.input_width
 
     @property
     def parameter_count(self) -> int:
         shapes = [self.atom_shape(layer) for layer in range(self.depth)] + [self.synthesis_shape]
-        return sum(map(math.prod, shapes)) + sum(self.widths)
+        return sum(map(math.prod, shapes)) + (0 if self.one_sided else sum(self.widths))
 
     @property
     def synthesis_shape(self) -> tuple[int, int, int, int]:

@@ -31,9 +31,15 @@ class Context(Step):
     def guides(self) -> int:  # type: ignore[override]
         return 2 * self.count
 
+    def among(self, others: Sequence[Values], earlier: Steps) -> Step:
+        """The step that has these neighbours, which the `earlier` steps have prepared."""
+        return _Differences(
+            others, next((x for x in earlier if isinstance(x, MeasuredNoise)), None)
+        )
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Neighbours(Step):
+class _Differences(Step):
     """A `Context` that has its slices. As differences, they do not depend on the plane's level.
 
     Where the noise has been measured, what is clearly more than noise is taken out of them. So a
@@ -68,13 +74,14 @@ def as_window(plane: Slice, others: Sequence[Slice]) -> list[Slice]:
 def among(steps: Steps, others: Sequence[Values]) -> Steps:
     """Fitted steps, in which any `Context` has these neighbours."""
 
-    def given(index: int) -> Step:
+    def given(index: int, context: Context) -> Step:
         def prepared(values: Values) -> Values:
             return functools.reduce(
                 lambda x, step: step.prepare_neighbour(x), steps[:index], values
             )
 
-        measured = next((x for x in steps[:index] if isinstance(x, MeasuredNoise)), None)
-        return Neighbours(list(map(prepared, others)), measured)
+        return context.among(list(map(prepared, others)), steps[:index])
 
-    return tuple(given(i) if isinstance(step, Context) else step for i, step in enumerate(steps))
+    return tuple(
+        given(i, step) if isinstance(step, Context) else step for i, step in enumerate(steps)
+    )

@@ -12,20 +12,25 @@ import safetensors.numpy
 from deepcam_jax._files import PathLike, write_bytes
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.ranges import Range
-from deepcam_jax.model import preprocessing
+from deepcam_jax.model import local, preprocessing
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.context import Context
-from deepcam_jax.model.levels import Levels, as_steps
+from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.measured import steps as measured
-from deepcam_jax.model.parameters import Model, Parameters, as_layers, check_model, named_arrays
+from deepcam_jax.model.parameters import (
+    Model,
+    array_shapes,
+    check_model,
+    from_arrays,
+    named_arrays,
+)
 
-FORMAT_VERSION = 3
-_NEW_IN_FORMAT_2 = ("channels", "output_channels", "fold")
-_NEW_IN_FORMAT_3 = ("pooling", "guides")
+FORMAT_VERSION = 4
 _STORED_STEPS = (
     *(preprocessing.Normalization, preprocessing.Luma, preprocessing.Opponent),
     *(preprocessing.ChannelsApart, preprocessing.GrayAsColor, measured.NoiseScaling),
     *(measured.HotPixels, measured.NoiseMaps, Context, measured.KeepLight),
+    *(local.KeepPadding, local.Despeckle, local.Neighbours, local.Residual),
 )
 MODEL_FILE_NAME = "model.safetensors"
 
@@ -62,20 +67,12 @@ def save(model: Model, path: PathLike) -> None:
     """Writes a model file, atomically. A model with NaN or the wrong shapes is refused."""
     check_model(model)
     arrays = {name: np.asarray(x, np.float32) for name, x in named_arrays(model.parameters)}
-    sizes, architecture = model.architecture, dataclasses.asdict(model.architecture)
-    header: dict[str, Any] = {"architecture": architecture, "provenance": model.provenance}
-    for key in _NEW_IN_FORMAT_3:
-        if not architecture[key]:
-            del architecture[key]
-    # In the oldest format that holds the model, so that older releases can read it.
-    if model.steps != as_steps(model.levels, sizes) or sizes.pooling:
-        steps = [{"step": type(step).__name__, **_as_json(vars(step))} for step in model.steps]
-        header |= {"format": 3, "steps": steps}
-    elif model.levels != Levels() or sizes.scale == 1 or sizes.most_channels > 1 or sizes.fold > 1:
-        header |= {"format": 2, "levels": _as_json(model.levels._asdict())}
-    else:
-        for key in _NEW_IN_FORMAT_2:
-            del architecture[key]
+    header = {
+        "format": FORMAT_VERSION,
+        "architecture": dataclasses.asdict(model.architecture),
+        "steps": [{"step": type(step).__name__, **_as_json(vars(step))} for step in model.steps],
+        "provenance": model.provenance,
+    }
     write_arrays(path, arrays, header)
 
 
@@ -109,9 +106,7 @@ def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> Model:
     except (KeyError, TypeError, ValueError, AttributeError):
         raise InputError("its header is damaged") from None
     try:
-        names = [(f"layers.{i}.atoms", f"layers.{i}.thresholds") for i in range(architecture.depth)]
-        layers = as_layers(([*map(arrays.pop, pair)] for pair in names), architecture.pooling)
-        parameters = Parameters(layers, arrays.pop("synthesis"))
+        parameters = from_arrays([*map(arrays.pop, array_shapes(architecture))], architecture)
     except KeyError as missing:
         raise InputError(f"it lacks the array {missing} that its header calls for") from None
     if arrays:

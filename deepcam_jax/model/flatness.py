@@ -55,6 +55,10 @@ def channel_gains(layers: Layers, sizes: Architecture) -> Any:
 
 def make_flat(parameters: Parameters, sizes: Architecture) -> Parameters:
     """Projects each dictionary in turn onto its constraint. Differentiable, and idempotent."""
+    if sizes.one_sided:  # its input goes round the layers, so the first must ignore a constant
+        first, *rest = parameters.layers
+        atoms = with_gain(first.atoms, unit_gains(1, sizes.fold, sizes.guides))
+        return parameters._replace(layers=(first._replace(atoms=atoms), *rest))
     layers = []
 
     def flat_layer(index: int, gains: Any) -> Any:

@@ -17,7 +17,7 @@ from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.context import among, middle_and_others
 from deepcam_jax.model.convolution import Features, responses_of
 from deepcam_jax.model.operations import Values, regrouped
-from deepcam_jax.model.parameters import Layers, Model, Parameters
+from deepcam_jax.model.parameters import Layers, Model, OneSided, Parameters
 from deepcam_jax.model.scales import across_scales, lost_rows
 from deepcam_jax.model.shipped import bicubic_model
 
@@ -43,6 +43,13 @@ def _soft_threshold_jvp(
     return output, jnp.where(active, tangents[0], 0) - jnp.sign(output) * limit_change
 
 
+def thresholded(responses: Features, thresholds: Float[Array, " channels"] | OneSided) -> Features:
+    if isinstance(thresholds, OneSided):
+        floors = thresholds.floors(len(responses))
+        return jnp.maximum(responses, np.expand_dims(floors, tuple(range(1, responses.ndim))))
+    return soft_threshold(responses, thresholds)
+
+
 def _pooled(features: Features) -> Features:
     """The mean of each 2x2 block. An odd row or column is dropped."""
     channels, batch, height, width = features.shape
@@ -66,7 +73,7 @@ def analyse(layers: Layers, features: Features, see: Callable[[Features], object
 
     def layer(index: int, features: Features) -> Features:
         atoms, thresholds = layers[index]
-        see(features := soft_threshold(responses_of(features, atoms), thresholds))
+        see(features := thresholded(responses_of(features, atoms), thresholds))
         return features
 
     return across_scales([one.pooling for one in layers], features, layer, _pooled, _joined)
@@ -75,6 +82,38 @@ def analyse(layers: Layers, features: Features, see: Callable[[Features], object
 def predict(parameters: Parameters, tiles: Features) -> Features:
     """The sub-images of the part of each tile that has a whole receptive field."""
     return responses_of(analyse(parameters.layers, tiles), parameters.synthesis)
+
+
+def predict_tiles(parameters: Parameters, tiles: Features) -> Features:
+    """`predict` for training, from tiles that have a margin for `Architecture.training_field`.
+
+    Most of a one-sided U-Net's work would go on a margin as wide as its receptive field. So after
+    the first layer its features wrap around the tile. Its residual is added to the input here.
+    """
+    layers, synthesis = parameters
+    if not isinstance(layers[0].thresholds, OneSided):
+        return predict(parameters, tiles)
+
+    def wrapped(features: Features, padding: tuple[int, int]) -> Features:
+        return jnp.pad(features, [(0, 0), (0, 0), padding, padding], "wrap")
+
+    def layer(index: int, features: Features) -> Features:
+        atoms, thresholds = layers[index]
+        padded = wrapped(features, margins(atoms.shape[1]))
+        return thresholded(responses_of(padded, atoms), thresholds) if index else features
+
+    def joined(coarse: Features, skip: Features) -> Features:
+        return skip + coarse.repeat(2, axis=2).repeat(2, axis=3)
+
+    first, poolings = analyse(layers[:1], tiles), [one.pooling for one in layers]
+    side = first.shape[2]
+    last = across_scales(
+        poolings, wrapped(first, (0, -side % max(poolings))), layer, _pooled, joined
+    )
+    residual = responses_of(last[:, :, :side, :side], synthesis)
+    start, _ = margins(tiles.shape[2] - residual.shape[2] + 1)
+    core = slice(start, start + residual.shape[2])
+    return tiles[: len(synthesis), :, core, core] + residual
 
 
 def shuffle(sub_images: AnyArray, channels: int = 1) -> AnyArray:
@@ -156,10 +195,13 @@ def apply(
         parameters: a model. For one of a single channel and no `fold`, its parameters will do.
         luma: floats, with their channels last: the model's, or gray or RGB. Gray needs no axis.
             A model with context N takes those of each of 2N + 1 slices in turn, for the middle one.
+            "microscope" takes those, or a lone frame.
     """
     images = jnp.asarray(luma)
     if not isinstance(parameters, Model) and parameters.layers[0].atoms.shape[3] > 1:
         raise InputError("these parameters read several channels; give `apply` the whole model")
+    if isinstance(parameters, Model) and math.prod(images.shape[3:]) % (2 * parameters.context + 1):
+        parameters = parameters.for_lone_frames()
     channels = parameters.architecture.channels if isinstance(parameters, Model) else 1
     counts: tuple[int, ...] = (channels, 1, 3) if isinstance(parameters, Model) else (1,)
     if isinstance(parameters, Model) and parameters.bands:

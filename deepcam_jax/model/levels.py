@@ -6,6 +6,7 @@ import numpy as np
 
 from deepcam_jax.images.ranges import UNIT, Range
 from deepcam_jax.model.architecture import Architecture
+from deepcam_jax.model.local import Neighbours, local_steps
 from deepcam_jax.model.measured.steps import NoiseScaling
 from deepcam_jax.model.preprocessing import Normalization, Steps, channel_steps
 
@@ -31,4 +32,6 @@ def as_steps(levels: Levels, sizes: Architecture) -> Steps:
     ranges = Normalization(*levels[:4])
     before = () if ranges == Normalization() else (ranges,)
     after = (NoiseScaling(levels.noise),) if levels.noise else ()
+    if sizes.one_sided:
+        return *before, *channel_steps(1, 1, 1), *local_steps(Neighbours(max(sizes.guides - 1, 0)))
     return *before, *channel_steps(sizes.scale, sizes.channels, sizes.output_channels), *after

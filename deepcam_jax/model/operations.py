@@ -17,6 +17,11 @@ Values = Any
 Map = Callable[[Values], Values]
 
 
+def decision(values: Values) -> Values:
+    """The values, with no gradient. That of a ratio of two zeros would not be finite."""
+    return jax.lax.stop_gradient(values) if isinstance(values, jax.Array) else values
+
+
 @functools.singledispatch
 def side_by_side(values: Values, *others: Values) -> Values:
     """The channels of each in turn."""
@@ -28,6 +33,11 @@ def regrouped(values: Values, channels: int) -> Values:
     """The same planes, in images of this many channels."""
     flat = values.transpose(0, 3, 1, 2).ravel()  # or NumPy would leave the planes interleaved
     return flat.reshape(-1, channels, *values.shape[1:3]).transpose(0, 2, 3, 1)
+
+
+@functools.singledispatch
+def first_channel(values: Values) -> Values:
+    return values[..., :1]
 
 
 @functools.singledispatch

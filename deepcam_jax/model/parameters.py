@@ -13,6 +13,7 @@ from deepcam_jax.images.image import SAMPLE_TYPES, band_roles
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.context import Context
 from deepcam_jax.model.levels import Levels, as_steps
+from deepcam_jax.model.local import Residual
 from deepcam_jax.model.measured.steps import KeepLight, NoiseMaps, NoiseScaling
 from deepcam_jax.model.preprocessing import Normalization, Opponent, Step, Steps, for_channels
 
@@ -22,11 +23,23 @@ Provenance = tuple[Mapping[str, Any], ...]
 AnyStep = TypeVar("AnyStep", bound=Step)
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class OneSided:
+    """In place of λ: max(z, 0) for all but the first `ipad` atoms. It has nothing to learn."""
+
+    ipad: int
+
+    def floors(self, atoms: int) -> np.ndarray:
+        """The least response that each atom passes on."""
+        return np.where(np.arange(atoms) < self.ipad, np.finfo("f").min, 0).astype(np.float32)
+
+
 class Layer(NamedTuple):
     """An analysis dictionary Ωᵢ and its soft thresholds λᵢ."""
 
     atoms: Float[Tensor, "m p p c"]
-    thresholds: Float[Tensor, " m"]
+    thresholds: Any  # Float[Tensor, " m"], or `OneSided`
 
     @property
     def pooling(self) -> int:
@@ -46,7 +59,7 @@ class EighthScaleLayer(Layer): ...
 LAYER_TYPES = {1: Layer, 2: HalfScaleLayer, 4: QuarterScaleLayer, 8: EighthScaleLayer}
 
 
-def as_layers(arrays: Iterable[Sequence[Tensor]], pooling: Sequence[int]) -> tuple[Layer, ...]:
+def as_layers(arrays: Iterable[Sequence[Any]], pooling: Sequence[int]) -> tuple[Layer, ...]:
     """From the atoms and the thresholds of each. An empty `pooling` makes a chain."""
     return tuple(LAYER_TYPES[pooling[i] if pooling else 1](*one) for i, one in enumerate(arrays))
 
@@ -61,10 +74,31 @@ class Parameters(NamedTuple):
     synthesis: Float[Tensor, "outputs p p c"]
 
 
+def from_arrays(arrays: Sequence[Tensor], sizes: Architecture) -> Parameters:
+    """The parameters that have these leaves."""
+    *layers, synthesis = arrays
+    if sizes.one_sided:
+        pairs = zip(layers, map(OneSided, sizes.ipad_atoms), strict=True)
+        return Parameters(as_layers(pairs, sizes.pooling), synthesis)
+    halves = zip(layers[::2], layers[1::2], strict=True)
+    return Parameters(as_layers(halves, sizes.pooling), synthesis)
+
+
+def array_shapes(sizes: Architecture) -> dict[str, tuple[int, ...]]:
+    """The name and the shape of each of a model's leaves."""
+    shapes: dict[str, tuple[int, ...]] = {}
+    for index, width in enumerate(sizes.widths):
+        shapes[f"layers.{index}.atoms"] = sizes.atom_shape(index)
+        if not sizes.one_sided:
+            shapes[f"layers.{index}.thresholds"] = (width,)
+    return shapes | {"synthesis": sizes.synthesis_shape}
+
+
 def named_arrays(parameters: Parameters) -> Iterator[tuple[str, Tensor]]:
     for index, layer in enumerate(parameters.layers):
         yield f"layers.{index}.atoms", layer.atoms
-        yield f"layers.{index}.thresholds", layer.thresholds
+        if not isinstance(layer.thresholds, OneSided):
+            yield f"layers.{index}.thresholds", layer.thresholds
     yield "synthesis", parameters.synthesis
 
 
@@ -129,6 +163,11 @@ class Model:
         return bool(self.step(NoiseScaling) or self.step(NoiseMaps))
 
     @property
+    def takes_a_range(self) -> bool:
+        """Whether it must be told an image's black and white, having learned on [0, 1]."""
+        return self.levels == Levels() and not (self.measures_noise or self.architecture.one_sided)
+
+    @property
     def scale(self) -> int:
         """The factor by which it enlarges, or 1."""
         return self.architecture.scale
@@ -137,6 +176,26 @@ class Model:
     def parameter_count(self) -> int:
         """The number of its weights and thresholds."""
         return sum(array.size for array in jax.tree.leaves(self.parameters))
+
+    def with_context(self, context: Context) -> "Model":
+        """The model with this context. Atoms for new neighbours as yet make nothing of them."""
+        old, sizes = self.step(Context) or Context(0), self.architecture
+        if old.count == context.count and context.axis in (None, old.axis):
+            return self
+        added = (context.guides - old.guides) * sizes.channels
+        sizes = dataclasses.replace(sizes, guides=sizes.guides + added)
+        first, *rest = self.parameters.layers
+        kept, pad = first.atoms[..., : sizes.input_width], first.atoms.__array_namespace__().pad
+        atoms = pad(kept, [(0, 0)] * 3 + [(0, sizes.input_width - kept.shape[3])])
+        parameters = self.parameters._replace(layers=(first._replace(atoms=atoms), *rest))
+        steps = [step for step in self.steps if step != old]
+        if context.count:
+            steps.insert(len(steps) - bool(self.step(KeepLight) or sizes.one_sided), context)
+        return Model(sizes, parameters, self.provenance, steps=tuple(steps))
+
+    def for_lone_frames(self) -> "Model":
+        """A one-sided model without its neighbours, which it can do without. Others cannot."""
+        return self.with_context(Context(0)) if self.architecture.one_sided else self
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Parameters]], _Description]:
         children = [(jax.tree_util.GetAttrKey("parameters"), self.parameters)]
@@ -150,14 +209,16 @@ class Model:
 def check_model(model: Model) -> None:
     """Raises unless the arrays are finite and have the shapes that the architecture gives."""
     architecture = model.architecture
-    shapes: list[tuple[int, ...]] = []
-    for layer, width in enumerate(architecture.widths):
-        shapes += [architecture.atom_shape(layer), (width,)]
-    shapes.append(architecture.synthesis_shape)
     if len(model.parameters.layers) != architecture.depth:
         raise InputError(f"the model's architecture calls for {architecture.depth} layers")
     if tuple(layer.pooling for layer in model.parameters.layers) != architecture.poolings:
         raise InputError("the model's layers are not at the scales that its architecture gives")
+    if any(
+        isinstance(x.thresholds, OneSided) != architecture.one_sided
+        for x in model.parameters.layers
+    ):
+        raise InputError("the model's thresholds are not of the kind that its architecture gives")
+    shapes = array_shapes(architecture).values()
     for (name, array), shape in zip(named_arrays(model.parameters), shapes, strict=True):
         values = np.asarray(array)
         if values.shape != shape:
@@ -177,6 +238,8 @@ def _check_steps(model: Model) -> None:
         raise InputError(f"the model's steps do not make the {sizes.guides} guides that it reads")
     if model.step(KeepLight) and (model.steps[-1] != KeepLight() or not model.step(NoiseMaps)):
         raise InputError("the step KeepLight must come last, after NoiseMaps")
+    if sizes.one_sided != (model.steps[-1:] == (Residual(),)):
+        raise InputError("the step Residual must come last in a one-sided model, and in no other")
     for black, white in (levels.inputs, levels.outputs):
         if not (len(black) == len(white) > 0 and np.isfinite([black, white]).all()):
             raise InputError("the model's ranges need a finite black and white for each channel")

@@ -34,10 +34,6 @@ class Step:
         """The step for one image, of which it may ask for a sample to measure."""
         return self
 
-    def for_more_noise(self, factor: float) -> "Step":
-        """The step for images that have this many times the noise that can be measured."""
-        return self
-
     def prepare(self, inputs: Values) -> Values:
         return inputs
 
@@ -54,6 +50,10 @@ class Step:
     def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
         """The inverse of `prepare_targets`. `bypass` takes any inputs round the network."""
         return outputs
+
+    def around(self, inner: Map, inputs: Values, bypass: Map) -> Values:
+        """The output of `inner`, which is the later steps and the network, with this step done."""
+        return self.undo(inner(self.prepare(inputs)), inputs, bypass)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +73,20 @@ class Normalization(Step):
 
     def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
         return self.outputs.from_unit(outputs)
+
+    def passed_on(self, inputs: Values) -> Values:
+        """The output of a network that changes nothing."""
+        return (
+            inputs if self.inputs == self.outputs else self.outputs.from_unit(self.prepare(inputs))
+        )
+
+    def for_type(self, dtype: np.dtype) -> "Normalization":
+        """The step for inputs that hold the same numbers in another type."""
+        factor = color.white_of(self.input_type or dtype) / color.white_of(dtype)
+        inputs, outputs = (Range.of(*np.multiply(x, factor)) for x in (self.inputs, self.outputs))
+        return Normalization(
+            inputs, self.outputs if self.output_type else outputs, dtype.name, self.output_type
+        )
 
 
 class Luma(Step):
@@ -161,8 +175,8 @@ def prepared(steps: Steps, inputs: Values) -> Values:
     return functools.reduce(lambda values, step: step.prepare(values), steps, inputs)
 
 
-def prepared_targets(steps: Steps, targets: Values) -> Values:
-    return functools.reduce(lambda values, step: step.prepare_targets(values), steps, targets)
+def prepared_pair(steps: Steps, inputs: Values, targets: Values) -> tuple[Values, Values]:
+    return functools.reduce(lambda pair, step: step.prepare_pair(*pair), steps, (inputs, targets))
 
 
 def fitted(steps: Steps, sample: Callable[[], Values]) -> Steps:
@@ -177,5 +191,4 @@ def through(steps: Steps, inputs: Values, network: Map, bypass: Map) -> Values:
     """The output for `inputs`: each fitted step, then the network, and then each step undone."""
     if not steps:
         return network(inputs)
-    outputs = through(steps[1:], steps[0].prepare(inputs), network, bypass)
-    return steps[0].undo(outputs, inputs, bypass)
+    return steps[0].around(lambda x: through(steps[1:], x, network, bypass), inputs, bypass)

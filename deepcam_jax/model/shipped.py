@@ -4,19 +4,20 @@ import difflib
 import math
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from deepcam_jax._files import PathLike
 from deepcam_jax.errors import InputError
-from deepcam_jax.images.resize import resize_matrix
+from deepcam_jax.images.resize import KERNELS, resize_matrix
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.file import MODEL_FILE_NAME, read_model
 from deepcam_jax.model.parameters import Layer, Model, Parameters
+from deepcam_jax.model.preprocessing import ChannelsApart
 
 PRETRAINED = Path(__file__).parent.parent / "pretrained"
 AUTO = "auto"  # the name for `choice.choose`, where there is a picture to choose by
 MICROSCOPE = "microscope"
+INTERPOLATORS = ("bicubic", "lanczos")
 _LARGEST_SCALE = 4
 
 
@@ -24,24 +25,20 @@ def shipped_names() -> list[str]:
     return sorted(path.stem for path in PRETRAINED.glob("*.safetensors"))
 
 
-def earlier_weights(model: Model) -> list[Model]:
-    """If this is a shipped model, those that earlier releases shipped under its name."""
-
-    def is_it(name: str) -> bool:
-        theirs, ours = (jax.tree.leaves(one.parameters) for one in (load(name), model))
-        return all(map(np.array_equal, theirs, ours))
-
-    paths = sorted((PRETRAINED / "earlier").glob("*.safetensors"))
-    return [read_model(path) for path in paths if is_it(path.name.partition(".")[0])]
+def interpolator(kernel: str, scale: int) -> Model:
+    """Interpolation is a DeepCAM: one atom that copies its input, and the kernel as synthesis."""
+    radius = KERNELS[kernel].radius
+    architecture = Architecture(scale, (1,), (1,), side := 2 * radius + 1, (1,))
+    taps = resize_matrix(side, side * scale, kernel).toarray()[radius * scale :][:scale]
+    synthesis = np.einsum("iy,jx->ijyx", taps, taps).reshape(architecture.synthesis_shape)
+    copy = Layer(np.ones((1, 1, 1, 1), np.float32), np.zeros(1, np.float32))
+    # Chroma goes round a model of luma by bicubic interpolation, so others take each channel.
+    steps = None if kernel == "bicubic" else (ChannelsApart(),)
+    return Model(architecture, Parameters((copy,), synthesis), steps=steps)
 
 
 def bicubic_model(scale: int) -> Model:
-    """Bicubic interpolation is a DeepCAM: one atom that copies its input, and a 5x5 synthesis."""
-    architecture = Architecture(scale, (1,), (1,), 5, (1,))
-    taps = resize_matrix(5, 5 * scale).toarray()[2 * scale : 3 * scale]
-    synthesis = np.einsum("iy,jx->ijyx", taps, taps).reshape(architecture.synthesis_shape)
-    copy = Layer(np.ones((1, 1, 1, 1), np.float32), np.zeros(1, np.float32))
-    return Model(architecture, Parameters((copy,), synthesis))
+    return interpolator("bicubic", scale)
 
 
 def benchmark_name(scale: int | None) -> str:
@@ -49,13 +46,13 @@ def benchmark_name(scale: int | None) -> str:
 
 
 def load(name_or_path: PathLike | None = None, scale: int | None = None) -> Model:
-    """Loads a shipped model by name, "bicubic", a model file or a run folder.
+    """Loads a shipped model by name, "bicubic" or "lanczos", a model file or a run folder.
 
     With no name it gives the best shipped model for `scale`, which is 2 unless given; at 1 that is
     "denoise". With both, a model of another scale is an error.
     """
-    if name_or_path == "bicubic":
-        return bicubic_model(2 if scale is None else scale)
+    if name_or_path in INTERPOLATORS:
+        return interpolator(str(name_or_path), 2 if scale is None else scale)
     if name_or_path == AUTO:
         raise InputError(f"{AUTO} is a choice for each picture, not one model; name a model")
     name = benchmark_name(scale) if name_or_path is None else name_or_path
@@ -69,7 +66,7 @@ def load(name_or_path: PathLike | None = None, scale: int | None = None) -> Mode
     if not path.is_file() and path.suffix == ".safetensors":
         raise InputError(f"there is no model file {path}")
     if not path.is_file():
-        names = [*shipped_names(), "bicubic"]
+        names = [*shipped_names(), *INTERPOLATORS]
         nearest = difflib.get_close_matches(str(name), names) or names
         raise InputError(f"there is no model {str(name)!r}; give a path, or {', '.join(nearest)}")
     model = read_model(path)

@@ -9,15 +9,14 @@ from deepcam_jax.data.pool import Pool
 from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.evaluation.verdict import middle_of
 from deepcam_jax.formats.picture import Picture
-from deepcam_jax.images import color, transparency
+from deepcam_jax.images import color, regions, transparency
 from deepcam_jax.images.image import Role
 from deepcam_jax.images.ranges import UNIT, extremes, range_of
 from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, resize_matrix
 from deepcam_jax.inference.plan import Plan
-from deepcam_jax.inference.residuals import central
-from deepcam_jax.model.forward import predict, shuffle
+from deepcam_jax.model.forward import predict_tiles, shuffle
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.model.shipped import load
+from deepcam_jax.model.shipped import MICROSCOPE, load
 
 _DETAIL_SIDE, _ZOOM = 160, 3  # output pixels, and how large each is drawn
 _CAPTION_HEIGHT, _GAP, _LEAST_WIDTH = 30, 8, 90
@@ -106,10 +105,10 @@ def before_and_after(model: Model, held_out: Sampler) -> np.ndarray:
     plain = held_out.changed(flips=False, keep_flat=False, max_contrast=1, min_contrast=1)
     side = min(_DETAIL_SIDE, max(min(piece.target.shape[:2]) for piece in held_out.pool.pieces))
     rows = np.clip(held_out.pool.areas.sum() // (3 * side**2), 1, 3)
-    tiles = plain.draw(12, side // sizes.block, sizes.receptive_field, "picture")
+    tiles = plain.draw(12, side // sizes.block, sizes.training_field, "picture")
     chosen = np.argsort(tiles.targets.std(axis=(0, 2, 3)))[[-1, -4, -7][:rows]]
     inputs = tiles.inputs[:, chosen]
-    restored = np.asarray(jax.jit(predict)(model.parameters, inputs))
+    restored = np.asarray(jax.jit(predict_tiles)(model.parameters, inputs))
     before = shuffle(Tiles(inputs, restored).seen_by(1).inputs[: sizes.image_width], sizes.channels)
     columns = {
         "input": before.repeat(sizes.scale, 1).repeat(sizes.scale, 2),
@@ -125,8 +124,9 @@ def before_and_after(model: Model, held_out: Sampler) -> np.ndarray:
 def before_and_removed(model: Model, held_out: Pool) -> np.ndarray:
     """The centre of the busiest held-out piece, as it came, by each model, and what it lost."""
     window = max(held_out.pieces, key=lambda piece: piece.target.std()).window
-    before = central(window[len(window) // 2])
-    shipped, after = (central(middle_of(one, window)) for one in (load(held_out.rival), model))
+    centre = regions.central(window.shape[1:], 384)
+    before = window[len(window) // 2][centre]
+    shipped, after = (middle_of(one, window)[centre] for one in (load(MICROSCOPE), model))
     low, high = np.percentile(after, [0.1, 99.9])
     shown = {"input": before - low, "shipped": shipped - low, "learned": after - low}
     shown["removed"] = before - after + (high - low) / 2

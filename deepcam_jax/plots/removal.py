@@ -4,19 +4,20 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from deepcam_jax.formats.picture import Picture
-from deepcam_jax.images import holes
+from deepcam_jax.images import holes, regions
 from deepcam_jax.images.image import RGB
 from deepcam_jax.inference.checking import in_output_units
 from deepcam_jax.inference.plan import Plan
-from deepcam_jax.inference.residuals import centre_of, removed_structure
 from deepcam_jax.plots import style
 
-_MOST_BANDS = 6
+_MOST_BANDS, _SIDE = 6, 384
 
 
 def removal_figure(plan: Plan, result: Picture) -> Figure:
     """A row for each band, from the centre of the middle plane. Holes are black."""
-    centre = centre_of(result.image)
+    centre = regions.Piece(
+        result.image.plane_count // 2, *regions.central(result.image.size, _SIDE)
+    )
     before = in_output_units(plan, plan.picture.filled_plane(*centre))
     both = np.stack([before, result.filled_plane(*centre)[..., : before.shape[2]]])
     is_hole = holes.find(
@@ -33,9 +34,8 @@ def removal_figure(plan: Plan, result: Picture) -> Figure:
         which += f", channel {band + 1}" * (len(bands) > 1)
         low, high = np.percentile(after, [0.1, 99.9])
         width = (high - low) or 1
-        is_suspect = removed_structure(before, after)
         shown = {"input" + which: before - low, "output": after - low}
-        shown["removed" + ": it looks like structure" * is_suspect] = before - after + width / 2
+        shown["removed"] = before - after + width / 2
         for panel, (title, values) in zip(panels, shown.items(), strict=True):
             panel.imshow(
                 np.clip(values / width, 0, 1) * is_known[..., None],

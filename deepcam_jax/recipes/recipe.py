@@ -11,7 +11,9 @@ from deepcam_jax.images.image import MOST_CHANNELS
 from deepcam_jax.images.resize import KERNELS
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.context import Context
-from deepcam_jax.model.measured.steps import NoiseMaps
+from deepcam_jax.model.local import Neighbours, local_steps
+from deepcam_jax.model.measured.steps import MEASURING, KeepLight, NoiseMaps
+from deepcam_jax.model.preprocessing import Steps
 from deepcam_jax.recipes.ipad_rule import with_full_rank
 from deepcam_jax.recipes.settings import Table, coerce, entry_field, flattened, setting
 
@@ -23,7 +25,7 @@ _CONVGOAL_KEYS = (
 )
 TRAINED_STARTS = ("model", "microscope")
 DATA_KEYS = ("scale", "channels", "output_channels")
-SIZE_KEYS = (*DATA_KEYS, "widths", "filter_sizes", "synthesis_size", "fold", "pooling")
+SIZE_KEYS = (*DATA_KEYS, "widths", "filter_sizes", "synthesis_size", "fold", "pooling", "one_sided")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -38,6 +40,7 @@ class BaseRecipe:
     output_channels: int = setting(0, most=MOST_CHANNELS)
     fold: int = setting(1, most=4)
     pooling: tuple[int, ...] = setting((), least=1)
+    one_sided: bool = setting(False)
     measure_noise: bool = setting(False)
     context: int = setting(0, least=-1, most=8)
     context_axis: str = setting("auto", choices=("auto", "z", "t"))
@@ -85,8 +88,13 @@ class BaseRecipe:
             raise InputError("match_noise needs scale=1, channels=1, keep_flat and some noise")
         if self.measure_noise and (self.scale * sizes.most_channels > 1 or self.match_noise):
             raise InputError("measure_noise needs scale=1 and channels=1, and no match_noise")
-        if self.sensor_noise and not (self.measure_noise and self.degradation == Degradation()):
-            raise InputError("sensor_noise needs measure_noise, and takes no other noise or JPEG")
+        if self.one_sided and (self.measure_noise or self.match_noise):
+            raise InputError(
+                "a one_sided model measures nothing; drop measure_noise and match_noise"
+            )
+        is_blind = self.one_sided or self.measure_noise
+        if self.sensor_noise and not (is_blind and self.degradation == Degradation()):
+            raise InputError("sensor_noise needs one_sided, and takes no other noise or JPEG")
 
     def replace(self, /, **changes: Any) -> Self:
         """A copy with some keys changed. Values may be text, as on the command line."""
@@ -134,14 +142,25 @@ class BaseRecipe:
     @property
     def neighbours(self) -> Context:
         """`context` and `context_axis`, as a step. An undecided context is none."""
-        return Context(max(self.context, 0), {"z": "Z", "t": "T"}.get(self.context_axis))
+        kind = Neighbours if self.one_sided else Context
+        return kind(max(self.context, 0), {"z": "Z", "t": "T"}.get(self.context_axis))
+
+    @property
+    def steps_on_planes(self) -> Steps:
+        """The model's steps that follow those for its ranges and its channels."""
+        if self.one_sided:
+            return local_steps(self.neighbours)
+        context = (self.neighbours,) if self.context > 0 else ()
+        if not self.measure_noise:
+            return context
+        return *MEASURING, *context, *([KeepLight()] if self.keep_flat else [])
 
     def _sized(self, ipad_atoms: tuple[int, ...]) -> Architecture:
         sizes = self.filter_sizes * (len(self.widths) // len(self.filter_sizes))
         chain = self.scale, self.widths, sizes, self.synthesis_size, ipad_atoms
         channels = self.channels, self.output_channels or self.channels
         guides = self.channels * (NoiseMaps.guides * self.measure_noise + self.neighbours.guides)
-        return Architecture(*chain, *channels, self.folding, self.pooling, guides)
+        return Architecture(*chain, *channels, self.folding, self.pooling, guides, self.one_sided)
 
     @property
     def folding(self) -> int:
@@ -194,9 +213,9 @@ class Recipe(BaseRecipe):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if set(self.pooling) - {1} or self.measure_noise or self.context:
+        if set(self.pooling) - {1} or self.one_sided or self.measure_noise or self.context:
             raise InputError(
-                "layer-wise learning takes no pooling, measure_noise or context; "
+                "layer-wise learning takes no pooling, one_sided, measure_noise or context; "
                 "choose a preset that trains end to end, such as restore"
             )
         sizes = self.sized_by_rows
@@ -297,7 +316,8 @@ class FinetuneRecipe(BaseRecipe):
     learning_rate: float = setting(1e-3, batched=True)
     threshold_rate: float = setting(1.0, batched=True)
     schedule: str = setting("linear", choices=("linear", "constant", "staircase"))
-    loss: str = setting("root", choices=("root", "squared", "log", "balanced"))
+    loss: str = setting("root", choices=("root", "squared", "log", "balanced", "relative"))
+    clip: float = setting(0.0)
     objective: str = setting("auto", choices=("auto", "masked", "recorrupted", "simulated"))
     context_rate: float = setting(1.0)
     ipad_rate: float = setting(1.0)
@@ -317,10 +337,13 @@ class FinetuneRecipe(BaseRecipe):
     def architecture(self) -> Architecture:
         """The sizes of a new model. The IPAD of an identity start is its input, passed on."""
         inputs = self.channels * self.folding**2 * (self.start == "identity")
+        inputs *= 2 if self.one_sided else 1
         return self._sized(tuple(min(inputs, width) for width in self.widths))
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.one_sided and self.start == "random":
+            raise InputError("one_sided needs start=identity")
         inputs = self.architecture.image_width
         if self.start == "identity" and min(self.widths) < inputs:
             raise InputError(f"each layer passes on {inputs} inputs; make widths at least that")

@@ -13,12 +13,11 @@ from deepcam_jax.data.pool import Pools
 from deepcam_jax.data.scoring import contrast_kept, untouched_psnr
 from deepcam_jax.data.tiles import Sampler, Samples
 from deepcam_jax.descent.end_to_end import merit
-from deepcam_jax.descent.starts import with_context
 from deepcam_jax.evaluation.verdict import judge
 from deepcam_jax.images import turns
 from deepcam_jax.images.ranges import UNIT
 from deepcam_jax.model.levels import Levels
-from deepcam_jax.model.measured.steps import MEASURING, KeepLight
+from deepcam_jax.model.local import Neighbours
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.shipped import load
 from deepcam_jax.plots.comparison import before_and_after, before_and_removed
@@ -73,16 +72,13 @@ class Run:
         """A model that has seen no truth, or the shipped one unless that is clearly worse."""
         verdict = judge(model, self._pools.held_out)
         if not verdict.is_better:
-            model = with_context(load(verdict.rival), recipe.neighbours)
+            model = load(verdict.rival).with_context(Neighbours(*vars(recipe.neighbours).values()))
         return model, {"noise": list(self._pools.noise), "verdict": verdict._asdict()}
 
     def _described(self, model: Model, recipe: Any, record: Record) -> Model:
         """The model with its provenance and its preprocessing."""
-        pools, context = self._pools, (recipe.neighbours,) * (recipe.context > 0)
-        keeps_light = recipe.measure_noise and recipe.keep_flat
-        steps = (
-            pools.steps + MEASURING * recipe.measure_noise + context + (KeepLight(),) * keeps_light
-        )
+        pools = self._pools
+        steps = pools.steps + recipe.steps_on_planes
         model = Model(model.architecture, model.parameters, model.provenance, steps=steps)
         if pools.noise:
             model, facts = self._or_shipped(model, recipe)
@@ -94,7 +90,9 @@ class Run:
         if recipe.match_noise:
             deviation = (recipe.least_noise + recipe.noise) / 2 / 255
             model = dataclasses.replace(model, levels=Levels(noise=deviation))  # type: ignore[call-arg]
-        if (levels := model.levels).outputs != UNIT and not recipe.measure_noise:
+        if (levels := model.levels).outputs != UNIT and not (
+            recipe.measure_noise or recipe.one_sided
+        ):
             dtype = levels.output_type or levels.input_type or "f"
             facts["range"] = levels.outputs.stored_as(dtype)
         provenance = with_run(model.provenance, recipe, pools.flags, facts)

@@ -1,11 +1,9 @@
 """The two ways to learn, layer by layer and end to end, behind one interface."""
 
 import dataclasses
-import hashlib
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
-import jax
 import numpy as np
 
 from deepcam_jax._files import PathLike
@@ -13,7 +11,7 @@ from deepcam_jax._members import each_member, stacked
 from deepcam_jax._progress import Reports
 from deepcam_jax.data.tiles import Sampler, Samples
 from deepcam_jax.descent import starts
-from deepcam_jax.descent.end_to_end import Resumed, backpropagate, merit
+from deepcam_jax.descent.end_to_end import Resumed, backpropagate, merit, rebased
 from deepcam_jax.descent.losses import OwnLoss
 from deepcam_jax.errors import InputError
 from deepcam_jax.layerwise.algorithm import learn_layerwise
@@ -21,11 +19,10 @@ from deepcam_jax.layerwise.method import Method, check_term_weights
 from deepcam_jax.model.forward import shuffle
 from deepcam_jax.model.measured import white_noise
 from deepcam_jax.model.parameters import Model, Parameters
-from deepcam_jax.model.shipped import earlier_weights
 from deepcam_jax.recipes.batch import Recipes
 from deepcam_jax.recipes.recipe import TRAINED_STARTS, EitherRecipe, FinetuneRecipe, Recipe
+from deepcam_jax.runs.beginnings import Beginning, fingerprint
 from deepcam_jax.runs.run_folder import Checkpoint, RunFolder
-from deepcam_jax.runs.versions import starting_weights
 
 Saved = Sequence[Checkpoint]  # one for each member
 
@@ -53,7 +50,12 @@ class Learner:
                 "gradient descent alone, such as deep, restore or adapt"
             )
         check_term_weights(self.method, dict(getattr(recipe, "term_weights", ())))
-        return RunFolder(path, "train" if is_layerwise else "finetune", recipe, self.changes)
+        kind = "train" if is_layerwise else "finetune"
+        return RunFolder(path, kind, recipe, self.changes, *self._stored_start)
+
+    @property
+    def _stored_start(self) -> tuple[Model | None, str | None]:
+        return None, None
 
     def fingerprints(self, recipe: Any) -> dict[str, str]:
         """Digests of what a run starts from, besides the images."""
@@ -83,31 +85,27 @@ def _for_noise(parameters: Parameters, learned_at: float, sampler: Sampler) -> P
 class EndToEnd(Learner):
     """Backpropagation, from the model `origin` where a recipe has start=model."""
 
-    origin: Model | None
+    origin: Beginning
 
     def _start(self, recipe: FinetuneRecipe) -> Model:
         if recipe.start not in TRAINED_STARTS:
             make = starts.identity_start if recipe.start == "identity" else starts.random_start
             return Model(recipe.architecture, make(recipe.architecture, recipe.seed))
-        if self.origin is None:
+        if self.origin.model is None:
             raise InputError("start=model needs a model; give one, and a recipe with that start")
-        return starts.with_context(self.origin, recipe.neighbours)
+        return self.origin.model.with_context(recipe.neighbours)
 
     def folder(self, path: PathLike | None, recipe: Any) -> RunFolder:
         if recipe.keep_flat and not all(self._start(recipe).architecture.ipad_atoms):
             raise InputError("a model with no IPAD atoms cannot be kept flat; set keep_flat=false")
         return super().folder(path, recipe)
 
-    def fingerprints(self, recipe: FinetuneRecipe) -> dict[str, str]:
-        arrays = (np.asarray(x, np.float32).tobytes() for x in jax.tree.leaves(self._start(recipe)))
-        return {"weights": hashlib.sha256(b"".join(arrays)).hexdigest()}
+    @property
+    def _stored_start(self) -> tuple[Model | None, str | None]:
+        return None if self.origin.lost else self.origin.model, self.origin.name
 
-    def as_begun(self, path: PathLike | None, recipe: FinetuneRecipe) -> Self:
-        """A run keeps the weights that it began from, though their name now has better ones."""
-        models = earlier_weights(self.origin) if self.origin and path else []
-        learners = (dataclasses.replace(self, origin=one) for one in models)
-        begun = (x for x in learners if x.fingerprints(recipe)["weights"] in starting_weights(path))
-        return next(begun, self)
+    def fingerprints(self, recipe: FinetuneRecipe) -> dict[str, str]:
+        return {"weights": self.origin.lost or fingerprint(self._start(recipe))}
 
     def stages(self, samples: Samples, recipes: Recipes[FinetuneRecipe], saved: Saved) -> Reports:
         recipe, resumed, model = recipes.shared, None, self._start(recipes.shared)
@@ -118,6 +116,8 @@ class EndToEnd(Learner):
         start = each_member(lambda seed: self._start(recipe.replace(seed=seed)).parameters, seeds)
         if (learned_at := model.levels.noise) and not recipe.match_noise:
             start = _for_noise(start, learned_at, samples.training)
+        if resumed and self.origin.lost:
+            start, resumed = rebased(start, resumed)
         loss = self.method.loss if isinstance(self.method.loss, OwnLoss) else None
         return backpropagate(start, model.architecture, samples, recipes, resumed, loss)
 

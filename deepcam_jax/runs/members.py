@@ -15,7 +15,14 @@ from deepcam_jax.recipes.settings import as_text, coerce
 
 Choices = Mapping[str, Sequence[Any]]  # for each recipe key, its values or its (low, high)
 _LONGEST_NAME = 120
-_FIXED_KEYS = {"channels", "output_channels", "normalize", "split_stacks", "measure_noise"}
+_FIXED_KEYS = {
+    "channels",
+    "output_channels",
+    "normalize",
+    "split_stacks",
+    "measure_noise",
+    "one_sided",
+}
 
 
 class Member(NamedTuple):

@@ -26,6 +26,7 @@ from deepcam_jax.runs.versions import FOLDER_FORMAT, as_of_format, format_of, re
 
 _LOG = logging.getLogger(__name__)
 _CONFIG, _HISTORY, _CHECKPOINT = "config.json", "history.jsonl", "checkpoint.safetensors"
+START = "start.safetensors"
 History = Sequence[dict[str, Any]]
 
 
@@ -48,6 +49,17 @@ def read_history(folder: Path) -> list[dict[str, Any]]:
         return []
     except ValueError:
         raise InputError(f"cannot use {path}: it is damaged") from None
+
+
+def read_checkpoint(folder: Path) -> Checkpoint:
+    """The last one saved, or an empty one."""
+    if not (path := folder / _CHECKPOINT).is_file():
+        return Checkpoint([], [])
+    try:
+        arrays, header = file.read_arrays(path)
+        return Checkpoint([arrays[str(i)] for i in range(len(arrays))], header["history"])
+    except (InputError, KeyError):
+        raise InputError(f"{path} is damaged; delete it to start over") from None
 
 
 def holds(folder: Path, first_file: str) -> bool:
@@ -81,14 +93,21 @@ class RunFolder:
     """With a path of None it keeps nothing, so that callers need no second code path."""
 
     def __init__(
-        self, path: PathLike | None, kind: str, recipe: Any, changes: dict[str, Any] | None = None
+        self,
+        path: PathLike | None,
+        kind: str,
+        recipe: Any,
+        changes: dict[str, Any] | None = None,
+        start: Model | None = None,
+        start_name: str | None = None,
     ) -> None:
         """Refuses at once a folder that holds something else, or a run of another recipe.
 
-        `changes` names the user's own functions.
+        `changes` names the user's own functions. `start` is the model that the run improves.
         """
         self._path, self.kind = None if path is None else Path(path), kind
         self.recipe, self.changes = as_of_format(recipe, format_of(path)), dict(changes or {})
+        self._start, self._start_name = start, start_name
         self.has_begun()
 
     def has_begun(self, **inputs: str) -> bool:
@@ -124,7 +143,9 @@ class RunFolder:
                 config = {"format": FOLDER_FORMAT, "kind": self.kind, "seed": self.recipe.seed}
                 config |= {"recipe": self.recipe.to_dict(), **self.changes}
                 config |= {"inputs": inputs, "versions": _versions()}
-                write_json(self._path / _CONFIG, config)
+                write_json(self._path / _CONFIG, config | {"start": self._start_name})
+            if self._start and not (self._path / START).exists():
+                file.save(self._start, self._path / START)
             yield
 
     def finished_model(self) -> Model | None:
@@ -133,14 +154,7 @@ class RunFolder:
         return file.read_model(self._path / file.MODEL_FILE_NAME)
 
     def checkpoint(self) -> Checkpoint:
-        """The last one saved, or an empty one."""
-        if self._path is None or not (path := self._path / _CHECKPOINT).is_file():
-            return Checkpoint([], [])
-        try:
-            arrays, header = file.read_arrays(path)
-            return Checkpoint([arrays[str(i)] for i in range(len(arrays))], header["history"])
-        except (InputError, KeyError):
-            raise InputError(f"{path} is damaged; delete it to start over") from None
+        return Checkpoint([], []) if self._path is None else read_checkpoint(self._path)
 
     def _write_history(self, folder: Path, history: History) -> None:
         write_bytes(folder / _HISTORY, "".join(f"{json.dumps(one)}\n" for one in history).encode())

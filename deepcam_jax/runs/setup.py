@@ -23,8 +23,9 @@ from deepcam_jax.model.shipped import MICROSCOPE, load
 from deepcam_jax.recipes.functions import function_name
 from deepcam_jax.recipes.presets import any_preset, default_preset
 from deepcam_jax.recipes.recipe import SIZE_KEYS, TRAINED_STARTS, EitherRecipe, FinetuneRecipe
+from deepcam_jax.runs.beginnings import Beginning, beginning
 from deepcam_jax.runs.learners import EndToEnd, Learner
-from deepcam_jax.runs.versions import as_of_format, format_of
+from deepcam_jax.runs.versions import as_of_format, format_of, older_recipe
 
 _LOG = logging.getLogger(__name__)
 
@@ -60,10 +61,16 @@ def open_corpus(request: Request, recipe: EitherRecipe) -> Corpus:
     return Originals(images, axes=axes)
 
 
+def _fixed_context(model: Model) -> Context | None:
+    """A one-sided model takes any context, until it has learned along one axis of some stacks."""
+    context = model.step(Context)
+    return context if context and (context.axis or not model.architecture.one_sided) else None
+
+
 def _with_sizes_of(model: Model, recipe: FinetuneRecipe) -> FinetuneRecipe:
     keys = {key: getattr(model.architecture, key) for key in SIZE_KEYS}
     keys["measure_noise"] = model.step(NoiseMaps) is not None
-    if context := model.step(Context):
+    if context := _fixed_context(model):
         keys |= {"context": context.count, "context_axis": context.axis or "auto"}
     if keys["output_channels"] == keys["channels"]:
         return recipe.replace(**keys | {"output_channels": 0})
@@ -72,6 +79,8 @@ def _with_sizes_of(model: Model, recipe: FinetuneRecipe) -> FinetuneRecipe:
 
 def default_recipe(corpus: Corpus, out: PathLike | None, is_new: bool = False) -> EitherRecipe:
     """The recipe for a corpus. `is_new` rules out a start from the shipped model."""
+    if stored := older_recipe(out):
+        return stored
     if isinstance(corpus, Noisy):
         return (
             any_preset("restore").replace(loss="squared", context=-1)
@@ -91,6 +100,13 @@ def set_up(request: Request, recipe: Any) -> tuple[Corpus, Learner, Any]:
     if recipe is None:
         corpus = open_corpus(request, any_preset("restore"))
         request, recipe = request._replace(images=corpus), default_recipe(corpus, request.out)
+    stored = older_recipe(request.out)
+    if (
+        stored
+        and stored.measure_noise
+        and (recipe.one_sided or getattr(recipe, "start", None) == MICROSCOPE == stored.start)
+    ):
+        recipe = stored  # the presets of this family are no longer those that it began with
     start, model = getattr(recipe, "start", None), request.model
     if model is not None and start is None:
         raise InputError("a model is only for a fine-tuning recipe, such as the preset adapt")
@@ -101,14 +117,19 @@ def set_up(request: Request, recipe: Any) -> tuple[Corpus, Learner, Any]:
     model = MICROSCOPE if start == MICROSCOPE else model
     origin = model if isinstance(model, Model | None) else load(model)
     corpus = open_corpus(request, _with_sizes_of(origin, recipe) if origin else recipe)
+    if origin and origin.architecture.one_sided and not recipe.measure_noise:
+        recipe = recipe.replace(scale=1, channels=1, one_sided=True)
     recipe = corpus.fitted(recipe)
+    begun = Beginning(None)
     if start in TRAINED_STARTS:
-        check_model(origin := origin or load(None, (corpus.sizes or recipe).scale))
-        if origin.context and recipe.context not in (0, origin.context):
+        origin = origin or load(None, (corpus.sizes or recipe).scale)
+        check_model(origin)
+        origin = (begun := beginning(request.out, origin)).model or origin
+        if _fixed_context(origin) and recipe.context not in (0, origin.context):
             raise InputError(f"the model has context={origin.context}, which cannot be changed")
         recipe = _with_sizes_of(origin, recipe)
-    if getattr(recipe, "whiten", False) and recipe.pooling:
-        _LOG.info("whitening needs layers at one scale, so it is off")
+    if getattr(recipe, "whiten", False) and (recipe.pooling or recipe.one_sided):
+        _LOG.info("whitening needs soft thresholds at one scale, so it is off")
         recipe = recipe.replace(whiten=False, threshold_rate=recipe.threshold_rate / 4)
     if isinstance(corpus, Degraded):
         changes["degrade"], values["degrade"] = corpus.name, corpus.probe
@@ -119,4 +140,4 @@ def set_up(request: Request, recipe: Any) -> tuple[Corpus, Learner, Any]:
     changes = changes and changes | {"probes": values}
     if not start:
         return corpus, Learner(method, changes), recipe
-    return corpus, EndToEnd(method, changes, origin).as_begun(request.out, recipe), recipe
+    return corpus, EndToEnd(method, changes, begun), recipe

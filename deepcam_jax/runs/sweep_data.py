@@ -16,7 +16,7 @@ from deepcam_jax.runs.members import Member
 _LOG = logging.getLogger(__name__)
 _SPLIT_KEYS = {"sampling_seed", "held_out_share"}
 _PIECE_KEYS = {"pool_pixels", "zooms", "flips", "normalize", "split_stacks", *DATA_KEYS}
-_PIECE_KEYS |= {"match_gains", "measure_noise", "context", "context_axis"}
+_PIECE_KEYS |= {"match_gains", "measure_noise", "one_sided", "context", "context_axis"}
 _TILE_KEYS = BaseRecipe().to_dict().keys() - {"seed"}
 _Pooling = tuple[BaseRecipe, int]  # all that decides the pools: some keys, and the least side
 
@@ -37,7 +37,7 @@ class SweepData:
     ) -> None:
         self._corpus, self._base, self._version = corpus, base, version
         self._is_split_swept = bool(_SPLIT_KEYS & members[0].settings.keys())
-        self._field = max(member.recipe.architecture.receptive_field for member in members)
+        self._field = max(member.recipe.architecture.training_field for member in members)
         self._base_pools = corpus.pools(*_pooling(base))
         self._pools = functools.lru_cache(maxsize=1)(self._make_pools)
         self._tiles = functools.cache(self._make_tiles)
@@ -54,7 +54,7 @@ class SweepData:
             return float(model.provenance[-1]["held_out_psnr"])  # its own tiles are the base's
         own = member.recipe
         tiles = self._tiles(own.scale, own.keep_flat, own.folding, own.context)
-        seen = tiles.seen_by(model.architecture.receptive_field)
+        seen = tiles.seen_by(model.architecture.training_field)
         return float(psnrs(shared(model.parameters), seen)[0])
 
     def _make_pools(self, pooling: _Pooling) -> Pools:

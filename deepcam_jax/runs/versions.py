@@ -8,9 +8,9 @@ from deepcam_jax._files import PathLike
 from deepcam_jax.errors import InputError
 from deepcam_jax.model.file import check_version
 from deepcam_jax.recipes.presets import AnyRecipe
-from deepcam_jax.recipes.recipe import Recipe
+from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 
-FOLDER_FORMAT = 3
+FOLDER_FORMAT = 4
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -30,10 +30,12 @@ def format_of(folder: PathLike | None) -> int:
     return next((read_config(one)["format"] for one in files if one.is_file()), FOLDER_FORMAT)
 
 
-def starting_weights(folder: PathLike | None) -> set[str | None]:
-    """The fingerprints of the weights that a run, or a sweep's members, began from."""
-    paths = [Path(folder, "config.json"), *Path(folder).glob("*/config.json")] if folder else []
-    return {read_config(x).get("inputs", {}).get("weights") for x in paths if x.is_file()}
+def older_recipe(folder: PathLike | None) -> FinetuneRecipe | None:
+    """The recipe of an end-to-end run or sweep that began when the presets were others."""
+    files = [Path(folder, name) for name in ("config.json", "sweep.json")] if folder else []
+    configs = (read_config(path) for path in files if path.is_file())
+    older = (x for x in configs if x["format"] < FOLDER_FORMAT and x.get("kind") == "finetune")
+    return next((FinetuneRecipe.from_dict(x["recipe"]) for x in older), None)
 
 
 def as_of_format(recipe: AnyRecipe, version: int) -> AnyRecipe:

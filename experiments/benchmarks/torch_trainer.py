@@ -79,7 +79,7 @@ def train(sampler: Sampler, recipe: FinetuneRecipe, deadline: float) -> Model:
         if step % _STEPS_A_DRAW == 0:
             shape = _STEPS_A_DRAW * recipe.batch_tiles, recipe.tile_size, sizes.receptive_field
             batches = sampler.draw(*shape, "torch", step).split(_STEPS_A_DRAW)
-        tiles = map(torch_peer.as_tensor, batches[step % _STEPS_A_DRAW])
+        tiles = map(torch_peer.as_tensor, batches[step % _STEPS_A_DRAW][:2])
         torch_peer.loss(_flat(free), *tiles).backward()
         rate = recipe.learning_rate * min((step + 1) / 60, 1, left / 0.7)
         adam.param_groups[0]["lr"] = rate * recipe.threshold_rate

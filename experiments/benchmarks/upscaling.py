@@ -80,7 +80,7 @@ def _in_bands(run: _Run, image: np.ndarray, count: int, model: Model) -> np.ndar
 
 def _picture(model: Model, height: int, width: int) -> np.ndarray:
     """Random colours, or for a denoiser copies of the README's frame."""
-    if not model.measures_noise:
+    if model.scale > 1:
         return np.random.default_rng(0).random((height, width, model.architecture.channels), "f")
     frame = np.asarray(Image.open(harness.ROOT / "docs/examples/cells.tif"), np.float32)
     copies = np.pad(frame / frame.max(), [(0, height), (0, width)], "wrap")
@@ -95,8 +95,8 @@ def _race(name: str, height: int, width: int) -> dict[str, Any]:
         "OpenVINO, its default precision": _openvino(model),
         "onnxruntime": _onnxruntime(model),
     }
-    # A band would have its noise measured alone.
-    counts = (1,) if model.measures_noise else (1, 4, 12)
+    # A denoiser's halo would take most of a band.
+    counts = (1,) if model.scale == 1 else (1, 4, 12)
     if model.scale == 2:  # PyTorch takes minutes, and its peer here has no preprocessing
         variants = torch_peer.variants(torch_peer.predict, not harness.SMOKE.value)
         peers |= {key: _torch(model, one) for key, one in variants.items()}

@@ -14,7 +14,7 @@ from absl import flags
 import deepcam_jax
 from deepcam_jax import commands
 from deepcam_jax.data import datasets, planes
-from deepcam_jax.data.simulator import specimens
+from deepcam_jax.data.simulator import fields, specimens
 from deepcam_jax.formats.reading import read_picture
 from deepcam_jax.images import color
 from deepcam_jax.model.shipped import MICROSCOPE
@@ -63,7 +63,10 @@ def frames(name: str) -> tuple[Frames, Frames]:
     """The true frames and the noisy ones, under one name."""
     if harness.SMOKE.value:
         rng = np.random.default_rng(0)
-        scenes = {x: 40 * specimens.specimen(rng, rng.random((104, 104))) for x in _KINDS.values()}
+        scenes = {
+            x: 40 * specimens.specimen(rng, fields.Grid(104), rng.random((104, 104)))[0]
+            for x in _KINDS.values()
+        }
         counts = {key: np.asarray(rng.poisson(scene), np.uint8) for key, scene in scenes.items()}
         return {key: scene.astype(np.uint8) for key, scene in scenes.items()}, counts
     files = datasets.named_files(name)
@@ -153,9 +156,9 @@ def _photographs() -> dict[str, Any]:
     }
 
 
-def _scene(rng: np.random.Generator, side: int) -> np.ndarray:
-    parts = specimens.filaments, specimens.spots, specimens.membranes
-    layers = (specimens.blurred(part(rng, side), 1.2) for part in parts)
+def scene_of(rng: np.random.Generator, side: int) -> np.ndarray:
+    parts = specimens.filaments, specimens.vesicles, specimens.membranes
+    layers = (fields.blurred(part(rng, fields.Grid(side))[0], 1.2) for part in parts)
     scene = np.sum([one / one.max() for one in layers], axis=0)
     return scene / np.quantile(scene, 0.999) + 0.05
 
@@ -163,7 +166,7 @@ def _scene(rng: np.random.Generator, side: int) -> np.ndarray:
 def _example() -> dict[str, Any]:
     """The README's frame, from a simulated camera, and the figure that its command writes."""
     rng = np.random.default_rng(0)
-    photons = rng.poisson(30 * _scene(rng, 224))
+    photons = rng.poisson(30 * scene_of(rng, 224))
     frame = np.uint16(np.round(100 + 4 * photons + rng.normal(0, 3, photons.shape)))
     source, target = harness.docs_folder() / "examples/cells.tif", harness.cache() / "clean.tif"
     source.parent.mkdir(parents=True, exist_ok=True)
@@ -175,7 +178,7 @@ def _example() -> dict[str, Any]:
 
 def _figure() -> dict[str, Any]:
     """Simulated, so that the truth is known: what survives at 60 photons, and what at 4."""
-    scene = _scene(rng := np.random.default_rng(3), 160)
+    scene = scene_of(rng := np.random.default_rng(3), 160)
     figure, rows = style.grid(2, 4, width=2.6, height=2.8)
     for panels, photons in zip(rows, (60, 4), strict=True):
         frame = np.float32(rng.poisson(photons * scene) / photons)

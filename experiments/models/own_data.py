@@ -13,13 +13,12 @@ from absl import flags
 
 import deepcam_jax
 from deepcam_jax.data import datasets
-from deepcam_jax.data.simulator import specimens
 from deepcam_jax.evaluation.verdict import Verdict
 from deepcam_jax.images import metrics
 from deepcam_jax.plots import style
 from experiments import harness
 from experiments.benchmarks import timing
-from experiments.models.microscopy import Frames, flat_names, frames
+from experiments.models.microscopy import Frames, flat_names, frames, scene_of
 from experiments.models.restoration import learned_from
 
 _PEER = flags.DEFINE_string("careamics", None, "The Python of an environment with CAREamics.")
@@ -96,12 +95,7 @@ def _careamics() -> dict[str, Any]:
 
 def _simulated_movie(length: int, side: int) -> np.ndarray:
     """Filaments, spots and membranes, which drift by a pixel in four frames."""
-    rng, parts = (
-        np.random.default_rng(3),
-        (specimens.filaments, specimens.spots, specimens.membranes),
-    )
-    scene = sum(x / x.max() for x in (specimens.blurred(part(rng, side), 1.2) for part in parts))
-    scene = scene / np.quantile(scene, 0.999) + 0.05
+    scene = scene_of(np.random.default_rng(3), side)
     return np.stack(
         [scipy.ndimage.shift(scene, (0, i / 4), mode="grid-wrap") for i in range(length)]
     )
@@ -124,9 +118,9 @@ def _slices() -> dict[str, float]:
     noisy = _counts(_PHOTONS * truth).astype("f") / _PHOTONS
     (top_truth, bottom_truth), (top, bottom) = (np.array_split(x, 2, 1) for x in (truth, noisy))
     models = {"shipped": None, "alone": learned_from("cells", None, {"a": noisy}, "ZYX")[0]}
-    for count in (0, 2):
-        pairs = {"a": top_truth}, {"a": top}
-        models[f"pairs{count}"], _ = learned_from(f"cells{count}", *pairs, "ZYX", context=count)
+    pairs = {"a": top_truth}, {"a": top}
+    models["pairs"], _ = learned_from("cells-pairs", *pairs, "ZYX")
+    models["pairs0"], _ = learned_from("cells-pairs0", *pairs, "ZYX", context=0)
 
     def best_blur(depths: tuple[float, ...]) -> float:
         widths = itertools.product(depths, _SIGMAS)
@@ -143,7 +137,6 @@ def _slices() -> dict[str, float]:
 def _flash() -> dict[str, Any]:
     """What a planted flash adds to the output, as a share of its peak, in each frame around it."""
     movie = _stack("calcium_movie")
-    model, _ = learned_from("calcium", None, {"a": movie}, "TYX")
     deviation, rng = np.diff(movie, 2, axis=0).std() / 6**0.5, np.random.default_rng(0)
     course, grid = np.pad(_FLASH_SHAPE, 3)[:, None, None], np.indices(movie.shape[1:])
 
@@ -151,7 +144,7 @@ def _flash() -> dict[str, Any]:
         clip = movie[rng.integers(len(movie) - len(course) + 1) :][: len(course)]
         centre = rng.integers(8, np.subtract(movie.shape[1:], 8))[:, None, None]
         spot = height * np.exp(-np.square(grid - centre).sum(axis=0) / (2 * _FLASH_SIGMA**2))
-        lit, dark = (deepcam_jax.restore(clip + x, model, axes="TYX") for x in (course * spot, 0.0))
+        lit, dark = (deepcam_jax.restore(clip + x, axes="TYX") for x in (course * spot, 0.0))
         return np.tensordot(lit - dark, spot) / np.tensordot(spot, spot)
 
     result = {}

@@ -31,6 +31,8 @@ OUTPUTS = {
     "models.restoration": "results/restoration.json",
     "models.microscopy": "results/microscopy.json",
     "models.own_data": "results/own_data.json",
+    "models.scenes": "results/scenes.json",
+    "models.downstream": "results/downstream.json",
     "demo": "demo.png",
 }
 SLOW = set(OUTPUTS) - {"paper.toeplitz_pictures", "models.shipped_models", "demo"}

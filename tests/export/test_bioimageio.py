@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tifffile
-from support import counts, stack_model
+from support import ROOT, counts, stack_model
 
 import deepcam_jax
 from deepcam_jax import Model, restore
@@ -81,7 +81,12 @@ def test_a_model_with_ranges_and_context_takes_a_stack_of_raw_counts(package, tm
     [
         (["--out=a.zip", "--license=free"], "SPDX"),
         (["--out=a.zip", "--name=x"], "5 to 128"),
-        (["--out=a.zip", "--model=microscope", "--range=0,9"], "own range"),
+        (["--out=a.zip", "--model=microscope", "--range=0,9"], "needs no range"),
+        (
+            ["--out=a.zip", "--model=microscope", f"--like={ROOT}/docs/examples/cells.tif"],
+            "leave out",
+        ),
+        (["--out=a.onnx", "--stacks"], "sees no neighbours"),
         (["--out=a.onnx", "--author=x"], ".zip"),
     ],
 )

@@ -18,7 +18,7 @@ from deepcam_jax import upscale
 from deepcam_jax.images.arrays import as_image
 from deepcam_jax.images.ranges import UNIT
 from deepcam_jax.inference import choice, strips
-from experiments.models import screens
+from experiments.models import scenes, screens
 
 PHOTOGRAPH = data.astronaut()[:288, 100:388]
 FILTER = Image.Resampling
@@ -155,3 +155,46 @@ def test_evaluate_names_each_choice():
     inputs = {name: truth[::2, ::2] for name, truth in truths.items()}
     result = deepcam_jax.evaluate("auto", truths, inputs=inputs)
     assert result["chosen"] == {"dots": "jagged-x2", "flat": "crisp-x2"}
+
+
+def scores_beside_pillow(truth, small, peer):
+    """Ours and the peer's, away from the edges, which Pillow extends otherwise."""
+    theirs = Image.fromarray(small).resize(truth.shape[::-1], peer)
+    outputs = upscale(small, scale=len(truth) // len(small)), np.asarray(theirs)
+    return [psnr(truth[12:-12, 12:-12], x[12:-12, 12:-12], data_range=255) for x in outputs]
+
+
+def shrunk_floats(truth, scale):
+    return np.asarray(shrunk(np.float32(truth), "box", scale))
+
+
+@pytest.mark.parametrize("scale", [2, 3, 4])
+@pytest.mark.parametrize("photons", [3, 20, 100])
+@pytest.mark.parametrize("seed", range(2))
+def test_nothing_is_made_of_noise(seed, photons, scale):
+    rng = np.random.default_rng(seed)
+    truth = 100 * (scenes.cells(rng, 384, 384) if seed else 0.1 + scenes.filaments(rng, 2))
+    counts = rng.poisson(shrunk_floats(truth, scale) / 100 * photons)
+    ours, bicubic = scores_beside_pillow(
+        truth, np.uint8((counts * 100 / photons).clip(0, 255)), FILTER.BICUBIC
+    )
+    assert ours > bicubic - 0.1  # Pillow clips between its two passes, which at three photons helps
+
+
+@pytest.mark.parametrize("scale", [2, 3, 4])
+@pytest.mark.parametrize("kind", ["field", "blurred", "rings", "lines"])
+@pytest.mark.parametrize("seed", range(2))
+def test_smooth_pictures_and_thin_lines_are_not_far_under_lanczos(seed, kind, scale):
+    rng, squares = np.random.default_rng(seed), np.sum((np.indices((192, 192)) - 90) ** 2, axis=0)
+    truth = {
+        "field": 128 + 30 * scenes.field(rng, scale * (1 + seed)),
+        "blurred": scipy.ndimage.gaussian_filter(
+            data.camera()[100:292, 150:342] * 1.0, scale * (1.2 + seed)
+        ),
+        "rings": 128 + 100 * np.cos(squares / (150 * scale * (1 + seed))),
+        "lines": 230 - 200 * scenes.filaments(rng, 0.1, 50 + 300 * seed),
+    }[kind].clip(0, 255)
+    ours, lanczos = scores_beside_pillow(
+        truth, np.uint8(shrunk_floats(truth, scale) + 0.5), FILTER.LANCZOS
+    )
+    assert ours > min(lanczos - 0.3, 50)

@@ -27,7 +27,10 @@ def test_untold_it_beats_total_variation_at_its_best_weight(truth, sigma):
     given = truth / 255 + np.random.default_rng(0).normal(0, sigma / 255, truth.shape)
     options = {"channel_axis": 2 if truth.ndim == 3 else None}
     peers = (denoise_tv_chambolle(given, k * sigma / 255, **options) for k in (0.3, 0.6, 1, 1.5))
-    assert psnr(truth / 255, restore(given)) > max(psnr(truth / 255, one) for one in peers) + 0.5
+    assert (
+        psnr(truth / 255, restore(given, "denoise"))
+        > max(psnr(truth / 255, one) for one in peers) + 0.5
+    )
 
 
 def test_clean_pictures_are_almost_untouched_and_flat_ones_exactly():

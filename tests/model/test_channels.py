@@ -1,11 +1,9 @@
 """Models of format 2: channels, folding, ranges of values, and matching the noise."""
 
 import dataclasses
-import json
 
 import numpy as np
 import pytest
-import safetensors
 import scipy.signal
 import tifffile
 from support import assert_same_weights, random_model, unseen
@@ -81,11 +79,9 @@ def test_other_channels_and_other_ranges_do_not_pass_in_silence():
         restore(unseen() * np.uint16(257), model)
 
 
-def test_only_a_model_that_needs_format_2_is_saved_in_it(tmp_path):
-    for model, version in ((BANDS, 2), (PLANES, 2), (random_model(), 1)):
+def test_channels_and_ranges_are_saved(tmp_path):
+    for model in (BANDS, PLANES, random_model()):
         deepcam_jax.save(model, tmp_path / "m")
-        with safetensors.safe_open(tmp_path / "m", "numpy") as file:
-            assert json.loads(file.metadata()["deepcam"])["format"] == version
         loaded = deepcam_jax.load(tmp_path / "m")
         assert (loaded.architecture, loaded.levels) == (model.architecture, model.levels)
         assert_same_weights(loaded, model)

@@ -27,7 +27,7 @@ def test_round_trip(path):
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
-        (lambda arrays, header: header.update(format=4), "newer"),
+        (lambda arrays, header: header.update(format=99), "newer"),
         (lambda arrays, header: header["architecture"].update(widths=[3, 6]), "shape"),
         (lambda arrays, header: header["architecture"].update(scale="2"), "damaged"),
         (lambda arrays, header: arrays.pop("synthesis"), "lacks"),

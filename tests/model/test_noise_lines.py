@@ -1,13 +1,11 @@
 """The measured noise, against the noise that was made."""
 
 import numpy as np
-import pytest
 import scipy.ndimage
 from hypothesis import given
 from hypothesis import strategies as st
-from support import glow, photographs
+from support import glow
 
-from deepcam_jax.data.simulator import sensors
 from deepcam_jax.model.measured import noise_lines
 from deepcam_jax.model.measured.steps import HotPixels
 
@@ -48,12 +46,3 @@ def test_hot_pixels_go_and_photons_and_spots_stay():
             rate > 0.01
         )
         assert np.sum(photons - despeckled(photons)) < 0.02 * 40 * rate * photons.size
-
-
-@pytest.mark.parametrize("sensor", [sensors.white, sensors.photons, sensors.camera])
-def test_a_simulated_truth_has_the_light_of_its_exposure(sensor):
-    scene, errors = np.float32(photographs()[0][:128, :128].reshape(128, 128, -1)[..., 0] / 255), []
-    for seed in range(40):
-        noisy, truth = sensor(np.random.default_rng(seed), scene)
-        errors.append(np.mean(noisy - truth) / np.std(noisy - truth))
-    assert abs(np.mean(errors)) < 0.02

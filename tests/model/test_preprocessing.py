@@ -2,13 +2,11 @@
 
 import dataclasses
 import itertools
-import json
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import safetensors
 import scipy.ndimage
 from support import in_onnxruntime, random_model, unseen
 
@@ -22,6 +20,7 @@ from deepcam_jax.images.ranges import Range
 from deepcam_jax.inference import strips
 from deepcam_jax.model import preprocessing
 from deepcam_jax.model.forward import predict, with_steps
+from deepcam_jax.model.measured import steps as measured
 from deepcam_jax.model.measured.steps import MEASURING, KeepLight, NoiseScaling
 from deepcam_jax.model.preprocessing import Normalization, channel_steps
 from deepcam_jax.recipes.recipe import BaseRecipe
@@ -93,12 +92,10 @@ def test_luma_is_bt_601_and_chroma_goes_round_the_network():
     np.testing.assert_allclose(ours[..., 0], luma, atol=1e-4)
 
 
-def test_steps_that_format_2_cannot_spell_are_saved_in_format_3(tmp_path):
+def test_any_steps_are_saved(tmp_path):
     path, usual = tmp_path / "m.safetensors", random_model(scale=1)
-    for steps, version in [((RANGES, *usual.steps), 2), ((RANGES, usual.steps[1]), 3)]:
+    for steps in [(RANGES, *usual.steps), (RANGES, usual.steps[1])]:
         deepcam_jax.save(dataclasses.replace(usual, steps=steps), path)
-        with safetensors.safe_open(path, "numpy") as file:
-            assert json.loads(file.metadata()["deepcam"])["format"] == version
         assert deepcam_jax.load(path).steps == steps
         assert deepcam_jax.load(path).levels.inputs == RANGES.inputs
 
@@ -112,7 +109,7 @@ def test_a_graph_for_channels_that_the_model_cannot_take_is_refused():
 def test_the_extremes_round_a_pixel_are_those_of_a_sort(shape):
     plane, ring = np.random.default_rng(0).normal(size=shape), np.arange(9).reshape(3, 3) != 4
     ranks = [scipy.ndimage.rank_filter(plane, x, footprint=ring, mode="mirror") for x in (0, -2)]
-    found = preprocessing._extremes_around(plane[None, ..., None])
+    found = measured._extremes_around(plane[None, ..., None])
     np.testing.assert_array_equal(np.reshape(found, (2, *shape)), ranks)
 
 
@@ -121,7 +118,7 @@ def test_bands_of_rows_are_prepared_as_the_whole_is(monkeypatch):
     frame[0, [0, 15, 16, 80], [3, 9, 39, 0]] = 5_000  # at the edges of bands
     monkeypatch.setattr(_parallel, "_BAND_VALUES", 1)
     banded, whole = (
-        preprocessing.prepared(preprocessing.fitted(preprocessing.MEASURING, lambda x=x: x), x)
+        preprocessing.prepared(preprocessing.fitted(measured.MEASURING, lambda x=x: x), x)
         for x in (frame, jnp.asarray(frame))
     )
     assert banded[..., 0].max() < 1

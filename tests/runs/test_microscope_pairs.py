@@ -78,8 +78,10 @@ def test_awkward_pairs_give_a_model_that_gains_in_each_channel(folder, deepcam):
     )
     with pytest.raises(InputError, match="brightness of 2 bands"):
         restore(frame[1, 0], folder / "run")
-    with pytest.warns(UserWarning, match="the model learned from uint16 values from about 15"):
-        restore(frame - 1600, folder / "run", axes="ZCYX")
+    lowered = restore(frame - 1600, folder / "run", axes="ZCYX", dtype="float32")
+    np.testing.assert_allclose(
+        lowered + 1600, restore(frame, folder / "run", axes="ZCYX"), atol=0.6
+    )
 
 
 @pytest.mark.slow
@@ -92,6 +94,36 @@ def test_one_odd_exposure_leaves_the_outputs_in_the_units_of_the_truths():
     ]
     output = restore(inputs[5], learn(truths[:5], SHORT, inputs=inputs[:5]))
     np.testing.assert_allclose(np.polyfit(scenes[5].ravel(), output.ravel(), 1), (2000, 100), 0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_aligned_pairs_of_dim_smooth_stacks_are_accepted_and_shifted_ones_are_not(seed):
+    rng = np.random.default_rng(seed)
+    field = scipy.ndimage.gaussian_filter(rng.normal(size=(30, 128, 128)), (3, 5, 5)).clip(0)
+    truth = np.float32(8 * field / field.max() + 0.2)
+    noisy = np.float32(rng.poisson(truth))
+    assert set_up(Request(truth, noisy, "ZYX"), None)[2].start == "microscope"
+    with pytest.raises(InputError, match="are shifted"):
+        set_up(Request(truth, np.roll(noisy, 6, axis=2), "ZYX"), None)
+
+
+@pytest.mark.parametrize(("dtype", "gain"), [(np.uint8, 4), (np.uint16, 400)])
+def test_a_learned_model_takes_any_type_and_range_and_names_no_file(tmp_path, dtype, gain):
+    scene = 40 * cells(side=192) + 2
+    frame = np.uint8(3 * np.random.default_rng(0).poisson(scene))
+    truths, inputs = tmp_path / "Patient4711_high.tif", tmp_path / "Patient4711_low.tif"
+    tifffile.imwrite(truths, (gain * scene).round().astype(dtype))
+    tifffile.imwrite(inputs, frame)
+    model = learn(truths, SHORT, inputs=inputs, out=tmp_path / "run")
+    assert b"Patient" not in (tmp_path / "run/model.safetensors").read_bytes()
+    output = restore(frame, model, dtype="float32")
+    assert output.mean() == pytest.approx(gain * scene.mean(), rel=0.02)
+    for other in (np.float32(frame), np.uint16(frame)):
+        np.testing.assert_allclose(restore(other, model), output, atol=0.51)
+    brighter = restore(np.float32(frame) * 1000, model)
+    np.testing.assert_allclose(
+        brighter - brighter.mean(), 1000 * (output - output.mean()), atol=gain
+    )
 
 
 def test_colour_photographs_start_from_nothing(pair_folders):

@@ -11,10 +11,10 @@ from support import assert_same_weights, cells
 
 from deepcam_jax import InputError, Model, evaluate, learn, load, preset, restore, sweep
 from deepcam_jax.data.noisy import Noisy
-from deepcam_jax.descent.starts import with_context
 from deepcam_jax.evaluation.verdict import judge
-from deepcam_jax.model.context import Context
+from deepcam_jax.model.local import Neighbours
 from deepcam_jax.runs.setup import Request, set_up
+from experiments.models import scenes
 
 KEYS = {"steps": 40, "batch_tiles": 2, "tile_size": 16, "optimizer": "adam", "check_every": 20}
 FLAGS = [f"--set={key}={value}" for key, value in KEYS.items()]
@@ -42,7 +42,7 @@ def model(movie):
 @pytest.mark.slow
 def test_one_noisy_movie_gives_a_better_model_that_keeps_the_light(model):
     output = restore(MOVIE, model, axes="TYX", dtype="float32")
-    assert model.context == 2
+    assert model.context == 5
     assert error(output) < 0.9 * error(restore(MOVIE, axes="TYX", dtype="float32"))
     np.testing.assert_allclose(output.mean(axis=(1, 2)), MOVIE.mean(axis=(1, 2)), rtol=1e-4)
 
@@ -79,7 +79,7 @@ def test_a_flash_keeps_its_frame_and_its_height(model):
 def test_a_model_that_learned_nothing_gives_way_to_the_shipped_one(movie, caplog):
     model = learn(inputs=movie, recipe=preset("noisy", **KEYS | {"steps": 1}, learning_rate=0))
     assert "did not clearly improve on the shipped model microscope" in caplog.text
-    assert_same_weights(model, with_context(load("microscope"), Context(2)))
+    assert_same_weights(model, load("microscope").with_context(Neighbours(model.context)))
 
 
 @pytest.mark.slow
@@ -93,6 +93,25 @@ def test_the_verdict_is_the_true_change_in_error(movie, model):
         verdict = judge(one, held_out)
         assert verdict.is_better == (true > 0)
         assert verdict.gain == pytest.approx(true, rel=0.5)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_movie_of_fast_vesicles_gains_and_the_verdict_covers_the_truth(seed):
+    rng = np.random.default_rng(seed)
+    places, velocities = rng.uniform(0, 128, (12, 2)), rng.normal(0, 4, (12, 2))
+    vesicles = [scenes.spots((places + i * velocities) % 128, 1.3, 128)[:64] for i in range(160)]
+    noisy, truth = scenes.exposed(rng, 8 * scenes.cells(rng, 64, 128) + 15 * np.stack(vesicles))
+    model = learn(inputs=noisy, recipe=preset("noisy", steps=150), axes="TYX")
+    verdict, held_out = model.provenance[-1]["verdict"], np.s_[:60, :, 96:]
+    shipped, learned, raw = (
+        np.mean(np.square(x - truth[held_out]))
+        for x in (
+            *(restore(noisy[held_out], x, axes="TYX", dtype="f") for x in (None, model)),
+            noisy[held_out],
+        )
+    )
+    assert learned < shipped
+    assert verdict["gain"] == pytest.approx((shipped - learned) / raw, abs=verdict["doubt"])
 
 
 @pytest.mark.parametrize(
@@ -145,10 +164,10 @@ def test_filtered_counts_give_a_better_model_and_a_true_verdict():
 @pytest.mark.parametrize(
     ("axes", "keys", "expected"),
     [
-        ("TZYX", {}, Context(2, "Z")),
-        ("TZYX", {"context": 1, "context_axis": "t"}, Context(1, "T")),
-        ("CTYX", {}, Context(2, "T")),
-        ("PCYX", {}, Context(0)),
+        ("TZYX", {}, Neighbours(2, "Z")),
+        ("TZYX", {"context": 1, "context_axis": "t"}, Neighbours(1, "T")),
+        ("CTYX", {}, Neighbours(2, "T")),
+        ("PCYX", {}, Neighbours(0)),
     ],
 )
 def test_context_is_on_for_stacks_alone(axes, keys, expected):

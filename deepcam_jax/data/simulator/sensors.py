@@ -1,46 +1,40 @@
-"""Random exposures: the noise that microscopes' and cameras' sensors add to a scene.
+"""The noise that microscopes' and cameras' sensors add to a scene of [planes, side, side].
 
-Each function returns a noisy plane and its truth, which is the mean of many such exposures.
+Each sensor returns the noisy planes and their truth, which is the mean of many such exposures.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 import scipy  # which loads a submodule only when it is used
 
-from deepcam_jax.data.simulator import specimens
-from deepcam_jax.data.simulator.specimens import Rng, blurred, log_uniform, random_field, specimen
+from deepcam_jax.data.simulator.fields import Grid, Rng, blurred, log_uniform, normal, random_field
 from deepcam_jax.images import color
 from deepcam_jax.images.degradations import round_trip
 
 Exposure = tuple[np.ndarray, np.ndarray]
-
-
-def _normal(rng: Rng, shape: tuple[int, ...]) -> np.ndarray:
-    return rng.standard_normal(shape, np.float32)
+_PEAKS = (0.1, 2), (2, 120), (120, 3000)  # in photons: few, usual and many
 
 
 def _demosaiced(rng: Rng, noise: np.ndarray) -> np.ndarray:
     """As bilinear interpolation spreads a Bayer sensor's green, its red, or a mix."""
-    rows, columns = (np.arange(side) + rng.integers(2) for side in noise.shape)
+    rows, columns = (np.arange(side) + rng.integers(2) for side in noise.shape[1:])
     place = rows[:, None] % 2 + columns % 2  # red, green and blue
     shares = np.array([[0, 1, 0], [1, 0, 0], rng.dirichlet([1, 1, 1])], "f")[rng.integers(3)]
     sparse = noise * shares[place]
     cross, square = np.array([[0, 1, 0], [1, 4, 1], [0, 1, 0]]), np.outer([1, 2, 1], [1, 2, 1])
-    green = scipy.ndimage.correlate(sparse * (place == 1), cross / 4, mode="mirror")
-    return green + scipy.ndimage.correlate(sparse * (place != 1), square / 4, mode="mirror")
+    green = scipy.ndimage.correlate(sparse * (place == 1), cross[None] / 4, mode="mirror")
+    return green + scipy.ndimage.correlate(sparse * (place != 1), square[None] / 4, mode="mirror")
 
 
 def _correlated(rng: Rng, noise: np.ndarray) -> np.ndarray:
-    """Spread by demosaicing, by resampling, or along a scan's lines; with its variance kept."""
-    kind, sigma = rng.random(), log_uniform(rng, 0.4, 1.2)
-    if kind < 0.35:
-        spread = _demosaiced(rng, noise)
-        spread = blurred(spread, rng.uniform(0, 0.7)) if rng.random() < 0.4 else spread
+    """Spread by demosaicing, resampling, deconvolution or a scan, with its variance kept."""
+    kind, sigma = rng.random(), rng.uniform(0.4, 0.85)  # any coarser, and it looks like a specimen
+    if kind < 0.3:
+        spread = blurred(_demosaiced(rng, noise), rng.uniform(0, 0.7) * (rng.random() < 0.4))
+    elif kind < 0.4:
+        spread = blurred(noise, sigma) - blurred(noise, 2 * sigma) * rng.uniform(0.5, 1)
     else:
-        spread = blurred(
-            noise, [(sigma, sigma), (0, sigma), (sigma, 0)][rng.choice(3, p=[0.6, 0.25, 0.15])]
-        )
+        widths = (sigma, sigma), (0, sigma), (sigma, 0)
+        spread = blurred(noise, widths[rng.choice(3, p=[0.65, 0.22, 0.13])])
     return spread * (noise.std() / (spread.std() + 1e-12))
 
 
@@ -51,102 +45,92 @@ def _clipped(
     noisy, truth = exposure
 
     def mean_beyond(distance: np.ndarray) -> np.ndarray:
-        z = distance / (deviation + 1e-9)
-        return distance * scipy.special.ndtr(z) + deviation * np.exp(-0.5 * z**2) * 0.3989
+        z = np.clip(distance / (deviation + 1e-9), -8, 8)
+        return (distance * scipy.special.ndtr(z) + deviation * np.exp(-0.5 * z**2) * 0.3989) * (
+            z > -8
+        )
 
     return noisy.clip(low, high), truth + mean_beyond(low - truth) - mean_beyond(truth - high)
 
 
 def white(rng: Rng, scene: np.ndarray) -> Exposure:
     """Gaussian noise of one strength."""
-    deviation = log_uniform(rng, 3, 70) / 255
-    exposure = scene + deviation * _normal(rng, scene.shape), scene
+    deviation = log_uniform(rng, *((10, 55) if rng.random() < 0.6 else (2, 80))) / 255
+    exposure = scene + deviation * normal(rng, scene.shape), scene
     return _clipped(exposure, deviation, 0, 1) if rng.random() < 0.15 else exposure
 
 
 def photons(rng: Rng, scene: np.ndarray, peak: float | None = None) -> Exposure:
-    """Shot noise and read noise, in photons, with some of a scientific sensor's faults."""
-    peak = peak or log_uniform(rng, *((4, 250) if rng.random() < 0.75 else (0.7, 3000)))
+    """Poisson-Gaussian noise, in photons, with some of a scientific sensor's faults."""
+    peak = peak or log_uniform(rng, *_PEAKS[rng.choice(len(_PEAKS), p=[0.08, 0.72, 0.2])])
     truth = np.maximum(scene, 0) * peak
     counts = rng.poisson(truth).astype(np.float32)
-    excess = rng.uniform(0.1, 1) * (rng.random() < 0.35)  # of a photomultiplier or an EMCCD
+    excess = rng.uniform(0.1, 1) * (rng.random() < 0.3)  # of a photomultiplier or an EMCCD
     if excess:
         counts = rng.standard_gamma(counts / excess, dtype=np.float32) * excess
-    read = log_uniform(rng, 0.02, 3) * (rng.random() < 0.85)
-    read = max(read, (truth.mean() ** 0.5 * log_uniform(rng, 0.5, 4)) * (rng.random() < 0.2))
-    noise = counts - truth + read * _normal(rng, scene.shape)
+    read = log_uniform(rng, 0.02, 3) * (rng.random() < (0.8 if peak > 3 else 0.5))
+    read = max(read, float(truth.mean() ** 0.5 * log_uniform(rng, 0.5, 4)) * (rng.random() < 0.2))
+    noise = counts - truth + read * normal(rng, scene.shape)
     deviation = np.sqrt(truth * (1 + excess) + read**2)
     typical = float(deviation.mean())
-    if rng.random() < 0.1:
-        is_hot = rng.random(scene.shape, np.float32) < log_uniform(rng, 1e-4, 3e-3)
-        noise[is_hot] += deviation.max() * rng.uniform(5, 90, is_hot.sum())
     # A lone photon that was spread would look just like a bead, and teach a model to erase beads.
-    if rng.random() < 0.37 and np.median(deviation) > 0.7:
+    if rng.random() < 0.35 and np.median(deviation[:, ::4, ::4]) > 0.7:
         noise = _correlated(rng, noise)
-        noise += typical * log_uniform(rng, 0.01, 0.4) * _normal(rng, scene.shape)
+        noise += (
+            typical * log_uniform(rng, 0.01, 0.4) * (rng.random() < 0.7) * normal(rng, scene.shape)
+        )
     if rng.random() < 0.12:
-        lines = _normal(rng, (len(scene), 1)) * typical * log_uniform(rng, 0.05, 0.6)
-        noise += lines if rng.random() < 0.6 else lines.T
+        lines = normal(rng, (*scene.shape[:2], 1)) * typical * log_uniform(rng, 0.08, 1.6)
+        noise += lines if rng.random() < 0.6 else lines.swapaxes(1, 2)
+    if len(scene) > 1 and rng.random() < 0.05:  # from a running average, or from reslicing
+        noise = (noise + np.roll(noise, 1, axis=0) * (share := rng.uniform(0.2, 1))) / (1 + share)
     exposure = truth + noise, truth
-    if rng.random() < 0.25 and peak > 8:
+    if rng.random() < 0.2 and peak > 8:
         low = 0 if rng.random() < 0.5 and read > 1 else -1e3 * peak
-        exposure = _clipped(exposure, deviation, low, truth.max() * rng.uniform(0.6, 1.5))
+        exposure = _clipped(exposure, deviation, low, float(truth.max()) * rng.uniform(0.6, 1.5))
+    if rng.random() < 0.12 and typical > 0.7:
+        is_hot = rng.random(scene.shape[1:], np.float32) < log_uniform(rng, 2e-4, 3e-2)
+        heights = rng.uniform(0.05, 1, is_hot.sum()) * typical * log_uniform(rng, 15, 300)
+        exposure[0][:, is_hot] += heights
     if rng.random() < 0.3 and read > 0.3:
         step = read * rng.uniform(0.3, 1.5)
         exposure = np.round(exposure[0] / step) * step, exposure[1]
     return exposure
 
 
-def beads(rng: Rng, scene: np.ndarray) -> Exposure:
-    """Bright, sharp spots on a dim ground. They look like shot noise to the measurement."""
-    spotted = specimens.spots(rng, len(scene), least_blur=0.45, most_density=0.008)
-    ground = scene * log_uniform(rng, 1e-3, 0.05) * (rng.random() < 0.5) + log_uniform(
-        rng, 1e-3, 0.05
+def deconvolved(rng: Rng, scene: np.ndarray) -> Exposure:
+    """Shot noise, after Landweber's deconvolution has sharpened it with the scene."""
+    sigma, side = rng.uniform(0.8, 1.6), scene.shape[1]
+    truth = blurred(scene.clip(0), sigma) * log_uniform(rng, 10, 300)
+    squares = np.fft.fftfreq(2 * side)[:, None] ** 2 + np.fft.rfftfreq(2 * side) ** 2
+    transfer = np.exp(-2 * (np.pi * sigma) ** 2 * squares)
+    gains = (1 - (1 - transfer**2) ** log_uniform(rng, 5, 60)) / transfer
+    mirrored = np.pad(
+        [rng.poisson(truth), truth], [(0, 0), (0, 0), (0, side), (0, side)], "symmetric"
     )
-    return photons(rng, spotted / spotted.max() + ground, peak=log_uniform(rng, 40, 5000))
+    noisy, truth = scipy.fft.irfft2(scipy.fft.rfft2(mirrored) * gains)[..., :side, :side]
+    return noisy, truth
 
 
 def camera(rng: Rng, scene: np.ndarray) -> Exposure:
     """The brightness or a colour difference of a camera's picture: smoothed, and compressed."""
-    is_chroma = rng.random() < 0.4
+    is_chroma, grid = rng.random() < 0.45, Grid(scene.shape[1], len(scene), spacing=100)
     if is_chroma:
         scene = 0.5 + (blurred(scene, rng.uniform(0.7, 2)) - 0.5) * log_uniform(rng, 0.05, 0.6)
     else:
         scene = blurred(scene, rng.uniform(0, 1.2))
-    noise = _correlated(rng, _normal(rng, scene.shape))
-    coarse = random_field(rng, len(scene), log_uniform(rng, 1, 5 if is_chroma else 2.5))
+    noise = _correlated(rng, normal(rng, scene.shape))
+    coarse = random_field(rng, grid, log_uniform(rng, 1, 5 if is_chroma else 2.5))
     noise += coarse * (log_uniform(rng, 0.5, 6) if is_chroma else rng.uniform(0, 0.8))
-    strength = np.exp(
-        rng.uniform(-1.5, 0.7) * (scene - 0.5) + 0.15 * random_field(rng, len(scene), 60)
-    )
-    noisy = scene + noise / noise.std() * strength * log_uniform(rng, 1.2, 14) / 255
-    stored = color.from_float(noisy, np.uint8)
-    stored = (
-        round_trip(stored, "JPEG", quality=int(rng.integers(80, 100)))
-        if rng.random() < 0.75
-        else stored
-    )
+    strength = np.exp(rng.uniform(-1.5, 0.7) * (scene - 0.5) + 0.15 * random_field(rng, grid, 60))
+    noisy = scene + noise / noise.std() * strength * log_uniform(rng, 1.2, 12) / 255
+    stored, quality = color.from_float(noisy, np.uint8), int(rng.integers(80, 100))
+    if rng.random() < 0.75:
+        stored = np.stack([round_trip(plane, "JPEG", quality=quality) for plane in stored])
     return color.to_float(stored), scene.clip(0, 1)
 
 
 def clean(rng: Rng, scene: np.ndarray) -> Exposure:
+    """No noise at all, so that the model learns to leave clean pictures alone."""
     stored = color.to_float(color.from_float(scene, np.uint8)) if rng.random() < 0.6 else scene
     return stored, stored
-
-
-# Each sensor's share of the exposures, and the share of its scenes that are specimens.
-_MIX: dict[Callable[[Rng, np.ndarray], Exposure], tuple[float, float]] = {
-    white: (0.1, 0.3),
-    photons: (0.58, 0.92),
-    beads: (0.07, 1.0),
-    camera: (0.13, 0.0),
-    clean: (0.12, 0.15),
-}
-
-
-def random_exposure(rng: Rng, photograph: np.ndarray) -> Exposure:
-    """Of a square photograph in [0, 1], or of a specimen that is made from it."""
-    sensor = list(_MIX)[rng.choice(len(_MIX), p=[share for share, _ in _MIX.values()])]
-    scene = specimen(rng, photograph) if rng.random() < _MIX[sensor][1] else photograph
-    noisy, truth = sensor(rng, scene)
-    return noisy.astype(np.float32), truth.astype(np.float32)

@@ -105,9 +105,6 @@ class NoiseMaps(Step):
     def fitted(self, sample: Callable[[], Values]) -> Step:
         return MeasuredNoise(self.deviation, noise_lines.measure(sample()))
 
-    def for_more_noise(self, factor: float) -> Step:
-        return NoiseMaps(self.deviation / factor)
-
 
 @dataclasses.dataclass(frozen=True)
 class MeasuredNoise(Step):

@@ -1,0 +1,232 @@
+"""The steps around a bias-free denoiser. Each looks only at a pixel's neighbourhood.
+
+Each commutes with a gain and an offset, as the network does, since it compares differences of
+pixels with other such differences. Decisions are ramps, so that rounding cannot flip one.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from deepcam_jax.model.context import Context
+from deepcam_jax.model.operations import (
+    Map,
+    Values,
+    beside,
+    box_mean,
+    decision,
+    first_channel,
+    locally,
+    side_by_side,
+)
+from deepcam_jax.model.preprocessing import Step, Steps
+
+_TINY = 1e-30
+
+
+def _ramp(numerator: Values, denominator: Values, start: float, end: float) -> Values:
+    """0 where the ratio is under `start`, and 1 where it is over `end`."""
+    span = denominator * (end - start) + _TINY
+    return decision((numerator - denominator * start).clip(0, None).clip(None, span) / span)
+
+
+def _is_positive(values: Values) -> Values:
+    return _ramp(values, 0, 0, 1)
+
+
+def _dilated(values: Values) -> Values:
+    """The greatest of each 3x3 neighbourhood."""
+    for axis in (1, 2):
+        before, after = beside(values, axis)
+        values = values.clip(before, None).clip(after, None)
+    return values
+
+
+def _is_constant(values: Values) -> Values:
+    """1 in every 5x5 square of one value, and 0 elsewhere."""
+    spread = _dilated(_dilated(values)) + _dilated(_dilated(values * -1))
+    return _dilated(_dilated(1 - _is_positive(spread)))
+
+
+def spikiness(values: Values) -> Values:
+    """How far each pixel is from the nearer of its neighbours, along rows and along columns."""
+    across = [[abs(values - neighbour) for neighbour in beside(values, axis)] for axis in (1, 2)]
+    return across[0][0].clip(None, across[0][1]) + across[1][0].clip(None, across[1][1])
+
+
+def _near_and_far(values: Values) -> tuple[Values, Values]:
+    """Two blurs that reach 31 pixels: one that the nearest pixels dominate, and a broad one."""
+    near = blur = box_mean(values, 3)
+    for side, weight in ((9, 0.1), (27, 1e-2), (27, 1e-3)):
+        blur = box_mean(blur, side)
+        near = near + blur * weight
+    return near, blur
+
+
+class KeepPadding(Step):
+    """Hides constant regions, such as a zero border or a saturated speck, and puts them back.
+
+    The zeros between a few photons are constant too, but they are data. They are told apart by the
+    jump to the pixels around them, which for padding is larger than those pixels' own noise.
+    """
+
+    reach = 35
+
+    def _padding_and_fill(self, inputs: Values) -> tuple[Values, Values]:
+        """How surely each pixel is padding, and what would make it continue its surroundings."""
+        if isinstance(inputs, np.ndarray) and not _may_have_padding(inputs):
+            return 0, 0
+        constant = locally(inputs, _is_constant, 4)
+        data = 1 - constant
+        (near, far), (near_sum, far_sum) = _near_and_far(data), _near_and_far(data * inputs)
+        noise = _near_and_far(data * spikiness(inputs))[1]
+        padding = constant * _ramp(abs(far_sum - far * inputs) + _TINY, noise, 1.5, 2.5)
+        return padding, padding * (near_sum - near * inputs) / (near + 1e-9)
+
+    def prepare(self, inputs: Values) -> Values:
+        return inputs + self._padding_and_fill(inputs)[1]
+
+    def prepare_pair(self, inputs: Values, targets: Values) -> tuple[Values, Values]:
+        fill = self._padding_and_fill(inputs)[1]
+        return inputs + fill, targets + fill
+
+    def prepare_neighbour(self, inputs: Values) -> Values:
+        return inputs
+
+    def around(self, inner: Map, inputs: Values, bypass: Map) -> Values:
+        padding, fill = self._padding_and_fill(inputs)
+        if isinstance(padding, int):
+            return inner(inputs)
+        outputs, padding = inner(inputs + fill) - bypass(fill), bypass(padding)
+        return bypass(inputs) * padding + outputs * (1 - padding)
+
+
+def _may_have_padding(values: np.ndarray) -> bool:
+    """Whether any 3x3 square is constant. Most frames have none, which is quick to see."""
+    is_same = (values[:, 1:, 1:] == values[:, 1:, :-1]) & (values[:, 1:, 1:] == values[:, :-1, 1:])
+    is_same = is_same[:, 1:] & is_same[:, :-1]
+    return min(values.shape[1:3]) < 3 or bool((is_same[:, :, 1:] & is_same[:, :, :-1]).any())
+
+
+def _least_and_third(values: Values) -> tuple[Values, Values]:
+    """The least of each pixel's eight neighbours, and the third greatest, since two may be hot."""
+    left, right = beside(values, 2)
+    low, high = left.clip(None, right), left.clip(right, None)
+    # Each row of three is sorted once, for the pixels above it and below it.
+    row = values.clip(None, low), values.clip(low, high), values.clip(high, None)
+    (a3, b3), (a2, b2), (a1, b1) = (beside(rank, 1) for rank in row)
+    first, second = a1.clip(b1, None), a1.clip(None, b1).clip(a2.clip(b2, None), None)
+    third = a3.clip(b3, None).clip(a1.clip(None, b2), None).clip(a2.clip(None, b1), None)
+    third = third.clip(second.clip(None, high), None).clip(first.clip(None, low), None)
+    return a3.clip(None, b3).clip(None, low), third
+
+
+class Despeckle(Step):
+    """Replaces hot pixels: those that stand further above their neighbours than optics allow."""
+
+    reach = 18
+
+    def prepare(self, inputs: Values) -> Values:
+        least, third = locally(inputs, _least_and_third, 1)
+        excess, spread = inputs - third, third - least
+        usual = box_mean(spread, 9)
+        is_hot = _ramp(excess, spread.clip(usual, None), 10, 13)
+        if isinstance(inputs, np.ndarray) and not is_hot.any():
+            return inputs
+        # Single photons look the same. But they lie among equal pixels, or there are more of them.
+        is_noisy = _ramp(box_mean(_is_positive(spread), 9), 1, 0.5, 0.7)
+        is_common = _ramp(box_mean(_ramp(excess, usual, 2, 3), 27), 1, 0.04, 0.055)
+        return inputs - is_hot * is_noisy * (1 - is_common) * (excess + spread * 0.25)
+
+    def prepare_targets(self, targets: Values) -> Values:
+        return targets
+
+    def prepare_neighbour(self, inputs: Values) -> Values:
+        return inputs
+
+
+@dataclasses.dataclass(frozen=True)
+class Neighbours(Context):
+    """Shows the network `count` slices or frames on each side, as differences from the plane.
+
+    The nearest one on each side has a channel of its own, and the others are averaged in twos.
+    A difference that noise does not explain fades to zero, which is what a lone frame has
+    everywhere. So a neighbour that shows something else does no harm.
+    """
+
+    reach = 17
+
+    @property
+    def guides(self) -> int:  # type: ignore[override]
+        return 2 * (self.count // 2 + 1) if self.count else 0
+
+    def among(self, others: Sequence[Values], earlier: Steps) -> Step:
+        return _FadedDifferences(others) if others else self
+
+    def prepare(self, inputs: Values) -> Values:
+        """For a lone frame."""
+        return inputs * np.eye(1 + self.guides, dtype=np.float32)[0]
+
+    def prepare_targets(self, targets: Values) -> Values:
+        return targets
+
+
+def _noise_level(values: Values) -> Values:
+    """The deviation of white noise that would give the finest detail, which optics pass least of.
+
+    Differences across two pixels allow for a little correlation, but see more of the scene.
+    """
+    left, right = beside(values, 2)
+    step, leap = values - left, right - left
+    above, below = beside(leap, 1)
+    fine, coarse = (
+        box_mean(box_mean(abs(x), 9), 9) for x in (step - beside(step, 1)[0], above - below)
+    )
+    return coarse.clip(None, fine * 1.4) / 1.6
+
+
+def _is_noise(difference: Values, noise: Values) -> Values:
+    """1 where the blurred difference of two planes is no more than their noise explains, else 0."""
+    blur = box_mean(box_mean(difference, 3), 3)
+    score = _ramp(abs(blur), noise * 0.33, 0, 20) * 20  # in deviations of such a blur
+    return 1 - _ramp(box_mean(box_mean(score * score, 9), 9), 1, 1.35**2, 1.9**2)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _FadedDifferences(Step):
+    """`Neighbours` that has its slices. Their channels go from the nearest to the furthest."""
+
+    slices: Sequence[Values]
+
+    def prepare(self, inputs: Values) -> Values:
+        count, noise, guides = len(self.slices) // 2, _noise_level(inputs), []
+        sides = self.slices[:count][::-1], self.slices[count:]
+        for group in (slice(1), *(slice(i, i + 2) for i in range(1, count, 2))):
+            means = (
+                sum(rest, first) / (1 + len(rest)) for first, *rest in (x[group] for x in sides)
+            )
+            before, after = (mean - inputs for mean in means)
+            # In a steady change the two sides cancel, so their mean can stand in for either.
+            both = (before + after) / 2
+            both = both * _is_noise(both, noise * 0.85)
+            guides += [both + (side - both) * _is_noise(side, noise) for side in (before, after)]
+        return side_by_side(inputs, *guides)
+
+    def prepare_targets(self, targets: Values) -> Values:
+        return targets
+
+
+class Residual(Step):
+    """Adds the network's output to its input, less that output's local mean, to keep the light."""
+
+    reach = 26
+
+    def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
+        plane = first_channel(inputs)
+        return bypass(plane) + (outputs - box_mean(box_mean(outputs, 27), 27))
+
+
+def local_steps(neighbours: Context) -> Steps:
+    """The steps of a one-sided model, for gray planes."""
+    return Despeckle(), KeepPadding(), *([neighbours] if neighbours.count else []), Residual()
