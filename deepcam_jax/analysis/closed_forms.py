@@ -18,13 +18,13 @@ def _inverse_gram(atoms: Atoms, duals: Duals) -> tuple[Float[Array, "K K"], floa
 
 
 def log_determinant_gradient(atoms: Atoms, duals: Duals) -> Atoms:
-    """∇h = -2 / (K log K) · Ω Σᵢ Σⱼ [Σ_Q⁻¹]ᵢⱼ RᵢᵀRⱼ, where Σ_Q = QᵀQ."""
+    """∇h = -2 / (K log K) · Ω Σᵢ Σⱼ [Σ_Q⁻¹]ᵢⱼ RᵢᵀRⱼ, where Σ_Q = QᵀQ: Eq. 10, corrected."""
     inverse, factor = _inverse_gram(atoms, duals)
     return factor * matmul(atoms, einsum("ij,ipa,jpb->ab", inverse, duals, duals))
 
 
 def printed_log_determinant_gradient(atoms: Atoms, duals: Duals) -> Atoms:
-    """The paper's -2 / (K log K) · (Σᵢ Ω RᵢᵀRᵢ) Σ_Q⁻¹, which multiplies m x n by K x K.
+    """Eq. 10 as printed: -2 / (K log K) · (Σᵢ Ω RᵢᵀRᵢ) Σ_Q⁻¹. It multiplies m x n by K x K.
 
     Here Σ_Q⁻¹ is read as a scalar, its mean eigenvalue. That is right only where Σ_Q is a multiple
     of the identity.

@@ -36,7 +36,7 @@ class Spheres(NamedTuple):
         return _polar(matmul(matrix, self.projector))[0]
 
     def project(self, point: Rows, vectors: Rows) -> Rows:
-        """The orthogonal projection onto the tangent space: I - Q_ω†Q_ω for each row."""
+        """The orthogonal projection onto the tangent space: I - Q_ω†Q_ω for each row (Eq. 14)."""
         within = matmul(vectors, self.projector)
         return within - _row_dots(within, point) * point
 

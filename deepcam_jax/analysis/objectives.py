@@ -1,4 +1,7 @@
-"""The terms of the ConvGOAL+ objective. Atoms are rows and samples are columns, as in the paper."""
+"""The terms of the ConvGOAL+ objective. Atoms are rows and samples are columns, as in the paper.
+
+Equations have the numbers of arXiv:2002.00022, here and in the rest of the package.
+"""
 
 import math
 
@@ -44,7 +47,7 @@ def _log_volume_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Scal
 
 
 def log_determinant(atoms: Atoms, duals: Duals) -> Scalar:
-    """h(Ω): large when the convolution loses a direction of the signal subspace.
+    """h(Ω): large when the convolution loses a direction of the signal subspace (Eq. 9).
 
     h(Ω) = -1 / (K log K) · log det(QᵀQ / q), where Q = H(Ω, l) W has q rows
 
@@ -63,7 +66,7 @@ def _log_penalty(values: Float[Array, "m N"], sharpness: ArrayLike, squared: boo
 
 
 def sparsity(atoms: Atoms, samples: Samples, sharpness: ArrayLike, squared: bool = False) -> Scalar:
-    """g(Ω): small when most responses are near zero. `sharpness` is ν.
+    """g(Ω): small when most responses are near zero (Eq. 15). `sharpness` is ν.
 
     As printed: g(Ω) = 1 / (N m log(1 + ν)) · Σᵢ Σⱼ log(1 + ν (ωⱼᵀxᵢ)²)
     Squared:    g(Ω) = 1 / (2 N m) · Σᵢ (Σⱼ log(1 + ν (ωⱼᵀxᵢ)²))²
@@ -78,7 +81,7 @@ def joint_sparsity(
     sharpness: ArrayLike,
     squared: bool = False,
 ) -> Scalar:
-    """p(Ψ): small when an atom answers an estimate about as strongly as it answers its error.
+    """p(Ψ): small when an atom answers an estimate about as strongly as its error (Eq. 31).
 
     It is `sparsity`, in either form, with (ψⱼᵀŷᵢ)² - (ψⱼᵀeᵢ)² in the place of ωⱼᵀxᵢ.
     """
@@ -87,7 +90,7 @@ def joint_sparsity(
 
 
 def log_barrier(atoms: Atoms) -> Scalar:
-    """l(Ω): grows without bound as two unit atoms become parallel.
+    """l(Ω): grows without bound as two unit atoms become parallel (Eq. 16).
 
     l(Ω) = -1 / (m (m - 1)) · Σ_{i<j} log(1 - (ωᵢᵀωⱼ)²)
     """

@@ -173,7 +173,7 @@ def objective(
 ) -> Scalar:
     """The sum of `chosen_terms(terms)`.
 
-    By default f = g + κ h + υ l, and + μ p if the batch has estimates and residuals.
+    By default f = g + κ h + υ l (Eq. 17), and + μ p if the batch has estimates (Eq. 32).
     """
     weights = _SquaredWeights(*weights) if squared else weights
     use = "it is given (atoms, batch, geometry, weights)"

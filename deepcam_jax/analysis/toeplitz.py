@@ -30,7 +30,7 @@ def patch_indices(signal_shape: Shape, filter_shape: Shape) -> np.ndarray:
 def toeplitz_dictionary(
     atoms: Float[Array, "m n"], signal_shape: Shape, filter_shape: Shape
 ) -> Float[Array, "m*p l"]:
-    """H(Ω, l) = [T(ω₁, l); ...; T(ω_m, l)], dense. For checks and pictures, not for learning."""
+    """H(Ω, l) = [T(ω₁, l); ...; T(ω_m, l)], dense (Eq. 3). For checks and pictures only."""
     indices = patch_indices(signal_shape, filter_shape)
     blocks = jnp.zeros((len(atoms), len(indices), math.prod(signal_shape)), atoms.dtype)
     blocks = blocks.at[:, np.arange(len(indices))[:, None], indices].set(atoms[:, None])
@@ -40,17 +40,17 @@ def toeplitz_dictionary(
 def right_dual(
     signals: Float[Array, "*batch l"] | np.ndarray, signal_shape: Shape, filter_shape: Shape
 ) -> Float[Array, "*batch p n"] | np.ndarray:
-    """R(x, n), for which T(ω, l) x = R(x, n) ω. Its rows are the patches of x."""
+    """R(x, n), for which T(ω, l) x = R(x, n) ω (Eq. 4). Its rows are the patches of x."""
     return signals[..., patch_indices(signal_shape, filter_shape)]
 
 
 def basis_responses(atoms: Float[Array, "m n"], duals: Duals) -> Float[Array, "m*p K"]:
-    """Q = H(Ω, l) W, from the right duals R(wᵢ, n) of the columns of W: qᵢ = vec(R(wᵢ, n) Ωᵀ)."""
+    """Q = H(Ω, l) W, from the right duals of the columns of W: qᵢ = vec(R(wᵢ, n) Ωᵀ) (Eq. 7)."""
     return einsum("kpn,mn->mpk", duals, atoms).reshape(-1, len(duals))
 
 
 def averaging_matrix(duals: Duals) -> Float[Array, "n n"] | np.ndarray:
-    """P = 1/p · Σᵢ RᵢᵀRᵢ: projects T(ω, l) onto the span of W, then averages its diagonals.
+    """P = 1/p · Σᵢ RᵢᵀRᵢ: projects T(ω, l) onto the span of W, then averages its diagonals (Eq. 13).
 
     The paper prints 1/n, but a diagonal has p entries. P is symmetric, and is not a projection.
     """

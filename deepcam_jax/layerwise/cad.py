@@ -1,4 +1,4 @@
-"""The clustering analysis dictionary (CAD) of a layer: Ω_C = Ψ Dᵢ."""
+"""The clustering analysis dictionary (CAD) of a layer: Ω_C = Ψ Dᵢ (Section V-B, Eq. 30)."""
 
 import functools
 
@@ -21,7 +21,7 @@ from deepcam_jax.recipes.recipe import Recipe
 def cad_problem(
     recipe: Recipe, count: int, patches: np.ndarray, targets: np.ndarray, ridge: float
 ) -> tuple[DictionaryProblem, np.ndarray]:
-    """The problem for Ψ, which lives among the true patches; and Dᵢ, which estimates them."""
+    """The problem for Ψ among the true patches (Eq. 32); and Dᵢ, which estimates them (Eq. 29)."""
     inputs, outputs = patches.astype(np.float64), targets.astype(np.float64)
     samples, length = inputs.shape[1], len(outputs)
     gram, cross = inputs @ inputs.T / samples, inputs @ outputs.T / samples

@@ -1,4 +1,4 @@
-"""The information-preserving analysis dictionary (IPAD) of a layer."""
+"""The information-preserving analysis dictionary (IPAD) of a layer: Section V-A, by Eq. 17."""
 
 import functools
 

@@ -1,4 +1,4 @@
-"""The training data of one layer: its super-patches, small patches and true patches."""
+"""The training data of one layer: its super-patches, small patches and true patches (Eq. 23)."""
 
 import functools
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The soft thresholds of a layer: λ_I = ρ_I / σ and λ_C = ρ_C σ, with each ρ found by search."""
+"""The soft thresholds of a layer: λ_I = ρ_I / σ (Eq. 25) and λ_C = ρ_C σ (Eq. 33)."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -41,7 +41,7 @@ def _search(
     samples: Samples,
     recipes: Recipes[Recipe],
 ) -> tuple[np.ndarray, list[Records]]:
-    """Each member's ρ: that with which a linear map of the layer's output errs least."""
+    """Each member's ρ: that with which a linear map of the layer's output errs least (Eq. 26, 34)."""
     choices = np.array(rhos, np.float32)
     if len(rhos) == 1:
         return choices, []

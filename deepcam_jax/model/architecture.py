@@ -127,15 +127,15 @@ class Architecture:
         return self.widths[layer] - self.ipad_atoms[layer]
 
     def super_patch(self, layer: int) -> int:
-        """p_{S,i} = p_{L+1} + Σ_{j≥i} (pⱼ - 1): the part of a layer's input behind one output."""
+        """p_{S,i} = p_{L+1} + Σ_{j≥i} (pⱼ - 1): a layer's input behind one output (Eq. 23)."""
         return self.synthesis_size + sum(size - 1 for size in self.filter_sizes[layer:])
 
     def least_ipad_atoms(self, layer: int) -> int:
-        """d_{Ii} ≥ p_{S,1}² / (p_{S,i} - pᵢ + 1)²: a response for each value of the super-patch."""
+        """d_{Ii} ≥ p_{S,1}² / (p_{S,i} - pᵢ + 1)²: a response for each input value (Eq. 24)."""
         return math.ceil(self.super_patch_values / self.super_patch(layer + 1) ** 2)
 
     def least_cad_atoms(self, layer: int) -> int:
-        """The count at which a super-patch has as many CAD responses as in the layer before."""
+        """The count that gives a super-patch as many CAD responses as in the last layer (Eq. 27)."""
         if layer == 0:
             return 1
         responses = self.cad_atoms(layer - 1) * self.super_patch(layer) ** 2

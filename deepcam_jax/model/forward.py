@@ -1,4 +1,4 @@
-"""The forward pass: Ŷ = D * S(Ω_L * ... S(Ω₁ * X, λ₁) ..., λ_L), then a pixel shuffle."""
+"""The forward pass: Ŷ = D * S(Ω_L * ... S(Ω₁ * X, λ₁) ..., λ_L) (Eq. 21), then a pixel shuffle."""
 
 import functools
 import math
@@ -66,7 +66,7 @@ def _joined(coarse: Features, skip: Features) -> Features:
 
 
 def analyse(layers: Layers, features: Features, see: Callable[[Features], object] = id) -> Features:
-    """Xᵢ = S(Ωᵢ * Xᵢ₋₁, λᵢ) for each layer in turn. Nothing is padded, so the maps shrink.
+    """Xᵢ = S(Ωᵢ * Xᵢ₋₁, λᵢ) for each layer in turn (Eq. 19). Nothing is padded, so the maps shrink.
 
     `see` is shown each Xᵢ, at its own scale.
     """
