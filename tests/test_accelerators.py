@@ -4,11 +4,13 @@ import functools
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import random_model
+from jax.extend.core.primitives import dot_general_p
+from support import photographs, random_model
 
-from deepcam_jax.analysis import objectives, problem
+from deepcam_jax.analysis import convgoal, objectives, problem
 from deepcam_jax.data.equations import feature_sums
 from deepcam_jax.data.tiles import Tiles
 from deepcam_jax.descent import coordinates, loop
@@ -62,3 +64,34 @@ def test_under_vmap_soap_finds_eigenvectors_only_when_they_are_due():
     soap, gradients = scale_by_soap(), np.ones((2, 3, 4), "f")
     steps = jax.make_jaxpr(jax.vmap(soap.update))(gradients, jax.vmap(soap.init)(gradients)).eqns
     assert [step.primitive.name for step in steps if "eigh" in str(step)] == ["cond"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_users_term_reaches_float32s_objective_where_products_round_to_bfloat16(
+    seed, monkeypatch
+):
+    def l1(atoms, batch, geometry, weights):  # as in docs/extending.md
+        return jnp.sqrt(weights.sharpness) * jnp.abs(atoms @ batch.samples).sum(axis=0).mean()
+
+    def solved():
+        options = {
+            "terms": {"sparsity": l1},
+            "max_patches": 3000,
+            "max_iterations": 40,
+            "seed": seed,
+        }
+        return convgoal(photographs()[0], 6, (3, 3), super_patch_shape=(5, 5), **options).value
+
+    def as_a_tpu_does(*operands, precision, **options):
+        if precision != (jax.lax.Precision.HIGHEST,) * 2:
+            operands = [jax.lax.reduce_precision(x, 8, 7) for x in operands]
+        return exactly(*operands, precision=precision, **options)
+
+    expected, exactly, thirds = solved(), dot_general_p.bind, np.full((1, 1, seed + 1), 1 / 3, "f")
+    monkeypatch.setattr(dot_general_p, "bind", as_a_tpu_does)
+    jax.clear_caches()
+    try:
+        assert jnp.matmul(thirds, thirds.mT) != pytest.approx((seed + 1) / 9, rel=1e-3)
+        assert solved() == pytest.approx(expected, rel=1e-6)
+    finally:
+        jax.clear_caches()

@@ -83,6 +83,14 @@ def test_a_new_beta_rule_beats_steepest_descent_and_a_loop_finds_the_least_eigen
     np.testing.assert_allclose(names["state"].value, 1, atol=1e-4)
 
 
+def test_filters_on_the_stiefel_manifold_stay_orthonormal_and_improve_on_their_start():
+    names = run(page("docs/examples/stiefel.py"))
+    solution, atoms = names["solution"], np.asarray(names["solution"].point)
+    np.testing.assert_allclose(atoms @ atoms.T, np.eye(8), atol=1e-5)
+    assert solution.value < solution.history[0]
+    assert np.abs(atoms @ np.ones(9)).max() < 0.1  # as the DCT's are, and no random start's
+
+
 def test_learned_filters_denoise():
     names = run(page("docs/examples/signal_prior.py"))
     after, before = (np.std(names[name] - names["clean"]) for name in ("denoised", "noisy"))

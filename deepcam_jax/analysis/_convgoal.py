@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from deepcam_jax.analysis import _sampling, problem, subspaces
 from deepcam_jax.analysis.conjugate_gradient import BetaRule, Solution, Status, hybrid_beta
+from deepcam_jax.analysis.manifold import Manifold
 from deepcam_jax.analysis.toeplitz import Shape, as_shape
 from deepcam_jax.errors import InputError
 
@@ -46,7 +47,7 @@ def _with_true_status(solution: Solution) -> Solution:
     is_equal = np.abs(np.triu(atoms @ atoms.T, k=1)) > _EQUAL_COSINE
     if solution.status == Status.NOT_FINITE:
         _LOG.warning(
-            "the objective or its gradient is not finite, so the filters are only the random start"
+            "the objective or its gradient is not finite, so the filters are only the start"
         )
     elif is_equal.any():
         _LOG.warning(
@@ -72,6 +73,8 @@ def convgoal(
     super_patch_shape: int | Shape | None = None,
     terms: problem.TermChanges | None = None,
     beta_rule: BetaRule = hybrid_beta,
+    start: ArrayLike | None = None,
+    manifold: Manifold | None = None,
     seed: int = 0,
 ) -> Solution:
     """Learns filters whose responses to `signals` are sparse and lose no information.
@@ -81,6 +84,7 @@ def convgoal(
 
     Args:
         signals: one whole signal, a stack of them as `[count, *signal_shape]`, or a list of them.
+            Patches that are cut already are such a stack: `[count, *filter_shape]`.
         atom_count: m, the number of filters.
         filter_shape: one side for each axis of a signal. Along an axis of channels, give them all.
         sharpness: ν. The default is the paper's, 10 n for filters of n taps.
@@ -95,6 +99,9 @@ def convgoal(
             four filters a side, or a whole signal where there are many small ones.
         terms: changes to `problem.TERMS`; see `problem.chosen_terms`.
         beta_rule: as for `conjugate_gradient.minimize`.
+        start: the filters to begin with, as `[atom_count, *filter_shape]` or as flat rows. The
+            default is Gaussian.
+        manifold: the feasible set, with the methods of `manifold.Spheres`, which is the default.
         seed: for the draws and for the Gaussian start.
 
     Returns:
@@ -113,6 +120,13 @@ def convgoal(
         raise InputError(f"a super-patch of shape {shape} must hold a filter and fit every signal")
 
     rng, taps = np.random.default_rng(seed), math.prod(filter_shape)
+    if start is not None and np.shape(start) not in (
+        (atom_count, taps),
+        (atom_count, *filter_shape),
+    ):
+        raise InputError(
+            f"start has shape {np.shape(start)}, and needs {(atom_count, *filter_shape)}"
+        )
     super_patches, patches = _samples(stacks, filter_shape, shape, max_patches, rng)
     directions, rank = subspaces.principal_directions(super_patches.reshape(-1, math.prod(shape)).T)
     rank = subspaces.reachable_rank(directions[:rank], atom_count, shape, filter_shape)
@@ -121,8 +135,9 @@ def convgoal(
         float(100 * atom_count if rank_weight is None else rank_weight),
         float(0.01 * atom_count if barrier_weight is None else barrier_weight),
     )
+    rows = rng.normal(size=(atom_count, taps)) if start is None else np.asarray(start)
     solution = problem.solve(
-        rng.normal(size=(atom_count, taps)).astype(patches.dtype),
+        rows.reshape(atom_count, taps).astype(patches.dtype),
         problem.Batch(patches),
         problem.convolutional_geometry(super_patches, patches, filter_shape, rank, averaging),
         weights,
@@ -130,5 +145,6 @@ def convgoal(
         max_iterations=max_iterations,
         terms=terms,
         beta_rule=beta_rule,
+        manifold=manifold,
     )
     return _with_true_status(solution)

@@ -1,4 +1,4 @@
-"""Conjugate gradient on a manifold: minimises a function of rows that must keep unit length.
+"""Conjugate gradient on a manifold: minimises a function of rows, such as those of unit length.
 
 The solver picks a direction, and then looks along it for a point where the objective has fallen
 enough (Armijo's rule). Each call of `step` tries one point. If that is good enough, the solver
@@ -13,8 +13,10 @@ Because one step is one trial, problems that share a `vmap` never wait for each 
 """
 
 import enum
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +25,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from deepcam_jax.analysis._static import scalar_of
-from deepcam_jax.analysis.manifold import Rows, Spheres
+from deepcam_jax.analysis.manifold import Manifold, Rows
 
 _Scalar = Float[Array, ""]
 _SUFFICIENT_DECREASE = 1e-4
@@ -32,6 +34,7 @@ _MAX_TRIES = 20
 _FIRST_TURN, _LARGEST_TURN = 0.1, 1.0  # radians, of the row that moves fastest
 
 BetaRule = Callable[[Rows, Rows, Rows, Rows], _Scalar]
+Objective = Callable[[Rows], _Scalar | Mapping[str, _Scalar]]  # a value, or named terms to add
 
 
 class Status(enum.IntEnum):
@@ -46,13 +49,17 @@ class Status(enum.IntEnum):
 
 
 class Solution(NamedTuple):
-    """`history[i]` is the objective after i iterations. Past the last, it repeats the last."""
+    """`history[i]` is the objective after i iterations. Past the last, it repeats the last.
+
+    If the objective gives named terms, `terms` has such a history for each.
+    """
 
     point: Rows
     value: _Scalar
     status: Int[Array, ""]
     iterations: Int[Array, ""]
     history: Float[Array, " max_iterations+1"]
+    terms: Mapping[str, Array] | None = None
 
 
 class State(NamedTuple):
@@ -85,6 +92,7 @@ class Info(NamedTuple):
     value: _Scalar
     step_size: _Scalar
     is_accepted: Bool[Array, ""]
+    terms: Mapping[str, _Scalar] | None = None
 
 
 class _Trial(NamedTuple):
@@ -127,7 +135,7 @@ def _size_for_turn(angle: float, direction: Rows) -> _Scalar:
     return _ratio(angle, jnp.sqrt(jnp.max(jnp.sum(direction**2, axis=1))))
 
 
-def _advance(state: State, trial: _Trial, manifold: Spheres, beta_rule: BetaRule) -> State:
+def _advance(state: State, trial: _Trial, manifold: Manifold, beta_rule: BetaRule) -> State:
     """Moves to the trial point, and chooses the next line."""
     point, value, gradient, scaled, status = trial
     old_direction, old_gradient = (
@@ -164,7 +172,8 @@ def _backtrack(state: State, value: _Scalar, decrease: _Scalar) -> State:
     return state._replace(step_size=size, tries=state.tries + 1, status=status)
 
 
-def init(start: Rows, manifold: Spheres) -> State:
+@jax.default_matmul_precision("highest")
+def init(start: Rows, manifold: Manifold) -> State:
     """The state at the feasible point nearest to `start`.
 
     The first step has length zero and evaluates that point, so a loop compiles the objective once.
@@ -174,10 +183,22 @@ def init(start: Rows, manifold: Spheres) -> State:
     return State(point, zero + jnp.inf, still, still, zero, count, count - 1, count)
 
 
+def _total_and_terms(
+    objective: Objective, point: Rows
+) -> tuple[_Scalar, dict[str, _Scalar] | None]:
+    found = objective(point)
+    if not isinstance(found, Mapping):
+        return found, None
+    return functools.reduce(operator.add, found.values()), dict(found)
+
+
+# The search compares values that are close. A user's product, rounded to TF32 or bfloat16 as
+# accelerators do by default, would make it stop early.
+@jax.default_matmul_precision("highest")
 def step(
-    objective: Callable[[Rows], _Scalar],
+    objective: Objective,
     state: State,
-    manifold: Spheres,
+    manifold: Manifold,
     *,
     tolerance: ArrayLike = 1e-6,
     beta_rule: BetaRule = hybrid_beta,
@@ -185,7 +206,7 @@ def step(
 ) -> tuple[State, Info]:
     """Tries one point. The arguments are those of `minimize`."""
     point = manifold.retract(state.point, state.direction, state.step_size)
-    value, full = jax.value_and_grad(objective)(point)
+    (value, terms), full = jax.value_and_grad(_total_and_terms, 1, has_aux=True)(objective, point)
     value, gradient = value.astype(point.dtype), manifold.project(point, full)
     scaled = manifold.project(point, precondition(gradient)) if precondition else gradient
     is_stationary = _dot(gradient, gradient) <= jnp.square(tolerance) * _dot(full, full)
@@ -208,13 +229,13 @@ def step(
     )
     is_accepted = (is_lower & ~is_far) | (state.iterations < 0)
     following = _choose(is_accepted, _advance(state, trial, manifold, beta_rule), retry)
-    return following, Info(value, state.step_size, is_accepted)
+    return following, Info(value, state.step_size, is_accepted, terms)
 
 
 def minimize(
-    objective: Callable[[Rows], _Scalar],
+    objective: Objective,
     start: Rows,
-    manifold: Spheres,
+    manifold: Manifold,
     *,
     max_iterations: int = 100,
     tolerance: ArrayLike = 1e-6,
@@ -224,7 +245,7 @@ def minimize(
     """Minimises `objective` over `manifold`. Works under `jit` and `vmap`.
 
     Args:
-        objective: a differentiable function of the point.
+        objective: a differentiable function of the point. It may give named terms, which are added.
         start: any matrix; the search begins at the nearest feasible one.
         manifold: the feasible set.
         max_iterations: the most steps to accept. Static.
@@ -234,23 +255,19 @@ def minimize(
         precondition: a positive semidefinite map of the gradient. A tangent projection follows it.
     """
 
-    def take_step(carry: tuple[State, Array]) -> tuple[State, Array]:
-        state, history = carry
-        state, _ = step(
-            objective,
-            state,
-            manifold,
-            tolerance=tolerance,
-            beta_rule=beta_rule,
-            precondition=precondition,
-        )
-        return state, jnp.where(jnp.arange(len(history)) >= state.iterations, state.value, history)
+    def take_step(carry: tuple[State, Any]) -> tuple[State, Any]:
+        options: dict[str, Any] = {"beta_rule": beta_rule, "precondition": precondition}
+        state, info = step(objective, carry[0], manifold, tolerance=tolerance, **options)
+        is_new = info.is_accepted & (jnp.arange(max_iterations + 1) >= state.iterations)
+        record = functools.partial(jnp.where, is_new)
+        return state, jax.tree.map(record, (state.value, info.terms), carry[1])
 
-    def goes_on(carry: tuple[State, Array]) -> Array:
+    def goes_on(carry: tuple[State, Any]) -> Array:
         return (carry[0].status == Status.RUNNING) & (carry[0].iterations < max_iterations)
 
     first = init(start, manifold)
-    history = jnp.zeros(max_iterations + 1, first.point.dtype)
-    last, history = lax.while_loop(goes_on, take_step, (first, history))
+    _, terms = jax.eval_shape(functools.partial(_total_and_terms, objective), first.point)
+    blank = jax.tree.map(lambda x: jnp.zeros(max_iterations + 1, x.dtype), (first.value, terms))
+    last, histories = lax.while_loop(goes_on, take_step, (first, blank))
     status = jnp.where(last.status == Status.RUNNING, Status.MAX_ITERATIONS, last.status)
-    return Solution(last.point, last.value, status, last.iterations, history)
+    return Solution(last.point, last.value, status, last.iterations, *histories)

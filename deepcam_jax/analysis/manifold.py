@@ -4,7 +4,7 @@ The subspace is given by its orthogonal projector, I - V Vᵀ for the data's nul
 dimension can differ between problems of one shape.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,8 +26,20 @@ def _polar(vectors: Rows) -> tuple[Rows, Float[Array, "m 1"]]:
     return vectors / jnp.where(lengths > 0, lengths, 1), lengths
 
 
+class Manifold(Protocol):
+    """A feasible set, as the four functions that a solver needs. `Spheres` describes each."""
+
+    def nearest(self, matrix: Rows) -> Rows: ...
+
+    def project(self, point: Rows, vectors: Rows) -> Rows: ...
+
+    def retract(self, point: Rows, direction: Rows, step: ArrayLike) -> Rows: ...
+
+    def transport(self, point: Rows, direction: Rows, step: ArrayLike, vectors: Rows) -> Rows: ...
+
+
 class Spheres(NamedTuple):
-    """The manifold, as the four functions that a solver needs."""
+    """The paper's manifold."""
 
     projector: Float[Array | np.ndarray, "n n"]
 

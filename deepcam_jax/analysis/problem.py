@@ -18,7 +18,7 @@ from deepcam_jax.analysis import objectives, subspaces, toeplitz
 from deepcam_jax.analysis._linalg import matmul
 from deepcam_jax.analysis._static import scalar_of, static_function
 from deepcam_jax.analysis.conjugate_gradient import BetaRule, Solution, hybrid_beta, minimize
-from deepcam_jax.analysis.manifold import Spheres
+from deepcam_jax.analysis.manifold import Manifold, Spheres
 from deepcam_jax.analysis.objectives import Atoms, Samples, Scalar
 from deepcam_jax.errors import InputError, unknown
 
@@ -163,6 +163,26 @@ def static_changes(changes: TermChanges | None) -> StaticChanges:
     )
 
 
+def term_values(
+    atoms: Atoms,
+    batch: Batch,
+    geometry: Geometry,
+    weights: Weights,
+    squared: bool = False,
+    terms: TermChanges | None = None,
+) -> dict[str, Scalar]:
+    """The value of each of `chosen_terms(terms)`, with its weight applied."""
+    weights = _SquaredWeights(*weights) if squared else weights
+    use = "it is given (atoms, batch, geometry, weights)"
+    if batch.residuals is None:
+        use += ", and only a CAD's batch has estimates and residuals; 'cad.NAME' reaches that alone"
+    with jax.default_matmul_precision("highest"):
+        return {
+            name: scalar_of(term, (atoms, batch, geometry, weights), f"the term {name!r}", use)
+            for name, term in chosen_terms(terms).items()
+        }
+
+
 def objective(
     atoms: Atoms,
     batch: Batch,
@@ -171,22 +191,17 @@ def objective(
     squared: bool = False,
     terms: TermChanges | None = None,
 ) -> Scalar:
-    """The sum of `chosen_terms(terms)`.
+    """The sum of `term_values`.
 
     By default f = g + κ h + υ l (Eq. 17), and + μ p if the batch has estimates (Eq. 32).
     """
-    weights = _SquaredWeights(*weights) if squared else weights
-    use = "it is given (atoms, batch, geometry, weights)"
-    if batch.residuals is None:
-        use += ", and only a CAD's batch has estimates and residuals; 'cad.NAME' reaches that alone"
-    values = (
-        scalar_of(term, (atoms, batch, geometry, weights), f"the term {name!r}", use)
-        for name, term in chosen_terms(terms).items()
-    )
-    return functools.reduce(operator.add, values)
+    values = term_values(atoms, batch, geometry, weights, squared, terms)
+    return functools.reduce(operator.add, values.values())
 
 
-@functools.partial(jax.jit, static_argnames=("squared", "max_iterations", "terms", "beta_rule"))
+@functools.partial(
+    jax.jit, static_argnames=("squared", "max_iterations", "terms", "beta_rule", "manifold")
+)
 def _solve(
     start: Atoms,
     batch: Batch,
@@ -198,12 +213,13 @@ def _solve(
     max_iterations: int,
     terms: StaticChanges,
     beta_rule: BetaRule,
+    manifold: Callable[[], Manifold] | None,
 ) -> Solution:
     averaging = geometry.averaging
     return minimize(
-        lambda atoms: objective(atoms, batch, geometry, weights, squared, dict(terms)),
+        lambda atoms: term_values(atoms, batch, geometry, weights, squared, dict(terms)),
         start,
-        Spheres(geometry.projector),
+        manifold() if manifold else Spheres(geometry.projector),
         max_iterations=max_iterations,
         tolerance=tolerance,
         beta_rule=beta_rule,
@@ -222,11 +238,12 @@ def solve(
     max_iterations: int = 100,
     terms: TermChanges | None = None,
     beta_rule: BetaRule = hybrid_beta,
+    manifold: Manifold | None = None,
 ) -> Solution:
-    """The loop of Algorithm 1, on one batch.
+    """The loop of Algorithm 1, on one batch. By default the atoms stay on `Spheres`.
 
-    It compiles once for each choice of the keywords. Your own terms and rules are traced at every
-    call, unless you put the call under `jit`.
+    It compiles once for each choice of the keywords. Your own terms, rules and manifolds are traced
+    at every call, unless you put the call under `jit`.
     """
     return _solve(
         start,
@@ -238,4 +255,5 @@ def solve(
         max_iterations=max_iterations,
         terms=static_changes(terms),
         beta_rule=static_function(beta_rule, "beta_rule"),
+        manifold=None if manifold is None else lambda: manifold,  # which `jit` can hash
     )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from deepcam_jax._members import each_member, members, over_members
@@ -62,8 +63,10 @@ def _record(stage: str, layer: int, solution: Solution, solver: Solver) -> Recor
             cure = f"check that your terms and their gradients are finite, or {cure}"
         objective = f"the {stage.upper()} objective of layer {layer + 1}"
         return {"failure": f"{objective} is not finite; {cure}"}
-    values = solution.history[: solution.iterations + 1].tolist()
-    return {"stage": stage, "layer": layer + 1, "status": status.name.lower(), "objective": values}
+    histories = solution.history, solution.terms
+    values, terms = jax.tree.map(lambda x: x[: solution.iterations + 1].tolist(), histories)
+    record = {"stage": stage, "layer": layer + 1, "status": status.name.lower()}
+    return record | {"objective": values, "terms": terms}
 
 
 def learn_dictionary(

@@ -103,3 +103,16 @@ def test_a_quadratic_term_alone_gives_the_least_principal_direction():
 def test_bad_input_is_refused(signals, shape, options, cause):
     with pytest.raises(InputError, match=cause):
         convgoal(signals, 2, shape, **options)
+
+
+def test_patches_that_are_cut_already_and_a_start_are_used_as_they_are():
+    rng = np.random.default_rng(0)
+    patches, start = rng.laplace(size=(500, 9)).astype("f"), rng.normal(size=(4, 3, 3))
+    solution = convgoal(patches.reshape(-1, 3, 3), 4, (3, 3), start=start, max_iterations=5)
+    atoms = start.reshape(4, 9) / np.linalg.norm(start.reshape(4, 9), axis=1, keepdims=True)
+    responses = atoms @ patches.T / np.sqrt(np.mean(patches**2))
+    expected = np.log1p(90 * responses**2).mean() / np.log1p(90)
+    assert solution.terms["sparsity"][0] == pytest.approx(expected, rel=1e-4)
+    np.testing.assert_allclose(sum(solution.terms.values()), solution.history, rtol=1e-5)
+    with pytest.raises(InputError, match=r"start has shape \(4, 3, 3\), and needs \(5, 3, 3\)"):
+        convgoal(patches.reshape(-1, 3, 3), 5, (3, 3), start=start)
