@@ -4,18 +4,27 @@ BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
 NEWEST := $(VENV)/newest
 NEWEST_PYTHON ?= 3.15
+ON_DEVICE := analysis descent layerwise model inference/test_locality.py runs/test_finetuning.py
 PAPER := depth_table comparison ablation sizes thresholds ppt3_crop loss_surfaces toeplitz_pictures
 
-.PHONY: demo test test-all test-lowest test-newest site paper benchmark wheel
+.PHONY: demo accelerator test test-device test-all test-lowest test-newest site paper benchmark wheel
 
 demo: $(VENV)/.with-demo
 	$(BIN)/python -m experiments.demo
+
+# With a GPU, first install a JAX for it into the environment: docs/performance.md says how.
+accelerator: $(VENV)/.with-demo
+	$(BIN)/python -m experiments.accelerator --out accelerator
 
 test: $(VENV)/.with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+# The tests of the numerics, on whatever device JAX finds.
+test-device: $(VENV)/.with-test
+	DEEPCAM_TEST_DEVICE=1 $(BIN)/pytest -m "not slow" $(addprefix tests/,$(ON_DEVICE))
 
 test-all: test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow

@@ -26,7 +26,17 @@ _BAND_VALUES = 2**17
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    """Whether to take the paths that suit a CPU. The variable lets one test the others on it."""
+    return jax.default_backend() == "cpu" and not os.environ.get("DEEPCAM_AS_ACCELERATOR")
+
+
+def share_accelerator() -> None:
+    """For one of several processes. Unless it has been given a share, it takes memory as needed.
+
+    Left to itself, JAX takes three quarters of a GPU's when it starts.
+    """
+    if not {"XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"} & os.environ.keys():
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def core_count() -> int:

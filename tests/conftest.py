@@ -13,7 +13,10 @@ if "DEEPCAM_TEST_CACHE" not in os.environ:
 os.environ["XDG_CACHE_HOME"] = os.environ["DEEPCAM_TEST_CACHE"]
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["DEEPCAM_TEST_CACHE"]
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-os.environ["JAX_PLATFORMS"] = "cpu"
+if os.environ.get("DEEPCAM_TEST_DEVICE"):  # which the tests' subprocesses share
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+else:
+    os.environ["JAX_PLATFORMS"] = "cpu"
 # The tests mostly compile, which XLA's older emitters do in two thirds of the time. XLA aborts on a
 # flag that it has dropped, so this one is tried first.
 if "XLA_FLAGS" not in os.environ:

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,9 @@ import pytest
 from jax.extend.core.primitives import dot_general_p
 from support import photographs, random_model
 
+from deepcam_jax._members import shared
 from deepcam_jax.analysis import convgoal, objectives, problem
-from deepcam_jax.data.equations import feature_sums
+from deepcam_jax.data.equations import feature_sums, gather_equations
 from deepcam_jax.data.tiles import Tiles
 from deepcam_jax.descent import coordinates, loop
 from deepcam_jax.descent.end_to_end import predict_whole
@@ -58,6 +60,38 @@ def test_statistics_and_gradients_use_native_convolution(platform):
     gradient = functools.partial(loop.tile_gradient, task=task)
     assert "stablehlo.convolution" in lowered(feature_sums, platform, parameters.layers, TILES)
     assert "stablehlo.convolution" in lowered(gradient, platform, (None, parameters), TILES)
+
+
+def test_the_normal_equations_take_all_tiles_at_once_and_equal_the_cpus(monkeypatch):
+    layers = random_model().parameters.layers
+
+    def draw(count, side, field, *stream):
+        shapes = (1, count, side + field - 1, side + field - 1), (4, count, side, side)
+        return Tiles(*(np.random.default_rng(stream[-1]).random(x, "f") for x in shapes))
+
+    expected = gather_equations(shared(layers), draw, 3, 100_000)
+    monkeypatch.setenv("DEEPCAM_AS_ACCELERATOR", "1")
+    jax.clear_caches()
+    for ours, theirs in zip(
+        gather_equations(shared(layers), draw, 3, 100_000), expected, strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, atol=1e-5)
+    text = lowered(lambda *x: feature_sums(*x), "cuda", layers, draw(16, 8, 7, 0))
+    assert set(re.findall(r"stablehlo.convolution.*-> tensor<\d+x(\d+)x", text)) == {"16"}
+
+
+def test_the_next_tiles_are_drawn_while_a_step_runs():
+    second_was_drawn = threading.Event()
+
+    def draw(count, block):
+        if block:
+            second_was_drawn.set()
+        return Tiles(np.full((1, count, 2, 2), block), np.zeros((1, count, 2, 2)))
+
+    batches = loop.batches(draw, 64, 0, 2)
+    assert next(batches)[0].inputs.max() == 0
+    assert second_was_drawn.wait(60)
+    assert [batch[0].inputs.max() for batch in batches] == [1]
 
 
 def test_under_vmap_soap_finds_eigenvectors_only_when_they_are_due():

@@ -50,7 +50,7 @@ def basis_responses(atoms: Float[Array, "m n"], duals: Duals) -> Float[Array, "m
 
 
 def averaging_matrix(duals: Duals) -> Float[Array, "n n"] | np.ndarray:
-    """P = 1/p · Σᵢ RᵢᵀRᵢ: projects T(ω, l) onto the span of W, then averages its diagonals (Eq. 13).
+    """P = 1/p · Σᵢ RᵢᵀRᵢ: projects T(ω, l) onto the span of W, then averages diagonals (Eq. 13).
 
     The paper prints 1/n, but a diagonal has p entries. P is symmetric, and is not a projection.
     """

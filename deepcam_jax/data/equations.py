@@ -6,6 +6,7 @@ from collections.abc import Callable
 from jax import lax
 
 from deepcam_jax._members import over_chunks, shared
+from deepcam_jax._parallel import on_cpu
 from deepcam_jax.data.moments import LaggedSums, NormalEquations, lagged_sums, normal_equations
 from deepcam_jax.data.tiles import Tiles
 from deepcam_jax.model.forward import analyse, reach
@@ -15,6 +16,8 @@ CHUNK_TILES, CHUNK_SIDE = 16, 56
 
 
 def feature_sums(layers: tuple[Layer, ...], tiles: Tiles) -> LaggedSums:
+    if not on_cpu():
+        return lagged_sums(analyse(layers, tiles.inputs), tiles.targets)
     # One tile at a time, so that each stays in the cache through all the layers.
     inputs = tiles.inputs.swapaxes(0, 1)
     features = lax.map(lambda tile: analyse(layers, tile[:, None])[:, 0], inputs)

@@ -8,7 +8,7 @@ leave as the window slides. Those are summed apart, so the result is exact.
 import functools
 import itertools
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from deepcam_jax._members import each_member
+from deepcam_jax._members import each_member, over_members
+from deepcam_jax._parallel import on_cpu
 from deepcam_jax.model.convolution import Features
 
 _HIGHEST = lax.Precision.HIGHEST
@@ -105,32 +106,56 @@ def lagged_sums(features: Features, targets: Features) -> LaggedSums:
     return LaggedSums(changes / targets[0].size, cross / targets[0].size)
 
 
+def _position_pairs(size: int) -> tuple[np.ndarray, ...]:
+    """The rows and columns of two positions in a window, for each pair of them once."""
+    earlier, later = np.triu_indices(size**2)
+    return *np.divmod(earlier, size), *np.divmod(later, size)
+
+
+def _blocks(sums: Any, channels: int) -> Any:
+    """[pairs, c, c]: half of the Gram matrix, from the cumulative sums of `changes`."""
+    size = len(sums)
+    top, left, row, column = _position_pairs(size)
+    lagged = sums.reshape(size, size, size, channels, 2 * size - 1, channels)
+    return lagged[top, column, row - top, :, size - 1 - column + left]
+
+
+def _blocks_on_device(total: LaggedSums) -> tuple[Array, Array]:
+    return _blocks(total.changes.cumsum(0).cumsum(1), total.cross.shape[3]), total.cross
+
+
+def _blocks_on_host(total: LaggedSums) -> tuple[np.ndarray, Any]:
+    sums: Any = total.changes
+    for along in (sums, sums.swapaxes(0, 1)):  # in place, which is far faster than `cumsum`
+        for index in range(1, len(sums)):
+            along[index] += along[index - 1]
+    return _blocks(sums, total.cross.shape[3]), total.cross
+
+
+def _laid_out(blocks: np.ndarray, cross: np.ndarray, count: int) -> NormalEquations:
+    _, size, _, channels = cross.shape
+    top, left, row, column = _position_pairs(size)
+    gram, means = np.empty((size, size, channels) * 2), np.divide(blocks, count, dtype=float)
+    gram[top, left, :, row, column] = means.swapaxes(1, 2)
+    gram[row, column, :, top, left] = means
+    return NormalEquations(gram, np.divide(cross, count, dtype=float))
+
+
 def normal_equations(chunks: Iterable[LaggedSums]) -> NormalEquations:
-    """Averages each member's chunks, which are of equal size, in float64 on the host."""
-    rest = iter(chunks)
-    changes, cross = (np.array(part, np.float64) for part in next(rest))
-    count = 1
+    """Averages each member's chunks, which are of equal size.
+
+    A CPU adds them in float64. An accelerator adds them itself, and sends the host only the result.
+    """
+    rest, count = iter(chunks), 1
+    place = functools.partial(np.array, dtype=float) if on_cpu() else jnp.asarray
+    changes, cross = map(place, next(rest))
     with np.errstate(invalid="ignore"):  # from a member that has diverged
         for chunk in rest:
-            changes += np.asarray(chunk.changes)
-            cross += np.asarray(chunk.cross)
+            changes += np.asarray(chunk.changes) if on_cpu() else chunk.changes
+            cross += np.asarray(chunk.cross) if on_cpu() else chunk.cross
             count += 1
-    return each_member(functools.partial(_laid_out, count=count), changes, cross)
-
-
-def _laid_out(changes: np.ndarray, cross: np.ndarray, count: int) -> NormalEquations:
-    """From sums over `count` chunks. It uses `changes` as scratch space."""
-    _, size, _, channels = cross.shape
-    for i in range(1, size):
-        changes[i] += changes[i - 1]
-    for j in range(1, size):
-        changes[:, j] += changes[:, j - 1]
-    lagged = changes.reshape(size, size, size, channels, 2 * size - 1, channels)
-    gram = np.empty((size, size, channels) * 2)
-    for lower, upper in itertools.combinations_with_replacement(range(size), 2):
-        for column in range(size):
-            blocks = lagged[lower, column, upper - lower, :, size - 1 - column :][:, :size] / count
-            gram[upper, column, :, lower] = blocks
-            if upper != lower:
-                gram[lower, :, :, upper, column] = blocks.transpose(1, 2, 0)
-    return NormalEquations(gram, cross / count)
+    total = LaggedSums(changes, cross)
+    halves = (
+        each_member(_blocks_on_host, total) if on_cpu() else over_members(_blocks_on_device, total)
+    )
+    return each_member(functools.partial(_laid_out, count=count), *halves)

@@ -92,6 +92,13 @@ def _update(
     return State(variables, optimizer, place(variables))
 
 
+def _whole_step(
+    state: State, reparams: Any, fixed: Any, tiles: Tiles, rate: jax.Array, *, task: Task
+) -> State:
+    gradient = tile_gradient((fixed, state.weights), tiles, task=task)
+    return _update(state, reparams, [gradient], rate, task=task)
+
+
 def init(task: Task, variables: Any, reparams: Any) -> State:
     """Here and in `step`, every array has a leading axis of members."""
     return over_members(_start, variables, reparams, task=task)
@@ -100,7 +107,10 @@ def init(task: Task, variables: Any, reparams: Any) -> State:
 def step(
     task: Task, state: State, reparams: Any, fixed: Any, batch: list[Tiles], rates: np.ndarray
 ) -> State:
-    """One step on a batch, given as a list of equal parts."""
+    """One step on a batch, given as a list of equal parts. An accelerator gets one call."""
+    if not on_cpu():
+        (tiles,) = batch
+        return over_members(_whole_step, state, reparams, fixed, tiles, rates, task=task)
     model = (fixed, state.weights)
     gradients = over_chunks(tile_gradient, model, batch.__getitem__, len(batch), task=task)
     return over_members(_update, state, reparams, list(gradients), rates, task=task)

@@ -12,11 +12,17 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from deepcam_jax._extras import require
+from deepcam_jax._parallel import share_accelerator
 from deepcam_jax.errors import InputError
 from deepcam_jax.inference.to_file import Engine
 
 _LOG = logging.getLogger(__name__)
 _SECONDS_TO_CONNECT, _MOST_SUBMITTED = 4, 10_000
+
+
+def _in_a_worker(task: Callable[[int], Any], number: int) -> Any:
+    share_accelerator()
+    return task(number)
 
 
 def _on(
@@ -25,7 +31,9 @@ def _on(
     distributed = require("distributed", "--scheduler")
     # Each worker fetches the task, with its model, once. Scattered data would die with its worker.
     # As bytes, it fails like any task where deepcam is missing, and does not end the worker.
-    shared = client.submit(pickle.loads, pickle.dumps(task), pure=False)
+    shared = client.submit(
+        pickle.loads, pickle.dumps(functools.partial(_in_a_worker, task)), pure=False
+    )
     waiting, pending = iter(numbers), {}
     finished = distributed.as_completed(loop=client.loop)
 
@@ -61,6 +69,7 @@ async def _greet(address: str) -> None:
 def joining(address: str) -> Iterator[Engine]:
     """The engine of the cluster that has this scheduler."""
     distributed = require("distributed", "--scheduler")
+    share_accelerator()
     try:
         asyncio.run(_greet(address))
         client = distributed.Client(address, set_as_default=False)

@@ -1,6 +1,7 @@
 """A plan as a lazy Dask array."""
 
 import functools
+import sys
 import uuid
 from collections.abc import Callable
 from typing import Any
@@ -10,12 +11,15 @@ import dask.array
 import jax
 import numpy as np
 
+from deepcam_jax._parallel import share_accelerator
 from deepcam_jax.images.regions import Block, Grid
 from deepcam_jax.inference import blocks, storing
 from deepcam_jax.inference.plan import Plan
 
 
 def _chunk(plan: Plan, grid: Grid, pixels: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
+    if "distributed" in sys.modules:  # so this may be one of several workers
+        share_accelerator()
     like = plan.blank_output(plan.size)
     stack = [i for axis, i in zip(like.axes, block_id, strict=True) if axis in like.stack_axes]
     *planes, rows = map(list.__getitem__, grid, [*stack, block_id[like.axes.index("Y")]])

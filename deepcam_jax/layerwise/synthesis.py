@@ -1,4 +1,4 @@
-"""The synthesis dictionary: D = Y Xᵀ (X Xᵀ)⁻¹ (Eq. 35), from normal equations gathered in chunks."""
+"""The synthesis dictionary: D = Y Xᵀ (X Xᵀ)⁻¹ (Eq. 35), from the normal equations."""
 
 import contextlib
 

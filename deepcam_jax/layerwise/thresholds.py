@@ -41,7 +41,7 @@ def _search(
     samples: Samples,
     recipes: Recipes[Recipe],
 ) -> tuple[np.ndarray, list[Records]]:
-    """Each member's ρ: that with which a linear map of the layer's output errs least (Eq. 26, 34)."""
+    """Each member's ρ: that with which a linear map of the output errs least (Eq. 26, 34)."""
     choices = np.array(rhos, np.float32)
     if len(rhos) == 1:
         return choices, []

@@ -135,7 +135,7 @@ class Architecture:
         return math.ceil(self.super_patch_values / self.super_patch(layer + 1) ** 2)
 
     def least_cad_atoms(self, layer: int) -> int:
-        """The count that gives a super-patch as many CAD responses as in the last layer (Eq. 27)."""
+        """The count that gives a super-patch as many CAD responses as the last layer (Eq. 27)."""
         if layer == 0:
             return 1
         responses = self.cad_atoms(layer - 1) * self.super_patch(layer) ** 2

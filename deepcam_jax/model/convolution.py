@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from deepcam_jax._parallel import on_cpu
+
 Features = Float[Array, "channels batch height width"]
 Atoms = Float[Array, "m p p channels"]
 
@@ -62,4 +64,6 @@ def responses_of(features: Features, atoms: Atoms) -> Features:
     """The response of each atom at each position where it fits."""
     dtype = jnp.result_type(features, atoms)
     operands = features.astype(dtype), atoms.astype(dtype)
-    return lax.platform_dependent(*operands, cpu=by_products, default=natively)
+    return lax.platform_dependent(
+        *operands, cpu=by_products if on_cpu() else natively, default=natively
+    )

@@ -65,7 +65,6 @@ def test_each_variant_of_the_ablation_is_a_recipe_of_its_own():
     assert len({repr(preset(name, **keys)) for name, keys in variants}) == len(variants)
 
 
-@pytest.mark.slow
 def test_the_gradient_check_passes(smoke_folder, capsys):
     assert check_gradients.main([]) == 0
     assert capsys.readouterr().out.count("sparsity") == 8

@@ -41,7 +41,7 @@ def test_an_accelerators_tiles_give_what_strips_do(height, width, cores):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tiling, "free_cores", lambda: cores)
         on_a_cpu = deepcam_jax.upscale(image, model)
-        patch.setattr(tiling, "on_cpu", lambda: False)
+        patch.setenv("DEEPCAM_AS_ACCELERATOR", "1")
         np.testing.assert_allclose(on_a_cpu, deepcam_jax.upscale(image, model), atol=2e-5)
 
 

@@ -66,11 +66,14 @@ def test_two_workers_share_a_job_and_a_killed_one_costs_only_time(tmp_path, deep
                 outcome = deepcam("restore", source, tmp_path / target, *flags)
                 assert outcome.status == 0, outcome.err
             killer.join()
+            with distributed.Client(address) as client:
+                preallocating = set(client.run(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE").values())
         finally:
             for worker in workers:
                 worker.kill()
                 worker.communicate()
     assert seen == [False]
+    assert preallocating == {"false"}
     whole = deepcam_jax.restore(STACK, model, axes="ZYX")
     assert_within_a_level(read_store(tmp_path / "b.zarr").images[0].data, whole)
     assert_within_a_level(tifffile.imread(tmp_path / "b.tif"), whole)

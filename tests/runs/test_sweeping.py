@@ -14,7 +14,7 @@ from support import (
 )
 
 import deepcam_jax
-from deepcam_jax import InputError, _members, finetune_preset, load, sweep
+from deepcam_jax import InputError, finetune_preset, load, sweep
 from deepcam_jax.data.originals import Originals
 from deepcam_jax.runs.batching import batch_size, member_bytes
 from deepcam_jax.runs.members import list_members
@@ -62,18 +62,22 @@ def test_another_sweep_is_refused(on_one_device, photo_folder):
         sweep(photo_folder, ONE_LAYER.replace(seed=1), out=out, grid={"cad_mu": MUS})
 
 
-def test_four_devices_agree_with_one(on_one_device, photo_folder, tmp_path):
+@pytest.mark.parametrize("under_vmap", ["", "1"])
+def test_four_devices_agree_with_one(
+    on_one_device, photo_folder, tmp_path, under_vmap, monkeypatch
+):
+    monkeypatch.setenv("DEEPCAM_AS_ACCELERATOR", under_vmap)
     outcome = finish(start(*sweep_words(photo_folder, tmp_path, MUS), "--cpu_devices=4"))
     assert outcome.status == 0, outcome.err
     assert_agrees(tmp_path, on_one_device)
     assert (tmp_path / "results.png").exists()
 
 
-@pytest.mark.slow
 def test_the_accelerators_vmap_with_two_groups_and_fitted_cads(photo_folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(_members, "on_cpu", lambda: False)
-    base = ONE_LAYER
-    results = sweep(photo_folder, base, out=tmp_path, grid={"fit_steps": [0, 30], "seed": [0, 1]})
+    base, grid = ONE_LAYER, {"fit_steps": [0, 30], "seed": [0, 1]}
+    with monkeypatch.context() as patch:
+        patch.setenv("DEEPCAM_AS_ACCELERATOR", "1")
+        results = sweep(photo_folder, base, out=tmp_path, grid=grid)
     for result in results:
         lone = deepcam_jax.learn(photo_folder, base.replace(**result.settings))
         assert result.held_out_psnr == pytest.approx(lone.provenance[0]["held_out_psnr"], abs=0.03)
@@ -97,7 +101,6 @@ def test_fine_tuning_is_swept_from_the_command_line(tiny_run, photo_folder, tmp_
     deepcam(*words, "--grid", "learning_rate=1,1e-3,1e30").assert_refused("other weights")
 
 
-@pytest.mark.slow
 def test_an_accelerator_fine_tunes_in_one_batch_and_resumes(
     tiny_run, photo_folder, tmp_path, monkeypatch
 ):
@@ -111,7 +114,7 @@ def test_an_accelerator_fine_tunes_in_one_batch_and_resumes(
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(_members, "on_cpu", lambda: False)
+        patch.setenv("DEEPCAM_AS_ACCELERATOR", "1")
         with pytest.raises(KeyboardInterrupt):
             sweep(photo_folder, base, **options, callback=stop_when_both_are_halfway)
         results = sweep(photo_folder, base, **options)

@@ -49,7 +49,6 @@ def test_layers_have_the_papers_structure(tiny_run):
     np.testing.assert_allclose(np.sum(last.atoms**2, axis=(1, 2, 3)), 1, atol=0.02)
 
 
-@pytest.mark.slow
 def test_the_printed_method_at_x3_with_even_filters(tmp_path):
     small = {"scale": 3, "widths": 8, "filter_sizes": 2, "synthesis_size": 3, "ipad_rhos": (0, 0.1)}
     recipe = deepcam_jax.preset(
