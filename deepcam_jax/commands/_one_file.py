@@ -132,7 +132,7 @@ def run(
     """Writes one output, and returns the choice of model, if one was made."""
     figure, limit = _figure_path(values, job), values.max_pixels or interface.MAX_PIXELS
     original = reading.read_picture(job.source, limit)
-    target = catalogue.FORMATS[original.format]
+    target = catalogue.formats()[original.format]
     if not (job.keeps_format and target.is_written):
         target = catalogue.format_for(job.target)
     with _common.naming(job.source):

@@ -72,9 +72,9 @@ def _suffix(name: str | None) -> str | None:
     from deepcam_jax.formats import catalogue
 
     suffix = name and "." + name.lower().removeprefix(".")
-    named = suffix and catalogue.BY_SUFFIX.get(suffix.removeprefix(".ome"))
+    named = suffix and catalogue.by_suffix().get(suffix.removeprefix(".ome"))
     if suffix and not (named and named.is_written):
-        raise unknown("format to write", name, (one[1:] for one in catalogue.WRITTEN_SUFFIXES))
+        raise unknown("format to write", name, (one[1:] for one in catalogue.written_suffixes()))
     return suffix or None
 
 

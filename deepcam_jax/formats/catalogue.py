@@ -1,5 +1,6 @@
 """Every format of `families`, and how a file or a name is matched to one."""
 
+import functools
 import importlib
 import pkgutil
 import re
@@ -11,24 +12,36 @@ from deepcam_jax.formats import families, stores
 from deepcam_jax.formats.interface import Format
 
 SIGNATURE_BYTES = 256
-FORMATS: dict[str, Format] = {
-    one.name: one
-    for module in pkgutil.iter_modules(families.__path__)
-    for one in importlib.import_module(f"{families.__name__}.{module.name}").FORMATS
-}
-BY_SUFFIX = {suffix: one for one in FORMATS.values() for suffix in one.suffixes}
-WRITTEN_SUFFIXES = [one.suffixes[0] for one in FORMATS.values() if one.is_written]
+
+
+@functools.cache
+def formats() -> dict[str, Format]:
+    """By name. Their libraries load on the first call, so work on arrays needs none of them."""
+    return {
+        one.name: one
+        for module in pkgutil.iter_modules(families.__path__)
+        for one in importlib.import_module(f"{families.__name__}.{module.name}").FORMATS
+    }
+
+
+@functools.cache
+def by_suffix() -> dict[str, Format]:
+    return {suffix: one for one in formats().values() for suffix in one.suffixes}
+
+
+def written_suffixes() -> list[str]:
+    return [one.suffixes[0] for one in formats().values() if one.is_written]
 
 
 def suffix_of(path: Path) -> str:
     """The extension in lower case, which for a zipped store has two parts."""
     both = "".join(path.suffixes[-2:]).lower()
-    return both if both in BY_SUFFIX else path.suffix.lower()
+    return both if both in by_suffix() else path.suffix.lower()
 
 
 def named(path: Path) -> Format | None:
     """The format that a name suggests."""
-    return BY_SUFFIX.get(suffix_of(path))
+    return by_suffix().get(suffix_of(path))
 
 
 def bare(path: Path) -> Path:
@@ -38,7 +51,7 @@ def bare(path: Path) -> Path:
 
 def identify(start: bytes, path: Path) -> Format | None:
     """The format that a file's first bytes announce. Its extension only settles a doubt."""
-    fitting = [one for one in FORMATS.values() if re.match(one.signature, start, re.S)]
+    fitting = [one for one in formats().values() if re.match(one.signature, start, re.S)]
     if (said := named(path)) in fitting and said.signature:
         return said
     certain = [one for one in fitting if not one.is_ambiguous]
@@ -48,7 +61,7 @@ def identify(start: bytes, path: Path) -> Format | None:
 def sniffed(path: Path) -> Format | None:
     """The format of a file, or None if that is unknown or the file cannot be read."""
     if stores.is_store(path):
-        return BY_SUFFIX[".zarr"]
+        return by_suffix()[".zarr"]
     try:
         with path.open("rb") as file:
             return identify(file.read(SIGNATURE_BYTES), path)
@@ -58,6 +71,6 @@ def sniffed(path: Path) -> Format | None:
 
 def format_for(path: PathLike) -> Format:
     if (said := named(Path(path))) is None:
-        endings = " ".join(WRITTEN_SUFFIXES)
+        endings = " ".join(written_suffixes())
         raise InputError(f"cannot tell a format from the name {path}; end it in {endings}")
     return said

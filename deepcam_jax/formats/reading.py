@@ -64,7 +64,7 @@ def _read_as(found: Format, source: BinaryIO | Path, path: Path, max_pixels: int
 
 def _series(path: Path, max_pixels: int) -> tuple[Picture, ...]:
     if stores.is_store(path):
-        return _read_as(catalogue.BY_SUFFIX[".zarr"], path, path, max_pixels).series
+        return _read_as(catalogue.by_suffix()[".zarr"], path, path, max_pixels).series
     with path.open("rb") as file:
         return _read(file, path, max_pixels).series
 

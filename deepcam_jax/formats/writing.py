@@ -40,7 +40,7 @@ def _too_much(holds: Capacity, picture: Picture, size: tuple[int, ...]) -> Itera
 def check_writable(path: PathLike, target: Format, like: Picture, size: tuple[int, ...]) -> None:
     """Refuses a format that cannot hold pixels like these at (height, width) `size`."""
     if lost := " or ".join(_too_much(target.holds, like, size)):
-        cure = ".tif" if any(_too_much(catalogue.FORMATS["PNG"].holds, like, size)) else ".png"
+        cure = ".tif" if any(_too_much(catalogue.formats()["PNG"].holds, like, size)) else ".png"
         raise InputError(f"cannot write {path}: {target.name} cannot hold {lost}; write a {cure}")
 
 
@@ -117,7 +117,7 @@ def write_picture(
 
     `quality`, from 1 to 100, is for the formats that can lose detail.
     """
-    target = catalogue.FORMATS[format_name] if format_name else catalogue.format_for(path)
+    target = catalogue.formats()[format_name] if format_name else catalogue.format_for(path)
     if target.write is None:
         cause = f"deepcam does not write {target.name}" + " for this" * target.is_written
         raise InputError(f"cannot write {path}: {cause}; write a .png")

@@ -70,7 +70,7 @@ def test_every_format_is_done_and_what_cannot_be_written_becomes_png(samples, tm
     assert "1 failed" in outcome.out
     assert "deep.jpg: JPEG cannot hold 16-bit samples" in outcome.err
     read = {read_picture(path).format for path in samples.iterdir()}
-    pictures = (x for x in catalogue.FORMATS.values() if not x.takes_path)
+    pictures = (x for x in catalogue.formats().values() if not x.takes_path)
     assert read == {x.name for x in pictures if "unsupported" not in x.read.__module__}
     for source in samples.glob("a.*"):
         is_written = source.suffix not in (".heic", ".jxl", ".pcx", ".dds", ".ico")

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import imagecodecs
 import numpy as np
 from PIL import Image, JpegImagePlugin
 
@@ -85,6 +84,8 @@ def _decoded(content: bytes, bits: int, channels: int, profile: bytes | None) ->
         raise interface.UnsupportedError(f"a {bits}-bit JPEG of {channels} channels")
     if content.rfind(b"\xff\xd9") < content.rfind(b"\xff\xda"):
         raise EOFError("it has no end marker")  # libjpeg would fill the rest with gray
+    import imagecodecs  # here, since reading an array in memory needs this module
+
     pixels = colors.filling_their_type(imagecodecs.jpeg8_decode(content), 2**bits - 1)
     return Picture.of(pixels, icc_profile=profile)
 
