@@ -58,6 +58,11 @@ def _set_up_devices(out: Path) -> None:
         hosts.join(*given, FLAGS.timeout)
 
 
+def _print_table(rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    print("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
+
+
 def run(arguments: list[str]) -> int:
     options: dict[str, Any] = {"grid": _lists("grid"), "ranges": _lists("range")}
     options |= {key: FLAGS[key].value for key in ("out", "samples", "memory_gib", "timeout")}
@@ -68,11 +73,13 @@ def run(arguments: list[str]) -> int:
     import jax
 
     from deepcam_jax import sweep
+    from deepcam_jax.runs.repeats import by_setting, summary
     from deepcam_jax.runs.sweep_folder import table
 
     results = sweep(corpus, recipe, model=model, progress=True, **options)
     if jax.process_index() == 0:
-        rows = [row[:-1] for row in table(results)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        print("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
+        _print_table([row[:-1] for row in table(results)])
+        if len(settings := by_setting(results)) < len(results):
+            print()
+            _print_table(summary(settings))
     return int(all(result.failure for result in results))

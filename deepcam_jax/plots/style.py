@@ -1,5 +1,6 @@
 """What the figures share."""
 
+from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -28,5 +29,10 @@ def signed(limit: float) -> dict[str, Any]:
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
+    """As a PNG, or if the name asks for one, as a PDF. Neither holds a date or a version."""
+    kind = "pdf" if Path(path).suffix == ".pdf" else "png"
+    blank = dict.fromkeys(
+        ("Creator", "Producer", "CreationDate") if kind == "pdf" else ["Software"]
+    )
     with atomic(path) as partial:
-        figure.savefig(partial, format="png", dpi=110, metadata={"Software": None})
+        figure.savefig(partial, format=kind, dpi=110, metadata=blank)

@@ -9,17 +9,23 @@ from matplotlib.figure import Figure
 from deepcam_jax.plots import style
 
 
-def sweep_figure(members: Sequence[tuple[Mapping[str, Any], float | None]]) -> Figure:
-    """Each member is its settings and its score, or None if it failed."""
-    keys = list(members[0][0])
+def sweep_figure(groups: Sequence[tuple[Mapping[str, Any], Sequence[float], int]]) -> Figure:
+    """Each group is a setting, the scores of its repeats, and how many more failed.
+
+    A point is their mean, and its bar is their standard deviation.
+    """
+    keys = list(groups[0][0]) or ["all seeds"]
     figure, panels = style.panels(len(keys))
-    scores = np.array([np.nan if score is None else score for _, score in members])
+    means = [np.mean(scores) if scores else np.nan for _, scores, _ in groups]
+    deviations = [np.std(scores, ddof=1) if scores[1:] else np.nan for _, scores, _ in groups]
     for axes, key in zip(panels, keys, strict=True):
-        values = [settings[key] for settings, _ in members]
+        values = [settings.get(key, "") for settings, _, _ in groups]
         is_numeric = type(values[0]) in (int, float)
         places = np.array(values if is_numeric else [str(value) for value in values])
-        axes.plot(places, scores, "o", ms=5, alpha=0.7, color=style.IPAD_COLOR)
-        if (failed := places[np.isnan(scores)]).size:
+        axes.errorbar(
+            places, means, deviations, fmt="o", ms=5, capsize=3, alpha=0.7, color=style.IPAD_COLOR
+        )
+        if (failed := places[[bool(failures) for _, _, failures in groups]]).size:
             along_the_foot = axes.get_xaxis_transform()
             axes.plot(failed, [0.04] * len(failed), "rx", transform=along_the_foot, label="failed")
             axes.legend()

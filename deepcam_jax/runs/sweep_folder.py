@@ -1,4 +1,4 @@
-"""A sweep's folder: `sweep.json`, a run folder for each member, and `results.csv`."""
+"""A sweep's folder: `sweep.json`, a run folder for each member, and tables of results."""
 
 import csv
 import io
@@ -74,7 +74,7 @@ def table(results: Sequence[Result]) -> list[list[str]]:
     return rows
 
 
-def write_results(folder: Path, results: Sequence[Result]) -> None:
+def write_table(path: Path, rows: list[list[str]]) -> None:
     text = io.StringIO()
-    csv.writer(text).writerows(table(results))
-    write_bytes(folder / "results.csv", text.getvalue().encode())
+    csv.writer(text).writerows(rows)
+    write_bytes(path, text.getvalue().encode())

@@ -27,7 +27,7 @@ from deepcam_jax.model.shipped import load
 from deepcam_jax.plots import style, sweeps
 from deepcam_jax.recipes.presets import any_preset, asks_for_new_model
 from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
-from deepcam_jax.runs import batching, hosts, setup, sweep_folder, training
+from deepcam_jax.runs import batching, hosts, repeats, setup, sweep_folder, training
 from deepcam_jax.runs.display import Display
 from deepcam_jax.runs.driver import Callback, Run, run_batch
 from deepcam_jax.runs.learners import Learner
@@ -90,6 +90,15 @@ class _Work:
         if not reason and (fault := training.shortfall(model)) and jax.process_index() == 0:
             _LOG.warning("%s is %s on held-out images", member.name, fault)
         return sweep_folder.Result(member.name, member.settings, run, score, reason)
+
+
+def _write_results(folder: Path, results: Sequence[sweep_folder.Result]) -> None:
+    by_setting = repeats.by_setting(results)
+    sweep_folder.write_table(folder / "results.csv", sweep_folder.table(results))
+    sweep_folder.write_table(folder / "summary.csv", repeats.summary(by_setting))
+    figure = sweeps.sweep_figure([(x.settings, x.scores, x.failures) for x in by_setting])
+    for name in ("results.png", "results.pdf"):
+        style.save_figure(figure, folder / name)
 
 
 def sweep(
@@ -178,8 +187,6 @@ def sweep(
 
     results.sort(key=lambda one: math.inf if one.held_out_psnr is None else -one.held_out_psnr)
     if is_first:
-        sweep_folder.write_results(folder, results)
-        scores = [(result.settings, result.held_out_psnr) for result in results]
-        style.save_figure(sweeps.sweep_figure(scores), folder / "results.png")
+        _write_results(folder, results)
     hosts.wait_for_all()
     return results

@@ -81,6 +81,15 @@ def test_the_accelerators_vmap_with_two_groups_and_fitted_cads(photo_folder, tmp
     for result in results:
         lone = deepcam_jax.learn(photo_folder, base.replace(**result.settings))
         assert result.held_out_psnr == pytest.approx(lone.provenance[0]["held_out_psnr"], abs=0.03)
+    rows = list(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
+    assert [row["repeats"] for row in rows] == ["2", "2"]
+    for row in rows:
+        scores = [
+            x.held_out_psnr for x in results if x.settings["fit_steps"] == int(row["fit_steps"])
+        ]
+        expected = np.mean(scores), np.std(scores, ddof=1)
+        assert (float(row["mean"]), float(row["deviation"])) == pytest.approx(expected, abs=1e-4)
+    assert (tmp_path / "results.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_fine_tuning_is_swept_from_the_command_line(tiny_run, photo_folder, tmp_path, deepcam):
