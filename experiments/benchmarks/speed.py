@@ -10,7 +10,7 @@ from absl import flags, logging
 
 from deepcam_jax._parallel import serial_blas
 from experiments import harness
-from experiments.benchmarks import network, processes, solver, timing, upscaling
+from experiments.benchmarks import device_work, network, processes, solver, timing, upscaling
 
 _IN_PROCESS: dict[str, Callable[[], Any]] = {
     "machine": timing.machine,
@@ -19,6 +19,8 @@ _IN_PROCESS: dict[str, Callable[[], Any]] = {
     "training_step": network.training_step,
     "convgoal": solver.convgoal,
     "log_determinant": solver.log_determinant,
+    "transfers": device_work.transfers,
+    "overlap": device_work.overlap,
 }
 _PARTS = _IN_PROCESS | {
     part.__name__: functools.partial(processes.in_scratch, part)

@@ -16,9 +16,10 @@ _STEP = 1e-6
 _Function = Callable[[jax.Array], jax.Array]
 
 
-def _terms(
+def terms(
     rng: np.random.Generator, signal_shape: tuple[int, ...], filter_shape: tuple[int, ...]
 ) -> Iterator[tuple[str, _Function, _Function]]:
+    """The name of each term, the term on a random problem, and its closed-form gradient."""
     basis = np.linalg.qr(rng.normal(size=(np.prod(signal_shape), 8)))[0].T
     duals = jnp.asarray(toeplitz.right_dual(basis, signal_shape, filter_shape))
     first, second = jnp.asarray(rng.normal(size=(2, duals.shape[2], 50)))
@@ -46,7 +47,7 @@ def main(arguments: list[str]) -> int:
         with jax.enable_x64():
             atoms, direction = jnp.asarray(rng.normal(size=(2, 4, np.prod(shapes[1]))))
             atoms /= jnp.linalg.norm(atoms, axis=1, keepdims=True)
-            for name, term, closed_form in _terms(rng, *shapes):
+            for name, term, closed_form in terms(rng, *shapes):
                 automatic, derived = jax.grad(term)(atoms), closed_form(atoms)
                 rise = term(atoms + _STEP * direction) - term(atoms - _STEP * direction)
                 slopes = [

@@ -1,0 +1,1 @@
+"""Checks that a GPU or a TPU gives the CPU's results, and times the two side by side."""
