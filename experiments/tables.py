@@ -285,6 +285,21 @@ def _photographs() -> _Rows:
     )
 
 
+def _device_work() -> _Rows:
+    result = _result("benchmark")
+    yield "measure", "value"
+    yield (
+        "what a member of `paper` sends to the host",
+        "{megabytes:.0f} MB".format(**result["transfers"]),
+    )
+    titles = {
+        "drawing": "drawing a step's tiles for `microscope`",
+        "wait": "a wait that stands in for the device's step",
+    }
+    for key, title in (titles | {"both": "the two together"}).items():
+        yield title, f"{result['overlap'][key]:.0f} ms"
+
+
 def _scenes() -> _Rows:
     yield "scene, and what is measured", "mean", "worst"
     for case in _result("scenes").values():
@@ -409,7 +424,17 @@ _TABLES: dict[str, Callable[[], _Rows]] = {
         *(_real_inputs, _real_gains, _jpeg),
         *(_upscaling, _small_picture, _speed, _log_determinant, _limits),
         *(_race_of_learners, _costs, _sweep, _large_data, _large_training),
-        *(_microscopy, _photographs, _scenes, _downstream, _polyu, _camera, _set12, _ranges),
+        *(
+            _microscopy,
+            _photographs,
+            _scenes,
+            _downstream,
+            _device_work,
+            _polyu,
+            _camera,
+            _set12,
+            _ranges,
+        ),
         *(_alone, _careamics, _slices, _flash, _headline_restoring, _headline_enlarging),
     )
 } | {"set5": lambda: _by_image("Set5"), "set14": lambda: _by_image("Set14")}

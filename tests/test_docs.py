@@ -59,12 +59,19 @@ def test_each_command_in_the_docs_has_only_flags_that_exist():
 
 
 def test_the_readmes_command_restores_its_example(deepcam, tmp_path, monkeypatch):
-    _, command, source, target, *flags = shlex.split(blocks("sh", page("README.md"))[0])[3:]
+    _, command, source, target, *flags = shlex.split(blocks("sh", page("README.md"))[1])[3:]
     monkeypatch.chdir(tmp_path)
     assert f"removed in {target}.check.png" in deepcam(command, ROOT / source, target, *flags).err
     before, after = (np.float64(tifffile.imread(one)) for one in (ROOT / source, target))
     assert np.diff(after).std() < 0.6 * np.diff(before).std()
     assert (tmp_path / f"{target}.check.png").exists()
+
+
+def test_the_readmes_use_of_the_solver():
+    names = run(*blocks("python", page("README.md")))
+    derived = names["closed_forms"].log_barrier_gradient(names["atoms"])
+    np.testing.assert_allclose(names["automatic"], derived, atol=1e-6)
+    assert names["solution"].value < names["solution"].history[0]
 
 
 @pytest.mark.slow
