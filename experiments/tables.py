@@ -149,14 +149,18 @@ def _jpeg() -> _Rows:
         yield quality, *(f"{_gain(row, key):+.2f}" for key in ("default", "photo-x2", "best-x2"))
 
 
-def _upscaling() -> _Rows:
-    races = _result("benchmark")["upscaling"]
+def _upscaling(part: str = "upscaling") -> _Rows:
+    races = _result("benchmark")[part]
     ours, *peers = next(iter(races.values()))
     yield "model", "picture", f"{ours} (s)", *peers
     for race, times in races.items():
         (model, size), seconds = race.split(), times[ours]["seconds"]
         ratios = (f"{times[x]['seconds'] / seconds:.2f}x" if x in times else "" for x in peers)
         yield f"`{model}`", size, f"{seconds:.3f}", *ratios
+
+
+def _denoising() -> _Rows:
+    return _upscaling("denoising")
 
 
 def _small_picture() -> _Rows:
@@ -207,7 +211,8 @@ def _large_data() -> _Rows:
 
 
 def _large_training() -> _Rows:
-    yield "`train` on 100 slices", "seconds", "peak memory"
+    slices = _result("large_data")["restoring"]["restore"]["TIFF"]["slices"]
+    yield f"`train` on {slices} slices", "seconds", "peak memory"
     for name, one in _result("large_data")["learning"].items():
         yield name, f"{one['seconds']:.0f}", f"{one['peak']:.2f} GiB"
 
@@ -251,7 +256,7 @@ def _polyu() -> _Rows:
     result, bm3d = (_result("restoration")[part] for part in ("polyu", "polyu_bm3d"))
     yield "method", "PSNR", "seconds for 512x512", "seconds to learn"
     yield "the noisy input", f"{result['input']:.2f}", "", ""
-    yield "`restore`, with no training", f"{result['default']:.2f}", "", ""
+    yield "`restore`, with no training", f"{_result('restoration')['polyu_default']:.2f}", "", ""
     yield "colour BM3D", f"{bm3d['psnr']:.2f}", f"{bm3d['seconds']:.1f}", ""
     times = f"{result['seconds']:.2f}", f"{result['learning_seconds']:.0f}"
     yield "`train --inputs`", f"{result['deepcam']:.2f}", *times
@@ -259,13 +264,12 @@ def _polyu() -> _Rows:
 
 def _microscopy() -> _Rows:
     result = _result("microscopy")
-    columns = {f"FMD, {kind}": one for kind, one in result["fmd"].items()} | {"W2S": result["w2s"]}
-    yield "method", *columns, "seconds for 512x512"
+    kinds = list(result["default"]["fmd"])
+    yield "method", *(f"FMD, {kind}" for kind in kinds), "W2S", "seconds for 512x512"
     titles = {"noisy": "the noisy frame", "blur": "the best Gaussian blur", "bm3d": "BM3D"}
     for key, title in (titles | {"default": "`restore`", "pairs": "`train --inputs`"}).items():
-        cells = (
-            "{psnr:.2f} / {ssim:.3f}".format(**x[key]) if key in x else "" for x in columns.values()
-        )
+        scores = *map(result[key].get("fmd", {}).get, kinds), result[key]["w2s"]
+        cells = ("{psnr:.2f} / {ssim:.3f}".format(**x) if x else "" for x in scores)
         seconds = result["seconds"].get(key)
         yield title, *cells, f"{seconds:.2g}" if seconds else ""
 
@@ -386,7 +390,9 @@ def _ranges() -> _Rows:
 
 def _headline_restoring() -> _Rows:
     frames, photos = _result("microscopy"), _result("restoration")
-    fmd, w2s, alone = frames["fmd"]["all"], frames["w2s"], _result("own_data")["w2s"]["alone"]
+    fmd = {key: frames[key]["fmd"]["all"] for key in ("default", "blur", "bm3d")}
+    w2s = {key: frames[key]["w2s"] for key in (*fmd, "pairs")}
+    alone = _result("own_data")["w2s"]["alone"]
     yield "real noise", "ours", "the best blur", "BM3D"
     for title, ours, others in (
         ("FMD's microscope frames, with no training", fmd["default"], fmd),
@@ -396,7 +402,7 @@ def _headline_restoring() -> _Rows:
     ):
         yield title, *(f"{one['psnr']:.2f}" for one in (ours, others["blur"], others["bm3d"]))
     scores = photos["polyu"]["deepcam"], photos["polyu_bm3d"]["psnr"]
-    untrained = photos["polyu"]["default"]
+    untrained = photos["polyu_default"]
     yield "PolyU's photographs, with no training", f"{untrained:.2f}", "", f"{scores[1]:.2f}"
     yield "PolyU's, learned from pairs", f"{scores[0]:.2f}", "", f"{scores[1]:.2f}"
     seconds = (f"{frames['seconds'][key]:.2g}" for key in ("default", "blur", "bm3d"))
@@ -422,7 +428,7 @@ _TABLES: dict[str, Callable[[], _Rows]] = {
     for table in (
         *(_systems, _depth, _depth_means, _sizes, _ablation, _thresholds, _sharpness, _models),
         *(_real_inputs, _real_gains, _jpeg),
-        *(_upscaling, _small_picture, _speed, _log_determinant, _limits),
+        *(_upscaling, _denoising, _small_picture, _speed, _log_determinant, _limits),
         *(_race_of_learners, _costs, _sweep, _large_data, _large_training),
         *(
             _microscopy,

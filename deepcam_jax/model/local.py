@@ -23,6 +23,7 @@ from deepcam_jax.model.operations import (
 from deepcam_jax.model.preprocessing import Step, Steps
 
 _TINY = 1e-30
+_SURELY_NOISE, _SURELY_NOT_NOISE = 1.35**2, 1.9**2  # energies, in units of what noise would give
 
 
 def _ramp(numerator: Values, denominator: Values, start: float, end: float) -> Values:
@@ -172,6 +173,10 @@ class Neighbours(Context):
         return targets
 
 
+def _mean(planes: Sequence[Values]) -> Values:
+    return sum(planes[1:], planes[0]) / len(planes) if planes[1:] else planes[0]
+
+
 def _noise_level(values: Values) -> Values:
     """The deviation of white noise that would give the finest detail, which optics pass least of.
 
@@ -186,11 +191,11 @@ def _noise_level(values: Values) -> Values:
     return coarse.clip(None, fine * 1.4) / 1.6
 
 
-def _is_noise(difference: Values, noise: Values) -> Values:
-    """1 where the blurred difference of two planes is no more than their noise explains, else 0."""
-    blur = box_mean(box_mean(difference, 3), 3)
-    score = _ramp(abs(blur), noise * 0.33, 0, 20) * 20  # in deviations of such a blur
-    return 1 - _ramp(box_mean(box_mean(score * score, 9), 9), 1, 1.35**2, 1.9**2)
+def _is_noise(blur: Values, deviation: Values) -> Values:
+    """1 where a blurred difference of planes is no more than its noise's `deviation` explains."""
+    scores = abs(blur).clip(None, deviation * 20) / deviation
+    energy = box_mean(box_mean(scores * scores, 9), 9)
+    return decision(((_SURELY_NOT_NOISE - energy) / (_SURELY_NOT_NOISE - _SURELY_NOISE)).clip(0, 1))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -200,17 +205,16 @@ class _FadedDifferences(Step):
     slices: Sequence[Values]
 
     def prepare(self, inputs: Values) -> Values:
-        count, noise, guides = len(self.slices) // 2, _noise_level(inputs), []
+        count, guides = len(self.slices) // 2, []
         sides = self.slices[:count][::-1], self.slices[count:]
+        deviation = _noise_level(inputs) * 0.33 + _TINY  # of a difference, after two blurs
         for group in (slice(1), *(slice(i, i + 2) for i in range(1, count, 2))):
-            means = (
-                sum(rest, first) / (1 + len(rest)) for first, *rest in (x[group] for x in sides)
-            )
-            before, after = (mean - inputs for mean in means)
+            differences = [_mean(side[group]) - inputs for side in sides]
+            blurs = [box_mean(box_mean(difference, 3), 3) for difference in differences]
             # In a steady change the two sides cancel, so their mean can stand in for either.
-            both = (before + after) / 2
-            both = both * _is_noise(both, noise * 0.85)
-            guides += [both + (side - both) * _is_noise(side, noise) for side in (before, after)]
+            both = _mean(differences) * _is_noise(_mean(blurs), deviation * 0.85)
+            for difference, blur in zip(differences, blurs, strict=True):
+                guides.append(both + (difference - both) * _is_noise(blur, deviation))
         return side_by_side(inputs, *guides)
 
     def prepare_targets(self, targets: Values) -> Values:

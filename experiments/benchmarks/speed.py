@@ -15,6 +15,7 @@ from experiments.benchmarks import device_work, network, processes, solver, timi
 _IN_PROCESS: dict[str, Callable[[], Any]] = {
     "machine": timing.machine,
     "upscaling": upscaling.upscaling,
+    "denoising": upscaling.denoising,
     "scaling": upscaling.scaling,
     "training_step": network.training_step,
     "convgoal": solver.convgoal,

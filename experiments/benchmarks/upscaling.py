@@ -20,8 +20,8 @@ from experiments import harness
 from experiments.benchmarks import timing, torch_peer
 
 # At each scale, the models among which `upscale` chooses all have the sizes of `plain`.
-_MODELS = ("plain-x2", "plain-x3", "plain-x4", "best-x2", "paper-x2", "microscope")
-_RACES = [(name, 540, 960) for name in _MODELS] + [("microscope", n, n) for n in (256, 512, 2048)]
+_MODELS = ("plain-x2", "plain-x3", "plain-x4", "best-x2", "paper-x2")
+_RACES = [(name, 540, 960) for name in _MODELS]
 _Run = Callable[[np.ndarray], np.ndarray]  # on [1, channels, height, width]
 _ONNX_SCRIPT = """
 import sys, numpy as np, onnxruntime
@@ -109,7 +109,11 @@ def _race(name: str, height: int, width: int) -> dict[str, Any]:
         ways = {f"{n}": functools.partial(_in_bands, run, planes, n, model) for n in counts}
         trial = timing.race(ways, repeats=3)
         contenders[key] = ways[min(trial, key=lambda count: trial[count]["seconds"])]
-    times, reference, result = timing.race(contenders, repeats=21), ours(), {}
+    times, reference, result = (
+        timing.race(contenders, repeats=21 if height < 2000 else 5),
+        ours(),
+        {},
+    )
     for key, contender in contenders.items():
         error = float(np.abs(contender() - reference).max())
         if error > 1e-4 and "default precision" not in key:  # which may be bfloat16
@@ -121,6 +125,11 @@ def _race(name: str, height: int, width: int) -> dict[str, Any]:
 def upscaling() -> dict[str, Any]:
     races = [("plain-x2", 90, 96)] if harness.SMOKE.value else _RACES
     return {f"{name} {w}x{h}": _race(name, h, w) for name, h, w in races}
+
+
+def denoising() -> dict[str, Any]:
+    sides = (96,) if harness.SMOKE.value else (256, 512, 2048)
+    return {f"microscope {side}x{side}": _race("microscope", side, side) for side in sides}
 
 
 def scaling() -> dict[str, Any]:

@@ -94,37 +94,56 @@ def _by_bm3d(tag: str, inputs: Frames) -> Frames:
     return {name: np.load(path) for name, path in paths.items()}
 
 
-def _scores(truths: Frames, inputs: Frames, bm3d: Frames, fit_gain: bool, **models: Any) -> Any:
-    def score(model: Any, given: Frames = inputs) -> dict[str, Any]:
-        result = deepcam_jax.evaluate(model, truths, inputs=given, scale=1, fit_gain=fit_gain)
-        return result["mean"] | {"model": result["model"]}
-
-    scores = {"noisy": score("bicubic"), "blur": score("blur"), "bm3d": score("bicubic", bm3d)}
-    return scores | {name: score(model) for name, model in {"default": None, **models}.items()}
+def _score(model: Any, truths: Frames, inputs: Frames, fit_gain: bool) -> dict[str, Any]:
+    result = deepcam_jax.evaluate(model, truths, inputs=inputs, scale=1, fit_gain=fit_gain)
+    return result["mean"] | {"model": result["model"]}
 
 
-def _fmd() -> dict[str, Any]:
-    truths, inputs = frames("FMD")
-    bm3d, kinds, counts = _by_bm3d("FMD", inputs), {}, []
-    for kind, word in _KINDS.items():
-        chosen = {name: x for name, x in truths.items() if word in name}
-        kinds[kind] = _scores(chosen, inputs, bm3d, fit_gain=False)
-        counts.append(len(chosen))
-
-    def mean(method: str, metric: str) -> float:
-        """Over all the frames, so that the blur keeps the best width for each kind."""
-        return statistics.fmean([one[method][metric] for one in kinds.values()], counts)
-
-    means = {name: {key: mean(name, key) for key in ("psnr", "ssim")} for name in kinds["confocal"]}
-    return {"all": means, **kinds}
+def _fmd_scores(model: Any, truths: Frames, inputs: Frames) -> dict[str, Any]:
+    """For each kind of frame, so that the blur has its best width for each; and then for all."""
+    kinds = {kind: {k: x for k, x in truths.items() if word in k} for kind, word in _KINDS.items()}
+    scores = {kind: _score(model, some, inputs, fit_gain=False) for kind, some in kinds.items()}
+    counts = list(map(len, kinds.values()))
+    means = {
+        key: statistics.fmean([x[key] for x in scores.values()], counts) for key in ("psnr", "ssim")
+    }
+    return {"all": means, **scores}
 
 
-def _w2s() -> dict[str, Any]:
+def _on_both(model: Any, method: Callable[[str, Frames], Frames] = lambda _, x: x) -> Any:
+    """A model's scores on each set, after `method` has had its frames."""
+    (truths, inputs), (w2s_truths, w2s_inputs) = frames("FMD"), frames("W2S/validation")
+    fmd = _fmd_scores(model, truths, method("FMD", inputs))
+    return {"fmd": fmd, "w2s": _score(model, w2s_truths, method("W2S", w2s_inputs), fit_gain=True)}
+
+
+def _noisy() -> Any:
+    return _on_both("bicubic")
+
+
+def _blur() -> Any:
+    return _on_both("blur")
+
+
+def _bm3d() -> Any:
+    return _on_both("bicubic", _by_bm3d)
+
+
+def _default() -> Any:
+    def light_changed(frame: np.ndarray) -> float:
+        return abs(deepcam_jax.restore(frame, dtype="float32").mean() / frame.mean() - 1)
+
+    every = [*frames("FMD")[1].values(), *frames("W2S/validation")[1].values()]
+    return _on_both(None) | {"most_light_changed": max(map(light_changed, every))}
+
+
+def _pairs() -> dict[str, Any]:
     truths, inputs = map(flat_names, frames("W2S/train"))
     model, seconds = restoration.learned_from("W2S", truths, inputs)
-    truths, inputs = frames("W2S/validation")
-    scores = _scores(truths, inputs, _by_bm3d("W2S", inputs), fit_gain=True, pairs=model)
-    return scores | {"learning_seconds": seconds}
+    return {
+        "w2s": _score(model, *frames("W2S/validation"), fit_gain=True),
+        "learning_seconds": seconds,
+    }
 
 
 def _seconds() -> dict[str, float]:
@@ -192,7 +211,10 @@ def _figure() -> dict[str, Any]:
     return {}
 
 
-_PARTS = {x.__name__[1:]: x for x in (_fmd, _w2s, _photographs, _seconds, _figure, _example)}
+_PARTS = {
+    x.__name__[1:]: x
+    for x in (_noisy, _blur, _bm3d, _default, _pairs, _photographs, _seconds, _figure, _example)
+}
 _CHOSEN = flags.DEFINE_multi_enum("part", None, list(_PARTS), "Only these. Others are kept.")
 
 

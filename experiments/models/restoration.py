@@ -138,10 +138,13 @@ def _polyu() -> dict[str, Any]:
         "pictures": len(truths),
         "input": _mean_psnr(truths, noisy, np.asarray),
         "deepcam": _mean_psnr(truths, noisy, restore),
-        "default": _mean_psnr(truths, noisy, deepcam_jax.restore),
         "learning_seconds": seconds,
         "seconds": timing.race({"": lambda: restore(next(iter(noisy.values())))})[""]["seconds"],
     }
+
+
+def _polyu_default() -> float:
+    return _mean_psnr(*polyu_pairs(is_test=True), deepcam_jax.restore)
 
 
 def _polyu_bm3d() -> dict[str, float]:
@@ -218,7 +221,8 @@ def _ranges() -> dict[str, float]:
 
 
 _PARTS = {
-    part.__name__[1:]: part for part in (_set12, _seconds, _polyu, _polyu_bm3d, _camera, _ranges)
+    part.__name__[1:]: part
+    for part in (_set12, _seconds, _polyu, _polyu_default, _polyu_bm3d, _camera, _ranges)
 }
 _CHOSEN = flags.DEFINE_multi_enum("task", None, list(_PARTS), "Only these. Others are kept.")
 

@@ -1,5 +1,6 @@
 """Scores the shipped models. With --remake, it first learns those that have no other script."""
 
+import json
 from typing import Any
 
 from absl import flags
@@ -9,10 +10,11 @@ from deepcam_jax import Model
 from deepcam_jax._files import write_json
 from deepcam_jax.data import datasets
 from deepcam_jax.inference import choice
-from deepcam_jax.model.shipped import shipped_names
+from deepcam_jax.model.shipped import PRETRAINED, shipped_names
 from experiments import harness
 
 _DENOISERS = ("denoise", "microscope")
+_ONLY = flags.DEFINE_multi_string("score", None, "Score only these. Others are kept.")
 _REMAKE = flags.DEFINE_bool("remake", False, "Learn the models, and replace the shipped files.")
 
 
@@ -51,14 +53,15 @@ def main() -> None:
     folder = harness.pretrained_folder()
     for name, model in (_remade() if _REMAKE.value else {}).items():
         deepcam_jax.save(model, folder / f"{name}.safetensors")
-    scores: dict[str, dict[str, Any]] = {}
-    enlargers = [name for name in shipped_names() if name not in _DENOISERS]
+    names = _ONLY.value or shipped_names()
+    scores = json.loads((PRETRAINED / "scores.json").read_bytes()) if _ONLY.value else {}
+    enlargers = [name for name in names if name not in _DENOISERS]
     for name in ["best-x2"] if harness.SMOKE.value else enlargers:
         scores[name] = {"standard": harness.means(name, "standard")}
         if not choice.reason_for(name):
             scores[name]["paper"] = harness.means(name, "paper")
             scores[name]["ensemble"] = harness.means(name, "standard", ensemble=True)
-    for name in _DENOISERS:
+    for name in filter(names.__contains__, _DENOISERS):
         denoised = harness.psnrs(name, "Set12", "standard", noise=25)["mean"]
         scores[name] = {"standard": {"Set12, noise 25": denoised}}
     write_json(folder / "scores.json", harness.rounded(scores))
