@@ -25,8 +25,12 @@ def find(plane: np.ndarray, no_data: float | None, roles: Roles) -> np.ndarray |
     return is_hole if is_hole.any() else None
 
 
-def filled(plane: np.ndarray, is_hole: np.ndarray | None) -> np.ndarray:
-    """The plane with each hole set to the nearest value in its channel, or else to zero."""
+def filled(plane: np.ndarray, is_hole: np.ndarray | None, mirrors: bool = False) -> np.ndarray:
+    """The plane with each hole set to the nearest value in its channel, or else to zero.
+
+    If it `mirrors`, a hole takes the value as far again beyond that one, where there is one. That
+    keeps the look of the noise, which streaks of one value would not.
+    """
     if is_hole is None:
         return plane
     result = np.where(is_hole, 0, plane).astype(plane.dtype)
@@ -35,7 +39,11 @@ def filled(plane: np.ndarray, is_hole: np.ndarray | None) -> np.ndarray:
             rows, columns = scipy.ndimage.distance_transform_edt(
                 missing, return_distances=False, return_indices=True
             )
-            values[missing] = values[rows[missing], columns[missing]]
+            nearest = np.stack([rows[missing], columns[missing]])
+            if mirrors:
+                beyond = (2 * nearest - np.nonzero(missing)).clip(0, np.c_[list(missing.shape)] - 1)
+                nearest = np.where(missing[*beyond], nearest, beyond)
+            values[missing] = values[*nearest]
     return result
 
 

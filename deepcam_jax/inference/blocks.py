@@ -73,7 +73,7 @@ def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -
         return holes.find(image.plane(index), picture.no_data, image.roles)
 
     def filled(index: int) -> np.ndarray:
-        return holes.filled(image.plane(index), holes_in(index))
+        return holes.filled(image.plane(index), holes_in(index), plan.model.architecture.one_sided)
 
     def place_of(number: int) -> np.ndarray:
         within = np.unravel_index(number, output.stack_shape)

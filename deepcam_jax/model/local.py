@@ -23,7 +23,7 @@ from deepcam_jax.model.operations import (
 from deepcam_jax.model.preprocessing import Step, Steps
 
 _TINY = 1e-30
-_SURELY_NOISE, _SURELY_NOT_NOISE = 1.35**2, 1.9**2  # energies, in units of what noise would give
+_SURELY_NOISE, _SURELY_NOT_NOISE = 1.15**2, 1.55**2  # energies, in units of what noise would give
 
 
 def _ramp(numerator: Values, denominator: Values, start: float, end: float) -> Values:

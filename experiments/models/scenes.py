@@ -378,7 +378,7 @@ def _deconvolved(rng: Rng) -> float:
 
 
 def main() -> None:
-    seeds = range(1 if harness.SMOKE.value else 12)
+    seeds = range(1 if harness.SMOKE.value else 6)
     figures = {k: [x.measure(np.random.default_rng(i)) for i in seeds] for k, x in CASES.items()}
     summary = {
         k: {"title": CASES[k].title, "mean": np.mean(x), "worst": min(x)}
