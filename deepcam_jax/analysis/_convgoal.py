@@ -42,6 +42,16 @@ def _samples(
     ).T
 
 
+def _as_rows(start: ArrayLike, count: int, filter_shape: Shape) -> np.ndarray:
+    shapes = (count, *filter_shape), (count, math.prod(filter_shape))
+    if np.shape(start) not in shapes:
+        raise InputError(f"start has shape {np.shape(start)}, and needs {shapes[0]} or {shapes[1]}")
+    rows = np.reshape(start, shapes[1])
+    if not (np.isfinite(rows).all() and rows.any(axis=1).all()):
+        raise InputError("each filter of start must be finite, and not all zero")
+    return rows
+
+
 def _with_true_status(solution: Solution) -> Solution:
     atoms = np.asarray(solution.point)
     is_equal = np.abs(np.triu(atoms @ atoms.T, k=1)) > _EQUAL_COSINE
@@ -120,13 +130,7 @@ def convgoal(
         raise InputError(f"a super-patch of shape {shape} must hold a filter and fit every signal")
 
     rng, taps = np.random.default_rng(seed), math.prod(filter_shape)
-    if start is not None and np.shape(start) not in (
-        (atom_count, taps),
-        (atom_count, *filter_shape),
-    ):
-        raise InputError(
-            f"start has shape {np.shape(start)}, and needs {(atom_count, *filter_shape)}"
-        )
+    first_rows = None if start is None else _as_rows(start, atom_count, filter_shape)
     super_patches, patches = _samples(stacks, filter_shape, shape, max_patches, rng)
     directions, rank = subspaces.principal_directions(super_patches.reshape(-1, math.prod(shape)).T)
     rank = subspaces.reachable_rank(directions[:rank], atom_count, shape, filter_shape)
@@ -135,9 +139,9 @@ def convgoal(
         float(100 * atom_count if rank_weight is None else rank_weight),
         float(0.01 * atom_count if barrier_weight is None else barrier_weight),
     )
-    rows = rng.normal(size=(atom_count, taps)) if start is None else np.asarray(start)
+    rows = rng.normal(size=(atom_count, taps)) if first_rows is None else first_rows
     solution = problem.solve(
-        rows.reshape(atom_count, taps).astype(patches.dtype),
+        rows.astype(patches.dtype),
         problem.Batch(patches),
         problem.convolutional_geometry(super_patches, patches, filter_shape, rank, averaging),
         weights,

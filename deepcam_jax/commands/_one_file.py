@@ -104,7 +104,7 @@ def _write(
         writing.check_writable(job.target, target, sample, plans[0].size)  # before the work is done
     except InputError as error:
         if note := plans[0].type_note:
-            raise InputError(f"{note}; {error}, or pass --dtype {plans[0].units}") from None
+            raise InputError(f"{note}; {error}") from None
         raise
     if not by_block:
         if cluster:

@@ -238,13 +238,15 @@ def _need_for_floats(plan: Plan, sample: Sequence[np.ndarray]) -> str:
         and plan.normalization.output_type
         and image.dtype != plan.model.levels.input_type
     ):
-        return f"{units} might clip it"
+        return f"{units} might clip the result"
     if plan.picture.is_lossy or not plan.options.strength:  # a JPEG holds no counts of photons
         return ""
     parts = np.stack([*map(rounding.part_to_judge, sample)]) / color.white_of(image.dtype)
     counts = plan.normalization.passed_on(parts) * color.white_of(units)
     bands = [counts] if image.data_roles == RGB else np.split(counts, counts.shape[3], axis=3)
-    return f"rounding to {units} would lose it" if any(map(rounding.would_ruin, bands)) else ""
+    return (
+        f"rounding to {units} would lose the result" if any(map(rounding.would_ruin, bands)) else ""
+    )
 
 
 @serial_numpy()

@@ -63,4 +63,4 @@ def warn_of_losses(tally: Tally, dtype: np.dtype, name: str) -> None:
     elif abs(tally.gained) > max(_MOST_LOST_LIGHT * tally.light, tally.values**0.5):
         share = tally.gained / max(tally.light, abs(tally.gained))
         cause = f"rounding to {dtype} changes the light in {name} by {share:+.0%}"
-        warnings.warn(f"{cause}; pass --dtype float32, or in Python dtype=", stacklevel=5)
+        warnings.warn(f"{cause}; leave the type to deepcam, or ask for float32", stacklevel=5)

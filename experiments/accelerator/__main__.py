@@ -74,7 +74,15 @@ def _judged(check: Check, ours: _Outcome, cpu: _Outcome) -> _Outcome:
 
 
 def _table(report: dict[str, Any]) -> str:
-    header = "check", "result", "gap", "first call (s)", "later (s)", "CPU (s)", "members a second"
+    header = (
+        "check",
+        "result",
+        "gap",
+        "compiling (s)",
+        "compiled (s)",
+        "CPU (s)",
+        "members a second",
+    )
     rows = [header, ("---",) * len(header)]
     for name, found in report["checks"].items():
         if "error" in found:
@@ -82,7 +90,7 @@ def _table(report: dict[str, Any]) -> str:
             continue
         first, later, cpu = (f"{found[x]:.2f}" for x in ("first_seconds", "seconds", "cpu_seconds"))
         rate = f"{found['members_a_second']:.2f}" if "members_a_second" in found else ""
-        gap = f"{found['gap']:.1e} {CHECKS[name].unit}"
+        gap = f"{found['gap']:.1e} {CHECKS[name].unit}, of {found['tolerance']:g} allowed"
         rows.append((name, "passed" if found["passed"] else "FAILED", gap, first, later, cpu, rate))
     return "\n".join([report["device"], "", *(f"| {' | '.join(row)} |" for row in rows), ""])
 
@@ -92,7 +100,7 @@ def report_on(names: Sequence[str], folder: Path) -> int:
     is_small, devices = jax.default_backend() == "cpu", jax.devices()
     device = f"{len(devices)} x {devices[0].device_kind}, beside {core_count()} CPU cores."
     if is_small:
-        device = "No accelerator was found. Its code paths ran on the CPU, at a small size."
+        device = "No accelerator was found. Its code paths ran small, on the CPU; ignore the times."
     logging.info("%s The CPU's own results come first.", device)
     references, checks = _cpu_outcomes(names, is_small), dict[str, _Outcome]()
     versions = {

@@ -84,7 +84,7 @@ def _spots(rng: np.random.Generator, photons: float) -> dict[str, Found]:
 
 
 def main() -> None:
-    tasks = [(_nuclei, 0.7), (_nuclei, 1.5), (_spots, 60), (_spots, 150)]
+    tasks = [(_nuclei, 1.5), (_nuclei, 3), (_spots, 60), (_spots, 150)]
     seeds, result = range(1 if harness.SMOKE.value else 5), {}
     for task, photons in tasks[:: 2 if harness.SMOKE.value else 1]:
         runs = [task(np.random.default_rng(seed), photons) for seed in seeds]

@@ -339,6 +339,17 @@ def _tiny_frames(rng: Rng) -> float:
     return min(decibels(restored(noisy, "TYX"), blur, truth) for blur in blurs)
 
 
+@_at_least(0)
+def _correlated_noise(rng: Rng) -> float:
+    """noise that neighbouring pixels share, at four strengths: dB over the best blur"""
+    gains = []
+    for photons, sigma in ((3, 0.7), (10, 0.55), (10, 0.85), (40, 0.7)):
+        noisy, truth = exposed(rng, photons * (cells(rng) + filaments(rng, 1.5)))
+        shared = ndimage.gaussian_filter(noisy - truth, sigma)
+        gains.append(_over_blur(truth + shared * np.std(noisy - truth) / shared.std(), truth))
+    return float(np.mean(gains))
+
+
 @_at_least(50)
 def _stripes(rng: Rng) -> float:
     """stripes along rows, as strong as the noise: % of their energy removed"""

@@ -116,3 +116,5 @@ def test_patches_that_are_cut_already_and_a_start_are_used_as_they_are():
     np.testing.assert_allclose(sum(solution.terms.values()), solution.history, rtol=1e-5)
     with pytest.raises(InputError, match=r"start has shape \(4, 3, 3\), and needs \(5, 3, 3\)"):
         convgoal(patches.reshape(-1, 3, 3), 5, (3, 3), start=start)
+    with pytest.raises(InputError, match="not all zero"):
+        convgoal(patches.reshape(-1, 3, 3), 4, (3, 3), start=0 * start)

@@ -101,8 +101,11 @@ def test_a_few_photons_come_out_as_floats_unasked(tmp_path, deepcam):
     output = tifffile.imread(tmp_path / "out.tif")
     assert output.mean() == pytest.approx(counts.mean(), rel=0.002)
     assert gain(output, counts, truth) > 10
-    deepcam("restore", source, tmp_path / "out.png").assert_refused(".tif", "--dtype uint8")
-    with pytest.warns(UserWarning, match=r"changes the light .* by -\d+%; pass --dtype float32"):
+    deepcam("restore", source, tmp_path / "out.png").assert_refused("float32", "write a .tif")
+    with pytest.warns(
+        UserWarning,
+        match=r"changes the light .* by -\d+%; leave the type to deepcam, or ask for float32",
+    ):
         assert restore(counts, dtype="uint8").dtype == np.uint8
 
 
