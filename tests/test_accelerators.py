@@ -114,7 +114,9 @@ def test_a_users_term_reaches_float32s_objective_where_products_round_to_bfloat1
             "max_iterations": 40,
             "seed": seed,
         }
-        return convgoal(photographs()[0], 6, (3, 3), super_patch_shape=(5, 5), **options).value
+        return float(
+            convgoal(photographs()[0], 6, (3, 3), super_patch_shape=(5, 5), **options).value
+        )
 
     def as_a_tpu_does(*operands, precision, **options):
         if precision != (jax.lax.Precision.HIGHEST,) * 2:
@@ -125,7 +127,7 @@ def test_a_users_term_reaches_float32s_objective_where_products_round_to_bfloat1
     monkeypatch.setattr(dot_general_p, "bind", as_a_tpu_does)
     jax.clear_caches()
     try:
-        assert jnp.matmul(thirds, thirds.mT) != pytest.approx((seed + 1) / 9, rel=1e-3)
+        assert jnp.matmul(thirds, thirds.mT).item() != pytest.approx((seed + 1) / 9, rel=1e-3)
         assert solved() == pytest.approx(expected, rel=1e-6)
     finally:
         jax.clear_caches()

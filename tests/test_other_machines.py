@@ -12,7 +12,7 @@ from jaxlib import xla_client
 from support import DEEPCAM, counts, finish, random_model, start
 
 from deepcam_jax.export.onnx_graph import to_onnx
-from deepcam_jax.formats.catalogue import FORMATS
+from deepcam_jax.formats.catalogue import formats
 from deepcam_jax.formats.families.tiff.imagej import ImageJ
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import read_picture
@@ -83,7 +83,7 @@ def test_an_imagej_file_of_over_4_gib(shape, dtype, tmp_path):
     image = Image.of(np.broadcast_to(np.zeros((), dtype), shape), "ZYX"[-len(shape) :])
     picture, tiff = (
         Picture(image, annotations=(ImageJ({"unit": "um"}, 1),)),
-        FORMATS["TIFF"].filling,
+        formats()["TIFF"].filling,
     )
     tiff.create(path := tmp_path / "a.tif", picture, [shape])
     corner = tuple(slice(side - 2, side) for side in shape)

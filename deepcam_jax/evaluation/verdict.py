@@ -23,6 +23,7 @@ _MOST_PIXELS, _MOST_PIECES, _BLOCK = 1_000_000, 48, 24
 # How far the noise's variance may be from its measure. Correlated noise passes for texture, which
 # only the differences between frames can tell from it.
 _WHITE_DOUBT, _DOUBT_IN_STACKS, _DOUBT_IN_PLANES = 0.05, 0.1, 0.25
+_ROUNDING = 1e-5  # by which two passes of one model may differ
 
 
 class Verdict(NamedTuple):
@@ -73,7 +74,7 @@ def judge(model: Model, held_out: Pool) -> Verdict:
     gains, trusted, counts = np.hstack(blocks)
     gain = gains.sum() / counts.sum()
     doubt = 2 * np.linalg.norm(gains - gain * counts) + abs(trusted.sum()) * np.mean(doubts)
-    return Verdict(float(gain), float(doubt / counts.sum()), MICROSCOPE)
+    return Verdict(float(gain), float(doubt / counts.sum()) + _ROUNDING, MICROSCOPE)
 
 
 def describe_verdict(record: Mapping[str, Any]) -> str:

@@ -339,6 +339,13 @@ def _tiny_frames(rng: Rng) -> float:
     return min(decibels(restored(noisy, "TYX"), blur, truth) for blur in blurs)
 
 
+@_at_least(6)
+def _small_frames(rng: Rng) -> float:
+    """smooth frames of 48x48 pixels with white noise: the worst of ten, in dB over the input"""
+    truths = [500 * field(rng, 3, 48, 48) for _ in range(10)]
+    return min(_gain(truth + rng.normal(0, 200, truth.shape), truth) for truth in truths)
+
+
 @_at_least(0)
 def _correlated_noise(rng: Rng) -> float:
     """noise that neighbouring pixels share, at four strengths: dB over the best blur"""

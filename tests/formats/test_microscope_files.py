@@ -46,7 +46,7 @@ def restored(deepcam, tmp_path):
 @pytest.mark.parametrize("stack", [(3,), (4,), (2, 3)])
 def test_planar_stains_keep_their_shape_and_are_restored_apart(tmp_path, restored, stack):
     gains = np.geomspace(10, 0.1, stack[-1])[:, None, None]
-    clean = fields(*stack) * gains
+    clean = fields(*stack, side=128) * gains
     noisy = np.uint16(clean + RNG.normal(0, 200, clean.shape) * gains)
     tifffile.imwrite(tmp_path / "a.tif", noisy, photometric="rgb", planarconfig="separate")
     output = restored().asarray()
