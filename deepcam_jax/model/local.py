@@ -23,7 +23,9 @@ from deepcam_jax.model.operations import (
 from deepcam_jax.model.preprocessing import Step, Steps
 
 _TINY = 1e-30
-_SURELY_NOISE, _SURELY_NOT_NOISE = 1.15**2, 1.55**2  # energies, in units of what noise would give
+# A network learns with more tolerance than the shipped one runs with. It then doubts whatever
+# passes the fade, and so gains more from good neighbours for the same harm from bad ones.
+LEARNING_TOLERANCE = 2.2
 
 
 def _ramp(numerator: Values, denominator: Values, start: float, end: float) -> Values:
@@ -156,6 +158,7 @@ class Neighbours(Context):
     everywhere. So a neighbour that shows something else does no harm.
     """
 
+    tolerance: float = 1.3  # the fade begins at this many times what noise would give
     reach = 17
 
     @property
@@ -163,7 +166,7 @@ class Neighbours(Context):
         return 2 * (self.count // 2 + 1) if self.count else 0
 
     def among(self, others: Sequence[Values], earlier: Steps) -> Step:
-        return _FadedDifferences(others) if others else self
+        return _FadedDifferences(others, self.tolerance) if others else self
 
     def prepare(self, inputs: Values) -> Values:
         """For a lone frame."""
@@ -192,10 +195,9 @@ def _noise_level(values: Values) -> Values:
 
 
 def _is_noise(blur: Values, deviation: Values) -> Values:
-    """1 where a blurred difference of planes is no more than its noise's `deviation` explains."""
+    """1 where a blurred difference of planes is within `deviation`, and 0 from 1.4 times that."""
     scores = abs(blur).clip(None, deviation * 20) / deviation
-    energy = box_mean(box_mean(scores * scores, 9), 9)
-    return decision(((_SURELY_NOT_NOISE - energy) / (_SURELY_NOT_NOISE - _SURELY_NOISE)).clip(0, 1))
+    return decision((2 - box_mean(box_mean(scores * scores, 9), 9)).clip(0, 1))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -203,11 +205,13 @@ class _FadedDifferences(Step):
     """`Neighbours` that has its slices. Their channels go from the nearest to the furthest."""
 
     slices: Sequence[Values]
+    tolerance: float
 
     def prepare(self, inputs: Values) -> Values:
         count, guides = len(self.slices) // 2, []
         sides = self.slices[:count][::-1], self.slices[count:]
-        deviation = _noise_level(inputs) * 0.33 + _TINY  # of a difference, after two blurs
+        # Two blurs leave a difference of planes with a third of one plane's noise.
+        deviation = _noise_level(inputs) * (0.33 * self.tolerance) + _TINY
         for group in (slice(1), *(slice(i, i + 2) for i in range(1, count, 2))):
             differences = [_mean(side[group]) - inputs for side in sides]
             blurs = [box_mean(box_mean(difference, 3), 3) for difference in differences]

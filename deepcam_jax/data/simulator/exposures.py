@@ -38,6 +38,14 @@ def _tissue(rng: Rng, grid: Grid, photograph: np.ndarray) -> np.ndarray:
     return np.exp(-density / (density.max() + 1e-9) * log_uniform(rng, 0.5, 4))
 
 
+def _clouds(rng: Rng, grid: Grid, photograph: np.ndarray) -> np.ndarray:
+    """Gaussian texture with no edges, which only its smoothness tells from noise."""
+    grains = log_uniform(rng, 1.5, 8) * np.array([1, 2.5, 6])
+    field = sum(random_field(rng, grid, x) * rng.random() ** 2 for x in grains)
+    field = np.exp(field / np.std(field) * log_uniform(rng, 0.1, 0.8))
+    return field / field.max()
+
+
 def _even(rng: Rng, grid: Grid, photograph: np.ndarray) -> np.ndarray:
     """Nothing to find, so that no spot is made of a chance clump of photons."""
     return specimens.glow(rng, grid) ** rng.uniform(0, 0.5) / 2
@@ -106,23 +114,25 @@ def _with_beads(rng: Rng, scene: np.ndarray) -> Exposure:
 
 # A scene, a sensor, their share of all exposures, and the share of those that are stacks.
 _MIX: tuple[tuple[Scene, Callable[[Rng, np.ndarray], Exposure], float, float], ...] = (
-    (specimens.specimen, sensors.photons, 0.3, 0.45),
+    (specimens.specimen, sensors.photons, 0.31, 0.45),
     (specimens.specimen, _dim, 0.09, 0.9),
+    (_clouds, sensors.photons, 0.025, 0.6),
+    (_clouds, sensors.white, 0.01, 0.3),
     (_even, sensors.photons, 0.015, 0.2),
     (specimens.specimen, _crowded, 0.025, 0.15),
-    (specimens.specimen, _unsteady, 0.025, 1),
+    (specimens.specimen, _unsteady, 0.06, 1),
     (specimens.specimen, _dim_spots, 0.025, 0.3),
-    (specimens.specimen, _well_lit, 0.05, 0.3),
-    (specimens.specimen, _with_beads, 0.04, 0.2),
+    (specimens.specimen, _well_lit, 0.04, 0.4),
+    (specimens.specimen, _with_beads, 0.03, 0.2),
     (specimens.specimen, sensors.white, 0.02, 0.4),
     (specimens.specimen, sensors.deconvolved, 0.02, 0),
     (specimens.specimen, sensors.clean, 0.005, 0),
     (_tissue, sensors.photons, 0.025, 0.2),
     (_tissue, sensors.white, 0.035, 0.2),
-    (_photographed, sensors.photons, 0.035, 0.2),
-    (_photographed, sensors.white, 0.125, 0.03),
-    (_photographed, sensors.camera, 0.085, 0.03),
-    (_photographed, sensors.clean, 0.06, 0),
+    (_photographed, sensors.photons, 0.03, 0.2),
+    (_photographed, sensors.white, 0.11, 0.03),
+    (_photographed, sensors.camera, 0.05, 0.03),
+    (_photographed, sensors.clean, 0.055, 0),
     (_drawing, sensors.clean, 0.02, 0.1),
 )
 

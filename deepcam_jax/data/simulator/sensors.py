@@ -114,16 +114,15 @@ def deconvolved(rng: Rng, scene: np.ndarray) -> Exposure:
 
 def camera(rng: Rng, scene: np.ndarray) -> Exposure:
     """The brightness or a colour difference of a camera's picture: smoothed, and compressed."""
-    is_chroma, grid = rng.random() < 0.45, Grid(scene.shape[1], len(scene), spacing=100)
-    if is_chroma:
+    grid = Grid(scene.shape[1], len(scene), spacing=100)
+    if rng.random() < 0.3:
         scene = 0.5 + (blurred(scene, rng.uniform(0.7, 2)) - 0.5) * log_uniform(rng, 0.05, 0.6)
     else:
         scene = blurred(scene, rng.uniform(0, 1.2))
+    # Real cameras leave coarse blotches too. A model that learns those erases smooth specimens.
     noise = _correlated(rng, normal(rng, scene.shape))
-    coarse = random_field(rng, grid, log_uniform(rng, 1, 5 if is_chroma else 2.5))
-    noise += coarse * (log_uniform(rng, 0.5, 6) if is_chroma else rng.uniform(0, 0.8))
     strength = np.exp(rng.uniform(-1.5, 0.7) * (scene - 0.5) + 0.15 * random_field(rng, grid, 60))
-    noisy = scene + noise / noise.std() * strength * log_uniform(rng, 1.2, 12) / 255
+    noisy = scene + noise / noise.std() * strength * log_uniform(rng, 0.8, 10) / 255
     stored, quality = color.from_float(noisy, np.uint8), int(rng.integers(80, 100))
     if rng.random() < 0.75:
         stored = np.stack([round_trip(plane, "JPEG", quality=quality) for plane in stored])
