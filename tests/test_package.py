@@ -19,7 +19,7 @@ TIERS = [
     {"descent"},
     {"layerwise"},
     {"runs", "baselines", "evaluation", "plots", "export"},
-    {"commands", "__main__", "__init__"},
+    {"jobs", "commands", "__main__", "__init__"},
 ]
 TIER = {name: index for index, names in enumerate(TIERS) for name in names}
 

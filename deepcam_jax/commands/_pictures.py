@@ -15,7 +15,7 @@ from deepcam_jax.commands import _cache, _common, describe_error, is_mendable
 from deepcam_jax.errors import InputError, unknown
 
 if TYPE_CHECKING:
-    from deepcam_jax.formats.jobs import Job
+    from deepcam_jax.jobs.targets import Job
 
 _LOG = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ def define_flags(values: flags.FlagValues) -> None:
 def _run_many(values: flags.FlagValues, run_file: Callable[..., Any], jobs: list["Job"]) -> int:
     from tqdm import tqdm
 
-    from deepcam_jax.formats.jobs import is_folder
+    from deepcam_jax.jobs.targets import is_folder
 
     counts, choices = {"done": 0, "skipped": 0, "failed": 0}, []
     for job in tqdm(jobs, unit="file", leave=False, disable=None):
@@ -79,7 +79,8 @@ def _suffix(name: str | None) -> str | None:
 
 
 def _single_job(source: Path, target: Path, suffix: str | None) -> "Job":
-    from deepcam_jax.formats import catalogue, jobs
+    from deepcam_jax.formats import catalogue
+    from deepcam_jax.jobs import targets as jobs
 
     if suffix and catalogue.named(target) != catalogue.named(Path("name" + suffix)):
         raise InputError(f"{target} does not end in {suffix}; for a folder, write {target}/")
@@ -106,7 +107,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
         yield None
         return
     from deepcam_jax._extras import require
-    from deepcam_jax.inference import cluster
+    from deepcam_jax.jobs import cluster
 
     require("distributed", "--scheduler")  # importing it sets the level of its log
     for name in ("distributed", "distributed.client", "tornado"):
@@ -120,9 +121,10 @@ def run(values: flags.FlagValues, command: str, arguments: list[str], **choices:
         raise InputError(f"give an input and an output: deepcam {command} IN OUT")
     sources, target = [x for word in arguments[:-1] for x in _matching(word)], Path(arguments[-1])
     _cache.cache_compilations()
-    from deepcam_jax.commands import _one_file
-    from deepcam_jax.formats import catalogue, jobs
+    from deepcam_jax.formats import catalogue
     from deepcam_jax.inference.plan import InferenceOptions, checked
+    from deepcam_jax.jobs import one_file as _one_file
+    from deepcam_jax.jobs import targets as jobs
 
     value_range, suffix = _common.value_range(values), _suffix(values.format)
     switches = {"ensemble": values.ensemble, "separate_alpha": values.separate_alpha}

@@ -66,8 +66,8 @@ def _summary(model: Any, features: list[Any]) -> str:
 
 def run(arguments: list[str]) -> None:
     _cache.cache_compilations()
-    from deepcam_jax.formats.jobs import check_distinct
     from deepcam_jax.inference import feature_maps
+    from deepcam_jax.jobs.targets import check_distinct
     from deepcam_jax.model.shipped import load, shipped_names
     from deepcam_jax.plots import convergence, dictionaries, features, style
     from deepcam_jax.runs.run_folder import read_history

@@ -24,14 +24,15 @@ from support import (
 
 import deepcam_jax
 from deepcam_jax import restore, upscale
-from deepcam_jax.commands import _one_file
 from deepcam_jax.data import thinning
 from deepcam_jax.data.originals import Originals
 from deepcam_jax.data.pairs import Pairs
-from deepcam_jax.formats import interface, raw, unfinished
+from deepcam_jax.formats import interface, raw
 from deepcam_jax.formats.reading import read_picture
 from deepcam_jax.images import regions
 from deepcam_jax.inference import blocks
+from deepcam_jax.jobs import one_file as _one_file
+from deepcam_jax.jobs import unfinished
 
 STACK = counts((2, 17, 40, 56))
 BICUBIC = "--model=bicubic"

@@ -12,17 +12,19 @@ from absl import flags
 
 from deepcam_jax.commands import _common
 from deepcam_jax.errors import InputError
-from deepcam_jax.formats import catalogue, interface, reading, stores, unfinished, writing
+from deepcam_jax.formats import catalogue, interface, reading, stores, writing
 from deepcam_jax.formats.families.ome_zarr import description
 from deepcam_jax.formats.families.tiff import ome
-from deepcam_jax.formats.jobs import Job, check_distinct
 from deepcam_jax.formats.listing import CHECK_SUFFIX
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import regions
 from deepcam_jax.images.image import Image
-from deepcam_jax.inference import to_file, upscaling
+from deepcam_jax.inference import upscaling
 from deepcam_jax.inference.choice import Choice
 from deepcam_jax.inference.plan import InferenceOptions, Plan, make_plan
+from deepcam_jax.jobs import resumable as to_file
+from deepcam_jax.jobs import unfinished
+from deepcam_jax.jobs.targets import Job, check_distinct
 
 _LOG = logging.getLogger(__name__)
 say_once = functools.cache(_LOG.info)

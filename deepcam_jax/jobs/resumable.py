@@ -12,12 +12,13 @@ import jax
 import numpy as np
 
 import deepcam_jax
-from deepcam_jax.formats import interface, unfinished, writing
+from deepcam_jax.formats import interface, writing
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import regions
 from deepcam_jax.inference import blocks, checking
 from deepcam_jax.inference.plan import Plan
 from deepcam_jax.inference.storing import Tally
+from deepcam_jax.jobs import unfinished
 
 _LOG = logging.getLogger(__name__)
 # Calls a task with each number, and gives the numbers with their results, in any order.

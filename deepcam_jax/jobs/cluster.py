@@ -14,7 +14,7 @@ from typing import Any
 from deepcam_jax._extras import require
 from deepcam_jax._parallel import share_accelerator
 from deepcam_jax.errors import InputError
-from deepcam_jax.inference.to_file import Engine
+from deepcam_jax.jobs.resumable import Engine
 
 _LOG = logging.getLogger(__name__)
 _SECONDS_TO_CONNECT, _MOST_SUBMITTED = 4, 10_000
