@@ -13,8 +13,6 @@ from support import DEEPCAM, counts, finish, random_model, start
 
 from deepcam_jax.export.onnx_graph import to_onnx
 from deepcam_jax.formats.catalogue import formats
-from deepcam_jax.formats.families.tiff.imagej import ImageJ
-from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import read_picture
 from deepcam_jax.images.image import Image
 from deepcam_jax.runs.slurm import memory_share
@@ -81,11 +79,11 @@ def test_tasks_that_share_a_gpu_share_its_memory(environment, share, monkeypatch
 )
 def test_an_imagej_file_of_over_4_gib(shape, dtype, tmp_path):
     image = Image.of(np.broadcast_to(np.zeros((), dtype), shape), "ZYX"[-len(shape) :])
-    picture, tiff = (
-        Picture(image, annotations=(ImageJ({"unit": "um"}, 1),)),
-        formats()["TIFF"].filling,
+    tifffile.imwrite(
+        path := tmp_path / "a.tif", np.zeros((2, 2), "u2"), imagej=True, metadata={"unit": "um"}
     )
-    tiff.create(path := tmp_path / "a.tif", picture, [shape])
+    picture, tiff = read_picture(path).replace(image=image), formats()["TIFF"].by_region
+    tiff.create(path, picture, [shape])
     corner = tuple(slice(side - 2, side) for side in shape)
     tiff.arrays(path, picture)[0][corner] = np.full([2] * len(shape), 7)
     assert (tifffile.memmap(path, mode="r")[corner] == 7).all()

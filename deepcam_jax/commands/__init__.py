@@ -8,7 +8,6 @@ import importlib
 import io
 import logging
 import os
-import re
 import sys
 import textwrap
 import warnings
@@ -18,11 +17,10 @@ from types import ModuleType
 from absl import flags
 
 from deepcam_jax import __version__
-from deepcam_jax.errors import InputError, unknown
+from deepcam_jax.errors import InputError, describe_error, is_mendable, unknown
 
 _EVERYDAY = ("upscale", "restore", "train", "finetune", "evaluate")
 COMMANDS = (*_EVERYDAY, "inspect", "export", "sweep", "models", "fetch")
-_XLA_IS_FULL = re.compile("RESOURCE_EXHAUSTED|Out of memory|std::bad_alloc")
 _HELP = ("--help", "-h", "-help", "help")
 
 
@@ -87,26 +85,6 @@ def _dispatch(words: Sequence[str]) -> int:
     else:
         return _module(name).run(_parse(name, words[1:])) or 0
     return 0
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    """XLA's error is known by its text, since its class would need JAX."""
-    is_xla = isinstance(error, RuntimeError | ValueError) and not isinstance(error, InputError)
-    return isinstance(error, MemoryError) or (is_xla and bool(_XLA_IS_FULL.search(str(error))))
-
-
-def is_mendable(error: Exception) -> bool:
-    """Whether an error is the user's to mend, and not a bug."""
-    return isinstance(error, InputError | OSError) or _is_out_of_memory(error)
-
-
-def describe_error(error: Exception) -> str:
-    """One line for a mendable error."""
-    if _is_out_of_memory(error):
-        return "out of memory; try a smaller image, scale or recipe"
-    if isinstance(error, OSError) and error.filename:
-        return f"{error.filename}: {error.strerror}"
-    return " ".join(str(error).splitlines())
 
 
 def main(words: Sequence[str] | None = None) -> int:

@@ -1,16 +1,11 @@
 """Flags and set-up that several subcommands share."""
 
-import contextlib
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from absl import flags
 
 from deepcam_jax.commands._cache import cache_compilations
 from deepcam_jax.errors import InputError
-
-OUTPUT_ALLOWANCE = 8  # times --max_pixels
 
 
 def define_model(values: flags.FlagValues, default: str = "best-x2") -> None:
@@ -71,25 +66,11 @@ def what_to_learn(values: flags.FlagValues, command: str, arguments: list[str]) 
     return chosen_recipe(values, command, changes)
 
 
-def check_new(path: Path, overwrite: bool) -> None:
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists; choose another name, or pass --overwrite")
-
-
 def value_range(values: flags.FlagValues) -> list[float] | None:
     try:
         return None if values.range is None else [float(end) for end in values.range]
     except ValueError:
         raise InputError("--range takes two numbers, such as 0,4095") from None
-
-
-@contextlib.contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Within this, a mistake is said to be about `path`."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(error if str(path) in str(error) else f"{path}: {error}") from None
 
 
 def report_run(model: Any, folder: str) -> None:
@@ -106,8 +87,3 @@ def report_run(model: Any, folder: str) -> None:
         rival = "bicubic" if model.scale > 1 else "doing nothing"
         line += f", against {run['untouched_psnr']:.2f} dB for {rival}"
     print(line + (f"; range {as_text(run['range'])}" if "range" in run else ""))
-
-
-def printable(text: object) -> str:
-    """Text from a file or a file's name, with nothing that a terminal would act on."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))

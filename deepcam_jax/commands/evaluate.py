@@ -10,9 +10,9 @@ from typing import Any
 
 from absl import flags
 
-from deepcam_jax._files import identity, is_within
+from deepcam_jax._files import check_new, identity, is_within
 from deepcam_jax.commands import _cache, _common
-from deepcam_jax.errors import InputError
+from deepcam_jax.errors import InputError, printable
 
 _PASSED_ON = ("protocol", "scale", "inputs", "ensemble", "noise", "axes", "fit_gain")
 FLAGS = flags.FlagValues()
@@ -41,8 +41,8 @@ def _table(result: dict[str, Any]) -> str:
     from deepcam_jax.images.ranges import as_text
 
     notes = {name: f" ({model})" for name, model in result.get("chosen", {}).items()}
-    rows = [(_common.printable(n + notes.get(n, "")), one) for n, one in result["images"].items()]
-    title = f"{_common.printable(result['model'])}, x{result['scale']}, "
+    rows = [(printable(n + notes.get(n, "")), one) for n, one in result["images"].items()]
+    title = f"{printable(result['model'])}, x{result['scale']}, "
     title += f"{result['protocol']} protocol, range {as_text(result['range'])}"
     title += ", gain fitted" * ("fit_gain" in result)
     rows.append(("mean", result["mean"]))
@@ -68,13 +68,14 @@ def run(arguments: list[str]) -> None:
         for path in (Path(FLAGS.save, name + suffix) for suffix in (".png", ".tif")):
             if identity(path) in originals or any(is_within(path, source) for source in sources):
                 raise InputError(f"{path} would be among the images; choose another --save folder")
-            _common.check_new(path, FLAGS.overwrite)
+            check_new(path, FLAGS.overwrite)
 
     def save(name: str, pixels: Any) -> None:
         check(name)
         image = as_image(pixels, channels=None)
         is_plain = Role.BAND not in image.roles and pixels.dtype.name in ("uint8", "uint16")
-        write_picture(Path(FLAGS.save, name + (".png" if is_plain else ".tif")), Picture(image))
+        path = Path(FLAGS.save, name + (".png" if is_plain else ".tif"))
+        write_picture(path, Picture(image), overwrite=FLAGS.overwrite)
 
     if FLAGS.save:
         for plane in planes.named_planes(images, planes.Reading(FLAGS.axes, channels=1)):

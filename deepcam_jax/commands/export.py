@@ -12,8 +12,9 @@ from typing import Any
 
 from absl import flags
 
+from deepcam_jax._files import check_new, write_bytes
 from deepcam_jax.commands import _common
-from deepcam_jax.errors import InputError
+from deepcam_jax.errors import InputError, naming
 
 _LOG = logging.getLogger(__name__)
 _FOR_PACKAGES = ("name", "author", "license", "range", "like", "axes")
@@ -25,7 +26,7 @@ flags.DEFINE_integer("channels", None, "3 or 1, for a graph of RGB or gray.", fl
 flags.DEFINE_bool("stacks", False, "For microscope: take stacks, and not lone frames.", FLAGS)
 flags.DEFINE_string("name", None, "A package's name. By default it is the file's.", FLAGS)
 flags.DEFINE_multi_string("author", [], "A package's author. Repeat it for several.", FLAGS)
-flags.DEFINE_string("license", None, "A package's licence, such as CC-BY-4.0.", FLAGS)
+flags.DEFINE_string("license", None, "A package's licence. By default CC-BY-NC-ND-4.0.", FLAGS)
 flags.DEFINE_list("range", None, "black,white of the data that a package will get.", FLAGS)
 flags.DEFINE_string("like", None, "An image, whose range and noise a package will expect.", FLAGS)
 _common.define_axes(FLAGS)
@@ -39,7 +40,7 @@ def _package(model: Any, out: Path) -> bytes:
     if FLAGS.like and FLAGS.range:
         raise InputError("give either --like or --range")
     if FLAGS.like:
-        with _common.naming(Path(FLAGS.like)):
+        with naming(Path(FLAGS.like)):
             taken = intake.like(model, read_picture(FLAGS.like).with_axes(FLAGS.axes))
     else:
         ends = _common.value_range(FLAGS)
@@ -47,6 +48,8 @@ def _package(model: Any, out: Path) -> bytes:
     credits = bioimageio.Credits(FLAGS.name or f"DeepCAM {out.stem}", FLAGS.author, FLAGS.license)
     content = bioimageio.to_package(taken, credits, FLAGS.channels)
     _LOG.info("the package takes %s", taken.words + "; see --like" * taken.model.measures_noise)
+    if FLAGS.license is None:
+        _LOG.info("its licence is %s; --license names another", bioimageio.DEFAULT_LICENSE)
     return content
 
 
@@ -60,20 +63,16 @@ def run(arguments: list[str]) -> None:
         raise InputError(f"--{given[0]} is for a bioimage.io package, whose name ends in .zip")
     if FLAGS.channels is not None and (suffix == ".glsl" or FLAGS.channels < 1):
         raise InputError("--channels takes 1 or more, and is for ONNX; a shader hooks luma")
-    _common.check_new(out, FLAGS.overwrite)
+    check_new(out, FLAGS.overwrite)
     from deepcam_jax import load
-    from deepcam_jax._files import write_bytes
     from deepcam_jax.export.onnx_graph import for_export, to_onnx
     from deepcam_jax.export.shader import to_shader
 
     model = for_export(load(FLAGS.model, FLAGS.scale), FLAGS.stacks)
-    if suffix == ".zip":
-        write_bytes(out, _package(model, out))
+    if suffix == ".glsl":
+        content = to_shader(model).encode()
     else:
-        write_bytes(
-            out,
-            to_shader(model).encode()
-            if suffix == ".glsl"
-            else to_onnx(model, FLAGS.channels, FLAGS.stacks),
-        )
+        is_zip = suffix == ".zip"
+        content = _package(model, out) if is_zip else to_onnx(model, FLAGS.channels, FLAGS.stacks)
+    write_bytes(out, content, FLAGS.overwrite)
     print(out)

@@ -2,8 +2,8 @@
 
 usage: deepcam fetch [NAME ...] [--out DIR] [--mirror URL]
 
-The names are T91, Set5 and Set14, which are the default, and Set12, Train400, CID22 and PolyU.
-PolyU is for non-commercial use only.
+The names are T91, Set5 and Set14, which are the default, and Set12, Train400, CID22, PolyU, W2S
+and FMD. PolyU is for non-commercial use only.
 """
 
 from pathlib import Path

@@ -8,7 +8,9 @@ from typing import Any
 
 from absl import flags
 
+from deepcam_jax._files import check_distinct, check_new
 from deepcam_jax.commands import _cache, _common
+from deepcam_jax.errors import printable
 
 FLAGS = flags.FlagValues()
 _common.define_model(FLAGS)
@@ -58,16 +60,15 @@ def _summary(model: Any, features: list[Any]) -> str:
         lines.append(f"{layer + 1:<10}{shape:>10}{ipad:6}{cad:6}{shares[0]:>13}{shares[1]:>12}")
     lines.append(f"{'synthesis':10}{'x'.join(map(str, sizes.synthesis_shape[1:])):>10}")
     for run in model.provenance:
-        lines.append(f"made by: {_common.printable(run.get('command'))}")
+        lines.append(f"made by: {printable(run.get('command'))}")
         if changes := describe_changes(run):
-            lines.append(f"    with, from Python: {_common.printable(changes)}")
+            lines.append(f"    with, from Python: {printable(changes)}")
     return "\n".join(lines)
 
 
 def run(arguments: list[str]) -> None:
     _cache.cache_compilations()
     from deepcam_jax.inference import feature_maps
-    from deepcam_jax.jobs.targets import check_distinct
     from deepcam_jax.model.shipped import load, shipped_names
     from deepcam_jax.plots import convergence, dictionaries, features, style
     from deepcam_jax.runs.run_folder import read_history
@@ -91,7 +92,7 @@ def run(arguments: list[str]) -> None:
     for path in paths:
         if FLAGS.image:
             check_distinct(path, Path(FLAGS.image), "--out")
-        _common.check_new(path, FLAGS.overwrite)
+        check_new(path, FLAGS.overwrite)
     for path, figure in zip(paths, figures.values(), strict=True):
-        style.save_figure(figure, path)
+        style.save_figure(figure, path, FLAGS.overwrite)
         print(path)

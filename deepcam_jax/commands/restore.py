@@ -19,4 +19,4 @@ _pictures.define_flags(FLAGS)
 
 
 def run(arguments: list[str]) -> int:
-    return _pictures.run(FLAGS, "restore", arguments, strength=FLAGS.strength)
+    return _pictures.run(FLAGS, "restore", arguments)

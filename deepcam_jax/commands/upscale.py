@@ -3,7 +3,7 @@
 usage: deepcam upscale IN... OUT [--model M] [--scale 2 | --width W | --height H]
 
 A file is written in the format of OUT's extension. Several files, or a folder, go into the folder
-OUT under their own names and formats. Outputs that exist are skipped, and inputs are never
+OUT under their own names and formats. Outputs that are up to date are skipped, and inputs are never
 overwritten.
 """
 
@@ -22,5 +22,4 @@ _pictures.define_flags(FLAGS)
 
 
 def run(arguments: list[str]) -> int:
-    size = {"scale": FLAGS.scale, "width": FLAGS.width, "height": FLAGS.height}
-    return _pictures.run(FLAGS, "upscale", arguments, **size)
+    return _pictures.run(FLAGS, "upscale", arguments)

@@ -18,7 +18,7 @@ from deepcam_jax.formats.families import unsupported
 from deepcam_jax.formats.listing import image_files
 from deepcam_jax.formats.stores import is_store
 
-DATA_SETS = ("T91", "Set5", "Set14", "Set12", "Train400", "CID22", "PolyU")
+DATA_SETS = ("T91", "Set5", "Set14", "Set12", "Train400", "CID22", "PolyU", "W2S", "FMD")
 
 Source = ArrayLike | Image.Image | PathLike
 Images = PathLike | Mapping[str, Source] | Iterable[Source]

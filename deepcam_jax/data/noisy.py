@@ -23,7 +23,7 @@ from deepcam_jax.images.noise_model import NoiseModel
 from deepcam_jax.images.ranges import Range
 from deepcam_jax.images.stacks import as_sample, sampled_indices
 from deepcam_jax.inference.plan import plan_for_slices
-from deepcam_jax.inference.upscaling import run
+from deepcam_jax.inference.running import run
 from deepcam_jax.model.context import middle_and_others
 from deepcam_jax.model.measured.steps import MEASURING, without_hot_pixels
 from deepcam_jax.model.parameters import Model
@@ -129,7 +129,7 @@ def _best_objective(noises: Sequence[NoiseModel]) -> tuple[str, str]:
 
 def _denoised(window: np.ndarray, model: Model) -> np.ndarray:
     """As `restore` gives [slices, height, width], but with nothing said."""
-    return run(plan_for_slices(model, window), is_checked=False).pixels
+    return run(plan_for_slices(model, window)).pixels
 
 
 def _restored(pieces: Sequence[Example], model: Model) -> Iterator[Example]:

@@ -1,4 +1,4 @@
-"""A model as a bioimage.io package, which Fiji, ilastik and QuPath open.
+"""A model as a bioimage.io package, for deepImageJ and QuPath.
 
 The description is written without bioimageio.spec, which works with only some releases of pydantic.
 The tests check it with that library.
@@ -31,6 +31,7 @@ _CITATION = {
     "Convolutional Dictionaries, 2020",
     "doi": "10.48550/arXiv.2002.00022",
 }
+DEFAULT_LICENSE = "CC-BY-NC-ND-4.0"  # of the usual ones, that which grants the least
 _FORMAT_VERSION = "0.5.10"
 _LEAST_SIDE, _LEAST_MEASURED_SIDE = 64, 128  # of a tile, within its halo
 _README = """# DeepCAM
@@ -43,6 +44,7 @@ It has {count:,} parameters, and was exported by deepcam_jax {version}.
 The test input is simulated. Before you rely on an output, compare it with the raw data.
 """
 _Entry = dict[str, Any]
+_NOT_IN_YAML = "[\x7f-\x9f\u2028\u2029\ud800-\udfff\ufeff\ufffe\uffff]"
 
 
 class Credits(NamedTuple):
@@ -101,12 +103,15 @@ def _tensors(intake: Intake, *channels: int) -> tuple[_Entry, _Entry]:
     before, after = map(_leading_axes, channels)
     for name, (halo, least, step, scale) in axes.items():
         said = {"type": "space", "id": name}
-        before.append(said | {"size": {"min": least, "step": step}, "scale": scale})
-        after.append(said | {"size": {"tensor_id": "raw", "axis_id": name}, "halo": halo * scale})
+        # The specification enlarges by the ratio of the two scales, and deepImageJ by the output's.
+        before.append(said | {"size": {"min": least, "step": step}, "scale": scale**2})
+        size = {"tensor_id": "raw", "axis_id": name}
+        after.append(said | {"size": size, "halo": halo * scale, "scale": scale})
     ((black,), (white,)), ((new_black,), (new_white,)) = intake.inputs, intake.outputs
 
-    def scaling(gain: float, offset: float) -> list[_Entry]:
-        entry = {"id": "scale_linear", "kwargs": {"gain": gain, "offset": offset}}
+    def scaling(gain: float, offset: float, count: int) -> list[_Entry]:
+        along = {"axis": "channel", "gain": [gain] * count, "offset": [offset] * count}
+        entry = {"id": "scale_linear", "kwargs": along}  # QuPath takes only lists
         return [
             {"id": "ensure_dtype", "kwargs": {"dtype": "float32"}},
             *[entry] * ((gain, offset) != (1, 0)),
@@ -114,8 +119,8 @@ def _tensors(intake: Intake, *channels: int) -> tuple[_Entry, _Entry]:
 
     # There is one mode for all axes, and the ends of a stack matter more than a plane's edges.
     inputs = {"id": "raw", "axes": before} | ({"pad": {"mode": "reflect"}} if count else {})
-    inputs["preprocessing"] = scaling(1 / (white - black), -black / (white - black))
-    undoing = scaling(new_white - new_black, new_black)
+    inputs["preprocessing"] = scaling(1 / (white - black), -black / (white - black), channels[0])
+    undoing = scaling(new_white - new_black, new_black, channels[1])
     return inputs, {"id": "restored", "axes": after, "postprocessing": undoing}
 
 
@@ -124,14 +129,20 @@ def _credited(credits: Credits) -> _Entry:
         raise InputError(f"a package's name needs 5 to 128 characters, unlike {credits.name!r}")
     if bad := [one for one in credits.authors if not one.strip() or re.search(r"[/\\]", one)]:
         raise InputError(f"{bad[0]!r} cannot be an author; give a name without slashes")
-    said: _Entry = {"name": name, "cite": [_CITATION]}
-    if credits.authors:
-        said["authors"] = [{"name": one} for one in credits.authors]
+    # The Java readers need an author and a licence.
+    authors = [{"name": author} for author in credits.authors or ["deepcam_jax"]]
+    said: _Entry = {
+        "name": name,
+        "cite": [_CITATION],
+        "authors": authors,
+        "license": DEFAULT_LICENSE,
+    }
     if credits.license is not None:
         licenses = require("packaging.licenses", "a bioimage.io package", "export")
+        said["license"] = ""
         with contextlib.suppress(licenses.InvalidLicenseExpression):
             said["license"] = licenses.canonicalize_license_expression(credits.license)
-        if not re.fullmatch(r"(?!LicenseRef)[\w.-]+", said.get("license", "")):
+        if not re.fullmatch(r"(?!LicenseRef)[\w.-]+", said["license"]):
             cure = "name one as SPDX does, such as CC-BY-4.0"
             raise InputError(f"unknown licence {credits.license!r}; {cure}")
     return said
@@ -170,6 +181,7 @@ def to_package(intake: Intake, credits: Credits, channels: int | None = None) ->
         "weights": {"onnx": weights | {"opset_version": OPSET}},
     }
     as_yaml = json.dumps(description, indent=1, ensure_ascii=False)  # which JSON is
+    as_yaml = re.sub(_NOT_IN_YAML, lambda found: f"\\u{ord(found[0]):04x}", as_yaml)
     readme = _README.format(
         summary=summary, count=model.parameter_count, version=deepcam_jax.__version__
     )

@@ -1,21 +1,23 @@
-"""What the formats of microscopes all say of a picture: the size of a pixel, and its channels."""
+"""The calibration of an image: the size of a pixel along each axis, and its channels."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
-from deepcam_jax.formats.metadata import METRES_AN_INCH
-from deepcam_jax.formats.picture import Annotation, Picture
-
-METRES = {"picometer": 1e-12, "angstrom": 1e-10, "nanometer": 1e-9, "micrometer": 1e-6}
-METRES |= {"millimeter": 1e-3, "centimeter": 1e-2, "inch": METRES_AN_INCH, "meter": 1.0}
-_TIMES = "nanosecond", "microsecond", "millisecond", "second", "minute", "hour", "day"
-_SYMBOLS = "pm", "Å", "nm", "µm", "mm", "cm", "in", "m", "ns", "µs", "ms", "s", "min", "h", "d"
-SYMBOLS = dict(zip((*METRES, *_TIMES), _SYMBOLS, strict=True))  # OME-Zarr's names, and OME-TIFF's
-_SPELLINGS = {symbol: name for name, symbol in SYMBOLS.items()} | {name: name for name in SYMBOLS}
+_PREFIXES = {"kilo": "k", "hecto": "h", "": "", "deci": "d", "centi": "c", "milli": "m"}
+_PREFIXES |= {"micro": "µ", "nano": "n", "pico": "p", "femto": "f"}
+_POWERS = (3, 2, 0, -1, -2, -3, -6, -9, -12, -15)
+METRES = {f"{name}meter": 10.0**power for name, power in zip(_PREFIXES, _POWERS, strict=True)}
+METRES |= {"angstrom": 1e-10, "inch": 0.0254}
+# OME-Zarr's name for each unit, and OME-TIFF's.
+SYMBOLS = {
+    name + x: symbol + x[0] for name, symbol in _PREFIXES.items() for x in ("meter", "second")
+}
+SYMBOLS |= {"angstrom": "Å", "inch": "in", "minute": "min", "hour": "h", "day": "d"}
+_SPELLINGS = {symbol: name for name, symbol in SYMBOLS.items()}
 _SPELLINGS |= dict.fromkeys(("micron", "microns", "um", "μm", "\\u00B5m"), "micrometer")
 _SPELLINGS |= {"\\u00C5": "angstrom", "sec": "second", "msec": "millisecond", "hr": "hour"}
+_SPELLINGS |= {x: name for name in SYMBOLS for x in (name, name + "s", name.replace("ter", "tre"))}
 
 
 class Spacing(NamedTuple):
@@ -31,13 +33,18 @@ class Spacing(NamedTuple):
         return self._replace(step=step, start=self.start + (step - self.step) / 2)
 
 
+def unit_name(spelling: str | None) -> str | None:
+    """OME-Zarr's name for a unit, however a file spells it; or None if it is no known unit."""
+    return _SPELLINGS.get(str(spelling))
+
+
 def spacings(**axes: tuple[Any, ...]) -> dict[str, Spacing]:
     """From a file's (step, unit) or (step, unit, start) by axis, less those that it left unset."""
-    found = {}
-    for axis, (step, unit, *start) in axes.items():
-        if 0 < abs(float(step or 0)) < math.inf and unit in _SPELLINGS:
-            found[axis] = Spacing(abs(float(step)), _SPELLINGS[unit], *map(float, start))
-    return found
+    return {
+        axis: Spacing(abs(float(step)), unit_name(unit), *map(float, start))
+        for axis, (step, unit, *start) in axes.items()
+        if 0 < abs(float(step or 0)) < math.inf and unit_name(unit)
+    }
 
 
 class Channel(NamedTuple):
@@ -45,34 +52,20 @@ class Channel(NamedTuple):
     color: str | None = None  # as RRGGBB
 
 
-@dataclasses.dataclass(frozen=True)
-class Calibration(Annotation):
-    """Each format of data stores it in its own way."""
+class Calibration(NamedTuple):
+    """What every format of microscope data can store, each in its own way."""
 
-    axes: Mapping[str, Spacing] = dataclasses.field(default_factory=dict)
+    axes: Mapping[str, Spacing] = {}
     channels: tuple[Channel, ...] = ()
     title: str | None = None
-    home = None
 
     @property
-    def name(self) -> str:
-        return "the calibration" if any(one.unit for one in self.axes.values()) else ""
-
-    @classmethod
-    def of(cls, picture: Picture) -> Self:
-        """That of a picture, with a channel for each along C or with none."""
-        found = next((one for one in picture.annotations if isinstance(one, cls)), cls())
-        count = dict(zip(picture.image.axes, picture.pixels.shape, strict=True)).get("C", 1)
-        return found if len(found.channels) == count else dataclasses.replace(found, channels=())
+    def has_units(self) -> bool:
+        return any(spacing.unit for spacing in self.axes.values())
 
     def resampled(self, down: float, across: float) -> Self:
         factors = {"Y": down, "X": across}
-        axes = {axis: one.finer(factors.get(axis, 1)) for axis, one in self.axes.items()}
-        return dataclasses.replace(self, axes=axes)
+        return self._replace(axes={k: x.finer(factors.get(k, 1)) for k, x in self.axes.items()})
 
     def relabelled(self, letters: Mapping[str, str]) -> Self:
-        axes = {letters[axis]: one for axis, one in self.axes.items() if axis in letters}
-        return dataclasses.replace(self, axes=axes)
-
-    def portable(self, picture: Picture) -> Self:
-        return self
+        return self._replace(axes={letters.get(axis, axis): x for axis, x in self.axes.items()})

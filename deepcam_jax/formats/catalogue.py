@@ -34,7 +34,7 @@ def written_suffixes() -> list[str]:
 
 
 def suffix_of(path: Path) -> str:
-    """The extension in lower case, which for a zipped store has two parts."""
+    """The extension in lower case, which has two parts in .zarr.zip and .nii.gz."""
     both = "".join(path.suffixes[-2:]).lower()
     return both if both in by_suffix() else path.suffix.lower()
 
@@ -42,6 +42,10 @@ def suffix_of(path: Path) -> str:
 def named(path: Path) -> Format | None:
     """The format that a name suggests."""
     return by_suffix().get(suffix_of(path))
+
+
+def is_ome_tiff(path: Path) -> bool:
+    return path.name.lower().endswith((".ome.tif", ".ome.tiff", ".ome.btf"))
 
 
 def bare(path: Path) -> Path:

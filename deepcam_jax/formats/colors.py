@@ -46,17 +46,22 @@ def profile_channels(profile: bytes | None) -> int | None:
     return {b"GRAY": 1, b"RGB ": 3, b"CMYK": 4}.get((profile or b"")[16:20])
 
 
+def is_coarse_jpeg(image: Image.Image) -> bool:
+    """Whether its luma is quantised more coarsely than by libjpeg at about quality 94."""
+    return bool(np.mean(getattr(image, "quantization", {}).get(0, 0)) > 7)
+
+
 def from_pillow(image: Image.Image) -> Picture:
     """The colours of an image in any of Pillow's modes, with its ICC profile."""
-    profile = image.info.get("icc_profile")
+    profile, is_lossy = image.info.get("icc_profile"), is_coarse_jpeg(image)
     if image.mode == "CMYK":
-        return from_cmyk(np.asarray(image), profile)
-    if image.mode[0] in "IF":
-        return Picture.of(np.asarray(image), icc_profile=profile)
+        return from_cmyk(np.asarray(image), profile).replace(is_lossy=is_lossy)
     is_gray = image.mode in ("1", "L", "LA", "La")
     if image.mode in ("P", "PA") and profile_channels(profile) != 3:
         palette = np.reshape(image.getpalette() or [], (-1, 3))
         is_gray = bool((palette == palette[:, :1]).all())
     mode = ("L" if is_gray else "RGB") + "A" * image.has_transparency_data
-    pixels = np.asarray(image if image.mode == mode else image.convert(mode))
-    return Picture.of(pixels, icc_profile=profile)
+    pixels = np.asarray(
+        image if image.mode[0] in "IF" or image.mode == mode else image.convert(mode)
+    )
+    return Picture.of(pixels, icc_profile=profile, is_lossy=is_lossy)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.picture import Picture
@@ -31,7 +31,7 @@ class Capacity(NamedTuple):
     gray: bool = True
     metadata: Mapping[str, float] = {}  # the fields of a `Picture` it keeps, with the most bytes
     dpi: tuple[float, float] | None = None  # the least and the greatest, if it keeps one
-    data: bool = False  # whether it holds series, stacks, bands and annotations
+    data: bool = False  # whether it holds series, stacks, bands and a calibration
 
 
 def unlimited(*fields: str) -> dict[str, float]:
@@ -46,15 +46,13 @@ class Stage(NamedTuple):
     is_local: bool = False  # it runs where the command does
 
 
-class Filling(NamedTuple):
+class RegionWriter(NamedTuple):
     """How a format is written region by region. Of the picture's pixels, only the shape is used."""
 
     # (path, picture, the shape of each series' blocks) makes the file, and returns any notes.
     create: Callable[[Path, Picture, Sequence[tuple[int, ...]]], Sequence[str]]
     arrays: Callable[[Path, Picture], Sequence[Any]]  # for each series, one to slice and assign to
-    stages: Callable[[Path, Picture], Iterable[Stage]] = (
-        lambda path, picture: ()
-    )  # what then remains
+    stages: Callable[[Path, Picture], Iterable[Stage]]  # what remains once those are filled
 
 
 class Format(NamedTuple):
@@ -68,22 +66,12 @@ class Format(NamedTuple):
     holds: Capacity = Capacity()
     is_ambiguous: bool = False  # other files can start in the same way, so the extension must agree
     takes_path: bool = False  # `read` is given that, and not an open file
-    filling: Filling | None = None
+    by_region: RegionWriter | None = None
     stand_in: str = ".png"  # the ending of its outputs, if it is not written
-
-    @classmethod
-    def of_a_maker(
-        cls, name: str, suffix: str, signature: bytes, read: Callable[[Path, int], Picture]
-    ) -> Self:
-        """A microscope's own format, whose outputs are OME-TIFF."""
-        holds = Capacity(data=True)
-        return cls(
-            name, (suffix,), signature, read, None, holds, takes_path=True, stand_in=".ome.tif"
-        )
 
     @property
     def is_written(self) -> bool:
-        return bool(self.write or self.filling)
+        return bool(self.write or self.by_region)
 
 
 def check_size(width: int, height: int, max_pixels: int, slices: int = 1, bands: int = 1) -> None:

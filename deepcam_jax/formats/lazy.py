@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from deepcam_jax.images import slices
 
 Key = tuple[int | slice, ...]
+_READING = threading.RLock()  # the series of a file share one position in it
 
 
 @contextlib.contextmanager
@@ -49,7 +51,7 @@ class LazyArray:
         stored[self.row_axis], count = parts.shape[self.row_axis], self.stack_ndim
         for place in np.ndindex(parts.shape[:count]):
             index = slices.flat(self.shape[:count], map(range.__getitem__, ranges, place))
-            with at(f"slice {index + 1}" if count else f"rows {rows.start} to {rows.stop}"):
+            with _READING, at(f"slice {index + 1}" if count else f"rows from {rows.start}"):
                 parts[place] = self.read(index, rows).reshape(stored[count:])[*within[count:]]
         return parts.reshape(shape)
 

@@ -1,10 +1,12 @@
 """Finds the image files in a folder."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats import catalogue, stores
+from deepcam_jax.formats.families.tiff import ome
 
 CHECK_SUFFIX = ".check.png"  # of the figures beside outputs, which are no images to work on
 _OF_OTHER_FILES_TOO = (".map", ".rec", ".st", ".ali")
@@ -33,4 +35,19 @@ def image_files(folder: Path) -> list[Path]:
         found += filter(_is_image, (Path(root, name) for name in names if not name.startswith(".")))
     if not found:
         raise InputError(f"{folder} holds no images, such as PNGs, JPEGs or TIFFs")
-    return sorted(found)
+    return one_of_each_set(sorted(found))
+
+
+def files_of(path: Path) -> list[Path]:
+    """The files that hold an image: one, unless it belongs to a set of OME-TIFFs."""
+    return ome.files_of_set(path) if catalogue.is_ome_tiff(path) else [path]
+
+
+def one_of_each_set(paths: Iterable[Path]) -> list[Path]:
+    """Without the files whose image an earlier one gives too."""
+    kept, seen = [], set[Path]()
+    for path in paths:
+        if path not in seen:
+            kept.append(path)
+            seen.update(files_of(path))
+    return kept

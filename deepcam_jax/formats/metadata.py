@@ -104,7 +104,7 @@ def _exif_dpi(exif: Image.Exif) -> tuple[float, float] | None:
     return sane_dpi([factor * float(one) for one in densities])
 
 
-def settled(picture: Picture, orientation: int | None = None) -> Picture:
+def apply_orientation(picture: Picture, orientation: int | None = None) -> Picture:
     """Upright, with only the metadata that stays true. A format may give its own `orientation`."""
     said = _XMP_ORIENTATION.search(picture.xmp or b"")
     turn, dpi, fresh = int(said[1]) if said else 1, sane_dpi(picture.dpi), None
@@ -122,12 +122,13 @@ def settled(picture: Picture, orientation: int | None = None) -> Picture:
     return upright(picture, orientation or turn)
 
 
-def decoded(text: bytes) -> str:
-    """Text whose encoding its format does not fix."""
-    try:
-        return text.decode()
-    except UnicodeDecodeError:
-        return text.decode("latin-1")
+def as_text(content: bytes) -> str:
+    """UTF-8. Any other bytes are carried along, and `as_bytes` gives them back."""
+    return content.decode(errors="surrogateescape")
+
+
+def as_bytes(text: str) -> bytes:
+    return text.encode(errors="surrogateescape")
 
 
 def color_code_points(primaries: int, transfer: int) -> dict[bytes, bytes]:

@@ -1,15 +1,43 @@
-"""A calibration in OME's XML, and back."""
+"""Writes and reads a calibration as OME-XML, which OME-TIFF and OME-Zarr both use."""
 
 import math
 import re
-from xml.etree import ElementTree
+from collections.abc import Mapping
+from xml.etree.ElementTree import Element, SubElement
 
-from deepcam_jax.formats.calibration import SYMBOLS, Calibration, Channel, Spacing, spacings
+import numpy as np
+
+from deepcam_jax.formats.calibration import METRES, SYMBOLS, Calibration, Channel, spacings
 from deepcam_jax.formats.picture import Picture
+from deepcam_jax.images.image import Image
 
-_NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
-TYPES = {"float32": "float", "float64": "double"}
+
+
+def stored_type(dtype: np.dtype) -> np.dtype:
+    """OME has no half floats."""
+    return np.dtype(np.float32) if dtype == np.float16 else dtype
+
+
+def type_name(dtype: np.dtype) -> str:
+    return {"float16": "float", "float32": "float", "float64": "double"}.get(dtype.name, dtype.name)
+
+
+def letters(image: Image, known: str) -> dict[str, int] | None:
+    """The position of each `known` axis, or None if there are too many.
+
+    Any other axis of several entries takes the first free one of Z, T and C. Colours take C.
+    """
+    shape = image.pixels.shape
+    places = {axis: index for index, axis in enumerate(image.axes) if axis in known}
+    for index, axis in enumerate(image.axes):
+        if axis not in known and shape[index] > 1:
+            choices = "C" if axis == "S" else "ZTC"
+            if not (free := [x for x in choices if x not in places or shape[places[x]] == 1]):
+                return None
+            places[free[0]] = index
+    return places
 
 
 def _text(value: str) -> str:
@@ -17,55 +45,44 @@ def _text(value: str) -> str:
     return re.sub("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", " ", str(value))
 
 
-def _channel(channel: Channel) -> dict[str, str]:
-    said = {"Name": _text(channel.name)} if channel.name else {}
-    if re.fullmatch("[0-9A-Fa-f]{6}", channel.color or ""):
-        said["Color"] = str(int.from_bytes(bytes.fromhex(f"{channel.color}FF"), signed=True))
-    return said
-
-
-def _add_image(root: ElementTree.Element, picture: Picture, order: str) -> None:
-    image, calibration, number = picture.image, Calibration.of(picture), len(root)
-    sides = dict.fromkeys("XYZCTS", 1) | dict(zip(image.axes, image.pixels.shape, strict=True))
-    stack = dict.fromkeys(axis for axis in "TZC" + order if axis in "TZC" and axis not in order)
-    stack |= dict.fromkeys(axis for axis in order if axis in "TZC")
-    said = {f"Size{axis}": str(sides[axis]) for axis in "XYZT"}
-    said |= {"SizeC": str(sides["C"] * sides["S"]), "DimensionOrder": "XY" + "".join(stack)[::-1]}
-    said["Type"], position = TYPES.get(image.dtype.name, image.dtype.name), dict[str, str]()
-    for axis, key in _STEPS.items():
-        step, unit, start = calibration.axes.get(axis, Spacing())
-        if unit in SYMBOLS and 0 < step < math.inf:
-            said |= {key: repr(step), f"{key}Unit": SYMBOLS[unit]}
+def add_image(root: Element, picture: Picture, stored: Mapping[str, int]) -> Element:
+    """Describes a series whose axes are `stored` in this order and size. Returns its Pixels."""
+    sides, number = dict.fromkeys("XYZCTS", 1) | dict(stored), len(root)
+    order = "".join(x for x in dict.fromkeys([*reversed(list(stored)), *"CZT"]) if x in "CZT")
+    sizes = {f"Size{axis}": str(sides[axis]) for axis in "XYZT"}
+    sizes |= {"SizeC": str(sides["C"] * sides["S"]), "DimensionOrder": "XY" + order}
+    sizes["Type"], position = type_name(picture.image.dtype), dict[str, str]()
+    for axis, (step, unit, start) in picture.calibration.axes.items():
+        is_fitting = unit in SYMBOLS and (unit in METRES) == (axis != "T")
+        if axis in _STEPS and is_fitting and 0 < step < math.inf:
+            sizes |= {_STEPS[axis]: repr(step), f"{_STEPS[axis]}Unit": SYMBOLS[str(unit)]}
             if start and axis != "T":
-                position |= {f"Position{axis}": repr(start), f"Position{axis}Unit": SYMBOLS[unit]}
-    named = {"Name": _text(calibration.title)} if calibration.title else {}
-    parent = ElementTree.SubElement(root, "Image", named, ID=f"Image:{number}")
-    pixels = ElementTree.SubElement(parent, "Pixels", said, ID=f"Pixels:{number}")
-    for index, channel in enumerate(calibration.channels or [Channel()] * sides["C"]):
-        own = {"ID": f"Channel:{number}:{index}", "SamplesPerPixel": str(sides["S"])}
-        ElementTree.SubElement(pixels, "Channel", own | _channel(channel))
-    ElementTree.SubElement(pixels, "MetadataOnly")
+                position[f"Position{axis}"] = repr(start)
+                position[f"Position{axis}Unit"] = SYMBOLS[str(unit)]
+    title = {"Name": _text(picture.calibration.title)} if picture.calibration.title else {}
+    image = SubElement(root, "Image", title, ID=f"Image:{number}")
+    pixels = SubElement(image, "Pixels", sizes, ID=f"Pixels:{number}")
+    channels = picture.channels if len(picture.channels) == sides["C"] else [Channel()] * sides["C"]
+    for index, (name, color) in enumerate(channels):
+        channel = SubElement(pixels, "Channel", {"Name": _text(name)} if name else {})
+        channel.attrib |= {"ID": f"Channel:{number}:{index}", "SamplesPerPixel": str(sides["S"])}
+        if re.fullmatch("[0-9A-Fa-f]{6}", color or ""):
+            channel.set("Color", str(int.from_bytes(bytes.fromhex(f"{color}FF"), signed=True)))
+    SubElement(pixels, "MetadataOnly")
     if position:
-        ElementTree.SubElement(pixels, "Plane", position, TheZ="0", TheT="0", TheC="0")
+        SubElement(pixels, "Plane", position, TheZ="0", TheT="0", TheC="0")
+    return pixels
 
 
-def described(picture: Picture, order: str | None = None) -> str:
-    """An Image for each series, whose planes are stored in this `order` of axes, or in its own."""
-    root = ElementTree.Element("OME", xmlns=_NAMESPACE)
-    for one in picture.series:
-        _add_image(root, one, order or one.image.axes)
-    return ElementTree.tostring(root, "unicode")
-
-
-def calibration_of(image: ElementTree.Element) -> Calibration:
+def calibration_of(image: Element) -> Calibration:
     """From an Image whose tags have no namespace."""
     pixels, steps = image.findall("Pixels")[0], {}
     for axis, key in _STEPS.items():
         steps[axis] = pixels.get(key), pixels.get(f"{key}Unit", "s" if axis == "T" else "µm")
 
-    def channel(said: ElementTree.Element) -> Channel:
-        is_colored = re.fullmatch(r"-?\d+", color := said.get("Color", ""))
-        return Channel(said.get("Name"), f"{int(color) % 2**32:08X}"[:6] if is_colored else None)
+    def channel(element: Element) -> Channel:
+        is_colored = re.fullmatch(r"-?\d+", color := element.get("Color", ""))
+        return Channel(element.get("Name"), f"{int(color) % 2**32:08X}"[:6] if is_colored else None)
 
     channels = tuple(map(channel, pixels.iterfind("Channel")))
     return Calibration(spacings(**steps), channels, image.get("Name"))

@@ -1,48 +1,23 @@
 """An image, with what its file said about it."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, Protocol, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from deepcam_jax.errors import InputError
+from deepcam_jax.formats.calibration import Calibration, Channel
 from deepcam_jax.images import holes
 from deepcam_jax.images.image import ALL, Image, Roles
 
 
-class Annotation(Protocol):
-    """Something that only a format of data can say of a picture, such as where it lies on a map."""
+class Native(NamedTuple):
+    """Metadata that only its own format can store. That format's writer brings it up to date."""
 
-    @property
-    def name(self) -> str:
-        """What a format of pictures would lack without it, if anything."""
-
-    @property
-    def home(self) -> str | None:
-        """The one format that can store it whole, or None if every format of data can."""
-        return "TIFF"
-
-    @property
-    def rest(self) -> str:
-        """What another format of data would lack, though it had the `portable` part."""
-        return self.name
-
-    def portable(self, picture: "Picture") -> "Annotation | None":
-        """The part that every format of data can store."""
-        return None
-
-    def resampled(self, down: float, across: float) -> Self:
-        """For the same scene with this many times the rows and the columns. By default, itself."""
-        return self
-
-    def relabelled(self, letters: Mapping[str, str]) -> Self:
-        """For planes that lie along other axes, which have these new letters."""
-        return self
-
-    def tiff_options(self, picture: "Picture") -> dict[str, Any]:
-        """The arguments of `tifffile.imwrite` that store it."""
-        return {}
+    format: str
+    names: Sequence[str]  # what an output in another format would lack
+    content: Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,7 +35,10 @@ class Picture:
     xmp: bytes | None = None
     iptc: bytes | None = None  # the IIM records
     texts: tuple[tuple[str, str], ...] = ()  # by keyword; that of a JPEG or a GIF is "Comment"
-    annotations: tuple[Annotation, ...] = ()
+    calibration: Calibration = dataclasses.field(default_factory=Calibration)
+    native: Native | None = None
+    zoom: tuple[float, float] = (1, 1)  # down and across, since `native` was read
+    dialect: str | None = None  # to write: "OME" for a TIFF, or a version of OME-Zarr
     no_data: float | None = None  # the stored value of pixels that hold no measurement
     is_lossy: bool = False  # the file says that compression has removed detail
     other_series: tuple[Self, ...] = ()  # the pictures that follow this one in its file
@@ -78,11 +56,23 @@ class Picture:
     def series(self) -> tuple[Self, ...]:
         return self, *self.other_series
 
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        """The name and the colour of each entry along C, or none if they are not known."""
+        channels = self.calibration.channels
+        return channels if len(channels) == self.image.sides.get("C", 1) else ()
+
+    @staticmethod
+    def joined(series: Iterable["Picture"], *notes: str) -> "Picture":
+        """The pictures of one file, as the first with the others behind it."""
+        first, *others = series
+        return first.replace(other_series=tuple(others)).noting(*notes)
+
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
     def noting(self, *notes: str) -> Self:
-        return self.replace(notes=(*self.notes, *notes))
+        return self.replace(notes=(*self.notes, *filter(None, notes)))
 
     def filled_plane(self, index: int = 0, rows: slice = ALL, columns: slice = ALL) -> np.ndarray:
         """One plane, with any holes filled from their neighbours."""
@@ -95,9 +85,10 @@ class Picture:
             image, old = Image.of(self.pixels, axes), self.image.axes
             if [*map(image.axes.find, "YX")] == [*map(old.find, "YX")]:
                 return self.replace(image=image)
-            letters = dict(zip(old, image.axes, strict=True))
-            annotations = tuple(one.relabelled(letters) for one in self.annotations)
-            return self.replace(image=image, annotations=annotations)
+            calibration = self.calibration.relabelled(dict(zip(old, image.axes, strict=True)))
+            lost = ", and ".join(self.native.names if self.native else ())
+            picture = self.replace(image=image, calibration=calibration, native=None)
+            return picture.noting(lost and f"with other rows and columns, it lacks {lost}")
         shape = tuple(self.pixels.shape)
         if self.image.axes[-3:] in ("QYX", "IYX") and 4 * shape[-1] <= min(32, *shape[-3:-1]):
             cause = f"its shape is {shape}, so its last axis may hold channels and not columns"
@@ -127,7 +118,8 @@ class Picture:
         return self.replace(
             image=image,
             dpi=self.dpi and (self.dpi[0] * across, self.dpi[1] * down),
-            annotations=tuple(one.resampled(down, across) for one in self.annotations),
+            calibration=self.calibration.resampled(down, across),
+            zoom=(self.zoom[0] * down, self.zoom[1] * across),
             icc_profile=self.icc_profile if is_alike else None,
             shown_as=self.shown_as if is_alike else None,
         )

@@ -5,6 +5,7 @@ import functools
 import io
 import itertools
 import re
+import sys
 import uuid
 import warnings
 from collections.abc import Iterator
@@ -18,7 +19,6 @@ from PIL import Image
 from deepcam_jax._files import PathLike, is_there
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats import catalogue, colors, stores
-from deepcam_jax.formats.families import jpeg
 from deepcam_jax.formats.interface import (
     MAX_PIXELS,
     Format,
@@ -74,6 +74,8 @@ def _cause(error: Exception) -> str:
         return str(error)
     if isinstance(error, MemoryError):
         return "there is too little memory to decode it"
+    if isinstance(error, RecursionError):
+        return f"its metadata is nested more deeply than the limit of {sys.getrecursionlimit():,}"
     if isinstance(error, OSError) and error.strerror and error.filename:
         return error.strerror
     detail = " ".join(str(error).split())[:200] or type(error).__name__
@@ -135,8 +137,9 @@ def read_picture(path: PathLike, max_pixels: int = MAX_PIXELS) -> Picture:
         return picture.replace(image=image._replace(pixels=pixels))
 
     with _naming(path):
-        first, *others = itertools.starmap(guarded, enumerate(_series(Path(path), max_pixels)))
-    return first.replace(other_series=tuple(others))
+        return Picture.joined(
+            itertools.starmap(guarded, enumerate(_series(Path(path), max_pixels)))
+        )
 
 
 def as_picture(
@@ -149,6 +152,5 @@ def as_picture(
     """An array, by `as_image`; or a Pillow image, with the colours that its file would give."""
     if not isinstance(image, Image.Image):
         return Picture(as_image(image, axes, channels, name, allows_holes))
-    tables, picture = getattr(image, "quantization", {}), colors.from_pillow(image)
-    checked = as_image(picture.pixels, axes, name=name)
-    return picture.replace(image=checked, is_lossy=bool(tables) and jpeg.is_coarse(tables[0]))
+    picture = colors.from_pillow(image)
+    return picture.replace(image=as_image(picture.pixels, axes, name=name))

@@ -1,7 +1,6 @@
 """A Zarr store is a folder, but counts as one file."""
 
-import hashlib
-import os
+import zipfile
 from pathlib import Path
 
 MARKS = ("zarr.json", ".zgroup", ".zarray")
@@ -11,20 +10,10 @@ def is_marked(folder: Path) -> bool:
     return any((folder / mark).is_file() for mark in MARKS)
 
 
+def folder_in(store: Path, group: str) -> Path | zipfile.Path:
+    """A folder of a store, which may be zipped."""
+    return zipfile.Path(store, f"{group}/".lstrip("/")) if store.is_file() else store / group
+
+
 def is_store(path: Path) -> bool:
     return path.is_dir() and (path.suffix.lower() == ".zarr" or is_marked(path))
-
-
-def stamp(path: Path) -> str:
-    """Changes when a file does, or anything in a store."""
-    digest = hashlib.sha256()
-    walked = (
-        sorted(os.walk(path, followlinks=True))
-        if path.is_dir()
-        else [(str(path.parent), [], [path.name])]
-    )
-    for folder, _, names in walked:
-        for name in sorted(names):
-            status = Path(folder, name).stat()
-            digest.update(repr((name, status.st_size, status.st_mtime_ns)).encode())
-    return digest.hexdigest()

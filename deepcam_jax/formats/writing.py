@@ -1,13 +1,14 @@
 """The one writer of image files. What a format cannot hold is refused, or left out with a note."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from deepcam_jax._files import PathLike, atomic
 from deepcam_jax.errors import InputError
-from deepcam_jax.formats import catalogue, colors
+from deepcam_jax.formats import catalogue, colors, metadata
 from deepcam_jax.formats.interface import Capacity, Format
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import color
@@ -55,15 +56,13 @@ def _left_out(picture: Picture, holds: Capacity) -> Iterator[tuple[str, Any, str
     if "texts" not in holds.metadata:
         room = holds.metadata.get("comment", 0)
         fitting = [one for one in picture.texts if one[0] == "Comment"]
-        kept = tuple(one for one in fitting if len(one[1].encode()) <= room)[:1]
+        kept = tuple(one for one in fitting if len(metadata.as_bytes(one[1])) <= room)[:1]
         if lost := [key for key, text in picture.texts if (key, text) not in kept]:
             yield "texts", kept, f"the text under {', '.join(map(repr, lost[:5]))}"
     if (dpi := picture.dpi) and not holds.dpi:
         yield "dpi", None, "the DPI"
     elif dpi and holds.dpi and np.not_equal(dpi, np.clip(dpi, *holds.dpi)).any():
         yield "dpi", None, f"a resolution of {max(dpi):g} DPI"
-    if not holds.data:
-        yield from (("annotations", (), one.name) for one in picture.annotations)
     if picture.no_data is not None and "no_data" not in holds.metadata:
         yield "no_data", None, f"the meaning of {picture.no_data:g} as no data"
 
@@ -76,22 +75,15 @@ def _as_one_plane(image: Image, holds: Capacity) -> Image:
     return Image.of(np.asarray(pixels if pixels.shape[2] > 1 else pixels[..., 0], image.dtype))
 
 
-def _translated(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
-    """With the target's own annotations, and the portable part of any others."""
-    own = [one for one in picture.annotations if one.home == target.name]
-    others = [one for one in picture.annotations if one.home != target.name]
-    # A description comes after the tags, and says more.
-    portable = [part for one in others if (part := one.portable(picture))][-1:]
-    picture = picture.replace(annotations=(*own, *portable), dpi=None if portable else picture.dpi)
-    return picture, [one.rest for one in others if one.home and one.rest]
-
-
 def _fitted(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
     holds, lost = target.holds, list[str]()
-    if holds.data:
-        picture, lost = _translated(picture, target)
-    else:
+    if not holds.data:
         picture = picture.replace(image=_as_one_plane(_shown(picture), holds), shown_as=None)
+        lost += ["the calibration"] * (picture.calibration.has_units and not picture.dpi)
+    elif picture.calibration.has_units and target.name != "TIFF":  # it says what the DPI does
+        picture = picture.replace(dpi=None)
+    if picture.native and picture.native.format != target.name:
+        picture, lost = picture.replace(native=None), [*lost, *picture.native.names]
     described, roles = colors.profile_channels(picture.icc_profile), picture.image.data_roles
     if described not in (None, len(roles)) and Role.BAND not in roles:
         picture = picture.replace(icc_profile=None)
@@ -102,26 +94,31 @@ def _fitted(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
     return picture, lost
 
 
-def fitted(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
+def fitted(picture: Picture, path: PathLike, target: Format) -> tuple[Picture, list[str]]:
     """The picture as a format can hold it, and a note on what is lost, if anything is."""
-    (first, *others), lacking = zip(*(_fitted(one, target) for one in picture.series), strict=True)
+    series, lacking = zip(*(_fitted(one, target) for one in picture.series), strict=True)
+    if target.name == "TIFF" and catalogue.is_ome_tiff(Path(path)):
+        series = tuple(one.replace(dialect="OME") for one in series)
     lost = ", and ".join(dict.fromkeys(name for names in lacking for name in names))
-    notes = [f"the {target.name} output lacks {lost}"] * bool(lost)
-    return first.replace(other_series=tuple(others)), notes
+    return Picture.joined(series), [f"the {target.name} output lacks {lost}"] * bool(lost)
 
 
 def write_picture(
-    path: PathLike, picture: Picture, format_name: str | None = None, quality: int | None = None
+    path: PathLike,
+    picture: Picture,
+    target: Format | None = None,
+    quality: int | None = None,
+    overwrite: bool = True,
 ) -> list[str]:
     """Writes atomically, by default in the format of the extension. Returns notes on what was lost.
 
     `quality`, from 1 to 100, is for the formats that can lose detail.
     """
-    target = catalogue.formats()[format_name] if format_name else catalogue.format_for(path)
+    target = target or catalogue.format_for(path)
     if target.write is None:
         cause = f"deepcam does not write {target.name}" + " for this" * target.is_written
         raise InputError(f"cannot write {path}: {cause}; write a .png")
     check_writable(path, target, picture, picture.image.size)
-    picture, notes = fitted(picture, target)
-    with atomic(path) as partial:
+    picture, notes = fitted(picture, path, target)
+    with atomic(path, overwrite) as partial:
         return [*notes, *(target.write(partial, picture, quality) or ())]

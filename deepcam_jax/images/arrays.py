@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import MOST_CHANNELS, SAMPLE_TYPES, Image, color_roles
+from deepcam_jax.images.regions import central
 
 
 def is_dask(array: object) -> bool:
@@ -40,9 +41,10 @@ def as_image(
         raise InputError(f"the shape of {name} is unknown; call its `compute_chunk_sizes` first")
     if pixels.dtype.kind == "U":
         raise InputError(f"{name} must be an array, not a path; read the file first")
+    if pixels.dtype.name in ("int64", "uint64") and hasattr(pixels, "astype"):
+        pixels = pixels.astype(np.float64)  # no sensor fills them, so their range says nothing
     if pixels.dtype.kind != "f" and pixels.dtype.name not in SAMPLE_TYPES:
-        cure = "use integers of up to 32 bits, or floats, by `astype`"
-        raise InputError(f"{name} has dtype {pixels.dtype}; {cure}")
+        raise InputError(f"{name} has dtype {pixels.dtype}; make it integers or floats by `astype`")
     if pixels.size == 0 or pixels.ndim < 2:
         raise InputError(f"{name} has shape {pixels.shape}, and needs rows and columns")
     is_expected = pixels.shape[2:] == (channels,)
@@ -61,3 +63,12 @@ def as_image(
     if not axes and (is_expected or not channels):
         return image._replace(roles=color_roles(len(image.roles), alpha=False))
     return image
+
+
+def check_alpha(image: Image) -> None:
+    """Refuses to take a noisy last channel for alpha, since it would be left as it is."""
+    last = image.plane(0, *central(image.size, 256))[..., -1].astype(float)
+    steps = np.diff(last, axis=1)
+    if image.has_alpha and np.sum(steps[:, 1:] * steps[:, :-1] < 0) > 0.05 * last.size:
+        cure = 'give axes="YXC" if it is a stain, or axes="YXS" if it is alpha'
+        raise InputError(f"the last channel of the image looks like noisy data; {cure}")

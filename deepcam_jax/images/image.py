@@ -71,6 +71,10 @@ class Image(NamedTuple):
         return np.dtype(self.pixels.dtype.name)  # in the machine's byte order
 
     @property
+    def sides(self) -> dict[str, int]:
+        return dict(zip(self.axes, self.pixels.shape, strict=True))
+
+    @property
     def channel_axis(self) -> str:
         return "S" if "S" in self.axes else "C" * ("C" in self.axes)
 

@@ -1,7 +1,6 @@
 """Says what a user should know of a finished output."""
 
 import logging
-import warnings
 
 import numpy as np
 
@@ -23,15 +22,6 @@ def in_output_units(plan: Plan, plane: np.ndarray) -> np.ndarray:
 
 @serial_numpy()
 def check(plan: Plan, output: Image, tally: storing.Tally) -> None:
-    image = plan.picture.image
-    if (
-        plan.restores_in_place
-        and (plan.model.measures_noise or plan.model.architecture.one_sided)
-        and image.has_alpha
-        and np.mean(np.diff(image.plane(0, slice(64))[..., -1]) != 0) > 0.7
-    ):
-        cause = f"the last channel of {plan.name} is taken for alpha, and is not denoised"
-        warnings.warn(f"{cause}; if it is a stain, give the axes, such as YXC", stacklevel=4)
     if 2 * tally.spared > tally.values:
         advice = "so little changes; see --model microscope"
         _LOG.info("%s has almost no white noise, %s", plan.name, advice)

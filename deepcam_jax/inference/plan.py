@@ -145,7 +145,9 @@ class Plan(NamedTuple):
             axis = slices.slice_axis(self.picture.image, context.axis)
             is_other = axis in "ZT" and axis != context.axis
             along = f"took neighbours along {axis}, not {context.axis} as in learning" * is_other
-        return used, took, along, self.type_note
+        rest = f"the model enlarges by {self.model.scale}, and bicubic resizing does the rest"
+        is_resized = self.size[1] > self.model.scale * self.picture.image.size[1]
+        return used, took, along, self.type_note, rest if is_resized else ""
 
 
 def _target_size(size: tuple[int, int], options: InferenceOptions) -> tuple[int, int] | None:

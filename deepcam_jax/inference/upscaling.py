@@ -8,26 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from PIL import Image
 
-from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import as_picture
 from deepcam_jax.images import regions
-from deepcam_jax.images.arrays import is_dask
-from deepcam_jax.inference import blocks, checking, storing
+from deepcam_jax.images.arrays import check_alpha, is_dask
+from deepcam_jax.inference import blocks, storing
 from deepcam_jax.inference.plan import InferenceOptions, ModelLike, Plan, checked, make_plan
+from deepcam_jax.inference.running import run
 from deepcam_jax.model.parameters import Model
 
 _LOG = logging.getLogger(__name__)
-
-
-def run(plan: Plan, is_checked: bool = True) -> Picture:
-    """The output in memory, with the metadata of its input."""
-    like = plan.blank_output(plan.size)
-    output = like._replace(pixels=np.empty(like.pixels.shape, like.dtype))
-    every = regions.blocks(blocks.grid_of(plan))
-    tallies = [blocks.fill(plan, block, regions.read(output, block)) for block in every]
-    if is_checked:
-        checking.check(plan, output, storing.Tally.total(tallies))
-    return plan.picture.resampled(output)
 
 
 def run_middle(plan: Plan) -> np.ndarray:
@@ -44,7 +33,14 @@ def _on_array(image: ArrayLike | Image.Image, axes: str | None, options: Inferen
     options = checked(options)
     model = options.model
     channels = model.bands or model.architecture.channels if isinstance(model, Model) else 1
-    plan = make_plan(as_picture(image, axes, channels, allows_holes=options.restores), options)
+    picture = as_picture(image, axes, channels, allows_holes=options.restores)
+    if (
+        options.restores
+        and picture.image.has_alpha
+        and not (axes or isinstance(image, Image.Image))
+    ):
+        check_alpha(picture.image)
+    plan = make_plan(picture, options)
     if any(plan.remarks):
         _LOG.info("%s", "; ".join(filter(None, plan.remarks)))
     if not is_dask(image):
@@ -71,7 +67,8 @@ def upscale(
 
     Args:
         image: [height, width], or [height, width, channels] for gray, gray and alpha, RGB or RGBA.
-            Of integers or floats, which are not clipped. Or a Pillow image in any mode.
+            Of integers or floats, which are not clipped; 64-bit integers are taken as float64. Or a
+            Pillow image in any mode.
             A Dask array is measured at once, and gives a lazy Dask array.
         model: a model, or anything that `load` takes. By default one is chosen for the picture,
             and the choice is logged at the level INFO.

@@ -1,15 +1,17 @@
 """Pairs each image of a folder or a list with its output, so that no original can be lost."""
 
 import collections
+import glob
 import itertools
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from deepcam_jax._files import identity, is_within
-from deepcam_jax.errors import InputError
+from deepcam_jax._files import PathLike, check_distinct, identity, is_within
+from deepcam_jax.errors import InputError, unknown
 from deepcam_jax.formats import catalogue, stores
-from deepcam_jax.formats.listing import image_files
+from deepcam_jax.formats.listing import files_of, image_files, one_of_each_set
 
 _MARKER = ".deepcam-outputs"
 _STAND_INS = {".png": "a PNG", ".ome.tif": "an OME-TIFF", ".ome.zarr": "a folder"}
@@ -29,14 +31,10 @@ def is_folder(path: Path) -> bool:
     return path.is_dir() and not stores.is_store(path)
 
 
-def check_distinct(path: Path, other: Path, what: str) -> None:
-    """Refuses an output that is its input. `what` is the argument that the user should change."""
-    if identity(path) == identity(other):
-        raise InputError(f"{path} is the input, which is never overwritten; choose another {what}")
-
-
-def check_apart(job: Job) -> None:
-    """Refuses an output that lies in a store that is read, or that would replace one around it."""
+def _check_apart(job: Job) -> None:
+    """Refuses an output that is an input, or lies in a store that is read, or holds one."""
+    for path in files_of(job.source):
+        check_distinct(path, job.target, "name")
     for inner, outer in itertools.permutations(job[:2]):
         if stores.is_store(outer) and is_within(inner, outer):
             cause = f"{inner} lies in {outer}, and an input is never changed"
@@ -49,7 +47,7 @@ def _renamed(path: Path, ending: str) -> Path:
     return path.with_name((stem.removesuffix(".ome") if ".ome." in ending else stem) + ending)
 
 
-def writable(job: Job) -> Job:
+def _writable(job: Job) -> Job:
     """The job, with another format for its target if that of the extension cannot be written."""
     named = catalogue.named(job.target)
     if named is None or named.is_written:
@@ -65,8 +63,8 @@ def _job(source: Path, target: Path, suffix: str | None) -> Job:
         if found and (found.name == "TIFF" or not found.write):
             suffix = found.suffixes[0] if found.suffixes else ".png"
     if suffix is None:
-        return writable(Job(source, target, keeps_format=True))
-    return writable(Job(source, _renamed(target, suffix)))
+        return _writable(Job(source, target, keeps_format=True))
+    return _writable(Job(source, _renamed(target, suffix)))
 
 
 def _apart(jobs: list[Job]) -> list[Job]:
@@ -93,7 +91,7 @@ def _inputs_under(folder: Path) -> list[Path]:
     return [path for path in image_files(folder) if not is_earlier_output(path)]
 
 
-def jobs_into(folder: Path, sources: Sequence[Path], suffix: str | None = None) -> list[Job]:
+def _jobs_into(folder: Path, sources: Sequence[Path], suffix: str | None = None) -> list[Job]:
     """Files go into `folder`. The tree of a lone folder is mirrored there, and others' under it.
 
     An output folder inside an input folder gets a hidden marker. That tells it from a folder of
@@ -102,7 +100,7 @@ def jobs_into(folder: Path, sources: Sequence[Path], suffix: str | None = None) 
     if folder.is_file():
         raise InputError(f"the output must be a folder for these inputs, unlike {folder}")
     jobs, held, is_nested = [], list[Path](), False
-    for source in {identity(one): one for one in sources}.values():
+    for source in one_of_each_set({identity(one): one for one in sources}.values()):
         if not is_folder(source):
             jobs.append(_job(source, folder / source.name, suffix))
             continue
@@ -116,8 +114,40 @@ def jobs_into(folder: Path, sources: Sequence[Path], suffix: str | None = None) 
     if held := [job.target for job in jobs if identity(job.target) in originals] + held:
         raise InputError(f"{folder} holds originals, such as {held[0]}; choose another folder")
     for job in jobs:
-        check_apart(job)
+        _check_apart(job)
     if is_nested:
         folder.mkdir(parents=True, exist_ok=True)
         (folder / _MARKER).touch()
     return jobs
+
+
+def _matching(name: PathLike) -> list[Path]:
+    """The file of this name, or else those that its * and ? match. Windows leaves that to us."""
+    if Path(name).exists():
+        return [Path(name)]
+    if not (found := sorted(glob.glob(os.fspath(name).replace("[", "[[]")))):  # noqa: PTH207
+        raise InputError(f"there is no file or folder {name}")
+    return list(map(Path, found))
+
+
+def jobs_for(inputs: Sequence[PathLike], output: PathLike, kind: str | None) -> list[Job] | Job:
+    """The job of a lone file, or those of several or of a folder. `kind` is a format, as in png."""
+    sources, target = [path for name in inputs for path in _matching(name)], Path(output)
+    suffix = kind and "." + kind.lower().removeprefix(".")
+    wanted = catalogue.named(Path(f"name{suffix}"))
+    if suffix and not (wanted and wanted.is_written):
+        raise unknown("format to write", kind, (one[1:] for one in catalogue.written_suffixes()))
+    is_store, named = target.suffix.lower() == ".zarr", catalogue.named(target)
+    is_into_folder = (target.is_dir() or os.fspath(output).endswith(("/", "\\"))) and not is_store
+    is_pattern = not (Path(inputs[0]).exists() or named)
+    if sources[1:] or is_pattern or is_folder(sources[0]):
+        if is_store or (sources[1:] and named and not is_into_folder):
+            raise InputError(f"several inputs need a folder for their outputs, not {target}")
+        return _jobs_into(target, sources, suffix)
+    if is_into_folder:
+        return _jobs_into(target, sources, suffix)[0]
+    if suffix and named != wanted:
+        raise InputError(f"{target} does not end in {suffix}; for a folder, write {target}/")
+    catalogue.format_for(target)
+    _check_apart(job := _writable(Job(sources[0], target)))
+    return job

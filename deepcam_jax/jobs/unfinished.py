@@ -1,15 +1,20 @@
 """An output that is filled over hours lies in a hidden folder, until it is whole."""
 
 import contextlib
-import json
+import hashlib
+import logging
+import os
 import shutil
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
+from deepcam_jax._files import Journal, publish
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats import stores
+from deepcam_jax.formats.listing import files_of
+
+_LOG = logging.getLogger(__name__)
 
 
 def folder_of(target: Path) -> Path:
@@ -25,70 +30,58 @@ def check_room(target: Path, size: float) -> None:
         raise InputError(f"cannot write {target}: {cause}; make room, or write to another disk")
 
 
-class Draft:
-    """The output so far, at `path`, and a journal of the tasks `done` and their results."""
-
-    def __init__(self, folder: Path, fingerprint: str) -> None:
-        self.path, self._journal = folder / "output", folder / "journal"
-        self.done: dict[str, Any] = {}
-        for line in self._journal.read_bytes().splitlines() if self._journal.exists() else ():
-            with contextlib.suppress(ValueError):  # a kill may have torn it
-                self.done |= json.loads(line)
-        self.was_of_other_work = self.done.get("fingerprint", fingerprint) != fingerprint
-        if self.was_of_other_work or not ("created" in self.done and self.path.exists()):
-            self._journal.unlink(missing_ok=True)
-            _remove(self.path)
-            self.done = {}
-            self.record("fingerprint", fingerprint)
-
-    def record(self, task: str, result: Any) -> None:
-        with self._journal.open("a", encoding="ascii") as file:
-            file.write("\n" + json.dumps({task: result}))
-        self.done[task] = result
-
-    @property
-    def has_work(self) -> bool:
-        return bool(self.done.keys() - {"fingerprint", "created"})
+def _stamp(path: Path) -> Iterator[tuple[str, int, int]]:
+    walked = (
+        os.walk(path, followlinks=True) if path.is_dir() else [(str(path.parent), [], [path.name])]
+    )
+    for folder, _, names in sorted(walked):
+        for name in sorted(names):
+            status = Path(folder, name).stat()
+            yield name, status.st_size, status.st_mtime_ns
 
 
-def _remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path)
-    path.unlink(missing_ok=True)
-
-
-def _put_in_place(path: Path, target: Path) -> None:
-    if target.is_dir() or (path.is_dir() and target.exists()):  # no system replaces these at once
-        _remove(earlier := path.with_name("replaced"))
-        target.rename(earlier)
-    path.replace(target)
+def stamp(path: Path, *settings: object) -> str:
+    """A digest that changes when a setting does, or any of the files that hold an image."""
+    facts = [fact for file in files_of(path) for fact in _stamp(file)]
+    return hashlib.sha256(repr((facts, settings)).encode()).hexdigest()[:32]
 
 
 @contextlib.contextmanager
-def drafting(target: Path, fingerprint: str) -> Iterator[Draft]:
-    """Resumes the draft that has this fingerprint. It becomes `target` if the block succeeds."""
+def resuming(target: Path, key: str, overwrite: bool) -> Iterator[tuple[Path, Journal]]:
+    """The output so far and the journal of its tasks, if they were begun under the same `key`.
+
+    The output is published as `target` if the block succeeds.
+    """
     import filelock  # which one photograph need not wait for
 
     if target.is_dir() and not stores.is_marked(target) and any(target.iterdir()):
         raise InputError(
             f"cannot write {target}: it is a folder of other files; choose another name"
         )
-    (folder := folder_of(target)).mkdir(parents=True, exist_ok=True)
-    lock, is_worthless = filelock.FileLock(folder / "lock", timeout=0), False
+    (folder := folder_of(target)).mkdir(0o700 if target.exists() else 0o777, True, exist_ok=True)
+    path, lock, is_worth_keeping = folder / "output", filelock.FileLock(folder / "lock", 0), True
     try:
         with lock:
-            draft = Draft(folder, fingerprint)
+            journal = Journal(folder / "journal")
+            if journal.get("key", key) != key:
+                _LOG.info(
+                    "the unfinished %s was of another input or setting, so it starts again", target
+                )
+            if not (journal.get("key") == key and "created" in journal and path.exists()):
+                shutil.rmtree(path, ignore_errors=True)
+                for stale in (path, journal.path):
+                    stale.unlink(missing_ok=True)
+                (journal := Journal(journal.path)).record("key", key)
             try:
-                yield draft
-                _put_in_place(draft.path, target)
-                is_worthless = True
+                yield path, journal
+                publish(path, target, overwrite)
             finally:
-                is_worthless |= not draft.has_work
+                is_worth_keeping = path.exists() and bool(journal.keys() - {"key", "created"})
     except filelock.Timeout:
         raise InputError(f"another job is writing {target}; wait for it, or stop it") from None
     except InputError as error:
-        kept = "" if is_worthless else f". The work so far is in {folder.name}"
+        kept = f". The work so far is in {folder.name}" if is_worth_keeping else ""
         raise InputError(f"{error}{kept}") from None
     finally:
-        if is_worthless:
+        if not is_worth_keeping:
             shutil.rmtree(folder, ignore_errors=True)

@@ -28,11 +28,11 @@ def signed(limit: float) -> dict[str, Any]:
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "interpolation": "nearest"}
 
 
-def save_figure(figure: Figure, path: PathLike) -> None:
+def save_figure(figure: Figure, path: PathLike, overwrite: bool = True) -> None:
     """As a PNG, or if the name asks for one, as a PDF. Neither holds a date or a version."""
     kind = "pdf" if Path(path).suffix == ".pdf" else "png"
     blank = dict.fromkeys(
         ("Creator", "Producer", "CreationDate") if kind == "pdf" else ["Software"]
     )
-    with atomic(path) as partial:
+    with atomic(path, overwrite) as partial:
         figure.savefig(partial, format=kind, dpi=110, metadata=blank)

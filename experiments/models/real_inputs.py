@@ -17,7 +17,7 @@ import deepcam_jax
 from deepcam_jax.formats.reading import as_picture
 from deepcam_jax.images import color, metrics
 from deepcam_jax.images.resize import crop_to_multiple
-from deepcam_jax.inference import upscaling
+from deepcam_jax.inference import running
 from deepcam_jax.inference.plan import InferenceOptions, make_plan
 from deepcam_jax.plots.comparison import beside_bicubic
 from experiments import harness
@@ -74,7 +74,7 @@ def _row(truths: Iterable[np.ndarray], scale: int, make: _Maker, *models: str) -
             name: small.resize(truth.shape[1::-1], one) for name, one in _PEERS.items()
         }
         outputs |= {name: deepcam_jax.upscale(small, name) for name in models}
-        outputs["default"] = upscaling.run(plan).pixels
+        outputs["default"] = running.run(plan).pixels
         for name, output in outputs.items():
             psnrs[name].append(metrics.psnr(truth / 255, np.asarray(output) / 255))
     means = {name: float(np.mean(scores)) for name, scores in psnrs.items()}

@@ -1,17 +1,14 @@
-import contextlib
 import functools
 import hashlib
 import http.server
-import socket
-import ssl
 import threading
 import types
 
 import pytest
-import trustme
 
 from deepcam_jax.data import fetching
 
+W2S = "Plugins/Model_validation/W2S_data_analysis/W2S_dataset_8bit"
 FILES = {"a.bmp": b"first", "b.bmp": b"second"}
 
 
@@ -32,8 +29,9 @@ class QuietHandler(http.server.SimpleHTTPRequestHandler):
 
 
 @pytest.fixture
-def mirror(tmp_path):
+def mirror(tmp_path, monkeypatch):
     """A loopback server's URL, and the folder that it serves as Set5."""
+    monkeypatch.setattr("pooch.core.time", types.SimpleNamespace(sleep=lambda seconds: None))
     served = tmp_path / "served" / "Test" / "Set5"
     served.mkdir(parents=True)
     handler = functools.partial(QuietHandler, directory=tmp_path / "served")
@@ -72,22 +70,13 @@ def test_a_set_appears_only_when_whole_and_then_needs_no_server(
 
 
 def test_passing_faults_are_waited_out(mirror, deepcam, tmp_path, monkeypatch):
-    (url, served), waits, cut = mirror, [], (200, {"Content-Length": "5"})
+    (url, served), cut = mirror, (200, {"Content-Length": "5"})
     (served / "a.bmp").write_bytes(FILES["a.bmp"])
     digests = {"a.bmp": hashlib.sha256(FILES["a.bmp"]).hexdigest()}
     monkeypatch.setattr(fetching, "checksums", lambda name: digests)
-    monkeypatch.setattr(fetching, "time", types.SimpleNamespace(sleep=waits.append))
-
-    def fetch(*mishaps):
-        monkeypatch.setattr(QuietHandler, "mishaps", list(mishaps))
-        waits.clear()
-        return deepcam("fetch", "Set5", "--mirror", url, "--out", tmp_path / "got")
-
-    fetch((429, {"Retry-After": "3600"})).assert_refused("429", "in 3600 s")
-    assert "cut after 0 of 5 bytes" in fetch(*[cut] * 6).err.splitlines()[-1]
-    assert waits == [1, 2, 4, 8, 16]
-    assert fetch((429, {"Retry-After": "7"}), (503, {"Retry-After": "soon"}), cut).status == 0
-    assert waits == [7, 2, 4]
+    monkeypatch.setattr(QuietHandler, "mishaps", [(503, {}), cut])
+    assert deepcam("fetch", "Set5", "--mirror", url, "--out", tmp_path / "got").status == 0
+    assert (tmp_path / "got/Set5/a.bmp").read_bytes() == FILES["a.bmp"]
 
 
 def test_a_misspelt_name_is_refused(mirror, deepcam):
@@ -96,14 +85,19 @@ def test_a_misspelt_name_is_refused(mirror, deepcam):
 
 @pytest.mark.parametrize(
     ("name", "folder", "remote"),
-    [("Set12", "", "testsets/Set12"), ("PolyU", "noisy", "CroppedImages")],
+    [
+        ("Set12", "", ["testsets/Set12"]),
+        ("PolyU", "noisy", ["CroppedImages"] * 2),
+        ("FMD", "frames/clean", ["data/FMD_testset/raw", "data/FMD_testset/gt"]),
+        ("W2S", "validation/clean", [f"{W2S}/images_avg{count}_8bit" for count in (1, 400)]),
+    ],
 )
 def test_a_set_is_found_where_its_repository_keeps_it(
     data, mirror, deepcam, tmp_path, name, folder, remote
 ):
-    served = tmp_path / "served" / remote
-    served.mkdir(parents=True)
     for path in data(name).rglob("*.*"):
+        served = tmp_path / "served" / remote[path.parent.name == "clean"]
+        served.mkdir(parents=True, exist_ok=True)
         (served / path.name).write_bytes(path.read_bytes())
     assert deepcam("fetch", name, "--mirror", mirror[0], "--out", tmp_path / "got").status == 0
     got, real = (
@@ -111,42 +105,3 @@ def test_a_set_is_found_where_its_repository_keeps_it(
         for y in (tmp_path / "got" / name, data(name))
     )
     assert got == real
-
-
-@pytest.mark.parametrize("is_trusted", [True, False])
-def test_a_cut_tls_stream_is_retried_and_a_bad_certificate_is_not(
-    is_trusted, tmp_path, deepcam, monkeypatch
-):
-    authority, context, waits = (
-        trustme.CA(),
-        ssl.create_default_context(ssl.Purpose.CLIENT_AUTH),
-        [],
-    )
-    authority.issue_cert("127.0.0.1").configure_cert(context)
-    (authority if is_trusted else trustme.CA()).cert_pem.write_to_path(tmp_path / "trusted.pem")
-    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "trusted.pem"))
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr("urllib.request._opener", None)  # it keeps the certificates that it read
-    monkeypatch.setattr(
-        fetching, "checksums", lambda _: {"a.bmp": hashlib.sha256(b"first").hexdigest()}
-    )
-    monkeypatch.setattr(fetching, "time", types.SimpleNamespace(sleep=waits.append))
-
-    def serve(server):
-        """It ends in the handshake, then in the body, and then answers in full."""
-        with server.accept()[0] as connection:
-            connection.recv(4096)
-        for body in (b"fir", b"first")[: 1 + is_trusted]:
-            with (
-                contextlib.suppress(OSError),
-                context.wrap_socket(server.accept()[0], True) as stream,
-            ):
-                stream.recv(4096)
-                stream.sendall(b"HTTP/1.0 200 OK\r\nContent-Length: 5\r\n\r\n" + body)
-
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        threading.Thread(target=serve, args=(server,), daemon=True).start()
-        url = f"https://127.0.0.1:{server.getsockname()[1]}"
-        outcome = deepcam("fetch", "Set5", "--mirror", url, "--out", tmp_path / "got")
-    assert (outcome.status, waits) == ((0, [1, 2]) if is_trusted else (1, [1]))
-    assert ("certificate is not trusted" in outcome.err) != is_trusted

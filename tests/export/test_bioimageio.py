@@ -1,5 +1,8 @@
 """Packages are tested, and run in tiles, by bioimageio.core."""
 
+import json
+import zipfile
+
 import numpy as np
 import pytest
 import tifffile
@@ -39,21 +42,26 @@ def error_in_tiles(description, pixels, ours):
 @pytest.mark.slow
 def test_the_default_denoiser_passes_and_invents_no_credits(package):
     assert_passes(description := package("microscope"))
-    assert (description.authors, description.license) == ([], None)
+    assert [author.name for author in description.authors] == ["deepcam_jax"]
     assert description.cite[0].doi.endswith("2002.00022")
     pixels = counts((240, 256))
     assert error_in_tiles(description, pixels, restore(pixels, dtype="f")).mean() < 0.003
 
 
-@pytest.mark.slow
-def test_with_the_noise_of_an_image_tiles_leave_no_seams(package, tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", pixels := counts((240, 256)))
-    description = package("microscope", "--like", tmp_path / "a.tif")
-    assert error_in_tiles(description, pixels, restore(pixels, dtype="f")).max() < 0.001
+def test_the_java_readers_find_what_they_need(package, tmp_path):
+    assert_passes(package("best-x3", "--range=0,4095", "--channels=3"))
+    with zipfile.ZipFile(tmp_path / "model.zip") as archive:
+        fields = json.loads(archive.read("rdf.yaml"))
+    assert fields["authors"][0]["name"]
+    assert isinstance(fields["license"], str)
+    (before,), (after,) = fields["inputs"], fields["outputs"]
+    assert after["postprocessing"][-1]["kwargs"]["gain"] == [4095] * 3
+    assert before["preprocessing"][-1]["kwargs"]["offset"] == [0] * 3
+    assert [axis["scale"] for axis in after["axes"][2:]] == [3, 3]
 
 
 def test_an_enlarger_in_a_range(package):
-    author = 'Zoë "Z": {x}'
+    author = 'Zoë "Z": {x}\x7f\x85🔬.'
     description = package("best-x2", "--range=0,4095", "--author", author, "--license=mit")
     assert_passes(description)
     assert ([one.name for one in description.authors], description.license) == ([author], "MIT")

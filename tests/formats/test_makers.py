@@ -12,7 +12,6 @@ import tifffile
 from support import assert_within_a_level, counts, read_store
 
 from deepcam_jax import upscale
-from deepcam_jax.formats.calibration import Calibration
 from deepcam_jax.formats.reading import read_picture
 
 BICUBIC = "--model=bicubic"
@@ -113,7 +112,7 @@ def test_frame_intervals(data):
     with nd2.ND2File(folder / "cluster.nd2") as file:
         times = [event["Time [s]"] for event in file.events() if event["Z Index"] == 0]
     for name, seconds in (("cluster.nd2", np.diff(times).mean()), (next(iter(MAKERS)), 60.0755)):
-        assert Calibration.of(read_picture(folder / name)).axes["T"].step == pytest.approx(seconds)
+        assert read_picture(folder / name).calibration.axes["T"].step == pytest.approx(seconds)
 
 
 def test_a_missing_slice_of_a_czi_keeps_its_place(tmp_path):
@@ -167,7 +166,7 @@ def test_real_mrc_files(name, data, enlarge):
     source = data("formats/microscopes") / name
     with (
         mrcfile.open(source, permissive=True) as old,
-        mrcfile.open(enlarge(source, name, BICUBIC)) as new,
+        mrcfile.open(enlarge(source, name, BICUBIC), permissive=True) as new,
     ):
         assert_within_a_level(new.data, upscale(old.data, "bicubic", axes="ZYX"))
         np.testing.assert_allclose(

@@ -164,7 +164,7 @@ def test_a_store_is_one_input_and_is_never_written_into(tmp_path, deepcam):
     before, words = contents(source), ("upscale", tmp_path / "in", tmp_path / "out", BICUBIC)
     assert deepcam(*words).out.startswith("1 done")
     assert deepcam(*words).out.startswith("0 done, 1 skipped")
-    assert [path.name for path in (tmp_path / "out").iterdir()] == ["a.ome.zarr"]
+    assert [path.name for path in (tmp_path / "out").glob("[!.]*")] == ["a.ome.zarr"]
     for images in (source, tmp_path / "in"):
         assert list(evaluate("bicubic", images)["images"]) == ["a.ome#1", "a.ome#2", "a.ome#3"]
     for inner, target in (("", ""), ("", "b.zarr"), ("scale0", ""), ("", "folder/")):

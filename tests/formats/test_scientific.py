@@ -223,7 +223,7 @@ def test_imagej_keeps_its_axes_and_microns(through, tmp_path, enlarge):
     assert (output.tag_v2[282], output.tag_v2[283], output.n_frames) == (8, 10, 6)
     tifffile.imwrite(tmp_path / "a.tif", STACK[0], imagej=True, metadata={"unit": "um"})
     enlarge(tmp_path / "a.tif", "b.png", MODEL)
-    assert "PNG output lacks the resolution, and ImageJ's calibration" in enlarge.said
+    assert "PNG output lacks the calibration, and ImageJ's other settings" in enlarge.said
 
 
 def test_a_unit_beyond_ascii_is_escaped_as_imagej_does_it(through):

@@ -31,8 +31,7 @@ from deepcam_jax.formats import interface, raw
 from deepcam_jax.formats.reading import read_picture
 from deepcam_jax.images import regions
 from deepcam_jax.inference import blocks
-from deepcam_jax.jobs import one_file as _one_file
-from deepcam_jax.jobs import unfinished
+from deepcam_jax.jobs import one_file, unfinished
 
 STACK = counts((2, 17, 40, 56))
 BICUBIC = "--model=bicubic"
@@ -40,7 +39,7 @@ BICUBIC = "--model=bicubic"
 
 @pytest.fixture(autouse=True)
 def by_block(monkeypatch):
-    monkeypatch.setattr(_one_file, "_MOST_BYTES_OF_STACKS", 0)
+    monkeypatch.setattr(one_file, "_MOST_BYTES_OF_STACKS", 0)
 
 
 def make_planes_large(monkeypatch):
@@ -172,11 +171,11 @@ def test_a_stopped_job_has_no_output_and_resumes(suffix, tmp_path, deepcam, enla
 
 def test_two_jobs_cannot_write_one_output(tmp_path, deepcam):
     tifffile.imwrite(tmp_path / "a.tif", STACK[0])
-    with unfinished.drafting(tmp_path / "b.tif", "") as draft:
+    with unfinished.resuming(tmp_path / "b.tif", "", False) as (partial, _):
         deepcam("upscale", tmp_path / "a.tif", tmp_path / "b.tif", BICUBIC).assert_refused(
             "another job"
         )
-        draft.path.touch()
+        partial.touch()
 
 
 def test_the_absurd_and_what_the_disk_cannot_take_are_refused_unread(
@@ -279,5 +278,5 @@ def test_rows_of_a_tiff_are_those_that_tifffile_reads_and_a_cut_is_named(options
     pixels = read_picture(path).pixels
     np.testing.assert_array_equal(pixels[1:4, :, 13:37, 5:50], stack[1:4, :, 13:37, 5:50])
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
-    with pytest.raises(deepcam_jax.InputError, match=r"cut short.*(page|slice) \d"):
+    with pytest.raises(deepcam_jax.InputError, match=r"cut short.*(page |slice |@)\d"):
         np.asarray(read_picture(path).pixels)

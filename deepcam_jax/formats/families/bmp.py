@@ -1,4 +1,4 @@
-"""BMP. Pillow reads palettes and run lengths; bit fields are unpacked here."""
+"""BMP, through Pillow. Its bit fields are unpacked here, since no library reads them all."""
 
 import io
 import struct
@@ -13,16 +13,8 @@ from deepcam_jax.formats import colors, interface, metadata
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import color
 
-_INFO = 14  # where the second header starts
-_OLDEST_INFO, _NEWEST_INFO = 12, 124  # its length tells its version
-_BIT_FIELDS = 3
-
-
-def _profile(content: bytes) -> bytes | None:
-    if content[_INFO] != _NEWEST_INFO or content[_INFO + 56 : _INFO + 60] != b"DEBM":
-        return None
-    start, length = struct.unpack_from("<II", content, _INFO + 112)
-    return content[_INFO + start : _INFO + start + length]
+_INFO = 14  # where the second header starts, with a length that tells its version
+_OLDEST_INFO, _NEWEST_INFO, _BIT_FIELDS = 12, 124, 3
 
 
 def _words(content: bytes, width: int, height: int, bits: int) -> np.ndarray:
@@ -31,34 +23,29 @@ def _words(content: bytes, width: int, height: int, bits: int) -> np.ndarray:
     return words.reshape(-1, stride)[:: -1 if height > 0 else 1, :width].astype(np.uint32)
 
 
-def _from_bit_fields(content: bytes, width: int, height: int, bits: int) -> Picture:
-    """Pillow knows only the common layouts, and imagecodecs garbles fields of over 8 bits."""
-    masks = struct.unpack_from("<4I" if content[_INFO] >= 56 else "<3I", content, _INFO + 40)
-    words = _words(content, width, height, bits)
-    # An alpha that is zero throughout was never filled in.
-    masks = masks if masks[3:] and (words & masks[3]).any() else masks[:3]
-    dtype = np.uint16 if max(mask.bit_count() for mask in masks) > 8 else np.uint8
-    fields = [color.from_float((words & mask) / max(mask, 1), dtype) for mask in masks]
-    return Picture.of(np.dstack(fields), icc_profile=_profile(content))
-
-
 def _read(file: BinaryIO, max_pixels: int) -> Picture:
-    content = file.read()
+    content, profile = file.read(), None
     layout = "<HHxxH" if content[_INFO] == _OLDEST_INFO else "<iixxHIxxxxii"
     width, height, bits, *rest = struct.unpack_from(layout, content, _INFO + 4)
     compression, *density = rest or (0, 0, 0)
     interface.check_size(abs(width), abs(height), max_pixels)
     if bits in (2, 64):
         raise interface.UnsupportedError(f"a BMP of {bits} bits a pixel")
+    if content[_INFO] == _NEWEST_INFO and content[_INFO + 56 : _INFO + 60] == b"DEBM":
+        start, length = struct.unpack_from("<II", content, _INFO + 112)
+        profile = content[_INFO + start :][:length]
     if compression == _BIT_FIELDS and bits in (16, 32):
-        picture = _from_bit_fields(content, width, height, bits)
+        masks = struct.unpack_from("<4I" if content[_INFO] >= 56 else "<3I", content, _INFO + 40)
+        words = _words(content, width, height, bits)
+        masks = masks if masks[3:] and (words & masks[3]).any() else masks[:3]  # an unused alpha
+        dtype = np.uint16 if max(mask.bit_count() for mask in masks) > 8 else np.uint8
+        fields = [color.from_float((words & mask) / max(mask, 1), dtype) for mask in masks]
+        picture = Picture.of(np.dstack(fields), icc_profile=profile)
     else:
-        image = BmpImagePlugin.BmpImageFile(io.BytesIO(content))
-        image.info["icc_profile"] = _profile(content)
+        (image := BmpImagePlugin.BmpImageFile(io.BytesIO(content))).info["icc_profile"] = profile
         picture = colors.from_pillow(image)
         if bits == 32 and np.ptp(_words(content, width, height, bits) >> 24):
-            note = "its spare byte, which some programs use as alpha, is not kept"
-            picture = picture.noting(note)
+            picture = picture.noting("its spare byte, which may be meant as alpha, is not kept")
     return picture.replace(dpi=metadata.sane_dpi([x * metadata.METRES_AN_INCH for x in density]))
 
 

@@ -50,7 +50,7 @@ def _read_heic(file: BinaryIO, max_pixels: int) -> Picture:
     is_subsampled = info.get("chroma") in (420, 422)
     picture = Picture.of(pixels, icc_profile=info.get("icc_profile"), is_lossy=is_subsampled)
     # libheif has turned it already.
-    return metadata.settled(_with_metadata(picture, info, header), orientation=1)
+    return metadata.apply_orientation(_with_metadata(picture, info, header), orientation=1)
 
 
 def _read_avif(file: BinaryIO, max_pixels: int) -> Picture:
@@ -70,7 +70,7 @@ def _read_avif(file: BinaryIO, max_pixels: int) -> Picture:
         picture = Picture.of(pixels, icc_profile=picture.icc_profile)
     picture = picture.replace(is_lossy=is_subsampled and not is_gray)
     picture = _with_metadata(picture, image.info, header)
-    return metadata.settled(picture, image.getexif().get(0x0112) if picture.exif else 1)
+    return metadata.apply_orientation(picture, image.getexif().get(0x0112) if picture.exif else 1)
 
 
 def _write_avif(path: Path, picture: Picture, quality: int | None) -> list[str]:

@@ -138,7 +138,7 @@ def _read(file: BinaryIO, max_pixels: int) -> Picture:
         picture = picture.noting("its colour profile cannot be read, so colours may look different")
     if b"jhgm" in boxes:
         picture = picture.noting("its HDR gain map is not kept")
-    return metadata.settled(picture, orientation=1)
+    return metadata.apply_orientation(picture, orientation=1)
 
 
 FORMATS = (interface.Format("JPEG XL", (".jxl",), _CODESTREAM + b"|" + _CONTAINER, _read),)

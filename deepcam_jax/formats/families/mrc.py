@@ -1,9 +1,9 @@
-"""MRC, of electron microscopes and some light ones. mrcfile reads and makes the header."""
+"""MRC, of electron microscopes, and DeltaVision's variant of it. mrcfile reads the header."""
 
-import dataclasses
 import functools
 import math
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,23 +14,35 @@ from deepcam_jax._extras import require
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats import interface, raw
 from deepcam_jax.formats.calibration import METRES, Calibration, Spacing, spacings
-from deepcam_jax.formats.picture import Annotation, Picture
+from deepcam_jax.formats.picture import Native, Picture
 from deepcam_jax.images import regions
 from deepcam_jax.images.image import Image
 
-_HEADER_BYTES, _VOLUMES = 1024, 401
-_PRIISM = b"\xa0\xc0"  # marks the older header of DeltaVision and of structured illumination
+_HEADER_BYTES, _VOLUMES, _IMOD_STAMP, _DELTAVISION_STAMP = 1024, 401, 1146047817, -16224
+_TYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}  # by mode
+_OTHER_MODES = {3: "complex", 4: "complex", 5: "16-bit", 7: "32-bit", 16: "RGB", 101: "4-bit"}
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Header(Annotation):
-    """The fields of the file that was read, and its extended header."""
+def _number(fields: Any, offset: int, kind: str = "i2") -> int:
+    """A field that mrcfile does not name."""
+    return int(np.frombuffer(fields.tobytes(), fields["mode"].dtype.byteorder + kind, 1, offset)[0])
 
-    fields: np.ndarray
-    extended: bytes
-    name = "the MRC header"
-    rest = "the MRC header, but for its voxel size"
-    home = "MRC"
+
+def _is_deltavision(fields: Any) -> bool:
+    return _number(fields, 96) == _DELTAVISION_STAMP
+
+
+def _dtype(fields: Any) -> np.dtype:
+    """The standard's bytes are signed, but IMOD's were not, and DeltaVision's are not."""
+    if (mode := int(fields["mode"])) in _OTHER_MODES:
+        what = f"MRC mode {mode}, of {_OTHER_MODES[mode]} samples"
+        raise interface.UnsupportedError(what, "save them as floats")
+    if _number(fields, 152, "i4") == _IMOD_STAMP:
+        is_unsigned = not _number(fields, 156, "i4") & 1
+    else:
+        is_unsigned = _is_deltavision(fields) or (fields["dmin"] >= 0 and fields["dmax"] > 127)
+    kind = "u1" if mode == 0 and is_unsigned else _TYPES[mode]
+    return np.dtype(fields["mode"].dtype.byteorder + kind)
 
 
 def _cell_axes(fields: Any) -> str:
@@ -39,40 +51,43 @@ def _cell_axes(fields: Any) -> str:
     return "".join("xyz"[i - 1] for i in order) if sorted(order) == [1, 2, 3] else "xyz"
 
 
-def _array(path: Path) -> tuple[raw.RawArray, Header]:
+def _opened(path: Path) -> tuple[Image, np.ndarray]:
+    """The pixels, which stay in the file, and the header's fields."""
     mrcfile = require("mrcfile", "MRC")
-    with mrcfile.open(path, permissive=True, header_only=True) as file:
-        fields, utils = file.header, mrcfile.utils
-        shape = tuple(map(int, utils.data_shape_from_header(fields)))
-        dtype, offset = utils.data_dtype_from_header(fields), _HEADER_BYTES + int(fields.nsymbt)
-    if min(shape) < 0 or offset < _HEADER_BYTES:
+    quietly = warnings.catch_warnings(action="ignore")  # DeltaVision lacks the standard's stamps
+    with quietly, mrcfile.open(path, permissive=True, header_only=True) as file:
+        shape = tuple(map(int, mrcfile.utils.data_shape_from_header(file.header)))
+        fields, axes = np.array(file.header), "TZYX"[-len(shape) :]
+    if min(*shape, fields["nsymbt"]) < 0:
         raise ValueError("its header gives a negative size")
-    interface.check_metadata(offset)
-    with path.open("rb") as stored:
-        extended = stored.read(offset)[_HEADER_BYTES:]
-    return raw.RawArray(path, raw.Layout(shape, dtype, [offset])), Header(
-        np.array(fields), extended
-    )
+    if _is_deltavision(fields):
+        sides = {"T": max(_number(fields, 180), 1), "C": max(_number(fields, 196), 1)}
+        sides["Z"] = int(fields["nz"]) // math.prod(sides.values())
+        order = {1: "TZC", 2: "TCZ"}.get(_number(fields, 182), "CTZ")
+        if math.prod(sides.values()) == fields["nz"]:
+            stack = {axis: sides[axis] for axis in order if sides[axis] > 1}
+            shape, axes = (*stack.values(), *shape[-2:]), "".join(stack) + "YX"
+    layout = raw.Layout(shape, _dtype(fields), [_HEADER_BYTES + int(fields["nsymbt"])])
+    return Image.of(raw.RawArray(path, layout), axes), fields
 
 
 def read(path: Path, max_pixels: int) -> Picture:
-    pixels, header = _array(path)
-    if pixels.dtype.kind == "c":
-        raise interface.UnsupportedError("complex samples", "save them as floats")
-    fields, (*stack, height, width) = header.fields, pixels.shape
+    image, fields = _opened(path)
+    (*stack, height, width), (start,) = image.pixels.shape, image.pixels.layout.offsets
+    interface.check_metadata(start)
     interface.check_regions(width, height, max_pixels, math.prod(stack), 1)
-    stored = path.stat().st_size - pixels.layout.offsets[0]
-    if (whole := stored // max(height * width * pixels.dtype.itemsize, 1)) < math.prod(stack):
+    whole = (path.stat().st_size - start) // max(height * width * image.dtype.itemsize, 1)
+    if whole < math.prod(stack):
         interface.check_size(width, height, max_pixels)
         raise EOFError(f"it ends in slice {max(whole, 0) + 1} of {math.prod(stack)}")
-    axes, cell = "TZYX"[-len(pixels.shape) :], dict(zip("XYZ", _cell_axes(fields), strict=True))
-    is_priism = fields["extra1"].tobytes().startswith(_PRIISM)
-    if is_priism and fields.tobytes()[196] > 1:  # its slices are of several wavelengths
-        axes = axes.replace("Z", "I")
-    sizes = {x: fields["cella"][own] / max(fields[f"m{own}"], 1) for x, own in cell.items()}
-    unit = "µm" if is_priism else "Å"
-    calibration = Calibration(spacings(**{x: (str(size), unit) for x, size in sizes.items()}))
-    return Picture(Image.of(pixels, axes), annotations=(calibration, header))
+    steps = {}
+    for axis, own in zip("XYZ", _cell_axes(fields), strict=True):
+        side = fields["cella"][own]  # which for DeltaVision is that of one voxel
+        voxel = np.float32(side / max(fields[f"m{own}"], 1))
+        steps[axis] = (str(side), "µm") if _is_deltavision(fields) else (str(voxel), "Å")
+    content = fields, np.fromfile(path, np.uint8, start - _HEADER_BYTES, offset=_HEADER_BYTES)
+    native = Native("MRC", ["the rest of the MRC header"], content)
+    return Picture(image, calibration=Calibration(spacings(**steps)), native=native)
 
 
 def _resize(fields: np.ndarray, height: int, width: int) -> None:
@@ -80,78 +95,64 @@ def _resize(fields: np.ndarray, height: int, width: int) -> None:
     has_origin = any(fields["origin"].item()) or not any(fields[f"n{x}start"] for x in "xyz")
     for key, own, side in zip(("nx", "ny"), _cell_axes(fields), (width, height), strict=False):
         factor, count = side / fields[key], max(int(fields[f"m{own}"]), 1)
-        old = Spacing(fields["cella"][own] / count, start=float(fields["origin"][own]))
-        if factor != 1:
-            fields[key], fields[f"m{own}"] = side, round(count * factor)
-            fields["cella"][own] = fields[f"m{own}"] * old.finer(factor).step
-            fields["origin"][own] = old.finer(factor).start * has_origin
-            fields[f"{key}start"] = round(fields[f"{key}start"] * factor)
+        fields[key], fields[f"{key}start"] = side, round(fields[f"{key}start"] * factor)
+        if _is_deltavision(fields):  # its wavelengths lie where the origin would
+            fields["cella"][own] /= factor
+        elif factor != 1:
+            new = Spacing(fields["cella"][own] / count, None, fields["origin"][own]).finer(factor)
+            fields[f"m{own}"], fields["origin"][own] = round(count * factor), new.start * has_origin
+            fields["cella"][own] = fields[f"m{own}"] * new.step
 
 
-def _new_header(picture: Picture) -> Header:
+def _new_fields(picture: Picture) -> np.ndarray:
     fields, image = np.zeros((), require("mrcfile.dtypes", "MRC").HEADER_DTYPE), picture.image
-    depth = dict(zip(image.stack_axes, image.stack_shape, strict=True)).get("Z", image.plane_count)
+    long = "".join(x for x, side in zip(image.axes, image.pixels.shape, strict=True) if side > 1)
+    is_plain = re.fullmatch("(TZ|[^CS])?Y?X?", long) and image.axes[-2:] == "YX"
+    if picture.other_series or not is_plain:
+        raise InputError("MRC holds one series of one channel, with Y and X last; write a .tif")
+    depth = image.sides.get("Z", image.plane_count)
     fields["ny"], fields["nx"], fields["nz"] = *image.size, image.plane_count
     fields["my"], fields["mx"], fields["mz"] = *image.size, depth
     fields["mapc"], fields["mapr"], fields["maps"], fields["cellb"] = 1, 2, 3, (90, 90, 90)
     fields["ispg"] = _VOLUMES if depth < image.plane_count else "Z" in image.axes
     fields["nversion"] = 20141
-    for axis, (step, unit, _) in Calibration.of(picture).axes.items():
-        if axis in "XYZ" and unit in METRES:
-            own = axis.lower()
+    for axis, (step, unit, _) in picture.calibration.axes.items():
+        if (own := axis.lower()) in "xyz" and unit in METRES:
             fields["cella"][own] = fields[f"m{own}"] * step * METRES[unit] / METRES["angstrom"]
-    return Header(fields, b"")
-
-
-def _check(picture: Picture) -> None:
-    image = picture.image
-    long = "".join(x for x, side in zip(image.axes, image.pixels.shape, strict=True) if side > 1)
-    is_plain = re.fullmatch("(TZ|.)?Y?X?", long)
-    if picture.other_series or len(image.roles) > 1 or not is_plain or image.axes[-2:] != "YX":
-        raise InputError(
-            "MRC holds only one series of one channel, with Y and X last; write a .tif"
-        )
+    return fields
 
 
 def create(path: Path, picture: Picture, blocks: Sequence[tuple[int, ...]]) -> list[str]:
-    _check(picture)
+    """Unsigned bytes are widened, since readers disagree on them."""
     utils = require("mrcfile.utils", "MRC")
-    header = next((x for x in picture.annotations if isinstance(x, Header)), None)
-    header = header or _new_header(picture)
-    fields = header.fields.copy()
-    _resize(fields, *picture.image.size)
-    fields["mode"], fields["map"] = utils.mode_from_dtype(picture.image.dtype), b"MAP "
-    fields["machst"] = list(utils.machine_stamp_from_byte_order(fields["mode"].dtype.byteorder))
+    fields, extended = picture.native.content if picture.native else (_new_fields(picture), b"")
+    _resize(fields := fields.copy(), *picture.image.size)
+    fields["mode"] = utils.mode_from_dtype(picture.image.dtype)
+    if not _is_deltavision(fields):
+        stamp = utils.machine_stamp_from_byte_order(fields["mode"].dtype.byteorder)
+        fields["map"], fields["machst"] = b"MAP ", list(stamp)
     with path.open("wb") as file:
-        file.write(fields.tobytes() + header.extended)
-        file.truncate(file.tell() + picture.image.nbytes)
+        file.write(fields.tobytes() + bytes(extended))
+        file.truncate(file.tell() + picture.pixels.size * _dtype(fields).itemsize)
     return []
 
 
 def arrays(path: Path, picture: Picture) -> list[raw.RawArray]:
-    return [raw.RawArray(path, _array(path)[0].layout._replace(shape=picture.pixels.shape))]
+    return [raw.RawArray(path, _opened(path)[0].pixels.layout._replace(shape=picture.pixels.shape))]
 
 
 def _write_statistics(path: Path, _: int) -> None:
     """Viewers set their contrast from these."""
-    pixels, header = _array(path)
-    image, found = Image.of(pixels, "TZYX"[-len(pixels.shape) :]), []
+    (image, fields), found = _opened(path), []
     for block in regions.blocks(regions.grid(image, image.size[0])):
         values = regions.read(image, block).pixels
-        if (values := values[np.isfinite(values)]).size:
-            found.append(
-                [
-                    values.size,
-                    values.min(),
-                    values.max(),
-                    values.mean(dtype=float),
-                    values.var(dtype=float),
-                ]
-            )
+        if (x := values[np.isfinite(values)]).size:
+            found.append([x.size, x.min(), x.max(), x.mean(dtype=float), x.var(dtype=float)])
     counts, least, greatest, means, variances = np.array(found or [[1, 0, 0, 0, 0]], float).T
-    fields, mean = header.fields, np.average(means, weights=counts)
+    mean = np.average(means, weights=counts)
     fields["dmin"], fields["dmax"], fields["dmean"] = least.min(), greatest.max(), mean
-    fields["rms"] = np.average(variances + (means - mean) ** 2, weights=counts) ** 0.5
+    if not _is_deltavision(fields):
+        fields["rms"] = np.average(variances + (means - mean) ** 2, weights=counts) ** 0.5
     with path.open("rb+") as file:
         file.write(fields.tobytes())
 
@@ -160,20 +161,8 @@ def stages(path: Path, picture: Picture) -> Iterator[interface.Stage]:
     yield interface.Stage(functools.partial(_write_statistics, path), 1)
 
 
-_HOLDS = interface.Capacity(("int8", "int16", "uint16", "float16", "float32"), data=True)
-_SUFFIXES = (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali")
-FORMATS = (
-    interface.Format(
-        *(
-            "MRC",
-            _SUFFIXES,
-            rb".{208}MAP |.{12}(?:[\0-\x0c]\0\0\0|\0\0\0[\x01-\x0c])",
-            read,
-            None,
-            _HOLDS,
-        ),
-        is_ambiguous=True,
-        takes_path=True,
-        filling=interface.Filling(create, arrays, stages),
-    ),
-)
+_HOLDS = interface.Capacity(("uint8", "int8", "int16", "uint16", "float16", "float32"), data=True)
+_SUFFIXES = (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali", ".dv")
+_SIGNATURE = rb".{208}MAP |.{12}(?:[\0-\x10e]\0\0\0|\0\0\0[\x01-\x10e])"
+_WRITER = interface.RegionWriter(create, arrays, stages)
+FORMATS = (interface.Format("MRC", _SUFFIXES, _SIGNATURE, read, None, _HOLDS, True, True, _WRITER),)

@@ -64,23 +64,21 @@ def read(path: Path, max_pixels: int) -> Picture:
     loops = {axis: side for axis, side in sizes.items() if axis not in "CYXS"}
     frame = {"C": sizes.get("C", 1), "Y": height, "X": width}
     frame |= {"S": sizes["S"]} if "S" in sizes else {}
+    is_bgr = frame.get("S") == 3 and not file.is_legacy  # which the library leaves as it is
     if is_packed or file.is_legacy:  # a frame is decoded whole
         interface.check_size(width, height, max_pixels, 1, frame["C"])
 
     def read_rows(place: scenes.Place, rows: slice) -> np.ndarray:
         index = np.ravel_multi_index([place[x] for x in loops], [*loops.values()]) if loops else 0
         file.open()  # for one frame, since the pages of its memory map count as memory
-        try:
-            return file.read_frame(index).reshape(*frame.values())[place["C"], rows].copy()
-        finally:
-            file.close()
+        with file:
+            values = file.read_frame(index).reshape(*frame.values())[place["C"], rows]
+            return (values[..., ::-1] if is_bgr else values).copy()
 
     missing = int(np.prod([*loops.values()])) - recorded
-    notes = [f"{missing} of its frames were never recorded, and are black"] * (missing > 0)
-    return scenes.together([*scenes.series(loops | frame, dtype, read_rows, calibration)], *notes)
+    series = scenes.series(loops | frame, dtype, read_rows, calibration)
+    return Picture.joined(series, scenes.NOTE, *[scenes.MISSING.format(missing)] * (missing > 0))
 
 
 _SIGNATURE = _MAGIC + rb"|\0\0\0\x0cjP  "  # the oldest files are JPEG 2000
-FORMATS = (
-    interface.Format.of_a_maker("ND2", ".nd2", _SIGNATURE, read)._replace(is_ambiguous=True),
-)
+FORMATS = (scenes.makers_format("ND2", _SIGNATURE, read)._replace(is_ambiguous=True),)

@@ -71,7 +71,7 @@ def _with_metadata(picture: Picture, chunks: list[tuple[bytes, memoryview]]) -> 
                 elif (changed := _with_text(picture, key, body)) is not None:
                     picture = changed
                 else:
-                    texts.append((key, metadata.decoded(body)))
+                    texts.append((key, metadata.as_text(body)))
             elif name == b"eXIf":
                 picture = picture.replace(exif=body)
             elif name == b"pHYs" and body[8] == 1:
@@ -86,7 +86,7 @@ def _with_metadata(picture: Picture, chunks: list[tuple[bytes, memoryview]]) -> 
         except (zlib.error, IndexError, ValueError):
             picture = picture.noting(f"its {name.decode()} chunk is damaged, and is left out")
         interface.check_metadata(used := used + len(body))
-    return metadata.settled(picture.replace(texts=tuple(texts)))
+    return metadata.apply_orientation(picture.replace(texts=tuple(texts)))
 
 
 def _read(file: BinaryIO, max_pixels: int) -> Picture:
@@ -110,8 +110,9 @@ def _chunk(name: bytes, body: bytes) -> bytes:
 
 
 def _text_chunk(key: str, text: bytes) -> bytes:
-    """Plain where it can be, since some programs read no other kind."""
-    if text.isascii() and key != _XMP_KEY and b"\0" not in text:
+    """An iTXt only for UTF-8 beyond ASCII, since some programs read no other kind than tEXt."""
+    is_unicode = not text.isascii() and text.decode(errors="ignore").encode() == text
+    if not (is_unicode or key == _XMP_KEY or b"\0" in text):
         return _chunk(b"tEXt", key.encode("latin-1") + b"\0" + text)
     return _chunk(b"iTXt", key.encode("latin-1") + b"\0" * 5 + text)
 
@@ -126,7 +127,7 @@ def _write(path: Path, picture: Picture, quality: int | None) -> None:
         extra[b"pHYs"] = struct.pack(">IIB", *density, 1)
     if picture.exif:
         extra[b"eXIf"] = picture.exif
-    texts = [(key, text.encode()) for key, text in picture.texts]
+    texts = [(key, metadata.as_bytes(text)) for key, text in picture.texts]
     if picture.xmp:
         texts.append((_XMP_KEY, picture.xmp))
     if iptc := picture.iptc:

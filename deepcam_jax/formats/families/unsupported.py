@@ -26,6 +26,10 @@ FORMATS = (
     _refused("camera raw", "cr2 cr3 crw orf rw2 raf x3f", _RAW),
     _refused("camera raw in a TIFF", "nef nrw arw srf sr2 pef srw 3fr iiq", b"II|MM", True),
     _refused("JPEG 2000", "jp2 j2k jpx jpf", rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51"),
+    _refused("JPEG-LS", "jls", rb"\xff\xd8\xff(?:\xf7|\xe8..SPIFF)"),
+    _refused("HDF5 or Imaris", "h5 hdf5 hdf ims emd"),
+    _refused("NIfTI", "nii nii.gz"),
+    _refused("compressed MRC", "map.gz mrc.gz map.bz2 mrc.bz2"),
     _refused("JPEG XR", "jxr wdp", rb"II\xbc"),
     _refused("OpenEXR", "exr", rb"v/1\x01"),
     _refused("Radiance HDR", "rgbe", rb"#\?(?:RADIANCE|RGBE)"),
@@ -34,7 +38,7 @@ FORMATS = (
     _refused("GIMP's XCF", "xcf", rb"gimp xcf"),
     _refused("FITS", "fits fts", rb"SIMPLE  ="),
     _refused("DICOM", "dcm", rb".{128}DICM"),
-    _refused("a microscope maker's own format", "oib oir"),
+    _refused("a microscope maker's own format", "oib oif oir vsi dm3 dm4 ser zvi"),
     _refused("an uncommon format", "cur icns sgi ras xbm xpm ktx ktx2 dcx"),
 )
 SUFFIXES = {suffix for one in FORMATS for suffix in one.suffixes}

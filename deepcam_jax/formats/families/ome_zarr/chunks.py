@@ -1,56 +1,76 @@
-"""Reads a Zarr array so that a damaged chunk is refused, and named."""
+"""Reads a Zarr array so that a lost or damaged chunk is refused, and named.
+
+Version 0.4 has no codec for checksums that Java's readers know. So our arrays list theirs in a file
+beside the chunks, which other readers ignore.
+"""
 
 import itertools
+import json
 import posixpath
+import zlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from deepcam_jax._extras import require
 from deepcam_jax.formats import interface
-from deepcam_jax.formats.families.ome_zarr.description import NAME
+from deepcam_jax.formats.families.ome_zarr.layout import NAME
 from deepcam_jax.formats.lazy import Key, as_ranges, at
 
+CHECKSUMS = "crc32.json"
 
-def _with_lengths_checked(array: Any) -> Any:
-    """Blosc trusts its header, and would make up the end of a chunk that is cut short."""
+
+def write_checksums(folder: Path, _: int) -> None:
+    chunks = (
+        path for path in sorted(folder.rglob("*")) if path.name.isdecimal() and path.is_file()
+    )
+    sums = {path.relative_to(folder).as_posix(): zlib.crc32(path.read_bytes()) for path in chunks}
+    (folder / CHECKSUMS).write_text(json.dumps(sums), "ascii")
+
+
+def _verifying(array: Any, sums: dict[str, int]) -> Any:
     zarr = require("zarr", NAME)
+    is_blosc = not array.shards and "blosc" in repr(array.compressors[-1:]).lower()
 
     class Store(zarr.storage.WrapperStore):  # type: ignore[name-defined]
         async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
             found = await super().get(key, prototype, byte_range)
-            if found is not None and key[-1].isdecimal():
-                length = int.from_bytes(found[12:16].to_bytes(), "little")
-                if len(found) < max(length, 16):
-                    raise EOFError(f"it ends after {len(found):,} bytes")
+            content = b"" if found is None else found.as_numpy_array()
+            expected = sums.get(key.removeprefix(array.path).lstrip("/"))
+            if expected is not None and zlib.crc32(content) != expected:
+                fault = "it is missing" if found is None else "its checksum is wrong"
+                raise ValueError(f"{fault}; if you changed the store, delete its {CHECKSUMS}")
+            # Blosc trusts its header, and would make up the end of a chunk that is cut short.
+            length = max(int.from_bytes(content[12:16], "little"), 16)
+            if is_blosc and found is not None and len(content) < length:
+                raise EOFError(f"it ends after {len(content):,} bytes")
             return found
 
-    is_blosc = not array.shards and "blosc" in repr(array.compressors[-1:]).lower()
-    return zarr.open_array(Store(array.store), path=array.path, mode="r") if is_blosc else array
+    place = zarr.storage.StorePath(Store(array.store), array.path)
+    return zarr.Array(zarr.AsyncArray(array.metadata, place))
 
 
 class Checked:
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: Any, folder: Any) -> None:
+        """`folder` is the array's, which may be in a zip."""
         self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
-        self._array = _with_lengths_checked(array)
+        listing = folder / CHECKSUMS
+        self._array = _verifying(
+            array, json.loads(listing.read_bytes()) if listing.exists() else {}
+        )
         if "pickle" in repr((array.filters, array.compressors)).lower():
             raise interface.UnsupportedError("pickled chunks, which could run code", "save numbers")
 
-    def _find_damage(self, key: Key) -> None:
-        """Reads a value of each chunk in a region, since the library's errors name none."""
-        array, (ranges, _) = self._array, as_ranges(key, self.shape)
-        sides = zip(ranges, self.chunks, strict=True)
-        for index in itertools.product(*(range(x[0] // n, x[-1] // n + 1) for x, n in sides)):
-            corner = np.multiply(index, self.chunks)
-            stored = tuple((corner // (array.shards or self.chunks)).tolist())
-            with at(
-                f"the chunk {posixpath.join(array.path, array.metadata.encode_chunk_key(stored))}"
-            ):
-                array[tuple(corner.tolist())]
-
     def __getitem__(self, key: Key) -> np.ndarray:
+        array, (ranges, _) = self._array, as_ranges(key, self.shape)
         try:
-            return np.asarray(self._array[key], self.dtype.name)
-        except Exception:
-            self._find_damage(key)
+            return np.asarray(array[key], self.dtype.name)
+        except Exception:  # the library's errors name no chunk, so a value is read from each
+            sides = zip(ranges, self.chunks, strict=True)
+            for corner in itertools.product(*(range(x[0] // n * n, x.stop, n) for x, n in sides)):
+                index = np.floor_divide(corner, array.shards or self.chunks).tolist()
+                name = posixpath.join(array.path, array.metadata.encode_chunk_key(tuple(index)))
+                with at(f"the chunk {name}"):
+                    array[corner]
             raise

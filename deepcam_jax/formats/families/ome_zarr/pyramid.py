@@ -4,29 +4,27 @@ import functools
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from deepcam_jax._extras import require
 from deepcam_jax.formats import interface
-from deepcam_jax.formats.families.ome_zarr.description import NAME
+from deepcam_jax.formats.families.ome_zarr.layout import kept_by, opened, stored_axes
+from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import regions
 
 _TOP_SIDE, _VALUES_A_TASK = 256, 2**21
 
 
-def opened(path: Path) -> Any:
-    return require("zarr", NAME).open_array(path, mode="r+")
+def _plane_axes(picture: Picture) -> list[int]:
+    return [list(stored_axes(picture)).index(picture.image.axes.index(axis)) for axis in "YX"]
 
 
-def shapes(
-    shape: Sequence[int], axes: Sequence[int], least: int, is_exact: bool
-) -> list[tuple[int, ...]]:
-    """Of `least` levels, or as many more as end in a thumbnail. An odd row or column is dropped."""
-    found = [tuple(shape)]
+def shapes(picture: Picture) -> list[tuple[int, ...]]:
+    """Of each level, down to a thumbnail; or as many as the labels that are carried over have."""
+    found = [tuple(picture.pixels.shape[axis] for axis in stored_axes(picture))]
+    axes, kept = _plane_axes(picture), kept_by(picture)
     while min(sides := [found[-1][axis] for axis in axes]) > 1:
-        if len(found) >= least and (is_exact or max(sides) <= _TOP_SIDE):
+        if len(found) >= kept.levels and (kept.labels or max(sides) <= _TOP_SIDE):
             break
         found.append(tuple(side // (1 + (i in axes)) for i, side in enumerate(found[-1])))
     return found
@@ -46,7 +44,7 @@ def _fill(finer: Path, coarser: Path, axes: Sequence[int], grid: regions.Grid, i
     target[key] = _halved(opened(finer)[behind], axes).astype(target.dtype)
 
 
-def stage(finer: Path, coarser: Path, axes: Sequence[int]) -> interface.Stage:
+def stage(picture: Picture, finer: Path, coarser: Path) -> interface.Stage:
     """The tasks that fill a level, each some whole chunks of it."""
     target = opened(coarser)
     part = list(target.chunks)
@@ -54,5 +52,5 @@ def stage(finer: Path, coarser: Path, axes: Sequence[int]) -> interface.Stage:
         room = max(_VALUES_A_TASK // math.prod(part), 1)
         part[axis] *= min(room, -(-target.shape[axis] // part[axis]))
     grid = list(map(regions.spans, target.shape, part))
-    task = functools.partial(_fill, finer, coarser, axes, grid)
+    task = functools.partial(_fill, finer, coarser, _plane_axes(picture), grid)
     return interface.Stage(task, math.prod(map(len, grid)))

@@ -16,20 +16,15 @@ import numpy as np
 from deepcam_jax._extras import require
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats import interface, stores
-from deepcam_jax.formats.calibration import Calibration, Channel, Spacing
+from deepcam_jax.formats.calibration import Calibration, Channel, Spacing, unit_name
 from deepcam_jax.formats.families.ome_zarr import chunks
-from deepcam_jax.formats.families.ome_zarr.description import (
-    NAME,
-    VERSIONS,
-    Attributes,
-    Description,
-    Labels,
-)
+from deepcam_jax.formats.families.ome_zarr.layout import NAME, VERSIONS, Attributes, Kept
 from deepcam_jax.formats.lazy import at
-from deepcam_jax.formats.picture import Picture
+from deepcam_jax.formats.picture import Native, Picture
 from deepcam_jax.images.image import SAMPLE_TYPES, Image
 
 _LETTERS = {"time": "T", "channel": "C"}
+_LEAST_CHUNK, _MOST_TINY_CHUNKS = 64, 4096
 
 
 def _root(path: Path) -> Any:
@@ -53,26 +48,23 @@ def _root(path: Path) -> Any:
         raise InputError("it has no Zarr metadata, so it is unfinished or is no store") from None
 
 
-def _said(node: Any) -> Attributes:
+def _attributes(node: Any) -> Attributes:
     attributes = node.attrs.asdict()
     return attributes.get("ome", attributes)
 
 
 def _letters(axes: Sequence[Attributes]) -> str:
     """By their names if those are the usual ones, and else by their types."""
-    names = "".join(x if (x := one["name"].upper()) in tuple("TCZYX") else "Q" for one in axes)
+    names = [x if (x := axis["name"].upper()) in tuple("TCZYX") else "Q" for axis in axes]
+    kinds = [_LETTERS.get(axis.get("type", ""), "Q") for axis in axes]
     if {"X", "Y"} <= set(names):
-        kinds = (_LETTERS.get(one.get("type", ""), "Q") for one in axes)
         return "".join(
             x if x != "Q" or y in names else y for x, y in zip(names, kinds, strict=True)
         )
-    space = iter("XYZ")
-    found = (
-        next(space) if x.get("type") == "space" else _LETTERS.get(x.get("type", ""), "Q")
-        for x in axes[::-1]
-    )
-    letters = "".join(found)[::-1]
-    return letters if "Y" in letters else "Q" * (len(axes) - 2) + "YX"
+    space = [index for index, axis in enumerate(axes) if axis.get("type") == "space"]
+    for index, letter in zip(reversed(space), "XYZ", strict=False):
+        kinds[index] = letter
+    return "".join(kinds) if space[1:] else "Q" * (len(axes) - 2) + "YX"
 
 
 def _are_in_order(axes: Sequence[Attributes]) -> bool:
@@ -81,13 +73,21 @@ def _are_in_order(axes: Sequence[Attributes]) -> bool:
     return bool(re.fullmatch("t?c?s?ss", kinds))
 
 
-def _pixels(array: Any, letters: str, max_pixels: int) -> Image:
+def _pixels(array: Any, path: Path, letters: str, max_pixels: int) -> Image:
     if array.dtype.name not in SAMPLE_TYPES:
         raise interface.UnsupportedError(f"samples of {array.dtype}", "save them as floats")
     if (size := math.prod(array.chunks)) > max_pixels:
         cure = "`deepcam upscale --max_pixels` raises it"
         raise InputError(f"a chunk has {size:,} values, over the limit of {max_pixels:,}; {cure}")
-    return Image.of(chunks.Checked(array), letters)
+    if size < _LEAST_CHUNK and array.nchunks > _MOST_TINY_CHUNKS:
+        what = f"over {_MOST_TINY_CHUNKS:,} chunks, which is the limit for such tiny ones"
+        raise interface.UnsupportedError(what, f"rechunk it to {_LEAST_CHUNK} values or more")
+    folder = stores.folder_in(path, array.path)
+    is_nested = any(entry.is_dir() for entry in itertools.islice(folder.iterdir(), 9))
+    if is_nested and array.metadata.zarr_format == 2:  # which version 0.2 does not say
+        nested = dataclasses.replace(array.metadata, dimension_separator="/")
+        array = type(array)(require("zarr", NAME).AsyncArray(nested, array.store_path))
+    return Image.of(chunks.Checked(array, folder), letters)
 
 
 def _spacings(
@@ -106,67 +106,65 @@ def _spacings(
 
 
 def _image(group: Any, path: Path, max_pixels: int, **plate: Any) -> Picture:
-    said = _said(group)
-    if "image-label" in said:
-        raise InputError(
-            "it holds labels, which are not measurements; give the image that they label"
-        )
-    multiscale, *others = said["multiscales"]
+    attributes = _attributes(group)
+    if "image-label" in attributes:
+        raise InputError("it holds labels, which are no measurements; give the image instead")
+    multiscale, *others = attributes["multiscales"]
     if "coordinateSystems" in multiscale:
-        raise interface.UnsupportedError(f"{NAME} {said.get('version')}", "convert it to 0.5")
+        raise interface.UnsupportedError(f"{NAME} {attributes.get('version')}", "convert it to 0.5")
     axes = [{"name": x} if isinstance(x, str) else x for x in multiscale.get("axes", "tczyx")]
-    level, letters, omero = multiscale["datasets"][0]["path"], _letters(axes), said.get("omero")
-    with at(f"the array {posixpath.join(group.path, level)}"):
-        image = _pixels(group[level], letters, max_pixels)
+    axes = [x | {"unit": unit} if (unit := unit_name(x.get("unit"))) else x for x in axes]
+    levels, letters, omero = multiscale["datasets"], _letters(axes), attributes.get("omero")
+    with at(f"the array {posixpath.join(group.path, levels[0]['path'])}"):
+        image = _pixels(group[levels[0]["path"]], path, letters, max_pixels)
     shown = (Channel(x.get("label"), x.get("color")) for x in (omero or {}).get("channels", ()))
-    calibration = Calibration(
-        _spacings(multiscale, letters, axes), tuple(shown), multiscale.get("name")
-    )
-    children = {name for name, _ in group.groups()} - {
-        x["path"].split("/")[0] for x in multiscale["datasets"]
-    }
-    names = tuple(_said(group["labels"]).get("labels", ())) if "labels" in children else ()
-    description = Description(
-        VERSIONS[group.metadata.zarr_format - 2],
-        axes if _are_in_order(axes) else (),
-        len(multiscale["datasets"]),
-        omero,
-        Labels(path.absolute(), group["labels"].path, names) if names else None,
-        **plate,
-    )
-    lost = [*sorted(children - {"labels"}), *["all pyramids but the first"] * bool(others)]
-    notes = [f"these parts of it are not kept: {', '.join(lost)}"] * bool(lost)
-    return Picture(image, annotations=(calibration, description)).noting(*notes)
+    steps = _spacings(multiscale, letters, axes)
+    children = {name for name, _ in group.groups()} - {x["path"].split("/")[0] for x in levels}
+    labels = _attributes(group["labels"]).get("labels") if "labels" in children else None
+    source = (path.absolute(), group["labels"].path) if labels else None
+    version = VERSIONS[group.metadata.zarr_format - 2]
+    kept = Kept(version, axes if _are_in_order(axes) else (), len(levels), omero, source, **plate)
+    names = [f"the labels ({', '.join(labels)})"] if labels else []
+    names += ["the plate's layout"] if plate else []
+    calibration = Calibration(steps, tuple(shown), multiscale.get("name"))
+    picture = Picture(image, calibration=calibration, native=Native(NAME, names, kept))
+    return picture.noting(_left_out(children - {"labels"} | {"other pyramids" for _ in others}))
+
+
+def _left_out(parts: set[str]) -> str:
+    return f"these parts of it are not kept: {', '.join(sorted(parts))}" if parts else ""
 
 
 def _fields(root: Any, path: Path, max_pixels: int) -> Iterator[Picture]:
     """The images of a plate, or of one of its wells."""
-    said = _said(root)
-    wells = [one["path"] for one in said["plate"]["wells"]] if "plate" in said else [""]
-    groups = {"": {key: said[key] for key in said.keys() & {"plate", "well"}}}
-    groups |= {well: {"well": _said(root[well])["well"]} for well in wells if well}
-    for well in wells:
-        for place in (posixpath.join(well, x["path"]) for x in groups[well]["well"]["images"]):
-            yield _image(root[place], path, max_pixels, place=place, groups=groups)
+    attributes = _attributes(root)
+    wells = [one["path"] for one in attributes["plate"]["wells"]] if "plate" in attributes else [""]
+    groups = {"": {key: attributes[key] for key in attributes.keys() & {"plate", "well"}}}
+    groups |= {well: {"well": _attributes(root[well])["well"]} for well in wells if well}
+    places = [posixpath.join(x, y["path"]) for x in wells for y in groups[x]["well"]["images"]]
+    note = _left_out(set(root.keys()) - {place.split("/")[0] for place in places})
+    for place in places:
+        yield _image(root[place], path, max_pixels, place=place, groups=groups).noting(note)
 
 
 def _series(root: Any, path: Path, max_pixels: int) -> Iterator[Picture]:
-    said = _said(root)
+    attributes = _attributes(root)
     if hasattr(root, "shape"):
-        names = getattr(root.metadata, "dimension_names", None) or said.get("_ARRAY_DIMENSIONS")
+        names = getattr(root.metadata, "dimension_names", ()) or attributes.get("_ARRAY_DIMENSIONS")
         if root.ndim < 2:
             raise InputError(f"it has shape {root.shape}, and needs rows and columns")
         letters = _letters([{"name": str(name)} for name in names or "?" * root.ndim])
-        yield Picture(_pixels(root, letters, max_pixels))
-    elif "multiscales" in said:
+        yield Picture(_pixels(root, path, letters, max_pixels))
+    elif "multiscales" in attributes:
         yield _image(root, path, max_pixels)
-    elif said.keys() & {"plate", "well"}:
+    elif attributes.keys() & {"plate", "well"}:
         yield from _fields(root, path, max_pixels)
-    elif "bioformats2raw.layout" in said:
+    elif "bioformats2raw.layout" in attributes:
         numbered = itertools.takewhile(root.__contains__, map(str, itertools.count()))
-        for name in (_said(root["OME"]).get("series") if "OME" in root else None) or numbered:
-            picture = _image(root[name], path, max_pixels)
-            yield picture.noting("of its OME description, only sizes and channels are kept")
+        names = ("OME" in root and _attributes(root["OME"]).get("series")) or list(numbered)
+        others = set(root.keys()) - {"OME", *(name.split("/")[0] for name in names)}
+        note = _left_out({"the rest of the OME description", *others})
+        yield from (_image(root[name], path, max_pixels).noting(note) for name in names)
     elif names := sorted(root.keys()):
         cure = f"if it is finished, give one of its parts, such as {path / names[0]}"
         raise InputError(f"it describes no image; {cure}")
@@ -175,4 +173,4 @@ def _series(root: Any, path: Path, max_pixels: int) -> Iterator[Picture]:
 def read(path: Path, max_pixels: int) -> Picture:
     if not (found := list(_series(_root(path), path, max_pixels))):
         raise InputError("it holds no image")
-    return dataclasses.replace(found[0], other_series=tuple(found[1:]))
+    return Picture.joined(found)

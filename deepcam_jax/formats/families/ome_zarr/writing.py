@@ -1,31 +1,28 @@
-"""Makes a store that is filled by region."""
+"""Makes a store that is filled by region. Its attributes come last, since they mark it as whole."""
 
 import functools
 import itertools
 import math
+import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
 
 from deepcam_jax._extras import require
-from deepcam_jax.formats import interface
-from deepcam_jax.formats.families.ome_zarr import pyramid
-from deepcam_jax.formats.families.ome_zarr.attributes import describe
-from deepcam_jax.formats.families.ome_zarr.description import (
-    NAME,
-    VERSIONS,
-    Description,
-)
-from deepcam_jax.formats.families.ome_zarr.layout import (
-    folders_of,
-    level_shapes,
-    plane_axes,
-    stored_axes,
-)
+from deepcam_jax.formats import interface, ome_xml, stores
+from deepcam_jax.formats.calibration import Channel, Spacing
+from deepcam_jax.formats.families.ome_zarr import layout, pyramid
+from deepcam_jax.formats.families.ome_zarr.chunks import write_checksums
+from deepcam_jax.formats.families.ome_zarr.layout import VERSIONS, Attributes, kept_by, stored_axes
 from deepcam_jax.formats.picture import Picture
-from deepcam_jax.images.image import Image
+from deepcam_jax.images.image import RGB, Image
+from deepcam_jax.images.regions import central
 
-_CHUNK_SIDE, _LEAST_CHUNK = 1024, 256**2
+_CHUNK_SIDE, _LEAST_CHUNK, _MEASURED_SIDE = 1024, 256**2, 2048
+_COLORS = Channel("red", "FF0000"), Channel("green", "00FF00"), Channel("blue", "0000FF")
 
 
 def _chunks(image: Image, block: tuple[int, ...]) -> tuple[int, ...]:
@@ -37,38 +34,120 @@ def _chunks(image: Image, block: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(own.get(axis, side if is_small else 1) for axis, side in sides)
 
 
-def _notes(picture: Picture) -> Iterator[str]:
-    said, image = Description.of(picture), picture.image
-    if said.labels and not said.labels_fit:
-        yield f"{said.label_names} do not fit the output's size or version, and are left out"
-    guessed = [x["name"] for i, x in stored_axes(picture).items() if image.axes[i] not in "TCZYXS"]
-    if guessed and not said.axes:
-        yield f"its unnamed axes are written as {', '.join(guessed)}; --axes says what they are"
-
-
 def create(path: Path, picture: Picture, blocks: Sequence[tuple[int, ...]]) -> list[str]:
-    zarr, is_new = require("zarr", NAME), Description.of(picture).version == VERSIONS[1]
-    for one, folder, block in zip(picture.series, folders_of(path, picture), blocks, strict=True):
-        axes, chunks = stored_axes(one), _chunks(one.image, block)
-        options: dict[str, Any] = {"zarr_format": 2 + is_new, "fill_value": 0}
-        if is_new:
-            options["compressors"] = zarr.codecs.BloscCodec(
-                cname="zstd", clevel=1, shuffle="shuffle"
-            )
+    zarr, folders, notes = require("zarr", layout.NAME), layout.folders_of(path, picture), []
+    for one, folder, block in zip(picture.series, folders, blocks, strict=True):
+        axes, chunks, image = stored_axes(one), _chunks(one.image, block), one.image
+        options: dict[str, Any] = {"zarr_format": 2, "fill_value": 0}
+        options["dtype"] = ome_xml.stored_type(image.dtype) if folders[1:] else image.dtype
+        if kept_by(picture).version == VERSIONS[1]:
+            blosc = zarr.codecs.BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
+            options |= {"zarr_format": 3, "compressors": [blosc, zarr.codecs.Crc32cCodec()]}
             options["dimension_names"] = [axis["name"] for axis in axes.values()]
         else:
             options["compressors"] = {"id": "blosc", "cname": "zstd", "clevel": 1, "shuffle": 1}
             options["chunk_key_encoding"] = {"name": "v2", "separator": "/"}
-        for level, shape in enumerate(level_shapes(one)):
+        for level, shape in enumerate(pyramid.shapes(one)):
             sides = tuple(min(chunks[axis], side) for axis, side in zip(axes, shape, strict=True))
-            zarr.create_array(
-                folder / str(level), shape=shape, chunks=sides, dtype=one.image.dtype, **options
-            )
-    return list(dict.fromkeys(note for one in picture.series for note in _notes(one)))
+            zarr.create_array(folder / str(level), shape=shape, chunks=sides, **options)
+        if one.native and one.native.content.labels and not kept_by(one).labels:
+            notes += [f"{one.native.names[0]} do not fit its size or version, and are left out"]
+        guessed = ", ".join(x["name"] for i, x in axes.items() if image.axes[i] not in "TCZYXS")
+        if guessed and not kept_by(one).axes:
+            notes += [f"its unnamed axes are written as {guessed}; --axes says what they are"]
+    return list(dict.fromkeys(notes))
+
+
+def _omero(picture: Picture, finest: layout.Finest) -> Attributes:
+    """How viewers show the channels: as the input said, or with the middle plane's contrast."""
+    image, kept = picture.image._replace(pixels=finest), kept_by(picture).omero
+    if kept and len(kept.get("channels", ())) == len(image.roles):
+        return {"omero": kept}
+    roles, channels = picture.shown_as or image.roles, picture.channels
+    if roles[:3] == RGB:
+        channels = (*_COLORS, *[Channel()] * (len(roles) - 3))
+    if len(channels) != len(roles) or not any(map(any, channels)):
+        return {}
+    centre = image.plane(image.plane_count // 2, *central(image.size, _MEASURED_SIDE))
+
+    def shown(channel: Channel, values: np.ndarray) -> Attributes:
+        known = values[np.isfinite(values)]
+        start, end = (float(known.min()), float(known.max())) if known.size else (0.0, 1.0)
+        limits = np.iinfo(values.dtype) if values.dtype.kind != "f" else None
+        ends = {"min": limits.min, "max": limits.max} if limits else {"min": start, "max": end}
+        entry = {"color": channel.color or "FFFFFF", "window": ends | {"start": start, "end": end}}
+        return entry | {"active": True} | ({"label": channel.name} if channel.name else {})
+
+    return {"omero": {"channels": list(map(shown, channels, np.moveaxis(centre, 2, 0)))}}
+
+
+def _multiscale(picture: Picture) -> Attributes:
+    axes, calibration, datasets = stored_axes(picture), picture.calibration, []
+    for level in range(len(pyramid.shapes(picture))):
+        known = {"Y": Spacing(), "X": Spacing(), **calibration.axes}
+        coarse = calibration._replace(axes=known).resampled(0.5**level, 0.5**level).axes
+        steps, _, starts = zip(
+            *(coarse.get(picture.image.axes[i], Spacing()) for i in axes), strict=True
+        )
+        maps = [{"type": "scale", "scale": steps}, {"type": "translation", "translation": starts}]
+        datasets.append({"path": str(level), "coordinateTransformations": maps})
+    named = {"name": calibration.title} if calibration.title else {}
+    return {"axes": list(axes.values()), "datasets": datasets, "type": "local mean"} | named
+
+
+def _copy(source: Any, target: Path) -> None:
+    """A folder, which may be in a zip. Not its permissions, which may forbid writing."""
+    target.mkdir(exist_ok=True)
+    for child in (x for x in source.iterdir() if x.name.strip(".") and "\\" not in x.name):
+        if child.is_dir():
+            _copy(child, target / child.name)
+        else:
+            with child.open("rb") as old, (target / child.name).open("wb") as new:
+                shutil.copyfileobj(old, new)
+
+
+def _versioned(attributes: Attributes, version: str) -> Attributes:
+    """0.4 gives its version in each part, and 0.5 once, in a namespace."""
+    for part in (*map(attributes.get, ("plate", "well")), *attributes.get("multiscales", ())):
+        if part and version == VERSIONS[0]:
+            part["version"] = version
+        elif part:
+            part.pop("version", None)
+    is_flat = version == VERSIONS[0] or not attributes
+    return attributes if is_flat else {"ome": {"version": version} | attributes}
+
+
+def _describe(path: Path, picture: Picture, _: int) -> None:
+    first, folders = kept_by(picture), layout.folders_of(path, picture)
+    parents = (x for folder in folders for x in folder.parents if x.is_relative_to(path))
+    groups: dict[Path, Attributes] = {parent: {} for parent in parents}
+    groups |= {path / place: attributes for place, attributes in first.groups.items()}
+    if picture.other_series and not first.groups:
+        groups[path] = {"bioformats2raw.layout": 3}
+        groups[path / "OME"] = {"series": [folder.name for folder in folders]}
+        root = ElementTree.Element("OME", xmlns=ome_xml.NAMESPACE)
+        for one in picture.series:
+            sides = {axis: one.pixels.shape[i] for axis, i in layout.letters(one).items()}
+            ome_xml.add_image(root, one, dict.fromkeys("TCZ", 1) | sides)
+        (path / "OME").mkdir(exist_ok=True)
+        ElementTree.ElementTree(root).write(path / "OME/METADATA.ome.xml", "utf-8")
+    for one, folder, finest in zip(
+        picture.series, folders, layout.arrays(path, picture), strict=True
+    ):
+        groups[folder] = {"multiscales": [_multiscale(one)]} | _omero(one, finest)
+        if labels := kept_by(one).labels:
+            _copy(stores.folder_in(*labels), folder / "labels")
+    for partial in list(path.rglob("*.partial")):  # what killed workers left
+        partial.unlink()
+    zarr, zarr_format = require("zarr", layout.NAME), 2 + VERSIONS.index(first.version)
+    for folder, attributes in groups.items():
+        group = zarr.open_group(folder, mode="a", zarr_format=zarr_format)
+        group.attrs.put(_versioned(attributes, first.version))
 
 
 def stages(path: Path, picture: Picture) -> Iterator[interface.Stage]:
-    for one, folder in zip(picture.series, folders_of(path, picture), strict=True):
-        for finer, coarser in itertools.pairwise(range(len(level_shapes(one)))):
-            yield pyramid.stage(folder / str(finer), folder / str(coarser), plane_axes(one))
-    yield interface.Stage(functools.partial(describe, path, picture), 1, is_local=True)
+    for one, folder in zip(picture.series, layout.folders_of(path, picture), strict=True):
+        levels = [folder / str(level) for level in range(len(pyramid.shapes(one)))]
+        yield from (pyramid.stage(one, *pair) for pair in itertools.pairwise(levels))
+        yield from (interface.Stage(functools.partial(write_checksums, x), 1) for x in levels)
+    yield interface.Stage(functools.partial(_describe, path, picture), 1, is_local=True)

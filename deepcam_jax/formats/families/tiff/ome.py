@@ -1,157 +1,112 @@
-"""OME's description of a file's series. It is kept as it came, but for what has changed."""
+"""The OME-XML of a TIFF, or of a set of them. It passes through, but for what has changed."""
 
-import dataclasses
+import contextlib
+import copy
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
-import numpy as np
+import tifffile
 
-from deepcam_jax.formats import ome_xml
-from deepcam_jax.formats.calibration import Calibration
-from deepcam_jax.formats.families.tiff.imagej import ImageJ
-from deepcam_jax.formats.families.tiff.pages import Stack, layout
-from deepcam_jax.formats.families.tiff.shaped import Shaped
-from deepcam_jax.formats.picture import Annotation, Picture
+from deepcam_jax.formats import interface, ome_xml
+from deepcam_jax.formats.picture import Picture
 
 SIGNATURE = re.compile(r"<(\w+:)?OME[\s>]")
 _STALE = ("ROI", "ROIRef", "TiffData", "MetadataOnly")  # regions are drawn in the old pixels
+_MOST_DEPTH, _MOST_PLANES = 100, 10**7
 
 
-def _parsed(xml: str) -> ElementTree.Element:
-    """With its namespace as an attribute of the root."""
+def _beside(path: Path | None, name: str) -> Path | None:
+    """The file of this name in the input's own folder. No other is ever opened."""
+    is_plain = path and name and not re.search(r"[/\\:]", name)
+    return path.parent / name if path and is_plain and (path.parent / name).is_file() else None
+
+
+def parsed(xml: str | bytes, path: Path | None) -> Element:
+    """With its namespace as an attribute. A file of a set may leave the XML to another."""
     root = ElementTree.fromstring(xml)
-    namespace = root.tag.removesuffix("OME")
-    for element in root.iter():
-        element.tag = element.tag.removeprefix(namespace)
+    namespace, level = root.tag.removesuffix("OME"), [root]
+    for _ in range(_MOST_DEPTH):
+        for element in level:
+            element.tag = element.tag.removeprefix(namespace)
+        level = [child for element in level for child in element]
+    if level:
+        what = f"its OME-XML is nested more deeply than the limit of {_MOST_DEPTH}"
+        raise interface.UnsupportedError(what, "save it again")
+    for link in root.iterfind("BinaryOnly"):
+        if other := _beside(path, link.get("MetadataFile", "")):
+            read = Path.read_bytes if other.suffix == ".ome" else tifffile.tiffcomment
+            return parsed(read(other) or "", None)
     root.set("xmlns", namespace.strip("{}"))
     return root
 
 
-def _describe(pixels: ElementTree.Element, picture: Picture, first_page: int) -> int:
-    """Brings a Pixels element up to date, and returns the number of its pages."""
-    image = picture.image
-    sides = dict(zip(image.axes, image.pixels.shape, strict=True))
-    for axis in "XY":
-        factor = sides[axis] / int(pixels.attrib[f"Size{axis}"])
-        pixels.set(f"Size{axis}", str(sides[axis]))
-        if size := pixels.get(f"PhysicalSize{axis}"):
-            pixels.set(f"PhysicalSize{axis}", repr(float(size) / factor))
-    channels, samples = sides.get("C", 1), sides.get("S", 1)
-    if pixels.get("SizeC") != str(channels * samples):
-        pixels.set("SizeC", str(channels * samples))
-        said = {"SamplesPerPixel": str(samples)}
-        names = (f"Channel:{first_page}:{index}" for index in range(channels))
-        pixels[:] = [ElementTree.Element("Channel", said, ID=name) for name in names]
-    pixels.set("Type", ome_xml.TYPES.get(image.dtype.name, image.dtype.name))
-    for stale in ("SignificantBits", "BigEndian", "Interleaved"):
-        pixels.attrib.pop(stale, None)
-    count = math.prod(sides.get(axis, 1) for axis in "TZC")
-    place = ElementTree.Element("TiffData", IFD=str(first_page), PlaneCount=str(count))
-    pixels.insert(len(pixels.findall("Channel")), place)
-    return count
+def _file_names(element: Element) -> set[str]:
+    return {link.get("FileName", "") for link in element.iterfind(".//TiffData/UUID")}
 
 
-@dataclasses.dataclass(frozen=True)
-class Ome(Annotation):
-    """A series is the Image of the `xml` at `index`."""
-
-    xml: str
-    index: int
-    name = "the OME calibration"
-    rest = "the OME description, but for its sizes and channels"
-
-    def portable(self, picture: Picture) -> Calibration:
-        image = _parsed(self.xml).findall("Image")[self.index]
-        old = [int(image.findall("Pixels")[0].attrib[f"Size{axis}"]) for axis in "YX"]
-        return ome_xml.calibration_of(image).resampled(*np.divide(picture.image.size, old).tolist())
-
-    def tiff_options(self, picture: Picture) -> dict[str, Any]:
-        """The options of the first series, which describes them all."""
-        root, pages = _parsed(self.xml), 0
-        root.attrib.pop("UUID", None)  # it names the old file
-        for parent in list(root.iter()):
-            parent[:] = [x for x in parent if x.tag.rpartition("}")[2] not in _STALE]
-        kept = {x.index: one for one in picture.series for x in one.annotations if type(x) is Ome}
-        for index, image in enumerate(root.findall("Image")):
-            if index in kept:
-                pages += _describe(image.findall("Pixels")[0], kept[index], pages)
-            else:
-                root.remove(image)
-        xml = ElementTree.tostring(root, "utf-8", xml_declaration=True)
-        return {"description": xml, "metadata": None}
+def keep_images_at_hand(root: Element, path: Path | None) -> str:
+    """Removes the images whose files are not all beside this one. Returns the XML of the rest."""
+    if len(_file_names(root)) == 1:  # it is this file, which may have been renamed
+        for place in root.iter("TiffData"):
+            del place[:]
+    for image in root.findall("Image"):
+        pixels = image.findall("Pixels")[0]
+        counts = [math.prod(int(pixels.attrib[f"Size{axis}"]) for axis in "ZCT")]
+        counts += [int(x.get(key, 0)) for x in pixels for key in ("PlaneCount", "NumPlanes")]
+        is_here = all(_beside(path, name) for name in _file_names(image))
+        if not is_here or pixels.find("TiffData") is None or max(counts) > _MOST_PLANES:
+            root.remove(image)
+    return ElementTree.tostring(root, "unicode", short_empty_elements=False)
 
 
-def _can_describe(picture: Picture) -> bool:
-    return bool(re.fullmatch("[TZC]*YXS?", picture.image.axes))
+def files_of_set(path: Path) -> list[Path]:
+    with contextlib.suppress(Exception):  # reading it will name the fault
+        keep_images_at_hand(root := parsed(tifffile.tiffcomment(path) or "", path), path)
+        return sorted({path, *map(path.with_name, _file_names(root))})
+    return [path]
 
 
-def for_name(picture: Picture, name: str) -> Picture:
-    """A series that will be written as OME-TIFF if the file's name says so, whatever it was."""
-    is_named = re.search(r"\.ome\.(tiff?|btf)$", name, re.I)
-    if not is_named or any(isinstance(one, Ome | Calibration) for one in picture.annotations):
-        return picture
-    found = [part for one in picture.annotations if (part := one.portable(picture))]
-    rivals = (ImageJ, Shaped) if _can_describe(picture) else ()
-    kept = [one for one in picture.annotations if not isinstance(one, rivals)]
-    lost = [
-        f"the output lacks {x.rest}"
-        for x in picture.annotations
-        if isinstance(x, rivals) and x.rest
-    ]
-    return picture.replace(annotations=(*kept, *(found[-1:] or [Calibration()]))).noting(*lost)
+def _stored_sides(picture: Picture) -> dict[str, int] | None:
+    """OME's axes in the order that they have in the picture, if it can describe that."""
+    places = ome_xml.letters(picture.image, "TCZYXS") or {}
+    order = sorted(places, key=places.__getitem__)
+    is_plain = re.fullmatch("[TCZ]*(YXS?|SYX)", "".join(order))
+    return {axis: picture.pixels.shape[places[axis]] for axis in order} if is_plain else None
 
 
-def from_calibration(picture: Picture) -> tuple[Picture, list[str]]:
-    """The picture with any `Calibration` as OME's description, and a note if that cannot be."""
-    if not any(isinstance(one, Calibration) for one in picture.annotations):
-        return picture, []
-    for one in picture.series:
-        if not _can_describe(one) or one.image.dtype == np.float16:
-            cause = f"OME-TIFF cannot hold {one.image.dtype} with the axes {one.image.axes}"
-            return picture, [f"{cause}, so the output is a plain TIFF, with no calibration"]
-    xml = ome_xml.described(picture)
-    first, *others = (
-        one.replace(annotations=(*one.annotations, Ome(xml, index)))
-        for index, one in enumerate(picture.series)
-    )
-    return first.replace(other_series=tuple(others)), []
+def new_images(series: Sequence[Picture]) -> tuple[Element, list[Element]] | None:
+    """A description made from the calibrations, and its Images; or None if OME lacks the axes."""
+    root = Element("OME", xmlns=ome_xml.NAMESPACE)
+    for picture in series:
+        if (sides := _stored_sides(picture)) is None:
+            return None
+        ome_xml.add_image(root, picture, sides)
+    return root, root.findall("Image")
 
 
-def _series(pixels: ElementTree.Element, pages: Sequence[Any], start: int) -> tuple[list[int], Any]:
-    """The numbers of its pages in the order of its axes, and the lengths of those axes."""
-    places = pixels.findall("TiffData") or [ElementTree.Element("TiffData")]
-    said, first = pixels.attrib, pages[int(places[0].get("IFD", start))]
-    sides = {axis: int(said[f"Size{axis}"]) for axis in said["DimensionOrder"][:1:-1]}
-    sides["C"] = max(sides["C"] // first.samplesperpixel, 1)
-    for axis in "XY":  # so that a bad size fails now, and not when the output is written
-        _ = float(said.get(f"PhysicalSize{axis}") or 0) / int(said[f"Size{axis}"])
-    if (count := math.prod(sides.values())) > len(pages):
-        raise IndexError
-    numbers: dict[int, int] = {}
-    for place in places:
-        corner = [int(place.get(f"First{axis}", 0)) for axis in sides]
-        plane = int(np.ravel_multi_index(corner, tuple(sides.values())))
-        length = int(place.get("PlaneCount", 1 if "IFD" in place.attrib else count)) or count
-        page = int(place.get("IFD", start))
-        numbers |= {plane + step: page + step for step in range(min(length, count))}
-    return [numbers[plane] for plane in range(count)], sides
-
-
-def stacks(xml: str, pages: Sequence[Any]) -> list[Stack]:
-    """One for each Image. It is an IndexError if they are not just these pages."""
-    root, found, used = _parsed(xml), [], list[int]()
-    has_regions = root.find(".//{*}ROI") is not None
-    for index, image in enumerate(root.findall("Image")):
-        numbers, sides = _series(image.findall("Pixels")[0], pages, len(used))
-        found.append(Stack.of([pages[n] for n in numbers], sides, Ome(xml, index), has_regions))
-        used += numbers
-    unused = (pages[number] for number in set(range(len(pages))).difference(used))
-    kinds = [set(map(layout, one.pages)) for one in found]
-    if len(set(used)) < len(used) or any(len(one) > 1 for one in kinds):
-        raise IndexError
-    if any({layout(page)} in kinds and not page.is_reduced for page in unused):
-        raise IndexError
-    return found
+def description(root: Element, images: Sequence[Element], series: Sequence[Picture]) -> bytes:
+    """The XML of a file that holds these series. Each was one of the `images` of `root`."""
+    (root, images), page = copy.deepcopy((root, images)), 0
+    root.attrib.pop("UUID", None)  # it names the old file
+    root[:] = [child for child in root if child.tag != "Image" or child in images]
+    for parent in list(root.iter()):
+        parent[:] = [child for child in parent if child.tag.rpartition("}")[2] not in _STALE]
+    for element, picture in zip(images, series, strict=True):
+        pixels, sides = element.findall("Pixels")[0], picture.image.sides
+        for axis in "XY":
+            factor = sides[axis] / int(pixels.attrib[f"Size{axis}"])
+            pixels.set(f"Size{axis}", str(sides[axis]))
+            if size := pixels.get(f"PhysicalSize{axis}"):
+                pixels.set(f"PhysicalSize{axis}", repr(float(size) / factor))
+        pixels.set("Type", ome_xml.type_name(picture.image.dtype))
+        for stale in ("SignificantBits", "BigEndian", "Interleaved"):
+            pixels.attrib.pop(stale, None)
+        count = math.prod(picture.pixels.shape) // math.prod(sides.get(axis, 1) for axis in "YXS")
+        place = Element("TiffData", IFD=str(page), PlaneCount=str(count))
+        pixels.insert(len(pixels.findall("Channel")), place)
+        page += count
+    return ElementTree.tostring(root, "utf-8", xml_declaration=True)

@@ -1,6 +1,7 @@
 """The TIFF tags that describe a picture. Those that EXIF shares travel as EXIF."""
 
-from typing import Any, BinaryIO
+from collections.abc import Sequence
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -16,8 +17,41 @@ _DESCRIPTION, _SOFTWARE, _XMP, _IPTC, _ICC = 270, 305, 700, 33723, 34675
 _TEXTS = (269, _DESCRIPTION, 271, 272, 285, _SOFTWARE, 306, 315, 316, 33432)
 _LAST_LAYOUT_TAG = 532  # those up to here say how the samples are stored
 _MORE_LAYOUT = (32997, 32998, 50674)  # ImageDepth, TileDepth and LercParameters
-_KNOWN = {_XMP, _IPTC, _ICC, *_TEXTS, *DIRECTORIES, *maps.TAGS, *imagej.TAGS, *_MORE_LAYOUT}
+_KNOWN = {
+    _XMP,
+    _IPTC,
+    _ICC,
+    *_TEXTS,
+    *DIRECTORIES,
+    *maps.TYPES,
+    maps.NO_DATA,
+    *imagej.TAGS,
+    *_MORE_LAYOUT,
+}
 _BYTE, _UNDEFINED, _CMYK = 1, 7, 5
+
+
+class Kept(NamedTuple):
+    """What passes from a TIFF to a TIFF, as the content of `Picture.native`."""
+
+    position: dict[int, Any]  # GeoTIFF's tags
+    resolution: tuple[tuple[float, float], int] | None = None  # across and down, and the unit
+    tables: Sequence[np.ndarray] = ()  # lookup tables: one for all pages, or one for each
+    imagej: dict[str, Any] | None = None
+    ome: tuple[Any, Any] | None = None  # the root of the XML, and this series' Image in it
+    shaped: dict[str, Any] | None = None  # tifffile's own description
+    channels: int = 0  # how many those describe
+
+    @property
+    def names(self) -> list[str]:
+        parts = {
+            "the map position": self.position,
+            "the lookup table": self.tables,
+            "ImageJ's other settings": self.imagej,
+            "the rest of the OME description": self.ome,
+            "the array's properties": set(self.shaped or ()) - {"shape", "axes", "truncated"},
+        }
+        return [name for name, part in parts.items() if part]
 
 
 def check_sizes(page: Any) -> None:
@@ -64,6 +98,7 @@ def with_tags(picture: Picture, page: Any, file: BinaryIO) -> Picture:
         dpi=tuple(factor * one for one in page.resolution) if "XResolution" in page.tags else None,
     )
     lost = [x.name for x in page.tags if x.code > _LAST_LAYOUT_TAG and x.code not in _KNOWN]
+    lost += ["ImageDescription"] * page.is_svs
     return picture.noting(*[f"these tags are not kept: {', '.join(lost[:8])}"] * bool(lost))
 
 
@@ -86,6 +121,8 @@ def options(picture: Picture) -> dict[str, Any]:
         is_metric = np.allclose(in_centimetres, in_centimetres.round(), rtol=1e-9)
         result["resolution"] = tuple(in_centimetres) if is_metric else picture.dpi
         result["resolutionunit"] = "centimeter" if is_metric else "inch"
+    if picture.no_data is not None:
+        extra.append((maps.NO_DATA, "s", 0, f"{picture.no_data:.17g}", True))
     notes = ["the camera's settings and position in its EXIF are not kept in a TIFF"]
     notes *= any(code in exif for code in DIRECTORIES)
     return result | {"extratags": extra, "iccprofile": picture.icc_profile, "notes": notes}

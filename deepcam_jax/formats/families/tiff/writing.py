@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from deepcam_jax.formats import raw
-from deepcam_jax.formats.families.tiff import maps, ome, tags
+from deepcam_jax.formats import ome_xml, raw
+from deepcam_jax.formats.families.tiff import imagej, maps, ome, tags
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import regions
 from deepcam_jax.images.image import RGB, Role
@@ -34,40 +34,80 @@ def _sample_options(picture: Picture) -> dict[str, Any]:
     }
 
 
-def _options(picture: Picture) -> dict[str, Any]:
+def _table_options(picture: Picture, tables: Sequence[np.ndarray]) -> list[dict[str, Any]]:
+    """For each lookup table that fits the pixels as a palette."""
+    image, pages = picture.image, picture.image.plane_count * len(picture.image.roles)
+    fits = image.dtype.kind == "u" and "S" not in image.axes and len(tables) in (1, pages)
+    is_palette = fits and tables[0].shape[1] == 256**image.dtype.itemsize
+    return [{"colormap": table, "photometric": "palette"} for table in tables if is_palette]
+
+
+def _ome_description(series: Sequence[Picture], kept: Sequence[tags.Kept]) -> bytes | None:
+    """The input's own XML if that still fits, or else one that is made from the calibration."""
+    pairs = zip(series, kept, strict=True)
+    images = [own.ome for one, own in pairs if own.ome and own.channels == len(one.image.roles)]
+    if len(images) == len(series):
+        return ome.description(images[0][0], [image for _, image in images], series)
+    made = ome.new_images(series)
+    return made and ome.description(*made, series)
+
+
+def _options(picture: Picture, kept: tags.Kept, is_ome: bool) -> dict[str, Any]:
     """The arguments of `TiffWriter` and of its `write`, with any "notes" and "each_page"."""
     axes, options = picture.image.axes, tags.options(picture) | _sample_options(picture)
     is_plain = axes.lstrip("IQ") in (("YX",) if len(picture.image.roles) == 1 else ("YXS", "SYX"))
-    options |= {"compression": "zlib", "metadata": None if is_plain else {"axes": axes}}
-    annotated = (one.tiff_options(picture) for one in picture.annotations)
-    for more in (maps.no_data_options(picture), *annotated):
-        options |= more | {key: options[key] + more.get(key, []) for key in ("extratags", "notes")}
-    is_imagej_table = options.get("imagej") and np.shape(options.get("colormap", ())) == (3, 256)
-    if "colormap" in options and options["photometric"] != "palette" and not is_imagej_table:
-        options["colormap"] = None
+    options |= {"compression": "zlib", "metadata": None if is_plain or is_ome else {"axes": axes}}
+    options["extratags"] += maps.extra_tags(kept.position, *picture.zoom)
+    if kept.resolution:
+        density, options["resolutionunit"] = kept.resolution
+        options["resolution"] = tuple(np.multiply(density, picture.zoom[::-1]))
+    if kept.imagej is not None and not is_ome:
+        own = imagej.options(kept.imagej, picture, kept.channels == len(picture.image.roles))
+        extra = options["extratags"] + own.pop("extratags", [])
+        options |= {"description": None, "extratags": extra} | own
+    elif kept.shaped is not None and not is_ome:
+        properties = {k: x for k, x in kept.shaped.items() if k not in ("shape", "truncated")}
+        properties |= {"axes": axes} if "axes" in properties else {}
+        options["metadata"] = properties | (options["metadata"] or {})
+    elif is_ome and (lost := kept._replace(position={}, tables=(), ome=None).names):
+        options["notes"] += [f"the output lacks {lost[0]}"]
+    tables = _table_options(picture, kept.tables)
+    if options.get("imagej") and np.shape(kept.tables) == (1, 3, 256) and "S" not in axes:
+        options["colormap"] = kept.tables[0]  # which ImageJ takes for any type
+    elif tables and (is_ome or not tables[1:]):
+        options |= {"each_page": tables} if tables[1:] else tables[0]
+    elif kept.tables:
         options["notes"] += ["its lookup table does not fit the output, and is not kept"]
     return options
 
 
 def _write(path: Path, picture: Picture, is_empty: bool) -> list[str]:
-    picture, notes = ome.from_calibration(picture)
-    everything = [_options(one) for one in picture.series]
-    images = [one.image for one in picture.series]
+    series = picture.series
+    kept = [one.native.content if one.native else tags.Kept({}) for one in series]
+    wants_ome = picture.dialect == "OME" or (picture.calibration.has_units and not picture.native)
+    wants_ome |= kept[0].imagej is not None and not imagej.can_describe(picture)
+    xml = _ome_description(series, kept) if wants_ome else None
+    lost = f"OME-TIFF cannot hold the axes {picture.image.axes}, so the output has no calibration"
+    notes = [lost] if wants_ome and not xml else []
+    everything = [_options(one, own, bool(xml)) for one, own in zip(series, kept, strict=True)]
+    everything[0] |= {"description": xml} if xml else {}
+    images = [one.image for one in series]
     size = sum(x.nbytes + _BYTES_A_PAGE * x.plane_count * len(x.roles) for x in images)
-    settings: dict[str, Any] = {"bigtiff": size > 2**32 - 2**25}
+    settings: dict[str, Any] = {"bigtiff": size * (1 + (images[0].dtype == "f2")) > 2**32 - 2**25}
     settings |= {key: everything[0].pop(key) for key in _FILE_OPTIONS if key in everything[0]}
     with tifffile.TiffWriter(path, **settings) as file:
-        for one, options in zip(picture.series, everything, strict=True):
-            image, each, shape = one.image, options.pop("each_page", [{}]), one.pixels.shape
-            options |= {} if one is picture else {"description": None}
+        for image, options in zip(images, everything, strict=True):
+            each, shape = options.pop("each_page", [{}]), image.size
+            dtype = ome_xml.stored_type(image.dtype) if xml else image.dtype
+            options |= {} if image is images[0] else {"description": None}
             notes += options.pop("notes")
-            shape = shape[-2 - ("S" in image.axes) :] if each[1:] else shape
             parts: Any = [None] * len(each)
+            shape = shape if each[1:] else image.pixels.shape
             if is_empty:
-                options |= {"shape": shape, "dtype": image.dtype, "compression": None}
+                options |= {"shape": shape, "dtype": dtype, "compression": None}
                 options["rowsperstrip"] = regions.SIDE if regions.has_large_planes(image) else None
             else:
-                parts = np.asarray(one.pixels, image.dtype).reshape(-1, *shape)
+                parts = np.asarray(image.pixels, dtype).reshape(-1, *shape)
             for index, (part, own) in enumerate(zip(parts, each, strict=True)):
                 file.write(part, **options | own | (_ONCE if index else {}))
     return list(dict.fromkeys(notes))
@@ -83,12 +123,12 @@ def create(path: Path, picture: Picture, blocks: Sequence[tuple[int, ...]]) -> l
 
 
 def arrays(path: Path, picture: Picture) -> list[raw.RawArray]:
-    with tifffile.TiffFile(path, is_ome=False) as file:
+    with tifffile.TiffFile(path, is_ome=False, is_scanimage=False) as file:
         pages, found = iter(file.pages), []
         for image in (one.image for one in picture.series):
-            first, dtype = next(pages), image.dtype.newbyteorder(file.byteorder)
+            dtype = (first := next(pages)).dtype.newbyteorder(file.byteorder)
             # There may be no more, since a large stack for ImageJ lies behind its first page.
-            rest = itertools.islice(pages, image.nbytes // first.nbytes - 1)
+            rest = itertools.islice(pages, image.pixels.size // first.size - 1)
             offsets = [page.dataoffsets[0] for page in itertools.chain([first], rest)]
             is_one_run = set(np.diff(offsets)) <= {first.nbytes}
             layout = raw.Layout(image.pixels.shape, dtype, offsets[:1] if is_one_run else offsets)
