@@ -1,5 +1,6 @@
 """Small inputs and checks that several test modules use."""
 
+import dataclasses
 import re
 import subprocess
 import sys
@@ -17,9 +18,9 @@ from skimage import data
 from deepcam_jax import Model, Recipe
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.context import Context
-from deepcam_jax.model.measured.steps import MEASURING
+from deepcam_jax.model.measured.steps import MEASURING, NoiseScaling
 from deepcam_jax.model.parameters import Parameters, as_layers
-from deepcam_jax.model.preprocessing import ChannelsApart
+from deepcam_jax.model.preprocessing import ChannelsApart, Normalization
 from deepcam_jax.recipes.settings import as_text
 
 ROOT = Path(__file__).parent.parent
@@ -94,6 +95,16 @@ def random_model(scale=2, widths=(3, 5), sizes=(3, 3), synthesis=3, seed=0, ipad
     ]
     layers = as_layers(arrays, architecture.pooling)
     return Model(architecture, Parameters(layers, atoms(architecture.synthesis_shape)))
+
+
+def with_levels(model, *ranges, noise=0):
+    """The model, with a `Normalization` of these fields, or matched to this noise."""
+    steps = (
+        *[Normalization(*ranges)] * bool(ranges),
+        *model.steps,
+        *[NoiseScaling(noise)] * bool(noise),
+    )
+    return dataclasses.replace(model, steps=steps)
 
 
 def assert_same_weights(left, right):

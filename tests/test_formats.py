@@ -57,7 +57,7 @@ def test_an_unfinished_sweep_resumes(tmp_path):
             FORMAT_1 / "camera.png", base, out=folder, grid={"cad_mu": mus}
         )
         assert (failed.name, failed.held_out_psnr) == ("cad_mu=1e+39", None)
-        assert {deepcam_jax.load(one.folder).architecture.ipad_atoms for one in done} == {(3,)}
+        assert {deepcam_jax.load(folder / x).architecture.ipad_atoms for x in before} == {(3,)}
         scores = [read_history(one.folder)[-1]["held_out_psnr"] for one in done]
         assert [one.held_out_psnr for one in done] == pytest.approx(scores)
     for name, history in before.items():

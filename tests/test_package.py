@@ -13,7 +13,7 @@ import deepcam_jax
 TIERS = [
     {"errors", "_extras", "_files", "_parallel", "_members", "_progress"},
     {"analysis", "images"},
-    {"model", "formats"},
+    {"model", "formats", "upgrade"},
     {"recipes", "inference"},
     {"data"},
     {"descent"},

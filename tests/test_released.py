@@ -24,10 +24,8 @@ def spelling(parameter):
 def test_each_name_keeps_its_arguments_their_order_and_their_defaults():
     for name, old in RELEASED["names"].items():
         thing = functools.reduce(getattr, name.split("."), deepcam_jax)
-        if old is not None:
+        if old is not None and name != "Model":  # whose constructor the docs do not show
             new = list(map(spelling, inspect.signature(thing).parameters.values()))
-            if name == "Model":  # the default of `levels` is of an internal class
-                new[3] = new[3].partition("=")[0]
             # An argument that was required may have gained a default.
             new = [x.partition("=")[0] if x.partition("=")[0] in old else x for x in new]
             positional = [one for one in old if not one.startswith(("keyword ", "*"))]

@@ -1,5 +1,6 @@
 """Flags and set-up that several subcommands share."""
 
+from collections.abc import Collection
 from typing import Any
 
 from absl import flags
@@ -52,7 +53,9 @@ def key_values(flag: str, items: list[str]) -> dict[str, str]:
     return pairs
 
 
-def what_to_learn(values: flags.FlagValues, command: str, arguments: list[str]) -> tuple[Any, ...]:
+def what_to_learn(
+    values: flags.FlagValues, command: str, arguments: list[str], swept: Collection[str] = ()
+) -> tuple[Any, ...]:
     """The recipe, the model and the corpus. One --set may be followed by several key=value."""
     for name in ("out",) if values.inputs and command == "train" else ("images", "out"):
         required(values, name)
@@ -63,7 +66,7 @@ def what_to_learn(values: flags.FlagValues, command: str, arguments: list[str]) 
     cache_compilations()
     from deepcam_jax.commands._recipe import chosen_recipe
 
-    return chosen_recipe(values, command, changes)
+    return chosen_recipe(values, command, changes, swept)
 
 
 def value_range(values: flags.FlagValues) -> list[float] | None:

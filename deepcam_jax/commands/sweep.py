@@ -69,7 +69,8 @@ def run(arguments: list[str]) -> int:
     _common.required(FLAGS, "images")
     # Reading pairs may take longer than the others wait, and starts JAX, which then cannot join.
     _set_up_devices(Path(_common.required(FLAGS, "out")))
-    recipe, model, corpus = _common.what_to_learn(FLAGS, "sweep", arguments)
+    swept = [*options["grid"], *options["ranges"]]
+    recipe, model, corpus = _common.what_to_learn(FLAGS, "sweep", arguments, swept)
     import jax
 
     from deepcam_jax import sweep

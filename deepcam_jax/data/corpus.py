@@ -63,7 +63,7 @@ class Corpus(abc.ABC):
         flags = ["--images", describe(self._images) + less] * self.has_truth
         flags += [] if self._inputs is None else ["--inputs", "INPUTS"]
         flags += ["--axes", self._axes] if self._axes else []
-        return pools._replace(flags=tuple(flags))
+        return pools._replace(flags=tuple(flags), has_inputs=self._inputs is not None)
 
     def fitted(self, recipe: Any) -> Any:
         """The recipe, with what the inputs decide."""

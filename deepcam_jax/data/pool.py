@@ -93,6 +93,7 @@ class Pools(NamedTuple):
     steps: Steps  # the model's
     fingerprint: str  # keeps a run from being resumed on other images
     flags: tuple[str, ...] = ()  # by which a command would name the images
+    has_inputs: bool = False  # whether the user gave them
     noise: tuple[dict[str, float], ...] = ()  # of each channel, if there is no truth
 
 

@@ -14,7 +14,6 @@ from deepcam_jax.images import color, degradations, resize, turns
 from deepcam_jax.model.architecture import margins
 from deepcam_jax.model.context import Context, among, middle_and_others
 from deepcam_jax.model.forward import unshuffle
-from deepcam_jax.model.local import LEARNING_TOLERANCE, Neighbours, local_steps
 from deepcam_jax.model.measured.steps import MEASURING
 from deepcam_jax.model.operations import box_mean
 from deepcam_jax.model.preprocessing import Steps, fitted, prepared_pair
@@ -108,8 +107,7 @@ class Sampler:
         """Each exposure gives two tiles, one of them turned, since it costs as much as a step."""
         recipe, offsets = self.recipe, np.arange(-before, side + after)
         seeds, core = rng.spawn(-(-len(pieces) // 2)), slice(before, before + side)
-        neighbours = Neighbours(recipe.neighbours.count, tolerance=LEARNING_TOLERANCE)
-        steps = MEASURING if recipe.measure_noise else local_steps(neighbours)
+        steps = MEASURING if recipe.measure_noise else recipe.steps_on_planes
 
         def tiles(index: int) -> list[Pair]:
             piece, corner = self._place(pieces[index], side, rng := seeds[index])

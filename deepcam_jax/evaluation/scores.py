@@ -26,7 +26,6 @@ from deepcam_jax.images.slices import slice_axes
 from deepcam_jax.inference import choice, plan, upscaling
 from deepcam_jax.inference.plan import InferenceOptions, ModelLike, System
 from deepcam_jax.model.context import Context
-from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.preprocessing import ChannelsApart, Luma
 from deepcam_jax.model.shipped import (
@@ -133,7 +132,7 @@ def _compared(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The output, and then the truth and the output as they are to be scored."""
     name, (truth, _, roles), _, value_range, _ = case
-    scale, has_levels = model.scale, model.levels != Levels()
+    scale, has_levels = model.scale, model.has_own_range
     border = _PAPER_BORDER if protocol == "paper" else scale * (scale > 1)
     if min(crop_to_multiple(truth, scale).shape[:2]) < 2 * border + metrics.SSIM_WINDOW:
         raise InputError(f"{name} is too small to score inside a border of {border} pixels")
@@ -250,7 +249,9 @@ def evaluate(
     reading = reading._replace(spools=isinstance(images, Iterator) or isinstance(inputs, Iterator))
     if not (truths := {plane.name: plane for plane in named_planes(images, reading)}):
         raise InputError("there are no images to score")
-    if inputs is None and like.levels.changes_values:
+    ends, levels = np.array([[0.0], [1.0]]), like.levels
+    is_alike = np.allclose(levels.outputs.to_unit(levels.inputs.from_unit(ends)), ends, atol=0.1)
+    if inputs is None and not is_alike:
         raise InputError("this model's inputs are unlike its true images, so give --inputs")
     sees_neighbours = like.context and inputs is not None and not noise
     if like.context and not (sees_neighbours or like.architecture.one_sided):

@@ -18,7 +18,6 @@ from deepcam_jax.images.image import RGB, Image, Role, color_roles, sample_type
 from deepcam_jax.inference import measuring, rounding
 from deepcam_jax.inference.choice import Choice, choose
 from deepcam_jax.model.context import Context
-from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.measured.steps import HotPixels, without_hot_pixels
 from deepcam_jax.model.parameters import Model, check_model
 from deepcam_jax.model.preprocessing import (
@@ -201,7 +200,7 @@ def _value_range(picture: Picture, model: Model | None, options: InferenceOption
     if options.value_range is not None:
         return ranges.given_range(options.value_range, image.dtype)
     # At scale 1 a model removes noise of a set strength, which a new range would change.
-    is_settled = model and (model.levels != Levels() or model.scale == 1)
+    is_settled = model and (model.has_own_range or model.scale == 1)
     if image.dtype == np.uint8 or is_settled:
         return ranges.UNIT
     return measuring.range_of(picture)

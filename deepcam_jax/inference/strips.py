@@ -16,7 +16,6 @@ from deepcam_jax.inference.plan import Plan
 from deepcam_jax.inference.tiling import enlarge_in_tiles, tile_shape
 from deepcam_jax.model import preprocessing
 from deepcam_jax.model.context import among, middle_and_others
-from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.local import Residual
 from deepcam_jax.model.measured.steps import KeepLight
 from deepcam_jax.model.parameters import Model
@@ -197,7 +196,7 @@ def _strip(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> np.nda
     if not alpha.size:
         return result
     (result,), (alpha,) = result, alpha
-    takes_gray = model.levels == Levels() and model.step(preprocessing.ChannelsApart) and not others
+    takes_gray = not model.has_own_range and model.step(preprocessing.ChannelsApart) and not others
     if np.ptp(alpha) == 0:
         new_alpha = np.broadcast_to(alpha[0, 0], (*result.shape[:2], 1))
     elif scale > 1 and takes_gray:

@@ -34,11 +34,10 @@ def _on_array(image: ArrayLike | Image.Image, axes: str | None, options: Inferen
     model = options.model
     channels = model.bands or model.architecture.channels if isinstance(model, Model) else 1
     picture = as_picture(image, axes, channels, allows_holes=options.restores)
-    if (
-        options.restores
-        and picture.image.has_alpha
-        and not (axes or isinstance(image, Image.Image))
-    ):
+    is_denoiser = isinstance(model, Model) and (
+        model.architecture.one_sided or model.measures_noise
+    )
+    if is_denoiser and picture.image.has_alpha and not (axes or isinstance(image, Image.Image)):
         check_alpha(picture.image)
     plan = make_plan(picture, options)
     if any(plan.remarks):

@@ -15,7 +15,6 @@ from deepcam_jax.images.ranges import Range
 from deepcam_jax.model import local, preprocessing
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.context import Context
-from deepcam_jax.model.levels import Levels
 from deepcam_jax.model.measured import steps as measured
 from deepcam_jax.model.parameters import (
     Model,
@@ -24,8 +23,8 @@ from deepcam_jax.model.parameters import (
     from_arrays,
     named_arrays,
 )
+from deepcam_jax.upgrade import FORMAT_VERSION, upgrade
 
-FORMAT_VERSION = 4
 _STORED_STEPS = (
     *(preprocessing.Normalization, preprocessing.Luma, preprocessing.Opponent),
     *(preprocessing.ChannelsApart, preprocessing.GrayAsColor, measured.NoiseScaling),
@@ -37,17 +36,8 @@ MODEL_FILE_NAME = "model.safetensors"
 
 def write_arrays(path: PathLike, arrays: dict[str, Any], header: dict[str, Any]) -> None:
     contiguous = {name: np.array(array, order="C") for name, array in arrays.items()}
-    metadata = {"deepcam": json.dumps({"format": 1, **header})}
+    metadata = {"deepcam": json.dumps({"format": FORMAT_VERSION, **header})}
     write_bytes(path, safetensors.numpy.save(contiguous, metadata))
-
-
-def check_version(header: Any, newest: int = FORMAT_VERSION) -> None:
-    version = header.get("format") if isinstance(header, dict) else None
-    if type(version) is not int or version < 1:
-        raise InputError("its header is damaged")
-    if version > newest:
-        cause = f"it is in format {version}, newer than format {newest}"
-        raise InputError(f"{cause}; upgrade deepcam_jax")
 
 
 def read_arrays(path: PathLike) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
@@ -56,8 +46,7 @@ def read_arrays(path: PathLike) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
             metadata = file.metadata() or {}
             if "deepcam" not in metadata:
                 raise InputError("it is a safetensors file, but not one of DeepCAM's")
-            header = json.loads(metadata["deepcam"])
-            check_version(header)
+            header = upgrade(json.loads(metadata["deepcam"]))
             return {name: file.get_tensor(name) for name in file.keys()}, header  # noqa: SIM118
     except (safetensors.SafetensorError, json.JSONDecodeError, TypeError, AttributeError):
         raise InputError("it is damaged, or is not a safetensors file") from None
@@ -68,7 +57,6 @@ def save(model: Model, path: PathLike) -> None:
     check_model(model)
     arrays = {name: np.asarray(x, np.float32) for name, x in named_arrays(model.parameters)}
     header = {
-        "format": FORMAT_VERSION,
         "architecture": dataclasses.asdict(model.architecture),
         "steps": [{"step": type(step).__name__, **_as_json(vars(step))} for step in model.steps],
         "provenance": model.provenance,
@@ -81,7 +69,7 @@ def _as_json(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_json(kind: Any, stored: dict[str, Any]) -> Any:
-    """A step, or `Levels`, with each field in the type that its class declares."""
+    """A step, with each field in the type that its class declares."""
 
     def field(hint: Any, value: Any) -> Any:
         if hint is Range:
@@ -99,10 +87,8 @@ def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> Model:
         lists = {key: tuple(value) for key, value in sizes.items() if isinstance(value, list)}
         architecture = Architecture(**sizes | lists)
         provenance = tuple(dict(record) for record in header["provenance"])
-        levels = _from_json(Levels, header["levels"]) if header["format"] == 2 else None
-        kinds, steps = {kind.__name__: kind for kind in _STORED_STEPS}, None
-        if header["format"] > 2:
-            steps = tuple(_from_json(kinds[one["step"]], one) for one in header["steps"])
+        kinds = {kind.__name__: kind for kind in _STORED_STEPS}
+        steps = tuple(_from_json(kinds[one["step"]], one) for one in header["steps"])
     except (KeyError, TypeError, ValueError, AttributeError):
         raise InputError("its header is damaged") from None
     try:
@@ -111,7 +97,7 @@ def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> Model:
         raise InputError(f"it lacks the array {missing} that its header calls for") from None
     if arrays:
         raise InputError(f"it has an array {min(arrays)!r} that its header does not call for")
-    check_model(model := Model(architecture, parameters, provenance, levels, steps))
+    check_model(model := Model(architecture, parameters, provenance, steps))
     return model
 
 

@@ -10,12 +10,19 @@ from jaxtyping import Array, Float
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import SAMPLE_TYPES, band_roles
+from deepcam_jax.images.ranges import UNIT, Range
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.context import Context
-from deepcam_jax.model.levels import Levels, as_steps
-from deepcam_jax.model.local import Residual
+from deepcam_jax.model.local import Neighbours, Residual, local_steps
 from deepcam_jax.model.measured.steps import KeepLight, NoiseMaps, NoiseScaling
-from deepcam_jax.model.preprocessing import Normalization, Opponent, Step, Steps, for_channels
+from deepcam_jax.model.preprocessing import (
+    Normalization,
+    Opponent,
+    Step,
+    Steps,
+    channel_steps,
+    for_channels,
+)
 
 # Models live on the host between compiled steps, so either kind of array may hold a parameter.
 Tensor = Array | np.ndarray
@@ -111,32 +118,36 @@ class _Description:
     steps: Steps
 
 
+class Levels(NamedTuple):
+    """The fields of a model's `Normalization`, and the deviation of any `NoiseScaling`."""
+
+    inputs: Range = UNIT
+    outputs: Range = UNIT
+    input_type: str | None = None
+    output_type: str | None = None
+    noise: float = 0.0
+
+
 @jax.tree_util.register_pytree_with_keys_class
-@dataclasses.dataclass(frozen=True, eq=False, init=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     """A DeepCAM, as a pytree whose leaves are those of `parameters`.
 
     `provenance` says how it was made: one JSON-like record for each run. `steps` prepare an image
-    for the network. By default they are the usual ones for its sizes, with any `levels`.
+    for the network. By default they only adapt its channels.
     """
 
     architecture: Architecture
     parameters: Parameters = dataclasses.field(repr=False)
-    provenance: Provenance = dataclasses.field(repr=False)
-    steps: Steps = dataclasses.field(repr=False)
+    provenance: Provenance = dataclasses.field(default=(), repr=False)
+    steps: Steps = dataclasses.field(default=None, repr=False)  # type: ignore[assignment]
 
-    def __init__(
-        self,
-        architecture: Architecture,
-        parameters: Parameters,
-        provenance: Provenance = (),
-        levels: Levels | None = None,
-        steps: Steps | None = None,
-    ) -> None:
-        if levels or steps is None:
-            steps = as_steps(levels or Levels(), architecture)
-        vars(self).update(architecture=architecture, parameters=parameters)
-        vars(self).update(provenance=provenance, steps=tuple(steps))
+    def __post_init__(self) -> None:
+        if self.steps is None:
+            sizes = self.architecture
+            steps = channel_steps(sizes.scale, sizes.channels, sizes.output_channels)
+            steps += local_steps(Neighbours(max(sizes.guides - 1, 0))) if sizes.one_sided else ()
+            object.__setattr__(self, "steps", steps)
 
     def step(self, kind: type[AnyStep]) -> AnyStep | None:
         return next((step for step in self.steps if isinstance(step, kind)), None)
@@ -146,6 +157,11 @@ class Model:
         """How the values of a picture relate to the [0, 1] in which the parameters work."""
         ranges, scaling = self.step(Normalization) or Normalization(), self.step(NoiseScaling)
         return Levels(**vars(ranges), noise=scaling.deviation if scaling else 0.0)
+
+    @property
+    def has_own_range(self) -> bool:
+        """Whether it maps an image's values by what it learned, or by their noise."""
+        return self.levels != Levels()
 
     @property
     def bands(self) -> int:
@@ -165,7 +181,7 @@ class Model:
     @property
     def takes_a_range(self) -> bool:
         """Whether it must be told an image's black and white, having learned on [0, 1]."""
-        return self.levels == Levels() and not (self.measures_noise or self.architecture.one_sided)
+        return not (self.has_own_range or self.measures_noise or self.architecture.one_sided)
 
     @property
     def scale(self) -> int:

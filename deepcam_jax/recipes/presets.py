@@ -1,12 +1,12 @@
 """Named recipes, read from `presets.toml`. `docs/recipes.md` says what each is for."""
 
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 from deepcam_jax.errors import InputError, unknown
-from deepcam_jax.recipes.recipe import SIZE_KEYS, BaseRecipe, FinetuneRecipe, Recipe
+from deepcam_jax.recipes.recipe import BaseRecipe, FinetuneRecipe, Recipe
 
 AnyRecipe = TypeVar("AnyRecipe", bound=BaseRecipe)
 
@@ -53,12 +53,3 @@ def finetune_preset(name: str = "adapt", /, **changes: Any) -> FinetuneRecipe:
 def any_preset(name: str) -> Recipe | FinetuneRecipe:
     """A preset of either kind."""
     return _look_up(_ALL, name, {})
-
-
-def default_preset(has_pairs: bool) -> str:
-    return "restore" if has_pairs else "paper"
-
-
-def asks_for_new_model(keys: Iterable[str]) -> bool:
-    """Whether recipe keys size a model or say how it starts, which rules out a shipped one."""
-    return any(key in (*SIZE_KEYS, "start") and key != "scale" for key in keys)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import Any, Self
 
 from deepcam_jax.errors import InputError, unknown
@@ -11,8 +11,8 @@ from deepcam_jax.images.image import MOST_CHANNELS
 from deepcam_jax.images.resize import KERNELS
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.context import Context
-from deepcam_jax.model.local import Neighbours, local_steps
-from deepcam_jax.model.measured.steps import MEASURING, KeepLight, NoiseMaps
+from deepcam_jax.model.local import LEARNING_TOLERANCE, Neighbours, local_steps
+from deepcam_jax.model.measured.steps import MEASURING, KeepLight, NoiseMaps, NoiseScaling
 from deepcam_jax.model.preprocessing import Steps
 from deepcam_jax.recipes.ipad_rule import with_full_rank
 from deepcam_jax.recipes.settings import Table, coerce, entry_field, flattened, setting
@@ -142,8 +142,10 @@ class BaseRecipe:
     @property
     def neighbours(self) -> Context:
         """`context` and `context_axis`, as a step. An undecided context is none."""
-        kind = Neighbours if self.one_sided else Context
-        return kind(max(self.context, 0), {"z": "Z", "t": "T"}.get(self.context_axis))
+        count, axis = max(self.context, 0), {"z": "Z", "t": "T"}.get(self.context_axis)
+        return (
+            Neighbours(count, axis, LEARNING_TOLERANCE) if self.one_sided else Context(count, axis)
+        )
 
     @property
     def steps_on_planes(self) -> Steps:
@@ -151,6 +153,8 @@ class BaseRecipe:
         if self.one_sided:
             return local_steps(self.neighbours)
         context = (self.neighbours,) if self.context > 0 else ()
+        if self.match_noise:
+            return (NoiseScaling((self.least_noise + self.noise) / 2 / 255),)
         if not self.measure_noise:
             return context
         return *MEASURING, *context, *([KeepLight()] if self.keep_flat else [])
@@ -325,11 +329,9 @@ class FinetuneRecipe(BaseRecipe):
     check_every: int = setting(500, least=1)
     keep_best: bool = setting(True)
 
-    def check_resizable(self, changes: Mapping[str, Any]) -> None:
+    def check_resizable(self, keys: Set[str], start: str | None = None) -> None:
         """Refuses keys that would be ignored, because the model that is given has its own sizes."""
-        if changes.get("start", self.start) in TRAINED_STARTS and (
-            sizes := changes.keys() & SIZE_KEYS
-        ):
+        if (start or self.start) in TRAINED_STARTS and (sizes := keys & set(SIZE_KEYS)):
             cure = "for new sizes, also set start=identity"
             raise InputError(f"the model fixes {min(sizes)}; {cure}")
 

@@ -1,4 +1,4 @@
-"""The weights that a run began from, when a release has since shipped others under their name."""
+"""The weights that a run began from, which a later release may no longer ship under their name."""
 
 import hashlib
 from pathlib import Path
@@ -9,24 +9,15 @@ import numpy as np
 
 from deepcam_jax._files import PathLike
 from deepcam_jax.model.file import MODEL_FILE_NAME, read_model
-from deepcam_jax.model.levels import Levels, as_steps
 from deepcam_jax.model.parameters import Model, array_shapes, from_arrays
-from deepcam_jax.model.shipped import MICROSCOPE, load, shipped_names
+from deepcam_jax.model.preprocessing import channel_steps
+from deepcam_jax.model.shipped import load, shipped_names
 from deepcam_jax.recipes.recipe import FinetuneRecipe
-from deepcam_jax.runs.run_folder import START, read_checkpoint
-from deepcam_jax.runs.versions import read_config
-
-# Folders of formats 1 to 3 hold only a fingerprint of their start. These were shipped models'.
-_REPLACED = {
-    "839ba04a7d17cdf6": "best-x2",
-    "aabd20da6c7efdae": "best-x2",
-    "5b2e14664b3f8c13": "best-x3",
-    "e0127a1aec77625c": "best-x4",
-}
+from deepcam_jax.runs.run_folder import START, read_checkpoint, stored_config
 
 
 class Beginning(NamedTuple):
-    model: Model | None
+    model: Model | None = None
     name: str | None = None  # of the shipped model that it is, or was
     lost: str | None = None  # the fingerprint of weights that are gone; `model` stands in for them
 
@@ -36,41 +27,33 @@ def fingerprint(model: Model) -> str:
     return hashlib.sha256(b"".join(arrays)).hexdigest()
 
 
-def _stand_in(runs: list[Path], recipe: FinetuneRecipe) -> Model | None:
-    """A model of the sizes that these runs have, with the weights that one of them reached."""
+def _latest_weights(run: Path) -> Model | None:
+    if not (arrays := read_checkpoint(run).arrays):
+        return load(run) if (run / MODEL_FILE_NAME).is_file() else None
+    recipe = FinetuneRecipe.from_dict(stored_config(run)["recipe"])
     sizes = recipe.replace(start="identity").architecture
-    for run in runs:
-        if arrays := read_checkpoint(run).arrays:
-            parameters = from_arrays(arrays[-len(array_shapes(sizes)) :], sizes)
-            return Model(
-                sizes, parameters, steps=as_steps(Levels(), sizes) + recipe.steps_on_planes
-            )
-    return next((load(run) for run in runs if (run / MODEL_FILE_NAME).is_file()), None)
+    steps = (
+        channel_steps(sizes.scale, sizes.channels, sizes.output_channels) + recipe.steps_on_planes
+    )
+    return Model(sizes, from_arrays(arrays[-len(array_shapes(sizes)) :], sizes), steps=steps)
 
 
-def beginning(folder: PathLike | None, model: Model | None) -> Beginning:
+def beginning(folder: PathLike | None, model: Model) -> Beginning:
     """What a run or a sweep in this folder starts from, if it is asked to start from `model`."""
-    if model is None or folder is None:
+    if folder is None:
         return Beginning(model)
     asked = fingerprint(model)
     name = next((name for name in shipped_names() if fingerprint(load(name)) == asked), None)
     runs = [
-        path.parent
-        for path in sorted([*Path(folder).glob("config.json"), *Path(folder).glob("*/config.json")])
+        run
+        for run in [Path(folder), *sorted(Path(folder).glob("*/"))]
+        if stored_config(run).get("inputs")
     ]
-    if not (name and runs):
+    if not (name and runs and stored_config(runs[0]).get("start") == name):
         return Beginning(model, name)
-    config = read_config(runs[0] / "config.json")
-    if config.get("start") == name and (runs[0] / START).is_file():
+    if (runs[0] / START).is_file():
         return Beginning(read_model(runs[0] / START), name)
-    weights = config.get("inputs", {}).get("weights")
-    if config["format"] > 3 or not weights:
+    if not (stand_in := next(filter(None, map(_latest_weights, runs)), None)):
         return Beginning(model, name)
-    recipe = FinetuneRecipe.from_dict(config["recipe"])
-    was = MICROSCOPE if recipe.measure_noise else _REPLACED.get(weights[:16])
-    stand_in = _stand_in(runs, recipe) if was == name else None
-    if stand_in is None:
-        return Beginning(model, name)
-    return Beginning(
-        model if stand_in.architecture == model.architecture else stand_in, None, weights
-    )
+    lost = stored_config(runs[0])["inputs"]["weights"]
+    return Beginning(model if stand_in.architecture == model.architecture else stand_in, name, lost)

@@ -16,8 +16,7 @@ from deepcam_jax.descent.end_to_end import merit
 from deepcam_jax.evaluation.verdict import judge
 from deepcam_jax.images import turns
 from deepcam_jax.images.ranges import UNIT
-from deepcam_jax.model.levels import Levels
-from deepcam_jax.model.local import Neighbours
+from deepcam_jax.model.context import Context
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.shipped import load
 from deepcam_jax.plots.comparison import before_and_after, before_and_removed
@@ -64,7 +63,7 @@ class Run:
         facts = {"held_out_psnr": record["held_out_psnr"]}
         facts["untouched_psnr"] = untouched_psnr(held_out, sizes)
         is_alike = sizes.channels == sizes.output_channels
-        if "--inputs" in self._pools.flags and model.scale == 1 and is_alike:
+        if self._pools.has_inputs and model.scale == 1 and is_alike:
             facts["contrast_kept"] = contrast_kept(held_out, model)
         return facts
 
@@ -72,7 +71,9 @@ class Run:
         """A model that has seen no truth, or the shipped one unless that is clearly worse."""
         verdict = judge(model, self._pools.held_out)
         if not verdict.is_better:
-            model = load(verdict.rival).with_context(Neighbours(*vars(recipe.neighbours).values()))
+            shipped, own = load(verdict.rival), recipe.neighbours
+            usual = shipped.step(Context) or own
+            model = shipped.with_context(dataclasses.replace(usual, count=own.count, axis=own.axis))
         return model, {"noise": list(self._pools.noise), "verdict": verdict._asdict()}
 
     def _described(self, model: Model, recipe: Any, record: Record) -> Model:
@@ -87,9 +88,6 @@ class Run:
         facts |= {key: value for key, value in self.folder.changes.items() if key != "probes"}
         if pools.training.symmetries != turns.ALL:
             facts["symmetries"] = list(pools.training.symmetries)
-        if recipe.match_noise:
-            deviation = (recipe.least_noise + recipe.noise) / 2 / 255
-            model = dataclasses.replace(model, levels=Levels(noise=deviation))  # type: ignore[call-arg]
         if (levels := model.levels).outputs != UNIT and not (
             recipe.measure_noise or recipe.one_sided
         ):

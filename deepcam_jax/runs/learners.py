@@ -33,6 +33,7 @@ class Learner:
 
     method: Method
     changes: dict[str, Any]
+    origin: Beginning
 
     def folder(self, path: PathLike | None, recipe: EitherRecipe) -> RunFolder:
         """The folder of a run. A recipe that would ignore one of the functions is refused."""
@@ -50,12 +51,9 @@ class Learner:
                 "gradient descent alone, such as deep, restore or adapt"
             )
         check_term_weights(self.method, dict(getattr(recipe, "term_weights", ())))
+        model, name, lost = self.origin
         kind = "train" if is_layerwise else "finetune"
-        return RunFolder(path, kind, recipe, self.changes, *self._stored_start)
-
-    @property
-    def _stored_start(self) -> tuple[Model | None, str | None]:
-        return None, None
+        return RunFolder(path, kind, recipe, self.changes, None if lost else model, name)
 
     def fingerprints(self, recipe: Any) -> dict[str, str]:
         """Digests of what a run starts from, besides the images."""
@@ -81,11 +79,8 @@ def _for_noise(parameters: Parameters, learned_at: float, sampler: Sampler) -> P
     return parameters._replace(layers=layers)
 
 
-@dataclasses.dataclass(frozen=True)
 class EndToEnd(Learner):
     """Backpropagation, from the model `origin` where a recipe has start=model."""
-
-    origin: Beginning
 
     def _start(self, recipe: FinetuneRecipe) -> Model:
         if recipe.start not in TRAINED_STARTS:
@@ -99,10 +94,6 @@ class EndToEnd(Learner):
         if recipe.keep_flat and not all(self._start(recipe).architecture.ipad_atoms):
             raise InputError("a model with no IPAD atoms cannot be kept flat; set keep_flat=false")
         return super().folder(path, recipe)
-
-    @property
-    def _stored_start(self) -> tuple[Model | None, str | None]:
-        return None if self.origin.lost else self.origin.model, self.origin.name
 
     def fingerprints(self, recipe: FinetuneRecipe) -> dict[str, str]:
         return {"weights": self.origin.lost or fingerprint(self._start(recipe))}

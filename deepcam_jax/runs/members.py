@@ -77,7 +77,7 @@ def list_members(base: EitherRecipe, grid: Choices, ranges: Choices, samples: in
     for point, draw in itertools.product(itertools.product(*axes.values()), draws):
         changes = dict(zip(axes, point, strict=True)) | draw
         if isinstance(base, FinetuneRecipe):
-            base.check_resizable(changes)
+            base.check_resizable(changes.keys(), changes.get("start"))
         try:
             recipe = base.replace(**changes)
         except InputError as error:

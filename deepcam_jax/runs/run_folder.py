@@ -22,7 +22,7 @@ from deepcam_jax.model import file
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.recipes.functions import differences
 from deepcam_jax.recipes.settings import as_text
-from deepcam_jax.runs.versions import FOLDER_FORMAT, as_of_format, format_of, read_config
+from deepcam_jax.upgrade import FORMAT_VERSION, upgrade
 
 _LOG = logging.getLogger(__name__)
 _CONFIG, _HISTORY, _CHECKPOINT = "config.json", "history.jsonl", "checkpoint.safetensors"
@@ -39,6 +39,25 @@ def _versions() -> dict[str, str]:
     libraries = ("jax", "jaxlib", "optax", "numpy", "scipy")
     versions = {name: importlib.metadata.version(name) for name in libraries}
     return {"deepcam_jax": deepcam_jax.__version__, "python": platform.python_version(), **versions}
+
+
+def stored_config(folder: PathLike | None) -> dict[str, Any]:
+    """The `config.json` of a run or the `sweep.json` of a sweep; empty for a new folder."""
+    for path in (Path(folder, name) for name in (_CONFIG, "sweep.json") if folder):
+        try:
+            if path.is_file():
+                return upgrade(json.loads(path.read_bytes()))
+        except ValueError as error:
+            cause = error if isinstance(error, InputError) else "it is damaged"
+            raise InputError(f"cannot use {path}: {cause}") from None
+    return {}
+
+
+def with_implied_keys(recipe: Any, folder: PathLike | None) -> Any:
+    """The recipe, with any keys that an earlier release took for granted in this folder."""
+    config = stored_config(folder)
+    is_alike = config.get("kind") == ("finetune" if hasattr(recipe, "start") else "train")
+    return recipe.replace(**config.get("implied", {})) if is_alike else recipe
 
 
 def read_history(folder: Path) -> list[dict[str, Any]]:
@@ -106,7 +125,7 @@ class RunFolder:
         `changes` names the user's own functions. `start` is the model that the run improves.
         """
         self._path, self.kind = None if path is None else Path(path), kind
-        self.recipe, self.changes = as_of_format(recipe, format_of(path)), dict(changes or {})
+        self.recipe, self.changes = with_implied_keys(recipe, path), dict(changes or {})
         self._start, self._start_name = start, start_name
         self.has_begun()
 
@@ -114,12 +133,11 @@ class RunFolder:
         """Whether the folder holds this run. It is an error if it holds another."""
         if self._path is None or not holds(self._path, _CONFIG):
             return False
-        config = read_config(self._path / _CONFIG)
+        config = stored_config(self._path)
         if config.get("kind") != self.kind or not isinstance(config.get("recipe"), dict):
             raise InputError(f"{self._path} was not made by `deepcam {self.kind}`; choose another")
         # Through the class, so that keys newer than the run take their defaults.
-        stored = type(self.recipe).from_dict(config["recipe"])
-        old, new = as_of_format(stored, config["format"]), self.recipe
+        old, new = type(self.recipe).from_dict(config["recipe"]), self.recipe
         changes = [
             f"{key}={as_text(old.get(key))}, not {as_text(new.get(key))}"
             for key in new.to_dict() | old.to_dict()
@@ -140,7 +158,7 @@ class RunFolder:
             return
         with _locked(self._path):
             if not self.has_begun(**inputs):
-                config = {"format": FOLDER_FORMAT, "kind": self.kind, "seed": self.recipe.seed}
+                config = {"format": FORMAT_VERSION, "kind": self.kind, "seed": self.recipe.seed}
                 config |= {"recipe": self.recipe.to_dict(), **self.changes}
                 config |= {"inputs": inputs, "versions": _versions()}
                 write_json(self._path / _CONFIG, config | {"start": self._start_name})

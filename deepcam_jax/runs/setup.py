@@ -1,6 +1,7 @@
 """From the arguments of `learn`, `finetune` or `sweep` to a corpus, a learner and a recipe."""
 
 import logging
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from deepcam_jax._files import PathLike
@@ -21,11 +22,11 @@ from deepcam_jax.model.measured.steps import NoiseMaps
 from deepcam_jax.model.parameters import Model, check_model
 from deepcam_jax.model.shipped import MICROSCOPE, load
 from deepcam_jax.recipes.functions import function_name
-from deepcam_jax.recipes.presets import any_preset, default_preset
+from deepcam_jax.recipes.presets import any_preset
 from deepcam_jax.recipes.recipe import SIZE_KEYS, TRAINED_STARTS, EitherRecipe, FinetuneRecipe
 from deepcam_jax.runs.beginnings import Beginning, beginning
 from deepcam_jax.runs.learners import EndToEnd, Learner
-from deepcam_jax.runs.versions import as_of_format, format_of, older_recipe
+from deepcam_jax.runs.run_folder import stored_config, with_implied_keys
 
 _LOG = logging.getLogger(__name__)
 
@@ -55,7 +56,7 @@ def open_corpus(request: Request, recipe: EitherRecipe) -> Corpus:
             raise InputError("give images to learn from, or noisy inputs alone")
         return Noisy(inputs, recipe, axes)
     if inputs is not None:
-        return Pairs(images, inputs, as_of_format(recipe, format_of(out)), axes)
+        return Pairs(images, inputs, with_implied_keys(recipe, out), axes)
     if degrade is not None:
         return Degraded(images, degrade, recipe, axes)
     return Originals(images, axes=axes)
@@ -77,36 +78,43 @@ def _with_sizes_of(model: Model, recipe: FinetuneRecipe) -> FinetuneRecipe:
     return recipe.replace(**keys, keep_flat=False)
 
 
-def default_recipe(corpus: Corpus, out: PathLike | None, is_new: bool = False) -> EitherRecipe:
-    """The recipe for a corpus. `is_new` rules out a start from the shipped model."""
-    if stored := older_recipe(out):
-        return stored
-    if isinstance(corpus, Noisy):
-        return (
-            any_preset("restore").replace(loss="squared", context=-1)
-            if is_new
-            else any_preset("noisy")
-        )
-    if not isinstance(corpus, Pairs) or format_of(out) < 3:  # older folders had no such choice
-        return any_preset(default_preset(corpus.sizes is not None))
+def _default_preset(request: Request, corpus: Corpus, keys: Collection[str]) -> EitherRecipe:
+    """`keys` are those that the user sets or sweeps. A size among them asks for a new model."""
+    is_new = any(key in (*SIZE_KEYS, "start") and key != "scale" for key in keys)
+    if request.model is not None:
+        return any_preset("adapt")
+    if request.inputs is None:
+        return any_preset("paper" if request.degrade is None else "restore")
+    if (config := stored_config(request.out)).get("is_default"):
+        return FinetuneRecipe.from_dict(config["recipe"])
+    if not isinstance(corpus, Pairs):
+        new = any_preset("restore").replace(loss="squared", context=-1)
+        return new if is_new else any_preset("noisy")
     if not is_new and corpus.are_helped_by(load(MICROSCOPE), any_preset("pairs")):
         _LOG.info("starting from the shipped model %s, which already helps", MICROSCOPE)
         return any_preset("pairs")
     return any_preset("restore").replace(context=-1)
 
 
-def set_up(request: Request, recipe: Any) -> tuple[Corpus, Learner, Any]:
+def default_recipe(
+    request: Request, keys: Mapping[str, Any], swept: Collection[str]
+) -> tuple[Corpus, EitherRecipe]:
+    """The corpus, and the preset that suits it, with `keys` changed."""
+    is_layerwise = request.inputs is request.degrade is request.model is None
+    corpus = open_corpus(
+        request, any_preset("paper" if is_layerwise else "restore").replace(**keys)
+    )
+    return corpus, _default_preset(request, corpus, [*keys, *swept]).replace(**keys)
+
+
+def set_up(
+    request: Request, recipe: Any, swept: Collection[str] = ()
+) -> tuple[Corpus, Learner, Any]:
     """The corpus, the learner, and the recipe, or for None the default, as the data decide it."""
     if recipe is None:
-        corpus = open_corpus(request, any_preset("restore"))
-        request, recipe = request._replace(images=corpus), default_recipe(corpus, request.out)
-    stored = older_recipe(request.out)
-    if (
-        stored
-        and stored.measure_noise
-        and (recipe.one_sided or getattr(recipe, "start", None) == MICROSCOPE == stored.start)
-    ):
-        recipe = stored  # the presets of this family are no longer those that it began with
+        corpus, recipe = default_recipe(request, {}, swept)
+        request = request._replace(images=corpus)
+    recipe = with_implied_keys(recipe, request.out)
     start, model = getattr(recipe, "start", None), request.model
     if model is not None and start is None:
         raise InputError("a model is only for a fine-tuning recipe, such as the preset adapt")
@@ -120,7 +128,7 @@ def set_up(request: Request, recipe: Any) -> tuple[Corpus, Learner, Any]:
     if origin and origin.architecture.one_sided and not recipe.measure_noise:
         recipe = recipe.replace(scale=1, channels=1, one_sided=True)
     recipe = corpus.fitted(recipe)
-    begun = Beginning(None)
+    begun = Beginning()
     if start in TRAINED_STARTS:
         origin = origin or load(None, (corpus.sizes or recipe).scale)
         check_model(origin)
@@ -138,6 +146,4 @@ def set_up(request: Request, recipe: Any) -> tuple[Corpus, Learner, Any]:
         values["loss"] = loss.probe(getattr(recipe, "tile_size", 24) * recipe.architecture.block)
         method, changes["loss_function"] = method._replace(loss=loss), function_name(request.loss)
     changes = changes and changes | {"probes": values}
-    if not start:
-        return corpus, Learner(method, changes), recipe
-    return corpus, EndToEnd(method, changes, begun), recipe
+    return corpus, (EndToEnd if start else Learner)(method, changes, begun), recipe

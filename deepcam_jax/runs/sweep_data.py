@@ -33,9 +33,9 @@ class SweepData:
     """
 
     def __init__(
-        self, corpus: Corpus, base: EitherRecipe, members: Sequence[Member], version: int
+        self, corpus: Corpus, base: EitherRecipe, members: Sequence[Member], splits_apart: bool
     ) -> None:
-        self._corpus, self._base, self._version = corpus, base, version
+        self._corpus, self._base, self._splits_apart = corpus, base, splits_apart
         self._is_split_swept = bool(_SPLIT_KEYS & members[0].settings.keys())
         self._field = max(member.recipe.architecture.training_field for member in members)
         self._base_pools = corpus.pools(*_pooling(base))
@@ -59,16 +59,14 @@ class SweepData:
 
     def _make_pools(self, pooling: _Pooling) -> Pools:
         base = _pooling(self._base)
-        if not self._is_split_swept or self._version == 1:
+        if self._splits_apart or not self._is_split_swept:
             pools = self._base_pools if pooling == base else self._corpus.pools(*pooling)
             # A larger model skips more small images, which moves the split as well.
             if pools.fingerprint == self._base_pools.fingerprint and not self._is_split_swept:
                 return pools
-            if self._version == 1:
-                _LOG.warning(
-                    "members of this older sweep may learn from the images that rank them; "
-                    "for a fair ranking, sweep into a new folder"
-                )
+            if self._splits_apart:
+                cause = "members of this older sweep may learn from the images that rank them"
+                _LOG.warning("%s; for a fair ranking, sweep into a new folder", cause)
                 return pools
         return self._corpus.pools(*pooling, within=base)
 

@@ -11,8 +11,8 @@ from deepcam_jax._files import is_there, write_bytes, write_json
 from deepcam_jax.errors import InputError
 from deepcam_jax.model.file import MODEL_FILE_NAME
 from deepcam_jax.recipes.settings import as_text
-from deepcam_jax.runs.run_folder import RunFolder, holds
-from deepcam_jax.runs.versions import format_of, read_config
+from deepcam_jax.runs.run_folder import RunFolder, holds, stored_config
+from deepcam_jax.upgrade import FORMAT_VERSION
 
 _MANIFEST, _FAILURE = "sweep.json", "failed.json"
 
@@ -30,7 +30,7 @@ class Result(NamedTuple):
 def check_same_sweep(folder: Path, names: Collection[str]) -> None:
     """Refuses the folder of another sweep. A sweep that only adds members is the same one."""
     if holds(folder, _MANIFEST):
-        for name in read_config(folder / _MANIFEST).get("members", []):
+        for name in stored_config(folder).get("members", []):
             if name not in names:
                 raise InputError(
                     f"{folder} holds another sweep, with the member {name}; a sweep may gain "
@@ -39,8 +39,9 @@ def check_same_sweep(folder: Path, names: Collection[str]) -> None:
 
 
 def claim(folder: Path, base: RunFolder, names: Collection[str]) -> None:
-    manifest = {"format": format_of(folder), "kind": base.kind, "recipe": base.recipe.to_dict()}
-    write_json(folder / _MANIFEST, {**manifest, **base.changes, "members": list(names)})
+    manifest = {"format": FORMAT_VERSION, "kind": base.kind, "recipe": base.recipe.to_dict()}
+    manifest = stored_config(folder) | manifest | base.changes
+    write_json(folder / _MANIFEST, manifest | {"members": list(names)})
 
 
 def is_claimed(folder: Path) -> bool:

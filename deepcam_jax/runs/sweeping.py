@@ -25,16 +25,15 @@ from deepcam_jax.errors import InputError
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.shipped import load
 from deepcam_jax.plots import style, sweeps
-from deepcam_jax.recipes.presets import any_preset, asks_for_new_model
+from deepcam_jax.recipes.presets import any_preset
 from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
 from deepcam_jax.runs import batching, hosts, repeats, setup, sweep_folder, training
 from deepcam_jax.runs.display import Display
 from deepcam_jax.runs.driver import Callback, Run, run_batch
 from deepcam_jax.runs.learners import Learner
 from deepcam_jax.runs.members import Member, list_members
-from deepcam_jax.runs.run_folder import RunFolder, read_history
+from deepcam_jax.runs.run_folder import RunFolder, read_history, stored_config
 from deepcam_jax.runs.sweep_data import SweepData
-from deepcam_jax.runs.versions import as_of_format, format_of
 
 _LOG = logging.getLogger(__name__)
 
@@ -147,31 +146,22 @@ def sweep(
         raise InputError("timeout and memory_gib must be above zero")
     if images is None:
         raise InputError("a sweep ranks its members against true images, so it needs them")
-    if recipe is None and model:
-        recipe = "adapt"
-    elif (
-        recipe is None
-        and inputs is not None
-        and asks_for_new_model({*(grid or ()), *(ranges or ())})
-    ):
-        recipe = "restore"
     recipe, folder = any_preset(recipe) if isinstance(recipe, str) else recipe, Path(out)
     if not isinstance(recipe, Recipe | FinetuneRecipe | None):
         raise InputError("`sweep` takes a Recipe, a FinetuneRecipe or the name of a preset")
     images = list(images) if isinstance(images, Iterator) else images  # it may be read again
     request = setup.Request(images, inputs, axes, out, degrade, loss, terms, beta_rule, model)
-    corpus, learner, recipe = setup.set_up(request, recipe)
+    corpus, learner, recipe = setup.set_up(request, recipe, swept=[*(grid or ()), *(ranges or ())])
     base, is_first = learner.folder(None, recipe), jax.process_index() == 0
-    members, version = list_members(recipe, grid or {}, ranges or {}, samples), format_of(folder)
+    members = list_members(recipe, grid or {}, ranges or {}, samples)
     for member in members:
         corpus.check(member.recipe)
     sweep_folder.check_same_sweep(folder, {member.name for member in members})
-    recipes = {member.name: as_of_format(member.recipe, version) for member in members}
-    runs = {name: learner.folder(folder / name, own) for name, own in recipes.items()}
+    runs = {member.name: learner.folder(folder / member.name, member.recipe) for member in members}
     if is_first and isinstance(recipe, Recipe):
         training.warn_of_recipes([run.recipe for run in runs.values()])
 
-    data = SweepData(corpus, as_of_format(base.recipe, version), members, version)
+    data = SweepData(corpus, recipe, members, stored_config(folder).get("splits_apart", False))
     work = _Work(folder, learner, runs, data, callback)
     for name, run in runs.items():
         run.has_begun(**work.inputs(name))

@@ -95,7 +95,7 @@ def _run(request: Request, recipe: Any, callback: Callback | None, progress: boo
             _show(run_batch(learner, [run], pools), display)
     if run.model is None:
         raise DivergedError(run.failure)
-    _warn_of_failings(run.model, "--inputs" in pools.flags, kept_start(run.history, recipe))
+    _warn_of_failings(run.model, pools.has_inputs, kept_start(run.history, recipe))
     return run.model
 
 

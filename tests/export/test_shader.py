@@ -1,6 +1,5 @@
 """Shaders, run by ffmpeg's libplacebo on whatever Vulkan device there is."""
 
-import dataclasses
 import shutil
 import subprocess
 
@@ -9,12 +8,11 @@ import numpy as np
 import pytest
 from skimage import data
 from skimage.metrics import peak_signal_noise_ratio as psnr
-from support import random_model, unseen
+from support import random_model, unseen, with_levels
 
 import deepcam_jax
 from deepcam_jax.export.shader import to_shader
 from deepcam_jax.images.ranges import Range
-from deepcam_jax.model.levels import Levels
 
 PICTURE = data.camera()[100:163, 200:277].astype(np.uint16) * 257
 
@@ -58,9 +56,7 @@ def test_the_command_writes_a_shader_that_agrees_up_to_the_edges(play, deepcam, 
         random_model(3, sizes=(2, 3)),
         random_model(4, widths=(3, 66), sizes=(3, 1), synthesis=1),
         random_model(1, fold=2),
-        dataclasses.replace(
-            random_model(2, fold=3), levels=Levels(Range((0.1,), (0.9,)), Range((0.3,), (0.7,)))
-        ),
+        with_levels(random_model(2, fold=3), Range((0.1,), (0.9,)), Range((0.3,), (0.7,))),
     ],
     ids=["even filters", "more textures than can be bound", "scale 1", "folded, with ranges"],
 )
@@ -93,5 +89,5 @@ def test_a_model_of_dark_pictures_says_which_video_it_suits(caplog):
     dark = Range((0.0,), (0.0625,))
     to_shader(random_model())
     assert not caplog.messages
-    to_shader(dataclasses.replace(random_model(), levels=Levels(dark, dark)))
+    to_shader(with_levels(random_model(), dark, dark))
     assert "0 to 0.0625" in caplog.text

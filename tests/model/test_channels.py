@@ -6,21 +6,22 @@ import numpy as np
 import pytest
 import scipy.signal
 import tifffile
-from support import assert_same_weights, random_model, unseen
+from support import assert_same_weights, random_model, unseen, with_levels
 
 import deepcam_jax
 from deepcam_jax import InputError, restore
 from deepcam_jax.images.ranges import Range
 from deepcam_jax.model.flatness import make_flat
-from deepcam_jax.model.levels import Levels
 
 RNG = np.random.default_rng(0)
-BANDS = dataclasses.replace(
+BANDS = with_levels(
     random_model(scale=2, sizes=(2, 3), channels=5, output_channels=2, fold=2),
-    levels=Levels(Range((0.0,) * 5, (1.0, 2, 3, 4, 5)), Range((-1.0, 3), (1.0, 0)), "float32"),
+    Range((0.0,) * 5, (1.0, 2, 3, 4, 5)),
+    Range((-1.0, 3), (1.0, 0)),
+    "float32",
 )
 COLOUR = random_model(scale=1, widths=(6, 6), ipad=3, channels=3, output_channels=3, fold=2)
-PLANES = dataclasses.replace(random_model(scale=1, fold=2), levels=Levels(noise=0.1))
+PLANES = with_levels(random_model(scale=1, fold=2), noise=0.1)
 
 
 def test_a_folded_model_of_bands_equals_a_plain_scipy_version():
@@ -72,7 +73,7 @@ def test_other_channels_and_other_ranges_do_not_pass_in_silence():
     with pytest.raises(InputError, match="takes 5 channels, and the image has 3"):
         restore(unseen(), BANDS)
     twelve_bits = Range((0.0,), (4095 / 65535,))
-    model = dataclasses.replace(COLOUR, levels=Levels(twelve_bits, twelve_bits, "uint16"))
+    model = with_levels(COLOUR, twelve_bits, twelve_bits, "uint16")
     with pytest.raises(InputError, match="from about 0 to 4095; convert it to uint16"):
         restore(unseen() * np.float32(16), model)
     with pytest.warns(UserWarning, match="may be poor"):
