@@ -128,7 +128,7 @@ def is_there(path: Path) -> bool:
     return os.path.exists(path)  # noqa: PTH110
 
 
-def comes_true(condition: Callable[[], bool], seconds: float) -> bool:
+def wait_until(condition: Callable[[], bool], seconds: float) -> bool:
     """Waits for something that another host writes, which a network drive may show late."""
     deadline = time.monotonic() + seconds
     while not condition():

@@ -77,13 +77,13 @@ def value_range(values: flags.FlagValues) -> list[float] | None:
 
 
 def report_run(model: Any, folder: str) -> None:
-    from deepcam_jax.evaluation.verdict import describe_verdict
+    from deepcam_jax.evaluation.risk import describe_risk
     from deepcam_jax.images.ranges import as_text
 
     run = model.provenance[-1]
     line = f"{folder}: x{model.scale}, {model.parameter_count:,} parameters, "
     if "verdict" in run:
-        print(line + describe_verdict(run["verdict"]))
+        print(line + describe_risk(run["verdict"]))
         return
     line += f"{run['held_out_psnr']:.2f} dB on held-out images"
     if run.get("untouched_psnr") is not None:

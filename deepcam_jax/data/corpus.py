@@ -65,7 +65,7 @@ class Corpus(abc.ABC):
         flags += ["--axes", self._axes] if self._axes else []
         return pools._replace(flags=tuple(flags), has_inputs=self._inputs is not None)
 
-    def fitted(self, recipe: Any) -> Any:
+    def adapt(self, recipe: Any) -> Any:
         """The recipe, with what the inputs decide."""
         recipe = neighbours.decided(recipe, self._planes)
         if self.sizes is None:

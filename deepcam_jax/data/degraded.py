@@ -11,7 +11,7 @@ from deepcam_jax.data.originals import Originals
 from deepcam_jax.data.pool import Example, Pool, Pools
 from deepcam_jax.data.tiles import named_rng
 from deepcam_jax.errors import InputError
-from deepcam_jax.images import color, turns
+from deepcam_jax.images import color, dihedral
 from deepcam_jax.images.resize import crop_to_multiple, resize
 from deepcam_jax.recipes.functions import function_name
 from deepcam_jax.recipes.recipe import BaseRecipe
@@ -77,14 +77,16 @@ class Degraded(Originals):
     def pools(self, recipe: Any, *arguments: Any, **keywords: Any) -> Pools:
         """Each piece is degraded whole, in as many of its flips and turns as the pool can hold."""
         pools = super().pools(recipe, *arguments, **keywords)
-        copies = np.clip(recipe.pool_pixels // pools.training.areas.sum(), 1, len(turns.ALL))
+        copies = np.clip(recipe.pool_pixels // pools.training.areas.sum(), 1, len(dihedral.ALL))
 
         def examples(pool: Pool, purpose: str) -> tuple[Example, ...]:
             rng, made = named_rng(recipe.sampling_seed, "degrade", purpose), []
             for _, original, *_ in pool.pieces:
-                chosen = rng.permutation(turns.ALL)[:copies] if recipe.flips else [turns.UNTURNED]
+                chosen = (
+                    rng.permutation(dihedral.ALL)[:copies] if recipe.flips else [dihedral.UNTURNED]
+                )
                 for turn in chosen:
-                    target = crop_to_multiple(turns.turned(original, turn), recipe.scale)
+                    target = crop_to_multiple(dihedral.turned(original, turn), recipe.scale)
                     made.append(Example(self._input(color.to_float(target), rng), target))
             return tuple(made)
 

@@ -1,4 +1,4 @@
-"""Examples from noisy data alone, whose noise is measured first."""
+"""Examples for self-supervised learning from noisy data, whose noise is measured first."""
 
 import dataclasses
 import functools
@@ -16,7 +16,7 @@ from deepcam_jax.data.planes import Plane, Reading
 from deepcam_jax.data.pool import Example, Pools
 from deepcam_jax.data.thinning import thinned
 from deepcam_jax.errors import InputError
-from deepcam_jax.images import color, noise_model, regions, slices, turns
+from deepcam_jax.images import color, dihedral, noise_model, regions, slices
 from deepcam_jax.images.color import are_stains
 from deepcam_jax.images.image import RGB
 from deepcam_jax.images.noise_model import NoiseModel
@@ -27,7 +27,7 @@ from deepcam_jax.inference.running import run
 from deepcam_jax.model.context import middle_and_others
 from deepcam_jax.model.measured.steps import MEASURING, without_hot_pixels
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.model.preprocessing import Normalization, Steps, channel_steps, fitted
+from deepcam_jax.model.preprocessing import Normalization, Steps, channel_steps, fitted_steps
 from deepcam_jax.model.shipped import MICROSCOPE, load
 from deepcam_jax.recipes.recipe import BaseRecipe, FinetuneRecipe
 
@@ -145,7 +145,7 @@ def _restored(pieces: Sequence[Example], model: Model) -> Iterator[Example]:
 def _scaling(sample: list[np.ndarray], noise: NoiseModel, recipe: BaseRecipe) -> Steps:
     """Steps that bring the noise of every stack to one size, so that each counts alike."""
     if not recipe.one_sided:
-        return fitted(MEASURING[1:], functools.partial(as_sample, sample))
+        return fitted_steps(MEASURING[1:], functools.partial(as_sample, sample))
     span = Range.of(
         noise.dark, noise.dark + 10 * noise.variances(as_sample(sample)).mean() ** 0.5 + 1e-12
     )
@@ -192,10 +192,10 @@ class Noisy(Corpus):
     def _noises(self) -> list[NoiseModel]:
         return [noise for one in self._stacks for noise in one.noises.values()]
 
-    def fitted(self, recipe: Any) -> Any:
+    def adapt(self, recipe: Any) -> Any:
         if not isinstance(recipe, FinetuneRecipe):
             raise InputError("layer-wise learning needs true images; use the preset noisy")
-        recipe = super().fitted(recipe).replace(scale=1, measure_noise=not recipe.one_sided)
+        recipe = super().adapt(recipe).replace(scale=1, measure_noise=not recipe.one_sided)
         best, kind = _best_objective(self._noises)
         if recipe.objective == "auto":
             recipe = recipe.replace(objective=best)
@@ -236,7 +236,7 @@ class Noisy(Corpus):
             np.abs(x.correlations - x.correlations.T).max() > 0.1 or x.rows or x.columns
             for x in self._noises
         )
-        symmetries = turns.FLIPS if is_lopsided else turns.ALL
+        symmetries = dihedral.FLIPS if is_lopsided else dihedral.ALL
         training = dataclasses.replace(
             pools.training, symmetries=symmetries, objective=objectives.OBJECTIVES[recipe.objective]
         )

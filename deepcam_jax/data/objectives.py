@@ -1,4 +1,4 @@
-"""Ways to make inputs and targets of noisy data alone.
+"""Self-supervised objectives: Noise2Void, Recorrupted-to-Recorrupted, and simulated noise.
 
 Each takes a window, [slices, height, width], and gives new windows with a target for their middle
 slice. The noise of a target is independent of its window's, so on average the squared error is the

@@ -29,7 +29,7 @@ from deepcam_jax.inference.upscaling import restore
 from deepcam_jax.model.context import middle_and_others
 from deepcam_jax.model.measured.steps import MEASURING
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.model.preprocessing import Normalization, channel_steps, fitted, for_channels
+from deepcam_jax.model.preprocessing import Normalization, channel_steps, fitted_steps, for_channels
 from deepcam_jax.recipes.recipe import BaseRecipe
 
 _LOG = logging.getLogger(__name__)
@@ -58,7 +58,7 @@ class Pairs(Corpus):
         self, images: Images, inputs: Images, recipe: BaseRecipe, axes: str | None = None
     ) -> None:
         super().__init__(images, inputs, axes)
-        every = matched(images, inputs, Reading(axes, by_page=recipe.split_stacks))
+        every = matched(images, inputs, Reading(axes, split_stacks=recipe.split_stacks))
         pairs = self._pairs = list(thinned_pairs(every, neighbours.most(recipe)))
         self._count = len(every)
         self._planes = [pair.input for pair in pairs]
@@ -170,7 +170,7 @@ class Pairs(Corpus):
                     stack = [one._replace(input=x, others=others) for one, (x, others) in split]
                 own = brightness.of(name), *steps, *MEASURING * recipe.measure_noise
                 sample = [stack[index].coarse for index in sampled_indices(len(stack))]
-                own = fitted(for_channels(own, roles), functools.partial(as_sample, sample))
+                own = fitted_steps(for_channels(own, roles), functools.partial(as_sample, sample))
                 is_usual = not (recipe.measure_noise or name in brightness.own_outputs)
                 yield stack if is_usual else [one._replace(steps=own) for one in stack]
 

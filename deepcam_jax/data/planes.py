@@ -33,15 +33,15 @@ class Reading(NamedTuple):
     channels: int | None = None
     # As runs of formats 1 and 2 did: each page of a file is an image of its own, and its channels
     # are told by their number.
-    by_page: bool = False
+    split_stacks: bool = False
     spools: bool = False  # arrays wait in temporary files, and not in memory
 
     def taken(self, picture: Picture) -> Picture:
         picture = picture.with_axes(self.axes)
         image, is_plain = picture.image, self.channels in (1, 3)
-        if self.by_page or (is_plain and len(image.roles) != self.channels):
+        if self.split_stacks or (is_plain and len(image.roles) != self.channels):
             image = image.with_channels_stacked()
-        if self.by_page and Role.BAND in image.roles:
+        if self.split_stacks and Role.BAND in image.roles:
             roles = color_roles(len(image.roles), alpha=is_plain)
             image = image._replace(roles=picture.shown_as or roles)
         return picture.replace(image=image)
@@ -107,7 +107,7 @@ def _loaders(name: str, source: Source, reading: Reading) -> list[tuple[Loader, 
         return reading.taken(_series(path)[index])
 
     found = catalogue.sniffed(path)
-    if found and found.takes_path and reading.by_page:  # older runs did not read these
+    if found and found.takes_path and reading.split_stacks:  # older runs did not read these
         warnings.warn(f"passed over {path}, since split_stacks is set", stacklevel=1)
         return []
     try:
@@ -123,7 +123,9 @@ def named_planes(images: Images, reading: Reading) -> Iterator[Plane]:
     for name, source in named_sources(images, reading.axes):
         planes, is_file = [], isinstance(source, str | os.PathLike)
         for series, (load, image) in enumerate(_loaders(name, source, reading)):
-            shape = (*image.size, len(image.data_roles)) if image and not reading.by_page else None
+            shape = (
+                (*image.size, len(image.data_roles)) if image and not reading.split_stacks else None
+            )
             numbers = range(image.plane_count if image else 1)
             planes += [
                 Plane(name, source if is_file else (), load, f"{name}:{series}", n, shape)
@@ -131,7 +133,7 @@ def named_planes(images: Images, reading: Reading) -> Iterator[Plane]:
             ]
         for number, plane in enumerate(planes, 1):
             own = f"{name}#{number}" if planes[1:] else name
-            yield plane._replace(name=own, stack=own if reading.by_page else plane.stack)
+            yield plane._replace(name=own, stack=own if reading.split_stacks else plane.stack)
 
 
 def by_stack(planes: Iterable[Plane]) -> Iterator[list[Plane]]:

@@ -13,7 +13,7 @@ import numpy as np
 from deepcam_jax.data import symmetry
 from deepcam_jax.data.objectives import Objective
 from deepcam_jax.errors import InputError
-from deepcam_jax.images import color, turns
+from deepcam_jax.images import color, dihedral
 from deepcam_jax.images.noise_model import NoiseModel
 from deepcam_jax.images.ranges import UNIT
 from deepcam_jax.images.resize import resize
@@ -213,6 +213,6 @@ def build_pools(
     if any(counts.values()):
         _LOG.warning("skipped images: %s", skipped)
     are_pairs = training[0].input is not None and training[0].noise is None
-    kept = symmetry.allowed(training) if are_pairs else turns.ALL
+    kept = symmetry.allowed(training) if are_pairs else dihedral.ALL
     pools = Pool(training, on_tiles, kept), Pool(held_out, on_tiles, kept)
     return Pools(*pools, steps, digest.hexdigest())

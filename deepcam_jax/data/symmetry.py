@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from deepcam_jax.images import color
-from deepcam_jax.images.turns import ALL, UNTURNED, turned
+from deepcam_jax.images.dihedral import ALL, UNTURNED, turned
 
 _RADIUS, _SAMPLES, _TOLERANCE = 3, 20_000, 1.1
 

@@ -10,13 +10,13 @@ import numpy as np
 from deepcam_jax._parallel import host_map
 from deepcam_jax.data.pool import Example, Pool, Pools
 from deepcam_jax.data.simulator.exposures import random_exposure
-from deepcam_jax.images import color, degradations, resize, turns
+from deepcam_jax.images import color, degradations, dihedral, resize
 from deepcam_jax.model.architecture import margins
-from deepcam_jax.model.context import Context, among, middle_and_others
+from deepcam_jax.model.context import Context, middle_and_others, with_neighbours
 from deepcam_jax.model.forward import unshuffle
 from deepcam_jax.model.measured.steps import MEASURING
 from deepcam_jax.model.operations import box_mean
-from deepcam_jax.model.preprocessing import Steps, fitted, prepared_pair
+from deepcam_jax.model.preprocessing import Steps, fitted_steps, prepared_pair
 from deepcam_jax.recipes.recipe import BaseRecipe
 
 Pair = tuple[np.ndarray, np.ndarray]  # inputs and their targets, with channels last
@@ -116,9 +116,9 @@ class Sampler:
             noisy, others = middle_and_others(list(window[:, None, ..., None]))
             (x,), (y,) = _prepared(steps, noisy, truth[None, ..., None], *others)
             gain = 0.2 / (x[..., 0].std() or 1) if recipe.one_sided else 1
-            symmetries = turns.UNTURNED, rng.choice([0, 2, 5, 7])
+            symmetries = dihedral.UNTURNED, rng.choice([0, 2, 5, 7])
             return [
-                (turns.turned(x, k) * gain, turns.turned(y, k)[core, core] * gain)
+                (dihedral.turned(x, k) * gain, dihedral.turned(y, k)[core, core] * gain)
                 for k in symmetries
             ]
 
@@ -179,7 +179,7 @@ class Sampler:
         turn, *shares = rng.random(3)
         if self.recipe.flips:
             chosen = self.pool.symmetries[int(turn * len(self.pool.symmetries))]
-            piece = piece.map(lambda pixels: turns.turned(pixels, chosen))
+            piece = piece.map(lambda pixels: dihedral.turned(pixels, chosen))
         room = np.maximum(np.subtract(piece.coarse.shape[:2], core - 1), 1)
         return piece, (room * shares).astype(int)
 
@@ -187,11 +187,11 @@ class Sampler:
 def _prepared(steps: Steps, inputs: np.ndarray, targets: np.ndarray, *others: np.ndarray) -> Pair:
     """Any step that has still to be fitted is fitted to each of these inputs."""
     inputs, targets = color.to_float(inputs), color.to_float(targets)
-    steps = fitted(steps, lambda: inputs)
+    steps = fitted_steps(steps, lambda: inputs)
     if others and not any(isinstance(step, Context) for step in steps):
         steps = (*steps, Context(len(others) // 2))
     inputs, targets = prepared_pair(
-        among(steps, list(map(color.to_float, others))), inputs, targets
+        with_neighbours(steps, list(map(color.to_float, others))), inputs, targets
     )
     return inputs.astype("f"), targets.astype("f")
 

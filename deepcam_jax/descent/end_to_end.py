@@ -27,11 +27,11 @@ _IPAD_RATE = 0.1  # IPAD responses go straight to the output, so they take small
 
 
 class Resumed(NamedTuple):
-    """Where training was left: the leaves of its last `Progress.state`, and its best `merit`s."""
+    """Where training was left: the leaves of its last `Progress.state`, and its best scores."""
 
     arrays: Sequence[np.ndarray]
     step: int
-    best_merits: np.ndarray
+    best_scores: np.ndarray
 
 
 def rebased(like: Parameters, resumed: Resumed) -> tuple[Parameters, Resumed]:
@@ -47,7 +47,7 @@ def predict_whole(model: tuple[None, Parameters], inputs: Features) -> Features:
     return predict_tiles(model[1], inputs)
 
 
-def merit(record: Record, recipe: EitherRecipe) -> float:
+def validation_score(record: Record, recipe: EitherRecipe) -> float:
     """What the weights to keep are chosen by: the loss if it is recorded, or else the PSNR."""
     if isinstance(recipe, FinetuneRecipe) and not recipe.keep_best:
         return record["step"]
@@ -57,7 +57,9 @@ def merit(record: Record, recipe: EitherRecipe) -> float:
 def kept_start(history: Sequence[Record], recipe: EitherRecipe) -> bool:
     """Whether training took steps, and none of them beat the weights that it began with."""
     checks = [one for one in history if "step" in one]
-    return len(checks) > 1 and max(checks, key=lambda one: merit(one, recipe))["step"] == 0
+    return (
+        len(checks) > 1 and max(checks, key=lambda one: validation_score(one, recipe))["step"] == 0
+    )
 
 
 def train(
@@ -86,7 +88,7 @@ def train(
         cure = "lower learning_rate" if step else "start from another model"
         cure += ", or check your loss" * isinstance(task.loss, OwnLoss)
         records = [if_finite(stage | row, row, what, cure) for row in rows]
-        return records, np.array([merit(stage | row, recipe) for row in rows])
+        return records, np.array([validation_score(stage | row, recipe) for row in rows])
 
     def draw(count: int, block: int) -> Tiles:
         cut = functools.partial(samples.training.draw, count, recipe.tile_size, field, "descent")
@@ -95,9 +97,9 @@ def train(
     state = loop.init(task, variables, reparams)
     if resumed:
         state, best = jax.tree.unflatten(jax.tree.structure((state, state.weights)), resumed.arrays)
-        first, best_merits = resumed.step, resumed.best_merits
+        first, best_scores = resumed.step, resumed.best_scores
     else:
-        first, best, (records, best_merits) = 0, state.weights, check(0, state.weights)
+        first, best, (records, best_scores) = 0, state.weights, check(0, state.weights)
         yield Progress([records])
 
     rates = loop.learning_rates(recipe.schedule, recipes.column("learning_rate"), recipe.steps)
@@ -108,9 +110,9 @@ def train(
         if step % recipe.check_every and step < recipe.steps:
             yield Progress(step=step)
             continue
-        records, merits = check(step, state.weights)
-        best = each_member(operator.getitem, (best, state.weights), np.int8(merits > best_merits))
-        best_merits = np.maximum(merits, best_merits)
+        records, scores = check(step, state.weights)
+        best = each_member(operator.getitem, (best, state.weights), np.int8(scores > best_scores))
+        best_scores = np.maximum(scores, best_scores)
         yield Progress([records], state=(state, best), step=step)
     yield Progress(result=best, step=recipe.steps)
 

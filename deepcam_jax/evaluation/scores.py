@@ -24,7 +24,7 @@ from deepcam_jax.images.ranges import UNIT, Range, extremes, given_range, range_
 from deepcam_jax.images.resize import crop_to_multiple, shrink
 from deepcam_jax.images.slices import slice_axes
 from deepcam_jax.inference import choice, plan, upscaling
-from deepcam_jax.inference.plan import InferenceOptions, ModelLike, System
+from deepcam_jax.inference.plan import InferenceOptions, ModelLike, Upscaler
 from deepcam_jax.model.context import Context
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.model.preprocessing import ChannelsApart, Luma
@@ -172,9 +172,9 @@ def _ranges(truths: Iterable[Image], ends: Sequence[float] | None) -> dict[_Kind
     return ranges
 
 
-def _loaded(model: Model | System | PathLike, scale: int | None) -> Model | System:
+def _loaded(model: Model | Upscaler | PathLike, scale: int | None) -> Model | Upscaler:
     """The model, or for "auto" one that has the sizes of those that may be chosen."""
-    if not isinstance(model, Model | System):
+    if not isinstance(model, Model | Upscaler):
         is_default = model in (AUTO, benchmark_name(scale))
         if model == AUTO:
             model = f"{choice.KINDS[0]}-x{2 if scale is None else scale}"
@@ -235,7 +235,7 @@ def evaluate(
         model = AUTO if protocol == "rgb8" else benchmark_name(scale)
     blurs = blurs_named(model)
     model = blurs[0] if blurs else model
-    model_name = type(model).__name__ if isinstance(model, Model | System) else os.fspath(model)
+    model_name = type(model).__name__ if isinstance(model, Model | Upscaler) else os.fspath(model)
     is_auto = model == AUTO
     model = _loaded(model, scale)
     options = InferenceOptions(model, ensemble=ensemble)

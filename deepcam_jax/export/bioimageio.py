@@ -19,7 +19,7 @@ import scipy  # which loads a submodule only when it is used
 import deepcam_jax
 from deepcam_jax._extras import require
 from deepcam_jax.errors import InputError
-from deepcam_jax.export.intake import Intake
+from deepcam_jax.export.input_spec import InputSpec
 from deepcam_jax.export.onnx_graph import OPSET, serialized
 from deepcam_jax.images.ranges import Range
 from deepcam_jax.images.resize import KERNEL_RADIUS
@@ -65,13 +65,13 @@ def _tile_sizes(model: Model) -> tuple[int, int, int]:
     return halo, least + 2 * halo, sizes.period
 
 
-def _example(intake: Intake, channels: int) -> np.ndarray:
+def _example(spec: InputSpec, channels: int) -> np.ndarray:
     """[slices, side, side, channels]: noisy shapes, in the range that the graph takes."""
-    rng, (_, side, _) = np.random.default_rng(0), _tile_sizes(intake.model)
-    field = rng.normal(size=(2 * intake.model.context + 1, side, side, channels))
+    rng, (_, side, _) = np.random.default_rng(0), _tile_sizes(spec.model)
+    field = rng.normal(size=(2 * spec.model.context + 1, side, side, channels))
     field = scipy.ndimage.gaussian_filter(field, (3, 3, 3, 1))
     light = 0.1 + 0.6 * field.clip(0) / field.max()
-    return intake.usual.from_unit(rng.poisson(light * 200) / 200).astype(np.float32)
+    return spec.usual.from_unit(rng.poisson(light * 200) / 200).astype(np.float32)
 
 
 def _restored(model: Model, stack: np.ndarray) -> np.ndarray:
@@ -94,20 +94,20 @@ def _leading_axes(channels: int) -> list[_Entry]:
     return [{"type": "batch"}, {"type": "channel", "channel_names": names or numbered}]
 
 
-def _tensors(intake: Intake, *channels: int) -> tuple[_Entry, _Entry]:
+def _tensors(spec: InputSpec, *channels: int) -> tuple[_Entry, _Entry]:
     """The input and the output, with the axes by which a reader cuts tiles."""
-    model = intake.model
+    model = spec.model
     (halo, least, step), count = _tile_sizes(model), model.context
     axes = {"z": (count, 2 * count + 1, 1, 1)} if count else {}
     axes |= dict.fromkeys("yx", (halo, least, step, model.scale))
     before, after = map(_leading_axes, channels)
     for name, (halo, least, step, scale) in axes.items():
-        said = {"type": "space", "id": name}
+        fields = {"type": "space", "id": name}
         # The specification enlarges by the ratio of the two scales, and deepImageJ by the output's.
-        before.append(said | {"size": {"min": least, "step": step}, "scale": scale**2})
+        before.append(fields | {"size": {"min": least, "step": step}, "scale": scale**2})
         size = {"tensor_id": "raw", "axis_id": name}
-        after.append(said | {"size": size, "halo": halo * scale, "scale": scale})
-    ((black,), (white,)), ((new_black,), (new_white,)) = intake.inputs, intake.outputs
+        after.append(fields | {"size": size, "halo": halo * scale, "scale": scale})
+    ((black,), (white,)), ((new_black,), (new_white,)) = spec.inputs, spec.outputs
 
     def scaling(gain: float, offset: float, count: int) -> list[_Entry]:
         along = {"axis": "channel", "gain": [gain] * count, "offset": [offset] * count}
@@ -131,7 +131,7 @@ def _credited(credits: Credits) -> _Entry:
         raise InputError(f"{bad[0]!r} cannot be an author; give a name without slashes")
     # The Java readers need an author and a licence.
     authors = [{"name": author} for author in credits.authors or ["deepcam_jax"]]
-    said: _Entry = {
+    fields: _Entry = {
         "name": name,
         "cite": [_CITATION],
         "authors": authors,
@@ -139,13 +139,13 @@ def _credited(credits: Credits) -> _Entry:
     }
     if credits.license is not None:
         licenses = require("packaging.licenses", "a bioimage.io package", "export")
-        said["license"] = ""
+        fields["license"] = ""
         with contextlib.suppress(licenses.InvalidLicenseExpression):
-            said["license"] = licenses.canonicalize_license_expression(credits.license)
-        if not re.fullmatch(r"(?!LicenseRef)[\w.-]+", said["license"]):
+            fields["license"] = licenses.canonicalize_license_expression(credits.license)
+        if not re.fullmatch(r"(?!LicenseRef)[\w.-]+", fields["license"]):
             cure = "name one as SPDX does, such as CC-BY-4.0"
             raise InputError(f"unknown licence {credits.license!r}; {cure}")
-    return said
+    return fields
 
 
 def _zipped(files: dict[str, bytes]) -> bytes:
@@ -156,20 +156,20 @@ def _zipped(files: dict[str, bytes]) -> bytes:
     return content.getvalue()
 
 
-def to_package(intake: Intake, credits: Credits, channels: int | None = None) -> bytes:
+def to_package(spec: InputSpec, credits: Credits, channels: int | None = None) -> bytes:
     """A zip of the ONNX graph, a test of it, and their description."""
-    model, credited, is_stack = intake.model, _credited(credits), bool(intake.model.context)
+    model, credited, is_stack = spec.model, _credited(credits), bool(spec.model.context)
     task = "Restores images" if model.scale == 1 else f"Enlarges images by {model.scale}"
-    summary = f"{task} with a DeepCAM. It takes {intake.words}."
+    summary = f"{task} with a DeepCAM. It takes {spec.words}."
     files = {"weights.onnx": serialized(model, channels, takes_stacks=is_stack)}
-    inputs = _example(intake, channels or model.bands or model.architecture.channels)
+    inputs = _example(spec, channels or model.bands or model.architecture.channels)
     outputs = _restored(model, inputs)
-    files["test_input.npy"] = _as_tensor(inputs, intake.inputs, is_stack)
-    files["test_output.npy"] = _as_tensor(outputs, intake.outputs, is_stack)
+    files["test_input.npy"] = _as_tensor(inputs, spec.inputs, is_stack)
+    files["test_output.npy"] = _as_tensor(outputs, spec.outputs, is_stack)
     weights, test_input, test_output = (
         {"source": name, "sha256": hashlib.sha256(data).hexdigest()} for name, data in files.items()
     )
-    before, after = _tensors(intake, inputs.shape[3], outputs.shape[3])
+    before, after = _tensors(spec, inputs.shape[3], outputs.shape[3])
     description = {
         "type": "model",
         "format_version": _FORMAT_VERSION,

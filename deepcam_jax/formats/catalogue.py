@@ -56,10 +56,10 @@ def bare(path: Path) -> Path:
 def identify(start: bytes, path: Path) -> Format | None:
     """The format that a file's first bytes announce. Its extension only settles a doubt."""
     fitting = [one for one in formats().values() if re.match(one.signature, start, re.S)]
-    if (said := named(path)) in fitting and said.signature:
-        return said
+    if (fields := named(path)) in fitting and fields.signature:
+        return fields
     certain = [one for one in fitting if not one.is_ambiguous]
-    return certain[0] if certain else said if said in fitting else None
+    return certain[0] if certain else fields if fields in fitting else None
 
 
 def sniffed(path: Path) -> Format | None:
@@ -74,7 +74,7 @@ def sniffed(path: Path) -> Format | None:
 
 
 def format_for(path: PathLike) -> Format:
-    if (said := named(Path(path))) is None:
+    if (fields := named(Path(path))) is None:
         endings = " ".join(written_suffixes())
         raise InputError(f"cannot tell a format from the name {path}; end it in {endings}")
-    return said
+    return fields

@@ -106,8 +106,8 @@ def _exif_dpi(exif: Image.Exif) -> tuple[float, float] | None:
 
 def apply_orientation(picture: Picture, orientation: int | None = None) -> Picture:
     """Upright, with only the metadata that stays true. A format may give its own `orientation`."""
-    said = _XMP_ORIENTATION.search(picture.xmp or b"")
-    turn, dpi, fresh = int(said[1]) if said else 1, sane_dpi(picture.dpi), None
+    fields = _XMP_ORIENTATION.search(picture.xmp or b"")
+    turn, dpi, fresh = int(fields[1]) if fields else 1, sane_dpi(picture.dpi), None
     try:
         exif = parsed_exif(picture.exif)
         turn, dpi = exif.get(_Tag.Orientation, turn), dpi or _exif_dpi(exif)

@@ -75,7 +75,7 @@ def _as_one_plane(image: Image, holds: Capacity) -> Image:
     return Image.of(np.asarray(pixels if pixels.shape[2] > 1 else pixels[..., 0], image.dtype))
 
 
-def _fitted(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
+def _within_capacity(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
     holds, lost = target.holds, list[str]()
     if not holds.data:
         picture = picture.replace(image=_as_one_plane(_shown(picture), holds), shown_as=None)
@@ -83,7 +83,8 @@ def _fitted(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
     elif picture.calibration.has_units and target.name != "TIFF":  # it says what the DPI does
         picture = picture.replace(dpi=None)
     if picture.native and picture.native.format != target.name:
-        picture, lost = picture.replace(native=None), [*lost, *picture.native.names]
+        lost += picture.native.names
+        picture = picture.replace(native=None)
     described, roles = colors.profile_channels(picture.icc_profile), picture.image.data_roles
     if described not in (None, len(roles)) and Role.BAND not in roles:
         picture = picture.replace(icc_profile=None)
@@ -94,9 +95,9 @@ def _fitted(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
     return picture, lost
 
 
-def fitted(picture: Picture, path: PathLike, target: Format) -> tuple[Picture, list[str]]:
+def as_stored(picture: Picture, path: PathLike, target: Format) -> tuple[Picture, list[str]]:
     """The picture as a format can hold it, and a note on what is lost, if anything is."""
-    series, lacking = zip(*(_fitted(one, target) for one in picture.series), strict=True)
+    series, lacking = zip(*(_within_capacity(one, target) for one in picture.series), strict=True)
     if target.name == "TIFF" and catalogue.is_ome_tiff(Path(path)):
         series = tuple(one.replace(dialect="OME") for one in series)
     lost = ", and ".join(dict.fromkeys(name for names in lacking for name in names))
@@ -119,6 +120,6 @@ def write_picture(
         cause = f"deepcam does not write {target.name}" + " for this" * target.is_written
         raise InputError(f"cannot write {path}: {cause}; write a .png")
     check_writable(path, target, picture, picture.image.size)
-    picture, notes = fitted(picture, path, target)
+    picture, notes = as_stored(picture, path, target)
     with atomic(path, overwrite) as partial:
         return [*notes, *(target.write(partial, picture, quality) or ())]

@@ -12,7 +12,7 @@ from deepcam_jax.images.regions import Block
 from deepcam_jax.images.resize import nearest_indices
 from deepcam_jax.inference import storing, strips
 from deepcam_jax.inference.plan import Plan
-from deepcam_jax.inference.storing import Tally
+from deepcam_jax.inference.storing import Statistics
 from deepcam_jax.model.measured.steps import Gain
 
 _SMALL_PLANE = 2**22  # values of output, of which each core can hold a plane
@@ -40,16 +40,16 @@ def needed(plan: Plan, block: Block) -> Block:
 
 def _fill_planes(
     plan: Plan, window: strips.Window, rows: slice, targets: list[np.ndarray]
-) -> Tally:
+) -> Statistics:
     """The plan's steps are fitted."""
-    tallies = []
+    parts = []
     for some, batch in strips.strips(window, plan, rows, targets[0]):
         place = slice(some.start - rows.start, some.stop - rows.start)
         pairs = zip(batch, targets, strict=True)
-        tallies += [storing.store(values, plan.units, target[place]) for values, target in pairs]
+        parts += [storing.store(values, plan.units, target[place]) for values, target in pairs]
     gains = [step for step in plan.steps if isinstance(step, Gain)]
     is_spared = any(one.share.flat[one.gain.argmin()] < 0.1 for one in gains)
-    total = Tally.total(tallies)
+    total = Statistics.total(parts)
     return total._replace(spared=total.values * is_spared)
 
 
@@ -61,7 +61,7 @@ def _on_a_core_each(plan: Plan, output: Image, batches: int) -> int:
 
 
 @serial_numpy()
-def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -> Tally:
+def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -> Statistics:
     """Writes a block into `output`, which holds just that. `inputs` are the `needed` part."""
     picture, region = plan.picture, needed(plan, block)
     image = inputs or regions.read(picture.image, region)
@@ -79,7 +79,7 @@ def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -
         within = np.unravel_index(number, output.stack_shape)
         return np.array([x.start + i for x, i in zip(block.planes, within, strict=True)], int)
 
-    def fill_batch(numbers: range) -> Tally:
+    def fill_batch(numbers: range) -> Statistics:
         places, count = list(map(place_of, numbers)), plan.model.context
         windows = [
             slices.window(image.stack_shape, x - corner, plan.context_axis, count) for x in places
@@ -96,15 +96,15 @@ def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -
         first = slices.flat(picture.image.stack_shape, places[0])
         fitted = plan._replace(steps=plan.fitted_to(planes[len(planes) // 2][0], first))
         window = strips.Window(planes, region.rows.start)
-        tally = _fill_planes(fitted, window, block.rows, [target for _, target in own])
+        statistics = _fill_planes(fitted, window, block.rows, [target for _, target in own])
         for index, target in own:
             holes.put_back(target, image.plane(index), own_rows, holes_in(index), picture.no_data)
-        return tally
+        return statistics
 
     size = min(strips.batch_size(plan), -(-output.plane_count // free_cores()))
     batches = [range(x.start, x.stop) for x in regions.spans(output.plane_count, size)]
     count = _on_a_core_each(plan, output, len(batches))
-    return Tally.total(
+    return Statistics.total(
         [*thread_map(fill_batch, batches[:count]), *map(fill_batch, batches[count:])]
     )
 
@@ -114,7 +114,7 @@ def shape_of(plan: Plan, block: Block) -> tuple[int, ...]:
     return whole.pixels[whole.key(*block)].shape
 
 
-def computed(plan: Plan, block: Block, inputs: Image | None = None) -> tuple[Image, Tally]:
+def computed(plan: Plan, block: Block, inputs: Image | None = None) -> tuple[Image, Statistics]:
     """A block of the output, in an array of its own."""
     like = plan.blank_output(plan.size)
     output = like._replace(pixels=np.empty(shape_of(plan, block), like.dtype))

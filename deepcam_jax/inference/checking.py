@@ -21,8 +21,8 @@ def in_output_units(plan: Plan, plane: np.ndarray) -> np.ndarray:
 
 
 @serial_numpy()
-def check(plan: Plan, output: Image, tally: storing.Tally) -> None:
-    if 2 * tally.spared > tally.values:
+def check(plan: Plan, output: Image, statistics: storing.Statistics) -> None:
+    if 2 * statistics.spared > statistics.values:
         advice = "so little changes; see --model microscope"
         _LOG.info("%s has almost no white noise, %s", plan.name, advice)
-    storing.warn_of_losses(tally, output.dtype, plan.name)
+    storing.warn_of_losses(statistics, output.dtype, plan.name)

@@ -24,8 +24,8 @@ def _chunk(plan: Plan, grid: Grid, pixels: np.ndarray, block_id: tuple[int, ...]
     stack = [i for axis, i in zip(like.axes, block_id, strict=True) if axis in like.stack_axes]
     *planes, rows = map(list.__getitem__, grid, [*stack, block_id[like.axes.index("Y")]])
     inputs = plan.picture.image._replace(pixels=np.asarray(pixels))
-    output, tally = blocks.computed(plan, Block(tuple(planes), rows), inputs)
-    storing.warn_of_losses(tally, output.dtype, plan.name)
+    output, statistics = blocks.computed(plan, Block(tuple(planes), rows), inputs)
+    storing.warn_of_losses(statistics, output.dtype, plan.name)
     return output.pixels
 
 

@@ -8,10 +8,10 @@ from deepcam_jax._files import PathLike
 from deepcam_jax.formats.reading import as_picture
 from deepcam_jax.images import color
 from deepcam_jax.model.architecture import Architecture, margins
-from deepcam_jax.model.context import among
+from deepcam_jax.model.context import with_neighbours
 from deepcam_jax.model.forward import analyse, mirrored, reach, unshuffle
 from deepcam_jax.model.parameters import Layers, Model, check_model
-from deepcam_jax.model.preprocessing import fitted, for_channels, prepared
+from deepcam_jax.model.preprocessing import fitted_steps, for_channels, prepared
 from deepcam_jax.model.scales import across_scales
 from deepcam_jax.model.shipped import load
 
@@ -48,8 +48,8 @@ def first_input(model: Model, image: ArrayLike) -> np.ndarray:
     picture = as_picture(image, channels=model.bands or model.architecture.channels)
     roles = picture.image.data_roles
     values = color.to_float(picture.image.plane()[None, ..., : len(roles)])
-    steps = fitted(for_channels(model.steps, roles, model.architecture), lambda: values)
-    return prepared(among(steps, [values] * 2 * model.context), values)[0]
+    steps = fitted_steps(for_channels(model.steps, roles, model.architecture), lambda: values)
+    return prepared(with_neighbours(steps, [values] * 2 * model.context), values)[0]
 
 
 def features(model: Model | PathLike, image: ArrayLike) -> list[np.ndarray]:

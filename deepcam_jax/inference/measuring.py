@@ -11,7 +11,7 @@ from deepcam_jax.images import holes, ranges, regions, stacks
 from deepcam_jax.images.image import Role
 from deepcam_jax.model.measured import noise_lines
 from deepcam_jax.model.measured.steps import NoiseMaps, NoiseScaling
-from deepcam_jax.model.preprocessing import Steps, fitted
+from deepcam_jax.model.preprocessing import Steps, fitted_steps
 
 _MOST_SAMPLED_PIXELS = 2**23
 _PIECES, _MOST_TRIED = 16, 1024
@@ -73,7 +73,7 @@ def _fitted_to(steps: Steps, sample: Sequence[np.ndarray]) -> Measured:
     found = list(map(constants_of, sample))
     constants = max(found, key=lambda one: (one.count(None), found.count(one)))
     alike = [plane for plane, own in zip(sample, found, strict=True) if own == constants]
-    return Measured(fitted(steps, lambda: stacks.as_sample(alike)), constants)
+    return Measured(fitted_steps(steps, lambda: stacks.as_sample(alike)), constants)
 
 
 def _share_their_noise(planes: Sequence[np.ndarray]) -> bool:

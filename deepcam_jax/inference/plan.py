@@ -25,7 +25,7 @@ from deepcam_jax.model.preprocessing import (
     Normalization,
     Opponent,
     Steps,
-    fitted,
+    fitted_steps,
     for_channels,
 )
 from deepcam_jax.model.shipped import (
@@ -39,7 +39,7 @@ from deepcam_jax.model.shipped import (
 
 
 @runtime_checkable
-class System(Protocol):
+class Upscaler(Protocol):
     """An upscaler that is not a DeepCAM, such as a baseline."""
 
     @property
@@ -49,10 +49,10 @@ class System(Protocol):
         """Enlarges a 2-D float array by `scale`."""
 
 
-ModelLike = Model | System | PathLike | None
+ModelLike = Model | Upscaler | PathLike | None
 
 
-def as_model(model: Model | System) -> Model:
+def as_model(model: Model | Upscaler) -> Model:
     """The model itself. Any other system has the sizes and the preprocessing of bicubic."""
     return model if isinstance(model, Model) else bicubic_model(model.scale)
 
@@ -76,7 +76,7 @@ class Plan(NamedTuple):
     """How one picture goes through a model."""
 
     picture: Picture  # with the channels that the model will see
-    network: Model | System  # the model, or the system in its place
+    network: Model | Upscaler  # the model, or the system in its place
     steps: Steps  # those that apply to the picture's channels, after any for its own range
     measured: tuple[measuring.Measured, ...]  # those, fitted to the whole or to each plane
     size: tuple[int, int]  # the (height, width) to reach
@@ -113,7 +113,7 @@ class Plan(NamedTuple):
         shared = self.measured[index % len(self.measured)] if self.measured else None
         if shared and shared.constants == measuring.constants_of(colors):
             return shared.steps
-        return fitted(self.steps, lambda: stacks.as_sample([colors]))
+        return fitted_steps(self.steps, lambda: stacks.as_sample([colors]))
 
     def blank_output(self, size: tuple[int, int]) -> Image:
         image, sizes = self.picture.image, self.model.architecture
@@ -170,7 +170,9 @@ def checked(options: InferenceOptions) -> InferenceOptions:
     if not 0 <= options.strength <= 1:
         raise InputError(f"the strength must be from 0 to 1, not {options.strength}")
     model = MICROSCOPE if options.restores and options.model in (None, AUTO) else options.model
-    if not (model is None or isinstance(model, Model | System) or model in (AUTO, *INTERPOLATORS)):
+    if not (
+        model is None or isinstance(model, Model | Upscaler) or model in (AUTO, *INTERPOLATORS)
+    ):
         model = load(model)
     if isinstance(model, Model):
         check_model(model)
@@ -256,7 +258,7 @@ def make_plan(picture: Picture, options: InferenceOptions, name: str = "the imag
     (height, width), size = picture.image.size, _target_size(picture.image.size, options)
     scale = nearest_scale(options.scale or (max(size[0] / height, size[1] / width) if size else 2))
     network = load(str(options.model), scale) if options.model in INTERPOLATORS else options.model
-    model = as_model(network) if isinstance(network, Model | System) else None
+    model = as_model(network) if isinstance(network, Model | Upscaler) else None
     image = _as_taken_by(model, picture.image)
     picture, choice = picture.replace(image=image, other_series=()), None
     value_range = _value_range(picture, model, options)
@@ -266,7 +268,7 @@ def make_plan(picture: Picture, options: InferenceOptions, name: str = "the imag
     hides_colors = image.has_alpha and any(plane[..., -1].any() for plane in sample)
     hides_colors &= not options.separate_alpha
     steps: Steps = (Normalization(value_range, value_range),) * (value_range != ranges.UNIT)
-    if not isinstance(network, Model | System):
+    if not isinstance(network, Model | Upscaler):
         roles = image.roles if hides_colors else image.data_roles
         choice = choose(sample, scale, roles, value_range, picture.is_lossy)
         steps += (ChannelsApart(),) * (Role.BAND in roles)  # three stains are no colour picture

@@ -11,7 +11,7 @@ from deepcam_jax.images import regions
 from deepcam_jax.images.image import Image
 from deepcam_jax.inference import blocks, checking
 from deepcam_jax.inference.plan import Plan
-from deepcam_jax.inference.storing import Tally
+from deepcam_jax.inference.storing import Statistics
 
 # Calls a task with each number, and gives the numbers with their results, in any order.
 Map = Callable[[Callable[[int], Any], Sequence[int]], Iterator[tuple[int, Any]]]
@@ -22,16 +22,16 @@ def in_turn(task: Callable[[int], Any], numbers: Sequence[int]) -> Iterator[tupl
     return zip(numbers, map(task, numbers), strict=True)
 
 
-def _write_block(plan: Plan, grid: regions.Grid, sink: Any, number: int) -> Tally:
+def _write_block(plan: Plan, grid: regions.Grid, sink: Any, number: int) -> Statistics:
     place = np.unravel_index(number, [len(spans) for spans in grid])
     *planes, rows = (spans[index] for spans, index in zip(grid, place, strict=True))
     block = regions.Block(tuple(planes), rows)
     if isinstance(sink, np.ndarray):
         output = plan.blank_output(plan.size)._replace(pixels=sink)
         return blocks.fill(plan, block, regions.read(output, block))
-    output, tally = blocks.computed(plan, block)
+    output, statistics = blocks.computed(plan, block)
     sink[output.key(*block)] = output.pixels
-    return tally
+    return statistics
 
 
 def run(plan: Plan, sink: Any = None, map: Map = in_turn) -> Image:
@@ -40,5 +40,5 @@ def run(plan: Plan, sink: Any = None, map: Map = in_turn) -> Image:
     output = like._replace(pixels=np.empty(like.pixels.shape, like.dtype) if sink is None else sink)
     task = functools.partial(_write_block, plan, grid, output.pixels)
     results = map(task, range(math.prod(len(spans) for spans in grid)))
-    checking.check(plan, output, Tally.total(tally for _, tally in results))
+    checking.check(plan, output, Statistics.total(statistics for _, statistics in results))
     return output

@@ -13,7 +13,7 @@ from deepcam_jax.images import color
 _MOST_LOST_LIGHT, _MOST_CLIPPED = 0.02, 1e-3
 
 
-class Tally(NamedTuple):
+class Statistics(NamedTuple):
     """What became of a sample of an output's values. The tallies of its parts add up."""
 
     values: float = 0
@@ -27,17 +27,19 @@ class Tally(NamedTuple):
         return cls(*map(sum, zip(*parts, strict=True)))
 
 
-def _tally(values: np.ndarray, stored: np.ndarray, is_converted: bool) -> Tally:
+def _statistics(values: np.ndarray, stored: np.ndarray, is_converted: bool) -> Statistics:
     if stored.dtype.kind == "f":
-        return Tally(values.size, int(np.isinf(stored).sum()))
+        return Statistics(values.size, int(np.isinf(stored).sum()))
     levels = values * np.float32(color.white_of(stored.dtype))
     changes = stored - levels
     clipped = int(np.sum(np.abs(changes) > np.maximum(2, 0.02 * stored))) if is_converted else 0
     light = float(levels.sum() - stored.min() * float(values.size))
-    return Tally(values.size, clipped, light, float(changes.sum(where=np.abs(changes) <= 0.51)))
+    return Statistics(
+        values.size, clipped, light, float(changes.sum(where=np.abs(changes) <= 0.51))
+    )
 
 
-def store(values: np.ndarray, units: np.dtype, target: np.ndarray) -> Tally:
+def store(values: np.ndarray, units: np.dtype, target: np.ndarray) -> Statistics:
     """Writes floats into `target`, as the numbers of the type `units`."""
     dtype = target.dtype
 
@@ -52,15 +54,15 @@ def store(values: np.ndarray, units: np.dtype, target: np.ndarray) -> Tally:
             target[rows] = color.from_float(converted(values[rows]), dtype)
 
     list(host_map(write, row_bands(len(values), values[0].size)))
-    return _tally(converted(values[::5]), target[::5], dtype != units)
+    return _statistics(converted(values[::5]), target[::5], dtype != units)
 
 
-def warn_of_losses(tally: Tally, dtype: np.dtype, name: str) -> None:
-    if tally.clipped > _MOST_CLIPPED * tally.values * (dtype.kind != "f"):
+def warn_of_losses(statistics: Statistics, dtype: np.dtype, name: str) -> None:
+    if statistics.clipped > _MOST_CLIPPED * statistics.values * (dtype.kind != "f"):
         cause = f"{name} has values that {dtype} cannot hold, and they are clipped"
         warnings.warn(f"{cause}; choose a wider --dtype", stacklevel=5)
     # Rounding errors that are only random add up to about the root of their number.
-    elif abs(tally.gained) > max(_MOST_LOST_LIGHT * tally.light, tally.values**0.5):
-        share = tally.gained / max(tally.light, abs(tally.gained))
+    elif abs(statistics.gained) > max(_MOST_LOST_LIGHT * statistics.light, statistics.values**0.5):
+        share = statistics.gained / max(statistics.light, abs(statistics.gained))
         cause = f"rounding to {dtype} changes the light in {name} by {share:+.0%}"
         warnings.warn(f"{cause}; leave the type to deepcam, or ask for float32", stacklevel=5)

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepcam_jax.images import color, resize, transparency, turns
+from deepcam_jax.images import color, dihedral, resize, transparency
 from deepcam_jax.images.image import GRAY
 from deepcam_jax.images.ranges import UNIT
 from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, resize_matrix
 from deepcam_jax.inference.plan import Plan
 from deepcam_jax.inference.tiling import enlarge_in_tiles, tile_shape
 from deepcam_jax.model import preprocessing
-from deepcam_jax.model.context import among, middle_and_others
+from deepcam_jax.model.context import middle_and_others, with_neighbours
 from deepcam_jax.model.local import Residual
 from deepcam_jax.model.measured.steps import KeepLight
 from deepcam_jax.model.parameters import Model
@@ -63,8 +63,8 @@ def _enlarged(plan: Plan, padded: np.ndarray, spare: np.ndarray | None) -> np.nd
     if not plan.options.ensemble:
         return once(padded, spare)
     # A model that learned a lopsided blur would undo the wrong one in a turned picture.
-    symmetries = (*plan.model.provenance[-1:], {})[0].get("symmetries", turns.ALL)
-    outputs = (turns.turned_back(once(turns.turned(padded, k)), k) for k in symmetries)
+    symmetries = (*plan.model.provenance[-1:], {})[0].get("symmetries", dihedral.ALL)
+    outputs = (dihedral.turned_back(once(dihedral.turned(padded, k)), k) for k in symmetries)
     return functools.reduce(np.add, outputs) / len(symmetries)
 
 
@@ -186,8 +186,8 @@ def _strip(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> np.nda
     if bleeding := _bleeding(plan):
         black = own_range.from_unit(np.zeros_like(colors[0, 0, 0]))
         colors = transparency.bleed(colors[0] - black, alpha[0, ..., 0], bleeding)[None] + black
-    steps = among(plan.steps, [one[..., : colors.shape[3]] for one in others])
-    result = preprocessing.through(steps, colors, network, bypass)
+    steps = with_neighbours(plan.steps, [one[..., : colors.shape[3]] for one in others])
+    result = preprocessing.run_steps(steps, colors, network, bypass)
     if (strength := plan.options.strength) != 1:
         before = plan.normalization.passed_on(bypass(values[..., : colors.shape[3]]))
         result = before * (1 - strength) + result * strength
@@ -201,7 +201,7 @@ def _strip(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> np.nda
         new_alpha = np.broadcast_to(alpha[0, 0], (*result.shape[:2], 1))
     elif scale > 1 and takes_gray:
         as_gray = preprocessing.for_channels(model.steps, GRAY)
-        (new_alpha,) = preprocessing.through(as_gray, alpha[None], network, bypass)
+        (new_alpha,) = preprocessing.run_steps(as_gray, alpha[None], network, bypass)
     else:
         (new_alpha,) = bypass(alpha[None])
     return np.dstack([result, _bounded(new_alpha, alpha, own_rows)])[None]  # ringing makes specks
@@ -240,12 +240,12 @@ def strips(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> Strips
     """
     if plan.steps[-1:] != (KeepLight(),):
         return _each_strip(window, plan, rows, spare)
-    # The light is that of all those rows, so the strips wait until the last is done.
+    # The mean correction needs the whole block, so the strips are buffered.
     steps, meter = plan.steps[:-1], _LightMeter([])
     done = list(_each_strip(window, plan._replace(steps=(*steps, meter)), rows, spare))
     pixel, lost = np.zeros((1, 1, 1, len(plan.picture.image.data_roles))), sum(meter.sums)
     kept, none = (
-        preprocessing.through(steps, pixel, lambda _, x=x: x, np.asarray)  # type: ignore[misc]
+        preprocessing.run_steps(steps, pixel, lambda _, x=x: x, np.asarray)  # type: ignore[misc]
         for x in (lost / (rows.stop - rows.start), lost * 0)
     )
     for _, strip in done:

@@ -24,8 +24,8 @@ def run_middle(plan: Plan) -> np.ndarray:
     image = plan.picture.image
     place = map(int, np.unravel_index(image.plane_count // 2, image.stack_shape))
     block = regions.Block(tuple(slice(i, i + 1) for i in place), slice(0, plan.size[0]))
-    output, tally = blocks.computed(plan, block)
-    storing.warn_of_losses(tally, output.dtype, plan.name)
+    output, statistics = blocks.computed(plan, block)
+    storing.warn_of_losses(statistics, output.dtype, plan.name)
     return output.plane()
 
 

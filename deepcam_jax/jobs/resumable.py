@@ -48,7 +48,7 @@ def write(
     """
     writer = target.by_region
     assert writer
-    grids, (like, notes) = [blocks.grid_of(x) for x in plans], writing.fitted(like, path, target)
+    grids, (like, notes) = [blocks.grid_of(x) for x in plans], writing.as_stored(like, path, target)
     total = sum(math.prod(len(spans) for spans in grid) for grid in grids)
     with unfinished.resuming(path, f"{key} {total}", overwrite) as (partial, journal):
         if done := sum(name.startswith("series") for name in journal):

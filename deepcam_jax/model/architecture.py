@@ -24,7 +24,7 @@ class Architecture:
     # For each layer, the side of the blocks of positions whose averages it works on. It is empty
     # for the paper's chain, in which every layer has 1.
     pooling: tuple[int, ...] = ()
-    guides: int = 0  # channels that preprocessing puts after the image's, such as its noise level
+    guides: int = 0  # conditioning channels after the image's, such as its neighbouring slices
     # An extension of the paper's network, for denoising. CAD atoms pass only positive responses
     # (ReLU), IPAD atoms pass all, and the output is a residual. There are no λ and no biases.
     one_sided: bool = False

@@ -31,7 +31,7 @@ class Context(Step):
     def guides(self) -> int:  # type: ignore[override]
         return 2 * self.count
 
-    def among(self, others: Sequence[Values], earlier: Steps) -> Step:
+    def with_neighbours(self, others: Sequence[Values], earlier: Steps) -> Step:
         """The step that has these neighbours, which the `earlier` steps have prepared."""
         return _Differences(
             others, next((x for x in earlier if isinstance(x, MeasuredNoise)), None)
@@ -71,7 +71,7 @@ def as_window(plane: Slice, others: Sequence[Slice]) -> list[Slice]:
     return [*others[: len(others) // 2], plane, *others[len(others) // 2 :]]
 
 
-def among(steps: Steps, others: Sequence[Values]) -> Steps:
+def with_neighbours(steps: Steps, others: Sequence[Values]) -> Steps:
     """Fitted steps, in which any `Context` has these neighbours."""
 
     def given(index: int, context: Context) -> Step:
@@ -80,7 +80,7 @@ def among(steps: Steps, others: Sequence[Values]) -> Steps:
                 lambda x, step: step.prepare_neighbour(x), steps[:index], values
             )
 
-        return context.among(list(map(prepared, others)), steps[:index])
+        return context.with_neighbours(list(map(prepared, others)), steps[:index])
 
     return tuple(
         given(i, step) if isinstance(step, Context) else step for i, step in enumerate(steps)

@@ -14,7 +14,7 @@ from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import RGB, Roles, band_roles
 from deepcam_jax.model import preprocessing
 from deepcam_jax.model.architecture import margins
-from deepcam_jax.model.context import among, middle_and_others
+from deepcam_jax.model.context import middle_and_others, with_neighbours
 from deepcam_jax.model.convolution import Features, responses_of
 from deepcam_jax.model.operations import Values, regrouped
 from deepcam_jax.model.parameters import Layers, Model, OneSided, Parameters
@@ -180,8 +180,8 @@ def with_steps(
         return regrouped(planes, values.shape[3])
 
     steps = preprocessing.for_channels(model.steps, roles, model.architecture)
-    steps = among(preprocessing.fitted(steps, lambda: images), others)
-    return preprocessing.through(steps, images, functools.partial(network, model), bypass)
+    steps = with_neighbours(preprocessing.fitted_steps(steps, lambda: images), others)
+    return preprocessing.run_steps(steps, images, functools.partial(network, model), bypass)
 
 
 def apply(

@@ -165,7 +165,7 @@ class Neighbours(Context):
     def guides(self) -> int:  # type: ignore[override]
         return 2 * (self.count // 2 + 1) if self.count else 0
 
-    def among(self, others: Sequence[Values], earlier: Steps) -> Step:
+    def with_neighbours(self, others: Sequence[Values], earlier: Steps) -> Step:
         return _FadedDifferences(others, self.tolerance) if others else self
 
     def prepare(self, inputs: Values) -> Values:

@@ -140,7 +140,7 @@ class Model:
     architecture: Architecture
     parameters: Parameters = dataclasses.field(repr=False)
     provenance: Provenance = dataclasses.field(default=(), repr=False)
-    steps: Steps = dataclasses.field(default=None, repr=False)  # type: ignore[assignment]
+    steps: Steps = dataclasses.field(default=None, repr=False)  # type: ignore[arg-type]
 
     def __post_init__(self) -> None:
         if self.steps is None:

@@ -179,7 +179,7 @@ def prepared_pair(steps: Steps, inputs: Values, targets: Values) -> tuple[Values
     return functools.reduce(lambda pair, step: step.prepare_pair(*pair), steps, (inputs, targets))
 
 
-def fitted(steps: Steps, sample: Callable[[], Values]) -> Steps:
+def fitted_steps(steps: Steps, sample: Callable[[], Values]) -> Steps:
     """Each step, fitted to what the earlier ones make of an image's sample."""
     done: Steps = ()
     for step in steps:
@@ -187,8 +187,8 @@ def fitted(steps: Steps, sample: Callable[[], Values]) -> Steps:
     return done
 
 
-def through(steps: Steps, inputs: Values, network: Map, bypass: Map) -> Values:
+def run_steps(steps: Steps, inputs: Values, network: Map, bypass: Map) -> Values:
     """The output for `inputs`: each fitted step, then the network, and then each step undone."""
     if not steps:
         return network(inputs)
-    return steps[0].around(lambda x: through(steps[1:], x, network, bypass), inputs, bypass)
+    return steps[0].around(lambda x: run_steps(steps[1:], x, network, bypass), inputs, bypass)

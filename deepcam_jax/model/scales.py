@@ -1,4 +1,4 @@
-"""The order in which layers at several scales are joined.
+"""The U-Net (Ronneberger et al., 2015): the order in which layers at several scales are joined.
 
 A layer's `pooling` is the side of the blocks whose averages it works on. On the way down to a
 coarser layer the features are set aside, and on the way back up they are added again.

@@ -12,7 +12,7 @@ from deepcam_jax.images.resize import KERNELS, resize_matrix
 from deepcam_jax.model.architecture import Architecture
 from deepcam_jax.model.file import MODEL_FILE_NAME, read_model
 from deepcam_jax.model.parameters import Layer, Model, Parameters
-from deepcam_jax.model.preprocessing import ChannelsApart
+from deepcam_jax.model.preprocessing import channel_steps
 
 PRETRAINED = Path(__file__).parent.parent / "pretrained"
 AUTO = "auto"  # the name for `choice.choose`, where there is a picture to choose by
@@ -33,7 +33,7 @@ def interpolator(kernel: str, scale: int) -> Model:
     synthesis = np.einsum("iy,jx->ijyx", taps, taps).reshape(architecture.synthesis_shape)
     copy = Layer(np.ones((1, 1, 1, 1), np.float32), np.zeros(1, np.float32))
     # Chroma goes round a model of luma by bicubic interpolation, so others take each channel.
-    steps = None if kernel == "bicubic" else (ChannelsApart(),)
+    steps = channel_steps(scale, 1, 1, knows_color=kernel == "bicubic")
     return Model(architecture, Parameters((copy,), synthesis), steps=steps)
 
 

@@ -7,7 +7,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from deepcam_jax.data.pool import Pool
 from deepcam_jax.data.tiles import Sampler, Tiles
-from deepcam_jax.evaluation.verdict import middle_of
+from deepcam_jax.evaluation.risk import middle_of
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import color, regions, transparency
 from deepcam_jax.images.image import Role

@@ -12,9 +12,9 @@ from deepcam_jax._progress import Progress, Record, Reports
 from deepcam_jax.data.pool import Pools
 from deepcam_jax.data.scoring import contrast_kept, untouched_psnr
 from deepcam_jax.data.tiles import Sampler, Samples
-from deepcam_jax.descent.end_to_end import merit
-from deepcam_jax.evaluation.verdict import judge
-from deepcam_jax.images import turns
+from deepcam_jax.descent.end_to_end import validation_score
+from deepcam_jax.evaluation.risk import estimate_risk
+from deepcam_jax.images import dihedral
 from deepcam_jax.images.ranges import UNIT
 from deepcam_jax.model.context import Context
 from deepcam_jax.model.parameters import Model
@@ -69,7 +69,7 @@ class Run:
 
     def _or_shipped(self, model: Model, recipe: Any) -> tuple[Model, dict[str, Any]]:
         """A model that has seen no truth, or the shipped one unless that is clearly worse."""
-        verdict = judge(model, self._pools.held_out)
+        verdict = estimate_risk(model, self._pools.held_out)
         if not verdict.is_better:
             shipped, own = load(verdict.rival), recipe.neighbours
             usual = shipped.step(Context) or own
@@ -86,7 +86,7 @@ class Run:
         else:
             facts = self._scores(model, recipe, record)
         facts |= {key: value for key, value in self.folder.changes.items() if key != "probes"}
-        if pools.training.symmetries != turns.ALL:
+        if pools.training.symmetries != dihedral.ALL:
             facts["symmetries"] = list(pools.training.symmetries)
         if (levels := model.levels).outputs != UNIT and not (
             recipe.measure_noise or recipe.one_sided
@@ -98,7 +98,7 @@ class Run:
 
     def _finish(self, model: Model) -> None:
         records = (one for one in self.history if one["stage"] in ("synthesis", "descent"))
-        kept = max(records, key=lambda one: merit(one, self.folder.recipe))
+        kept = max(records, key=lambda one: validation_score(one, self.folder.recipe))
         self.model = self._described(model, self.folder.recipe, kept)
         held_out, final = Sampler(self._pools.held_out, self.folder.recipe), self.model
         if self._pools.noise:

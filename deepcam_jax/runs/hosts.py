@@ -18,7 +18,7 @@ from typing import Any
 import jax
 from jax._src.distributed import global_state  # JAX's public barriers all need collectives
 
-from deepcam_jax._files import comes_true
+from deepcam_jax._files import wait_until
 from deepcam_jax.errors import InputError
 from deepcam_jax.runs import slurm
 
@@ -102,6 +102,6 @@ def wait_for_all() -> None:
 def meet_in(folder: Path, sees_their_files: Callable[[], bool], timeout: float) -> None:
     """Waits for the other processes, and then for what they wrote to show on this host."""
     wait_for_all()
-    if not comes_true(sees_their_files, timeout):
+    if not wait_until(sees_their_files, timeout):
         cause = f"process {jax.process_index()} does not see the others' files in {folder}"
         raise InputError(f"{cause}; all processes must share that folder")

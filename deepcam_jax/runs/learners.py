@@ -11,7 +11,7 @@ from deepcam_jax._members import each_member, stacked
 from deepcam_jax._progress import Reports
 from deepcam_jax.data.tiles import Sampler, Samples
 from deepcam_jax.descent import starts
-from deepcam_jax.descent.end_to_end import Resumed, backpropagate, merit, rebased
+from deepcam_jax.descent.end_to_end import Resumed, backpropagate, rebased, validation_score
 from deepcam_jax.descent.losses import OwnLoss
 from deepcam_jax.errors import InputError
 from deepcam_jax.layerwise.algorithm import learn_layerwise
@@ -101,8 +101,10 @@ class EndToEnd(Learner):
     def stages(self, samples: Samples, recipes: Recipes[FinetuneRecipe], saved: Saved) -> Reports:
         recipe, resumed, model = recipes.shared, None, self._start(recipes.shared)
         if history := saved[0].history:
-            merits = np.array([max(merit(x, recipe) for x in one.history) for one in saved])
-            resumed = Resumed(stacked([one.arrays for one in saved]), history[-1]["step"], merits)
+            scores = np.array(
+                [max(validation_score(x, recipe) for x in one.history) for one in saved]
+            )
+            resumed = Resumed(stacked([one.arrays for one in saved]), history[-1]["step"], scores)
         seeds = recipes.column("seed")[: 1 if recipe.start in TRAINED_STARTS else None]
         start = each_member(lambda seed: self._start(recipe.replace(seed=seed)).parameters, seeds)
         if (learned_at := model.levels.noise) and not recipe.match_noise:

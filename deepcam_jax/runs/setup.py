@@ -127,7 +127,7 @@ def set_up(
     corpus = open_corpus(request, _with_sizes_of(origin, recipe) if origin else recipe)
     if origin and origin.architecture.one_sided and not recipe.measure_noise:
         recipe = recipe.replace(scale=1, channels=1, one_sided=True)
-    recipe = corpus.fitted(recipe)
+    recipe = corpus.adapt(recipe)
     begun = Beginning()
     if start in TRAINED_STARTS:
         origin = origin or load(None, (corpus.sizes or recipe).scale)

@@ -9,7 +9,7 @@ import socket
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from deepcam_jax._files import comes_true, is_there, write_bytes
+from deepcam_jax._files import is_there, wait_until, write_bytes
 
 _LOG = logging.getLogger(__name__)
 
@@ -77,7 +77,7 @@ def roll_call(folder: Path, seconds: float) -> Iterator[str | None]:
     markers = [folder / f".task-{step}.{task}" for task in range(task_count())]
     write_bytes(markers[rank()], b"" if rank() else _own_address().encode())
     try:
-        if comes_true(lambda: all(map(is_there, markers)), seconds):
+        if wait_until(lambda: all(map(is_there, markers)), seconds):
             yield markers[0].read_text()
             return
     finally:

@@ -16,7 +16,7 @@ from deepcam_jax.data.degraded import Degrade
 from deepcam_jax.data.scoring import Loss
 from deepcam_jax.descent.end_to_end import kept_start
 from deepcam_jax.errors import DivergedError, InputError
-from deepcam_jax.evaluation.verdict import Verdict
+from deepcam_jax.evaluation.risk import RiskEstimate
 from deepcam_jax.model.parameters import Model
 from deepcam_jax.recipes.ipad_rule import lost_rank
 from deepcam_jax.recipes.presets import finetune_preset, preset
@@ -109,7 +109,7 @@ def shortfall(model: Model) -> str:
 def _warn_of_failings(model: Model, has_inputs: bool, is_unchanged: bool) -> None:
     facts = model.provenance[-1]
     if "verdict" in facts:
-        if not (verdict := Verdict(**facts["verdict"])).is_better:
+        if not (verdict := RiskEstimate(**facts["verdict"])).is_better:
             cause = f"learning did not clearly improve on the shipped model {verdict.rival}"
             _LOG.warning("%s, so its weights are kept; more data, or pairs, may do better", cause)
     elif fault := shortfall(model):

@@ -29,7 +29,7 @@ def _apart(
     return places[:count]
 
 
-def _tally(right: int, found: int, true: int) -> Found:
+def _statistics(right: int, found: int, true: int) -> Found:
     return {"recall": right / true, "false": found - right, "f1": 2 * right / (found + true)}
 
 
@@ -61,7 +61,7 @@ def _nuclei(rng: np.random.Generator, photons: float) -> dict[str, Found]:
         labels, count = ndimage.label(volume > filters.threshold_otsu(volume))
         is_object = np.bincount(labels.ravel())[1:] >= 30
         held = np.bincount(labels[*centres.round().astype(int).T], minlength=count + 1)[1:]
-        return _tally(np.sum(is_object & (held == 1)), is_object.sum(), len(centres))
+        return _statistics(np.sum(is_object & (held == 1)), is_object.sum(), len(centres))
 
     return _compared(noisy, analyse)
 
@@ -76,7 +76,7 @@ def _spots(rng: np.random.Generator, photons: float) -> dict[str, Found]:
     def analyse(frame: np.ndarray) -> Found:
         peaks = feature.peak_local_max(frame, min_distance=3, num_peaks=400)  # the highest first
         rights = np.cumsum(spatial.KDTree(places).query(peaks)[0] < 2)
-        tallies = [_tally(x, i, len(places)) for i, x in enumerate(rights, 1)]
+        tallies = [_statistics(x, i, len(places)) for i, x in enumerate(rights, 1)]
         flux = (frame - scenes.OFFSET - scenes.GAIN * _GROUND)[is_near].sum() / scenes.GAIN
         return max(tallies, key=lambda found: found["f1"]) | {"flux": flux / light[is_near].sum()}
 

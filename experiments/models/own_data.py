@@ -13,7 +13,7 @@ from absl import flags
 
 import deepcam_jax
 from deepcam_jax.data import datasets
-from deepcam_jax.evaluation.verdict import Verdict
+from deepcam_jax.evaluation.risk import RiskEstimate
 from deepcam_jax.images import metrics
 from deepcam_jax.plots import style
 from experiments import harness
@@ -45,7 +45,7 @@ def _alone(name: str, training: Frames, *test: Frames, fit_gain: bool = False) -
     return {
         "shipped": _score(None, truths, inputs, fit_gain),
         "alone": _score(model, truths, inputs, fit_gain),
-        "is_kept": Verdict(**model.provenance[-1]["verdict"]).is_better,
+        "is_kept": RiskEstimate(**model.provenance[-1]["verdict"]).is_better,
         "most_light_changed": float(np.abs(np.subtract(light, 1)).max()),
         "learning_seconds": seconds,
     }

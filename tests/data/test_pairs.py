@@ -13,7 +13,7 @@ from support import TINY, noisy, photographs, unseen
 from deepcam_jax import evaluate, preset
 from deepcam_jax.data.pairs import Pairs
 from deepcam_jax.data.tiles import Sampler
-from deepcam_jax.images import color, turns
+from deepcam_jax.images import color, dihedral
 from deepcam_jax.images.alignment import align
 from deepcam_jax.images.resize import shrink
 from deepcam_jax.model.forward import shuffle
@@ -96,7 +96,7 @@ def test_tiles_of_pairs_line_up_under_every_turn_whatever_the_gain(scale):
     truths = [color.to_float(image[:180, :198]) for image in photographs()[1:]]
     recipe, pools = pools_of(truths, [shrink(x, scale, "box") * [50, 200, -90] + 7 for x in truths])
     assert (recipe.scale, recipe.channels, recipe.keep_flat) == (scale, 3, True)
-    turning = dataclasses.replace(pools.training, symmetries=turns.ALL)
+    turning = dataclasses.replace(pools.training, symmetries=dihedral.ALL)
     tiles = Sampler(turning, recipe).draw(16, 6, 4, "test").seen_by(1)
     for small, large in zip(shuffle(tiles.inputs, 3), shuffle(tiles.targets, 3), strict=True):
         np.testing.assert_allclose(small, shrink(large, scale, "box"), atol=2e-3)
@@ -142,7 +142,9 @@ def test_pairs_are_turned_only_in_ways_that_keep_their_blur(kernel, count):
         for x in GRAYS
     ]
     allowed = pools_of(GRAYS, blurred)[1].training.symmetries
-    assert allowed == tuple(k for k in range(8) if np.array_equal(turns.turned(kernel, k), kernel))
+    assert allowed == tuple(
+        k for k in range(8) if np.array_equal(dihedral.turned(kernel, k), kernel)
+    )
     assert len(allowed) == count
 
 

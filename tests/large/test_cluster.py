@@ -22,7 +22,7 @@ from support import (
 )
 
 import deepcam_jax
-from deepcam_jax._files import comes_true
+from deepcam_jax._files import wait_until
 from deepcam_jax.jobs import unfinished
 
 STACK = counts((96, 40, 56))
@@ -47,7 +47,7 @@ def test_two_workers_share_a_job_and_a_killed_one_costs_only_time(tmp_path, deep
         journal, seen = unfinished.folder_of(tmp_path / "b.zarr") / "journal", []
 
         def kill_one():
-            comes_true(
+            wait_until(
                 lambda: (
                     any(x.processing for x in list(cluster.scheduler.workers.values()))
                     and journal.exists()

@@ -68,7 +68,7 @@ def test_training_apply_strips_and_onnx_agree(model, count, monkeypatch):
     # If the targets are what inference gives, training must find that the network has no error.
     image = batch[0, :22]
     steps = preprocessing.for_channels(model.steps, RGB if count == 3 else band_roles(count))
-    steps = preprocessing.fitted(steps, lambda: image[None])
+    steps = preprocessing.fitted_steps(steps, lambda: image[None])
     target = np.asarray(whole(model, image[None]))[0]
     keys = {"scale": sizes.scale, "fold": sizes.fold, "keep_flat": False, "flips": False}
     sampler = Sampler(Pool((Example(image, target, steps),), (), ()), BaseRecipe(**keys))
@@ -118,7 +118,7 @@ def test_bands_of_rows_are_prepared_as_the_whole_is(monkeypatch):
     frame[0, [0, 15, 16, 80], [3, 9, 39, 0]] = 5_000  # at the edges of bands
     monkeypatch.setattr(_parallel, "_BAND_VALUES", 1)
     banded, whole = (
-        preprocessing.prepared(preprocessing.fitted(measured.MEASURING, lambda x=x: x), x)
+        preprocessing.prepared(preprocessing.fitted_steps(measured.MEASURING, lambda x=x: x), x)
         for x in (frame, jnp.asarray(frame))
     )
     assert banded[..., 0].max() < 1

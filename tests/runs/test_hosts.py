@@ -20,8 +20,7 @@ from support import (
     wait_until,
 )
 
-from deepcam_jax import learn, load
-from deepcam_jax._files import comes_true
+from deepcam_jax import _files, learn, load
 from deepcam_jax.runs.slurm import own_gpus
 
 MUS = [10.0, 1.0, 3.0, 30.0, 100.0, 1000.0]
@@ -67,7 +66,7 @@ def srun(launch):
     # A Slurm that is stopped while it still clears a job away may never exit.
     subprocess.run(["scancel", name.replace("job-", "")], check=True)
     queue = ["squeue", "--noheader", name.replace("job-", "")]
-    assert comes_true(lambda: not subprocess.check_output(queue), 60)
+    assert _files.wait_until(lambda: not subprocess.check_output(queue), 60)
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from support import assert_same_weights, cells
 
 from deepcam_jax import InputError, Model, evaluate, learn, load, preset, restore, sweep
 from deepcam_jax.data.noisy import Noisy
-from deepcam_jax.evaluation.verdict import judge
+from deepcam_jax.evaluation.risk import estimate_risk
 from deepcam_jax.model.local import Neighbours
 from deepcam_jax.runs.setup import Request, set_up
 from experiments.models import scenes
@@ -90,7 +90,7 @@ def test_the_verdict_is_the_true_change_in_error(movie, model):
     parameters = model.parameters._replace(synthesis=0.7 * model.parameters.synthesis)
     for one in (model, Model(model.architecture, parameters, steps=model.steps)):
         true = (shipped - error(restore(MOVIE, one, axes="TYX", dtype="float32"))) / noise
-        verdict = judge(one, held_out)
+        verdict = estimate_risk(one, held_out)
         assert verdict.is_better == (true > 0)
         assert verdict.gain == pytest.approx(true, rel=0.5)
 
@@ -138,10 +138,10 @@ def test_the_objective_fits_the_noise():
         "simulated": cells() + scipy.ndimage.gaussian_filter(white, 0.7),
     }.items():
         corpus = Noisy([np.float32(frame)], recipe)
-        assert corpus.fitted(recipe).objective == objective
+        assert corpus.adapt(recipe).objective == objective
         if objective != "recorrupted":
             with pytest.raises(InputError, match="would invent detail"):
-                corpus.fitted(recipe.replace(objective="recorrupted"))
+                corpus.adapt(recipe.replace(objective="recorrupted"))
 
 
 def test_few_counts_in_the_dark_parts_alone_rule_out_recorrupted_pairs():

@@ -18,7 +18,7 @@ from deepcam_jax.data.simulator.fields import (
     random_field,
 )
 from deepcam_jax.data.simulator.sensors import Exposure
-from deepcam_jax.images import slices, turns
+from deepcam_jax.images import dihedral, slices
 
 Scene = Callable[[Rng, Grid, np.ndarray], np.ndarray]
 
@@ -97,7 +97,7 @@ def _unsteady(rng: Rng, scene: np.ndarray) -> Exposure:
         widths = np.abs(np.arange(count) - rng.normal(count // 2, 1.5)) * log_uniform(rng, 0.4, 3)
         scene = np.stack([*map(blurred, scene, widths)])
     elif kind < 0.8:
-        scene = np.stack([*map(turns.turned, scene, rng.permutation(max(count, 8)) % 8)])
+        scene = np.stack([*map(dihedral.turned, scene, rng.permutation(max(count, 8)) % 8)])
     else:
         gains = np.exp(np.arange(count) * rng.normal(0, 0.6) + rng.normal(0, rng.random(), count))
         scene = scene * (gains / gains[count // 2]).clip(0, 30).astype("f")[:, None, None]
@@ -150,7 +150,7 @@ def _interrupted(rng: Rng, scene: np.ndarray) -> np.ndarray:
         return np.where(is_other, scene * log_uniform(rng, 0.01, 0.8), scene)
     if kind < 0.36:
         symmetries = rng.integers(8, size=count if rng.random() < 0.6 else 1) * np.ones(count, int)
-        others = np.stack([*map(turns.turned, scene, symmetries)])
+        others = np.stack([*map(dihedral.turned, scene, symmetries)])
         return np.where(is_other, others, scene)
     return scene
 

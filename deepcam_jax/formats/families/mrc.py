@@ -58,7 +58,7 @@ def _opened(path: Path) -> tuple[Image, np.ndarray]:
     with quietly, mrcfile.open(path, permissive=True, header_only=True) as file:
         shape = tuple(map(int, mrcfile.utils.data_shape_from_header(file.header)))
         fields, axes = np.array(file.header), "TZYX"[-len(shape) :]
-    if min(*shape, fields["nsymbt"]) < 0:
+    if min(*shape, int(fields["nsymbt"])) < 0:
         raise ValueError("its header gives a negative size")
     if _is_deltavision(fields):
         sides = {"T": max(_number(fields, 180), 1), "C": max(_number(fields, 196), 1)}
@@ -99,7 +99,8 @@ def _resize(fields: np.ndarray, height: int, width: int) -> None:
         if _is_deltavision(fields):  # its wavelengths lie where the origin would
             fields["cella"][own] /= factor
         elif factor != 1:
-            new = Spacing(fields["cella"][own] / count, None, fields["origin"][own]).finer(factor)
+            old = Spacing(fields["cella"][own] / count, None, float(fields["origin"][own]))
+            new = old.finer(factor)
             fields[f"m{own}"], fields["origin"][own] = round(count * factor), new.start * has_origin
             fields["cella"][own] = fields[f"m{own}"] * new.step
 

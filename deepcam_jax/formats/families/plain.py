@@ -21,7 +21,7 @@ def _read(name: str, file: BinaryIO, max_pixels: int) -> Picture:
     """By the plugin itself, since `Image.open` has a limit of its own on pixels."""
     Image.init()
     image: Any = Image.OPEN[name][0](io.BytesIO(content := file.read()), "")
-    interface.check_size(*image.size, max_pixels)
+    interface.check_size(image.width, image.height, max_pixels)
     interface.check_still(getattr(image, "n_frames", 1))
     info = image.info
     picture = colors.from_pillow(image).replace(
@@ -66,7 +66,7 @@ def _write_gif(path: Path, picture: Picture, quality: int | None) -> list[str]:
 
 
 def _format(name: str, signature: bytes, holds: Capacity | None = None, **fields: Any) -> Format:
-    read, write = (functools.partial(function, name.upper()) for function in (_read, _write))
+    read, write = functools.partial(_read, name.upper()), functools.partial(_write, name.upper())
     writing = (write, holds) if holds else ()
     return Format(name, (f".{name.lower()}",), signature, read, *writing)._replace(**fields)
 

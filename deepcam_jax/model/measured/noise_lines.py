@@ -1,4 +1,4 @@
-"""Measures noise that grows with brightness and need not be white.
+"""Measures Poisson-Gaussian noise, which grows with brightness and need not be white.
 
 Shot noise makes the variance a straight line in the brightness. One line is fitted for each of
 three bands of frequency, to the 8x8 blocks that hold the least energy for their brightness, since

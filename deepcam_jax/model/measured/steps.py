@@ -61,7 +61,7 @@ class HotPixels(Step):
     def fitted(self, sample: Callable[[], Values]) -> Step:
         def rises_and_excess(values: Values) -> tuple[Values, Values]:
             least, most = _extremes_around(values)
-            # Hot pixels raise no rise, whereas photons sometimes fall three together.
+            # Each pixel is clipped to its second-brightest neighbour, so hot ones do not count.
             return (values.clip(None, most) - least).clip(0, None), values - most
 
         rises, excess = locally(sample(), rises_and_excess, self.reach)

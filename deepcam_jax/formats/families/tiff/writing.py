@@ -126,7 +126,7 @@ def arrays(path: Path, picture: Picture) -> list[raw.RawArray]:
     with tifffile.TiffFile(path, is_ome=False, is_scanimage=False) as file:
         pages, found = iter(file.pages), []
         for image in (one.image for one in picture.series):
-            dtype = (first := next(pages)).dtype.newbyteorder(file.byteorder)
+            dtype = np.dtype((first := next(pages)).dtype).newbyteorder(file.byteorder)
             # There may be no more, since a large stack for ImageJ lies behind its first page.
             rest = itertools.islice(pages, image.pixels.size // first.size - 1)
             offsets = [page.dataoffsets[0] for page in itertools.chain([first], rest)]

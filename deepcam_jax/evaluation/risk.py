@@ -1,4 +1,4 @@
-"""Whether a model that learned from noisy data alone is better than the shipped one.
+"""Estimates whether a self-supervised model has less error than the shipped one, with no truth.
 
 Both restore held-out data to which a little more of the measured noise was added, and that tells
 their errors apart with no truth; see `objectives.recorrupted`. The estimate has two terms: how much
@@ -26,7 +26,7 @@ _WHITE_DOUBT, _DOUBT_IN_STACKS, _DOUBT_IN_PLANES = 0.05, 0.1, 0.25
 _ROUNDING = 1e-5  # by which two passes of one model may differ
 
 
-class Verdict(NamedTuple):
+class RiskEstimate(NamedTuple):
     """How much less squared error a model has than `rival`, in variances of the noise."""
 
     gain: float
@@ -57,7 +57,7 @@ def _some_pieces(pool: Pool) -> list[Example]:
     return pieces[: min(count, _MOST_PIECES)]
 
 
-def judge(model: Model, held_out: Pool) -> Verdict:
+def estimate_risk(model: Model, held_out: Pool) -> RiskEstimate:
     rng, rival, blocks, doubts = np.random.default_rng(0), load(MICROSCOPE), [], []
     for piece in _some_pieces(held_out):
         window, noise = piece.window, piece.noise
@@ -74,12 +74,12 @@ def judge(model: Model, held_out: Pool) -> Verdict:
     gains, trusted, counts = np.hstack(blocks)
     gain = gains.sum() / counts.sum()
     doubt = 2 * np.linalg.norm(gains - gain * counts) + abs(trusted.sum()) * np.mean(doubts)
-    return Verdict(float(gain), float(doubt / counts.sum()) + _ROUNDING, MICROSCOPE)
+    return RiskEstimate(float(gain), float(doubt / counts.sum()) + _ROUNDING, MICROSCOPE)
 
 
-def describe_verdict(record: Mapping[str, Any]) -> str:
-    """In words, from the fields of a `Verdict`."""
-    verdict = Verdict(**record)
+def describe_risk(record: Mapping[str, Any]) -> str:
+    """In words, from the fields of a `RiskEstimate`."""
+    verdict = RiskEstimate(**record)
     kept = "better than" if verdict.is_better else "with the weights of"
     return (
         f"{kept} the shipped model {verdict.rival}. Judged with no truth, from the measured noise "

@@ -14,7 +14,7 @@ from deepcam_jax.inference.plan import InferenceOptions, make_plan
 from deepcam_jax.model.parameters import Model
 
 
-class Intake(NamedTuple):
+class InputSpec(NamedTuple):
     model: Model  # with any steps that were fitted
     inputs: Range  # the user's values that are 0 and 1 to the graph
     outputs: Range
@@ -26,7 +26,7 @@ def _of_type(dtype: np.dtype | str | None) -> Range:
     return Range.of(0, color.white_of(dtype or float))
 
 
-def as_learned(model: Model) -> Intake:
+def as_learned(model: Model) -> InputSpec:
     levels, words = model.levels, "values from 0 to 1"
     if model.architecture.one_sided and levels.inputs == levels.outputs:
         words = "values in any units"
@@ -38,18 +38,18 @@ def as_learned(model: Model) -> Intake:
         words = f"values from 0 to {white:g}"
     units = map(_of_type, (levels.input_type, levels.output_type or levels.input_type))
     words += ", and measures the noise of each tile by itself" * model.measures_noise
-    return Intake(model, next(units), next(units), levels.inputs, words)
+    return InputSpec(model, next(units), next(units), levels.inputs, words)
 
 
-def in_range(model: Model, ends: Sequence[float]) -> Intake:
+def in_range(model: Model, ends: Sequence[float]) -> InputSpec:
     """For data that have this black and white."""
     if not model.takes_a_range:
         raise InputError("this model needs no range, so give none")
     units = ranges.given_range(ends, float)
-    return Intake(model, units, units, UNIT, f"values from {ends[0]:g} to {ends[1]:g}")
+    return InputSpec(model, units, units, UNIT, f"values from {ends[0]:g} to {ends[1]:g}")
 
 
-def like(model: Model, picture: Picture) -> Intake:
+def like(model: Model, picture: Picture) -> InputSpec:
     """For data like a picture's, whose range and noise are measured now, as `restore` would."""
     if model.architecture.one_sided:
         raise InputError("this model measures nothing, and takes any values; leave out --like")
@@ -66,4 +66,4 @@ def like(model: Model, picture: Picture) -> Intake:
     )
     fitted = Model(model.architecture, model.parameters, model.provenance, steps=kept)
     words = "raw values from the microscope and the settings that it was exported for"
-    return Intake(fitted, _of_type(image.dtype), _of_type(plan.units), usual, words)
+    return InputSpec(fitted, _of_type(image.dtype), _of_type(plan.units), usual, words)

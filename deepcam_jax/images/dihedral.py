@@ -1,4 +1,4 @@
-"""The eight flips and turns of a square, by number."""
+"""The dihedral transforms, which are the eight flips and turns of a square, by number."""
 
 import numpy as np
 
