@@ -1,7 +1,7 @@
 """Deep convolutional analysis dictionary models (DeepCAM) for restoring images, in JAX.
 
-The names here, in `deepcam_jax.analysis` and in `deepcam_jax.baselines` are the public interface.
-Every other module is internal.
+The names here, and in `analysis`, `baselines` and `inverse`, are the public interface. Every
+other module is internal.
 """
 
 import lazy_loader

@@ -423,6 +423,26 @@ def _headline_enlarging() -> _Rows:
     yield "`best-x2`: trained end to end, on more images", _pair(best)
 
 
+def _by_row(corner: str, results: dict[str, dict[str, float]]) -> _Rows:
+    columns = list({column: None for row in results.values() for column in row})
+    yield corner, *columns
+    for name, row in results.items():
+        values = (row.get(column, "") for column in columns)
+        yield name, *(f"{x:.2f}" if isinstance(x, float) else x for x in values)
+
+
+def _inverse_problems() -> _Rows:
+    return _by_row("prior", _result("inverse_problems"))
+
+
+def _deconvolution() -> _Rows:
+    return _by_row("volume", _result("deconvolution")["scores"])
+
+
+def _deconvolution_speed() -> _Rows:
+    return _by_row("program", _result("deconvolution")["speed"])
+
+
 _TABLES: dict[str, Callable[[], _Rows]] = {
     table.__name__[1:]: table
     for table in (
@@ -441,6 +461,7 @@ _TABLES: dict[str, Callable[[], _Rows]] = {
             _set12,
             _ranges,
         ),
+        *(_inverse_problems, _deconvolution, _deconvolution_speed),
         *(_alone, _careamics, _slices, _flash, _headline_restoring, _headline_enlarging),
     )
 } | {"set5": lambda: _by_image("Set5"), "set14": lambda: _by_image("Set14")}

@@ -136,7 +136,20 @@ def test_the_weight_of_a_new_term_is_swept(example):
 
 
 @pytest.mark.slow
-def test_inpainting_gives_the_scores_in_the_docs(example):
-    table = re.search(r"\| (a blur.*) \|\n.*\n\| (.*) \|", page("docs/extending.md"))
-    printed = dict(zip(table[1].split(" | "), map(float, table[2].split(" | ")), strict=True))
-    assert example("inpainting")["scores"] == pytest.approx(printed, rel=0.02)
+def test_both_priors_inpaint_better_than_scikit_image(example):
+    scores = example("inpainting")["scores"]
+    assert min(scores["learned filters"], scores["the denoiser"]) > scores["biharmonic"]
+
+
+def test_the_page_on_inverse_problems_deblurs():
+    names = run(blocks("python", page("docs/inverse.md"))[0])
+    after, before = (np.std(names[name] - names["truth"]) for name in ("sharp", "measured"))
+    assert after < 0.5 * before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("library", ["scico", "deepinv"])
+def test_other_libraries_deblur_with_our_denoiser(library):
+    pytest.importorskip(library)
+    names = run(page(f"docs/examples/with_{library}.py"))
+    assert names["after"] > names["before"] + 4

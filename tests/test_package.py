@@ -14,6 +14,7 @@ TIERS = [
     {"errors", "_extras", "_files", "_parallel", "_members", "_progress"},
     {"analysis", "images"},
     {"model", "formats", "upgrade"},
+    {"inverse"},
     {"recipes", "inference"},
     {"data"},
     {"descent"},

@@ -25,6 +25,7 @@ def _samples(
     filter_shape: Shape,
     super_shape: Shape,
     max_patches: int,
+    center: bool,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """X_S as [count, *super_shape] and X as columns, in units of the patches' root mean square."""
@@ -32,14 +33,18 @@ def _samples(
     size = math.prod(super_shape)
     count = max(_SUPER_PATCH_VALUES // size, 2 * size)
     super_patches = _sampling.windows(stacks, super_shape, count, rng.spawn(1)[0])
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *{s.dtype for s in stacks}))
+    if center:
+        axes = tuple(range(1, patches.ndim))
+        patches, super_patches = (
+            x - x.mean(axes, float, keepdims=True) for x in (patches, super_patches)
+        )
     peak = max(patches.max(), -patches.min())
     if not (peak and super_patches.any()):
-        raise InputError("every patch drawn is zero; cut the signals down to where they are not")
+        raise InputError("every patch drawn is flat; cut the signals down to where they are not")
     unit = peak * np.sqrt(np.mean(np.square(patches / peak)))  # squares alone could overflow
-    dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *{s.dtype for s in stacks}))
-    return (super_patches / unit).astype(dtype), (patches / unit).astype(dtype).reshape(
-        len(patches), -1
-    ).T
+    columns = patches.reshape(len(patches), -1).T
+    return (super_patches / unit).astype(dtype), (columns / unit).astype(dtype)
 
 
 def _as_rows(start: ArrayLike, count: int, filter_shape: Shape) -> np.ndarray:
@@ -76,6 +81,7 @@ def convgoal(
     sharpness: float | None = None,
     rank_weight: float | None = None,
     barrier_weight: float | None = None,
+    center: bool = True,
     squared: bool = False,
     averaging: bool = True,
     max_iterations: int = 100,
@@ -87,7 +93,7 @@ def convgoal(
     manifold: Manifold | None = None,
     seed: int = 0,
 ) -> Solution:
-    """Learns filters whose responses to `signals` are sparse and lose no information.
+    """Learns filters whose responses to `signals` are sparse and lose no information: ConvGOAL+.
 
     The signals are sampled, so memory does not grow with them, and are scaled to a root mean square
     of one, so their magnitude does not matter.
@@ -98,9 +104,11 @@ def convgoal(
         atom_count: m, the number of filters.
         filter_shape: one side for each axis of a signal. Along an axis of channels, give them all.
         sharpness: ν. The default is the paper's, 10 n for filters of n taps.
-        rank_weight: κ. The default is the paper's for IPAD, 100 m, which puts information first.
-            For sparse responses, try 0.01.
-        barrier_weight: υ. The default is the paper's, 0.01 m.
+        rank_weight: κ. The default, 3, suits a prior. The paper's for IPAD is 100 m, which
+            puts information first.
+        barrier_weight: υ. The default is m / 8, and the paper's is 0.01 m.
+        center: take each patch's mean off, so that the filters sum to zero, and a prior has no
+            opinion on brightness. The paper does not.
         squared: use the squared form of the sparsity term.
         averaging: apply the paper's P to each gradient.
         max_iterations: the most steps of conjugate gradient.
@@ -122,6 +130,10 @@ def convgoal(
     problem.warn_of_near_misses(problem.chosen_terms(terms))
     filter_shape = as_shape(filter_shape)
     stacks = _sampling.as_stacks(signals, filter_shape)
+    count, rows, *rest = stacks[0].shape
+    if count == 1 and rest == [math.prod(filter_shape)] and rows > 10 * rest[0]:
+        cure = f"reshape them to {[-1, *filter_shape]}, or give one image as image[None]"
+        raise InputError(f"the rows of this array look like patches; {cure}")
     shape = as_shape(super_patch_shape or _sampling.super_patch_for(stacks, filter_shape))
     if not (
         _sampling.fits(filter_shape, shape)
@@ -131,17 +143,17 @@ def convgoal(
 
     rng, taps = np.random.default_rng(seed), math.prod(filter_shape)
     first_rows = None if start is None else _as_rows(start, atom_count, filter_shape)
-    super_patches, patches = _samples(stacks, filter_shape, shape, max_patches, rng)
+    super_patches, patches = _samples(stacks, filter_shape, shape, max_patches, center, rng)
     directions, rank = subspaces.principal_directions(super_patches.reshape(-1, math.prod(shape)).T)
     rank = subspaces.reachable_rank(directions[:rank], atom_count, shape, filter_shape)
     weights = problem.Weights(
         float(10 * taps if sharpness is None else sharpness),
-        float(100 * atom_count if rank_weight is None else rank_weight),
-        float(0.01 * atom_count if barrier_weight is None else barrier_weight),
+        float(3 if rank_weight is None else rank_weight),
+        float(atom_count / 8 if barrier_weight is None else barrier_weight),
     )
-    rows = rng.normal(size=(atom_count, taps)) if first_rows is None else first_rows
+    atoms = rng.normal(size=(atom_count, taps)) if first_rows is None else first_rows
     solution = problem.solve(
-        rows.astype(patches.dtype),
+        atoms.astype(patches.dtype),
         problem.Batch(patches),
         problem.convolutional_geometry(super_patches, patches, filter_shape, rank, averaging),
         weights,

@@ -19,7 +19,7 @@ from absl import flags
 from deepcam_jax import __version__
 from deepcam_jax.errors import InputError, describe_error, is_mendable, unknown
 
-_EVERYDAY = ("upscale", "restore", "train", "finetune", "evaluate")
+_EVERYDAY = ("upscale", "restore", "deconvolve", "train", "finetune", "evaluate")
 COMMANDS = (*_EVERYDAY, "inspect", "export", "sweep", "models", "fetch")
 _HELP = ("--help", "-h", "-help", "help")
 
@@ -29,7 +29,7 @@ def _module(name: str) -> ModuleType:
 
 
 def _overview() -> str:
-    lines = [f"  {name:10}{str(_module(name).__doc__).splitlines()[0]}" for name in COMMANDS]
+    lines = [f"  {name:12}{str(_module(name).__doc__).splitlines()[0]}" for name in COMMANDS]
     return "\n".join(["usage: deepcam COMMAND [--help]", "", *lines])
 
 

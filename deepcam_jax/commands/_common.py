@@ -69,11 +69,13 @@ def what_to_learn(
     return chosen_recipe(values, command, changes, swept)
 
 
-def value_range(values: flags.FlagValues) -> list[float] | None:
+def numbers(values: flags.FlagValues, name: str) -> list[float] | None:
     try:
-        return None if values.range is None else [float(end) for end in values.range]
+        return values[name].value and [float(text) for text in values[name].value]
     except ValueError:
-        raise InputError("--range takes two numbers, such as 0,4095") from None
+        raise InputError(
+            f"--{name} takes numbers with commas between: {values[name].help}"
+        ) from None
 
 
 def report_run(model: Any, folder: str) -> None:

@@ -1,4 +1,4 @@
-"""Runs a model on pictures and folders: what `upscale` and `restore` share."""
+"""Runs a model on pictures and folders: what `upscale`, `restore` and `deconvolve` share."""
 
 from absl import flags
 
@@ -7,19 +7,24 @@ from deepcam_jax.errors import InputError, printable
 
 
 def define_flags(values: flags.FlagValues) -> None:
-    flags.DEFINE_string(
-        "format", None, "For a folder of outputs: png, tif, ome.zarr and so on.", values
-    )
-    _common.define_axes(values)
+    """Those of the commands that run a model."""
     meaning = "The output's type, such as float32. Its values keep the input's units."
     flags.DEFINE_string("dtype", None, meaning, values)
     flags.DEFINE_list("range", None, "black,white of the input, such as 0,4095.", values)
     flags.DEFINE_bool("separate_alpha", False, "Alpha is data, and hides no colour.", values)
     flags.DEFINE_bool("ensemble", False, "Average the eight flips and turns.", values)
     flags.DEFINE_bool("compare", False, "Write a detail before and after, instead.", values)
-    flags.DEFINE_bool("overwrite", False, "Replace outputs that exist.", values)
     meaning = "For JPEG (else 95), AVIF (else 90) and WebP (else lossless)."
     flags.DEFINE_integer("quality", None, meaning, 1, 100, flag_values=values)
+    define_file_flags(values)
+
+
+def define_file_flags(values: flags.FlagValues) -> None:
+    flags.DEFINE_string(
+        "format", None, "For a folder of outputs: png, tif, ome.zarr and so on.", values
+    )
+    _common.define_axes(values)
+    flags.DEFINE_bool("overwrite", False, "Replace outputs that exist.", values)
     meaning = "The most pixels of an input that are held at once, 300 million by default. "
     meaning += "An output may have 8 times that."
     flags.DEFINE_integer("max_pixels", None, meaning, 1, flag_values=values)
@@ -39,7 +44,9 @@ def run(values: flags.FlagValues, command: str, arguments: list[str]) -> int:
     from deepcam_jax.jobs.many_files import FailedFilesError
 
     options = values.flag_values_dict()
-    options |= {"value_range": _common.value_range(values)} if options.pop("range", None) else {}
+    for name in options.keys() & {"range", "wavelength", "voxel_size"}:
+        del options[name]
+        options["value_range" if name == "range" else name] = _common.numbers(values, name)
     try:
         print(
             printable(

@@ -81,6 +81,6 @@ def run(arguments: list[str]) -> None:
         for plane in planes.named_planes(images, planes.Reading(FLAGS.axes, channels=1)):
             check(plane.name)
     options: dict[str, Any] = {key: FLAGS[key].value for key in _PASSED_ON}
-    options["value_range"] = _common.value_range(FLAGS)
+    options["value_range"] = _common.numbers(FLAGS, "range")
     result = evaluate(FLAGS.model, images, on_output=save if FLAGS.save else None, **options)
     print(json.dumps(_without_infinity(result)) if FLAGS.json else _table(result))

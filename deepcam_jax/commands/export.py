@@ -43,7 +43,7 @@ def _package(model: Any, out: Path) -> bytes:
         with naming(Path(FLAGS.like)):
             taken = input_spec.like(model, read_picture(FLAGS.like).with_axes(FLAGS.axes))
     else:
-        ends = _common.value_range(FLAGS)
+        ends = _common.numbers(FLAGS, "range")
         taken = input_spec.as_learned(model) if ends is None else input_spec.in_range(model, ends)
     credits = bioimageio.Credits(FLAGS.name or f"DeepCAM {out.stem}", FLAGS.author, FLAGS.license)
     content = bioimageio.to_package(taken, credits, FLAGS.channels)

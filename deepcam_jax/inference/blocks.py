@@ -19,11 +19,14 @@ _SMALL_PLANE = 2**22  # values of output, of which each core can hold a plane
 
 
 def grid_of(plan: Plan) -> regions.Grid:
+    if plan.deconvolver:
+        return plan.deconvolver.grid(plan.picture.image)
     return regions.grid(plan.picture.image, plan.size[0], plan.context_axis, 2 * plan.model.context)
 
 
 def needed(plan: Plan, block: Block) -> Block:
     """The part of the input that a block of the output depends on."""
+    block = plan.deconvolver.with_halo(plan.picture.image, block) if plan.deconvolver else block
     planes, count = list(block.planes), plan.model.context
     if (axis := plan.context_axis) is not None:
         length = plan.picture.image.stack_shape[axis]
@@ -60,9 +63,24 @@ def _on_a_core_each(plan: Plan, output: Image, batches: int) -> int:
     return rounds * free_cores()
 
 
+def _fill_deconvolved(plan: Plan, block: Block, output: Image, inputs: Image | None) -> Statistics:
+    wide = plan.deconvolver.with_halo(plan.picture.image, block)
+    denoised, statistics = computed(plan._replace(deconvolver=None), wide, inputs)
+    rows = slice(block.rows.start - wide.rows.start, block.rows.stop - wide.rows.start)
+    first = sum(x.start - y.start for x, y in zip(block.planes, wide.planes, strict=True))
+    for channel in range(len(output.roles)):
+        volume = np.stack([plane[..., channel] for plane in denoised.planes()])
+        sharp = plan.deconvolver(volume, rows, channel)[first:]
+        for target, values in zip(output.planes(), sharp, strict=False):
+            target[..., channel] = values
+    return statistics
+
+
 @serial_numpy()
 def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -> Statistics:
     """Writes a block into `output`, which holds just that. `inputs` are the `needed` part."""
+    if plan.deconvolver:
+        return _fill_deconvolved(plan, block, output, inputs)
     picture, region = plan.picture, needed(plan, block)
     image = inputs or regions.read(picture.image, region)
     own_rows = nearest_indices(picture.image.size[0], plan.size[0])[block.rows] - region.rows.start

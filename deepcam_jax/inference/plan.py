@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -87,6 +87,7 @@ class Plan(NamedTuple):
     name: str  # what messages call the picture
     context_axis: int | None  # of those that stack planes, the one along which neighbours lie
     type_note: str = ""  # why the output is float32, if nobody asked for that
+    deconvolver: Any = None  # a `deconvolution.Deconvolver`, which takes the model's output on
 
     @property
     def model(self) -> Model:
@@ -146,7 +147,8 @@ class Plan(NamedTuple):
             along = f"took neighbours along {axis}, not {context.axis} as in learning" * is_other
         rest = f"the model enlarges by {self.model.scale}, and bicubic resizing does the rest"
         is_resized = self.size[1] > self.model.scale * self.picture.image.size[1]
-        return used, took, along, self.type_note, rest if is_resized else ""
+        mended = self.deconvolver.notes if self.deconvolver else ()
+        return used, took, along, self.type_note, rest if is_resized else "", *mended
 
 
 def _target_size(size: tuple[int, int], options: InferenceOptions) -> tuple[int, int] | None:

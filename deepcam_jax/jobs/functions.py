@@ -1,6 +1,7 @@
-"""`restore_file` and `upscale_file`, which do what the commands do."""
+"""`restore_file`, `upscale_file` and `deconvolve_file`, which do what the commands do."""
 
 import hashlib
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,12 +10,13 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from deepcam_jax._files import PathLike
+from deepcam_jax._files import PathLike, check_distinct
 from deepcam_jax.errors import InputError, unknown
 from deepcam_jax.inference.plan import InferenceOptions, ModelLike, checked, make_plan
 from deepcam_jax.jobs import many_files
 from deepcam_jax.jobs.many_files import Report
 from deepcam_jax.jobs.one_file import FileOptions, Work
+from deepcam_jax.jobs.unfinished import stamp
 
 Sources = PathLike | Sequence[PathLike]
 
@@ -97,3 +99,22 @@ def upscale_file(
     """
     shared = ensemble, value_range, separate_alpha, dtype
     return _run(source, target, InferenceOptions(model, scale, width, height, *shared), **options)
+
+
+def deconvolve_file(
+    source: Sources, target: PathLike, psf: Any = None, **options: Any
+) -> Path | Report:
+    """Deconvolves a file, several files or a folder, as `deepcam deconvolve` does.
+
+    The arguments are those of `deconvolve` and of `restore_file`, and so is the result. The voxel
+    size is the file's own, unless one is given.
+    """
+    from deepcam_jax.inference.deconvolution import Optics, deconvolution_plan
+
+    optics = Optics(psf, **{key: options.pop(key) for key in Optics._fields if key in options})
+    files = [Path(x) for x in jax.tree.leaves(psf) if isinstance(x, str | os.PathLike)]
+    for path in files:
+        check_distinct(Path(target), path, "name")
+    key = _digest((optics, [*map(stamp, files)]))
+    work = Work(lambda x, name: deconvolution_plan(x, optics, name), key, _file_options(options))
+    return many_files.run(source, target, work)

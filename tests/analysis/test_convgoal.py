@@ -81,7 +81,7 @@ def test_a_quadratic_term_alone_gives_the_least_principal_direction():
     signal, calls = np.diff(np.random.default_rng(0).normal(size=5_000)), []
     patches = np.lib.stride_tricks.sliding_window_view(signal, 3)
     terms = {"energy": energy, "sparsity": None, "log_determinant": None}
-    solution = convgoal(signal, 1, 3, terms=terms, beta_rule=rule)
+    solution = convgoal(signal, 1, 3, terms=terms, beta_rule=rule, center=False)
     assert_is(solution, np.linalg.eigh(patches.T @ patches)[1][:, 0])
     assert calls == [4]
 
@@ -93,11 +93,12 @@ def test_a_quadratic_term_alone_gives_the_least_principal_direction():
         (np.ones((5, 4)), (2, 2, 2), {}, "does not fit"),
         (np.ones((0, 4)), 2, {}, "does not fit"),
         ([np.ones(9), np.ones(1)], 2, {}, "does not fit"),
-        (np.zeros((5, 4)), 2, {}, "zero"),
+        (np.zeros((5, 4)), 2, {}, "flat"),
+        (np.ones((500, 4)), (2, 2), {}, r"look like patches; reshape them to \[-1, 2, 2\]"),
         (np.array([1, np.nan, 2]), 2, {}, "finite"),
         (np.ones(9) * 1j, 2, {}, "real"),
         (np.ones(9), 3, {"super_patch_shape": 2}, "must hold a filter"),
-        (np.ones(9), 3, {"beta_rule": "steepest"}, "must be a function"),
+        (np.arange(9), 3, {"beta_rule": "steepest"}, "must be a function"),
     ],
 )
 def test_bad_input_is_refused(signals, shape, options, cause):
@@ -108,7 +109,9 @@ def test_bad_input_is_refused(signals, shape, options, cause):
 def test_patches_that_are_cut_already_and_a_start_are_used_as_they_are():
     rng = np.random.default_rng(0)
     patches, start = rng.laplace(size=(500, 9)).astype("f"), rng.normal(size=(4, 3, 3))
-    solution = convgoal(patches.reshape(-1, 3, 3), 4, (3, 3), start=start, max_iterations=5)
+    solution = convgoal(
+        patches.reshape(-1, 3, 3), 4, (3, 3), start=start, max_iterations=5, center=False
+    )
     atoms = start.reshape(4, 9) / np.linalg.norm(start.reshape(4, 9), axis=1, keepdims=True)
     responses = atoms @ patches.T / np.sqrt(np.mean(patches**2))
     expected = np.log1p(90 * responses**2).mean() / np.log1p(90)

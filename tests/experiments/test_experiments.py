@@ -33,6 +33,8 @@ OUTPUTS = {
     "models.own_data": "results/own_data.json",
     "models.scenes": "results/scenes.json",
     "models.downstream": "results/downstream.json",
+    "models.inverse_problems": "results/inverse_problems.json",
+    "models.deconvolution": "results/deconvolution.json",
     "demo": "demo.png",
 }
 SLOW = set(OUTPUTS) - {"paper.toeplitz_pictures", "models.shipped_models", "demo"}

@@ -54,7 +54,9 @@ def gain_and_share(planes: Any, deviation: float) -> tuple[Any, Any]:
 
     A nearly clean plane is treated as if it had more noise, and then changed only in proportion.
     """
-    unit = spatial_mean(abs(planes)) + 1e-18  # so that no square leaves float32's range
+    unit = (
+        spatial_mean(abs(planes)) + 1e-12
+    )  # so that no square, or gradient, leaves float32's range
     energies = block_cosines(planes / unit) ** 2
     middle = energies @ _MIDDLE
     variance = _noise_variance(middle, energies @ _HIGH)

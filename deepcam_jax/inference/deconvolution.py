@@ -1,0 +1,152 @@
+"""Deconvolution: the denoiser, and then Richardson-Lucy, in tiles that overlap."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy  # which loads a submodule only when it is used
+
+from deepcam_jax.errors import InputError
+from deepcam_jax.formats.calibration import METRES
+from deepcam_jax.formats.picture import Picture
+from deepcam_jax.formats.reading import read_picture
+from deepcam_jax.images import holes, regions, slices
+from deepcam_jax.images.image import Image
+from deepcam_jax.images.resize import mirror
+from deepcam_jax.inference import measuring
+from deepcam_jax.inference.plan import InferenceOptions, Plan, checked, make_plan
+from deepcam_jax.inverse import psf as psfs
+from deepcam_jax.inverse.richardson_lucy import Exposure, exposure_of, richardson_lucy, transfer_of
+
+_HALO, _DEPTH_HALO, _MOST_DEPTH, _SIDE = 48, 24, 96, 512
+
+
+class Optics(NamedTuple):
+    """The arguments of `deconvolve` that say what the point-spread functions are."""
+
+    psf: Any = None
+    na: float | None = None
+    wavelength: float | Sequence[float] | None = None
+    immersion: float = 1.518
+    confocal: bool = False
+    voxel_size: Sequence[float] | None = None
+
+
+def _voxel(picture: Picture) -> np.ndarray:
+    """(Z, Y, X) in nanometres, with NaN for what the file does not say."""
+    found = (picture.calibration.axes.get(axis, (1, None)) for axis in "ZYX")
+    return np.array([step * METRES.get(unit, np.nan) * 1e9 for step, unit, *_ in found])
+
+
+def _measured(source: Any, axes: str, voxel: np.ndarray) -> list[tuple[np.ndarray, list[str]]]:
+    """The mended PSF of each channel of a file or an array. An array may have the image's axes."""
+    if isinstance(source, str | os.PathLike):
+        picture = read_picture(source)
+    else:
+        array = np.asarray(source)
+        fits = array.ndim == len(axes) and ("C" in axes or set(axes) == set("ZYX"))
+        picture = Picture(Image.of(array, axes if fits else "CZYX"[-array.ndim :]))
+    if sum(side > 1 for side in picture.image.stack_shape) > 1:
+        raise InputError(
+            f"the PSF has the axes {picture.image.axes}; give one stack, as ZYX or CZYX"
+        )
+    zoom, volume = (
+        np.nan_to_num(_voxel(picture) / voxel, nan=1),
+        np.stack([*picture.image.planes()]),
+    )
+    return [psfs.mended(volume[..., c], zoom) for c in range(len(picture.image.data_roles))]
+
+
+def _psfs(optics: Optics, picture: Picture, depth: int) -> tuple[list[np.ndarray], list[str]]:
+    """One for all channels, or one for each; and notes on any that were mended."""
+    voxel = _voxel(picture)
+    if optics.voxel_size is not None:
+        if len(optics.voxel_size) not in (2, 3) or not min(optics.voxel_size) > 0:
+            raise InputError("the voxel size takes Z,Y,X or Y,X in micrometres, as in 0.3,0.1,0.1")
+        voxel[-len(optics.voxel_size) :] = np.multiply(optics.voxel_size, 1000)
+    if optics.psf is not None and optics.na is optics.wavelength is None:
+        is_list = isinstance(optics.psf, list | tuple) and np.ndim(optics.psf[0]) != 1
+        sources = optics.psf if is_list else [optics.psf]
+        found = [pair for x in sources for pair in _measured(x, picture.image.axes, voxel)]
+        return [psf for psf, _ in found], [note for _, notes in found for note in notes]
+    if optics.psf is not None or optics.na is None or optics.wavelength is None:
+        raise InputError("give either --psf, or --na and --wavelength")
+    if np.isnan(voxel[0 if depth > 1 else 1 :]).any():
+        raise InputError("its voxel size is not known; give --voxel_size Z,Y,X in micrometres")
+    make = functools.partial(psfs.from_optics, (depth, *picture.image.size), np.nan_to_num(voxel))
+    wavelengths = np.ravel(optics.wavelength).tolist()
+    return [make(optics.na, x, optics.immersion, optics.confocal) for x in wavelengths], []
+
+
+@dataclasses.dataclass(frozen=True)
+class Deconvolver:
+    """Sharpens denoised blocks. Its tiles depend on the image's shape alone."""
+
+    psfs: Sequence[np.ndarray]  # for each channel, as are the exposures
+    exposures: Sequence[Exposure]
+    axis: int | None  # Z, among the axes that stack planes; or None to take planes one by one
+    notes: Sequence[str]
+
+    def grid(self, image: Image) -> regions.Grid:
+        steps, rows = [1] * len(image.stack_shape), _SIDE
+        if self.axis is not None:
+            depth = image.stack_shape[self.axis]
+            steps[self.axis] = depth if depth <= _MOST_DEPTH else _MOST_DEPTH - _DEPTH_HALO
+            rows = _SIDE if depth <= _SIDE // 8 else _SIDE // 2
+        return [*map(regions.spans, image.stack_shape, steps), regions.spans(image.size[0], rows)]
+
+    def with_halo(self, image: Image, block: regions.Block) -> regions.Block:
+        def wider(span: slice, halo: int, length: int) -> slice:
+            return slice(max(span.start - halo, 0), min(span.stop + halo, length))
+
+        halos = (_DEPTH_HALO * (axis == self.axis) for axis in range(len(block.planes)))
+        planes = tuple(map(wider, block.planes, halos, image.stack_shape))
+        return regions.Block(planes, wider(block.rows, _HALO, image.size[0]))
+
+    def __call__(self, volume: np.ndarray, rows: slice, channel: int) -> np.ndarray:
+        """Some rows of a (Z, Y, X) volume, deconvolved. The other rows are their halo."""
+        if channel >= len(self.psfs):  # alpha
+            return volume[:, rows]
+        (offset, iterations), output = self.exposures[channel], np.empty_like(volume[:, rows])
+        spans = regions.spans(volume.shape[2], _SIDE if len(volume) <= _SIDE // 8 else _SIDE // 2)
+        sides = [
+            scipy.fft.next_fast_len(x.stop - x.start + 2 * _HALO, True) for x in (rows, spans[0])
+        ]
+        transfer = transfer_of(self.psfs[channel], (len(volume), *sides))
+        for columns in spans:
+            down, across = (
+                mirror(np.arange(side) + span.start - _HALO, length)
+                for side, span, length in zip(sides, (rows, columns), volume.shape[1:], strict=True)
+            )
+            tile = volume[:, down[:, None], across] - np.float32(offset)
+            is_hole = ~np.isfinite(tile)
+            counts = holes.filled(tile.T, is_hole.T).T if is_hole.any() else tile
+            sharp = np.where(is_hole, tile, richardson_lucy(counts, transfer, iterations))
+            target = output[..., columns]
+            target[:] = sharp[:, _HALO:, _HALO:][:, : target.shape[1], : target.shape[2]] + offset
+        return output
+
+
+def deconvolution_plan(picture: Picture, optics: Optics, name: str = "the image") -> Plan:
+    image = picture.image
+    letter = slices.slice_axis(image).replace("T", "")
+    axis = slices.context_axis(image, 1, letter, name) if letter else None
+    kernels, notes = _psfs(optics, picture, 1 if axis is None else image.stack_shape[axis])
+    if len(kernels) not in (1, channels := len(image.data_roles)):
+        raise InputError(
+            f"there are {len(kernels)} PSFs for {channels} channels; give one for each"
+        )
+    if axis is None and max(map(len, kernels)) > 1:
+        kernels = [psf[len(psf) // 2, None] / psf[len(psf) // 2].sum() for psf in kernels]
+        notes.append("the image has no axis Z, so only the PSF's focal plane is used")
+    elif axis is not None and max(map(len, kernels)) == 1:
+        axis, notes = None, [*notes, "the PSF is flat, so each slice is deconvolved alone"]
+    sample = measuring.sample_of(picture)
+    kernels *= channels // len(kernels)
+    exposures = [exposure_of([x[..., c] for x in sample], psf) for c, psf in enumerate(kernels)]
+    options = InferenceOptions(dtype="float32", restores=True)
+    plan = make_plan(picture, checked(options), name)
+    return plan._replace(deconvolver=Deconvolver(kernels, exposures, axis, [*dict.fromkeys(notes)]))

@@ -1,0 +1,104 @@
+"""Point-spread functions: worked out from the optics, or mended from a measurement."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy  # which loads a submodule only when it is used
+
+from deepcam_jax.errors import InputError
+
+_ANGLES, _FINER, _MOST_RADIUS, _MOST_DEPTH = 400, 3, 95, 47
+
+
+def from_optics(
+    shape: Sequence[int],
+    voxel: Sequence[float],
+    na: float,
+    wavelength: float,
+    immersion: float = 1.518,
+    confocal: bool = False,
+) -> np.ndarray:
+    """The vectorial PSF of an ideal objective (Richards and Wolf, 1959), for unpolarised light.
+
+    Args:
+        shape: (Z, Y, X) of the image that it is for, which limits its size.
+        voxel: (Z, Y, X) in nanometres.
+        na: the numerical aperture.
+        wavelength: that of the emission, in nanometres.
+        immersion: the refractive index of the immersion medium, and of the specimen.
+        confocal: for a pinhole of one Airy unit, with excitation at the same wavelength.
+    """
+    if not 0 < na < immersion:
+        raise InputError(f"the NA must be above 0 and under the immersion's index, {immersion:g}")
+    if not 200 <= wavelength <= 2000:
+        raise InputError(f"the wavelength is in nanometres, such as 520, and not {wavelength:g}")
+    depth, *radii = np.minimum(np.subtract(shape, 1), [_MOST_DEPTH, _MOST_RADIUS, _MOST_RADIUS])
+    y, x = (
+        np.arange(-(n * _FINER + 1), n * _FINER + 2) * step / _FINER
+        for n, step in zip(radii, voxel[1:], strict=True)
+    )
+    distances, k = np.hypot(y[:, None], x), 2 * np.pi * immersion / wavelength
+    r = np.linspace(0, distances.max(), 1500)
+    angles = (np.arange(_ANGLES) + 0.5) / _ANGLES * np.arcsin(na / immersion)
+    cos, sin = np.cos(angles), np.sin(angles)
+    waves = np.exp(1j * k * voxel[0] * np.outer(np.arange(depth + 1), cos)) * cos**0.5 * sin
+    profiles = sum(
+        np.abs(waves * weight @ scipy.special.jv(order, k * np.outer(sin, r))) ** 2
+        for order, weight in enumerate([1 + cos, 2**0.5 * sin, 1 - cos])
+    )
+    fine = np.stack([np.interp(distances, r, profile) for profile in profiles])
+    if confocal:
+        pinhole = distances <= 0.61 * wavelength / na
+        fine *= scipy.signal.fftconvolve(fine, pinhole[None], "same", axes=(1, 2))
+    half = fine.reshape(depth + 1, -1, _FINER, len(x) // _FINER, _FINER).sum(axis=(2, 4))
+    psf = np.concatenate([half[:0:-1], half])
+    return (psf / psf.sum()).astype(np.float32)
+
+
+def _widths(psf: np.ndarray) -> np.ndarray:
+    """Along each axis through the centre, the number of voxels over half of the peak."""
+    centre = [side // 2 for side in psf.shape]
+    lines = (psf[*centre[:axis], :, *centre[axis + 1 :]] for axis in range(psf.ndim))
+    return np.array([line.clip(0).sum() / line.max() for line in lines])
+
+
+def mended(psf: np.ndarray, zoom: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """A measured (Z, Y, X) PSF, bright on zero, centred and of sum one; and what had to be done.
+
+    `zoom` is the size of its voxel over that of the image's, or ones.
+    """
+    psf, notes = psf.astype(float), []
+    if not (np.isfinite(psf).all() and psf.any()):
+        raise InputError("the PSF is blank, or has NaN or infinity")
+    if psf.max() - np.median(psf) < 0.2 * (np.median(psf) - psf.min()) and min(psf.shape[1:]) > 7:
+        psf, notes = -psf, ["the PSF was dark on bright, so it is inverted"]
+    smooth = scipy.ndimage.gaussian_filter(psf, 0.7, mode="wrap")
+    peak = np.array(np.unravel_index(smooth.argmax(), psf.shape))
+    shift = (np.array(psf.shape) // 2 - peak) * (
+        smooth.max() > 1.05 * smooth[*np.array(psf.shape) // 2]
+    )
+    if shift.any():
+        psf = np.roll(psf, shift, (0, 1, 2))
+        notes.append(f"the PSF was off centre, so it is moved by {shift.tolist()} in ZYX")
+    widths = _widths(psf - np.median(psf))
+    long = int(widths.argmax())
+    if len(psf) > 1 and long and widths[long] > 1.5 * np.delete(widths, long).max():
+        psf = np.moveaxis(psf, long, 0)
+        notes.append(f"the PSF was long along {'ZYX'[long]}, so that is taken as its optical axis")
+    rim = np.ones(psf.shape[1:], bool)
+    rim[1:-1, 1:-1] = False
+    background = np.median(psf[len(psf) // 2][rim])
+    if abs(background) > 1e-3 * np.ptp(psf) and np.median(psf) - background < 0.02 * np.ptp(psf):
+        psf = psf - background
+        notes.append(f"the PSF had a background of {background:.3g}, which is taken off")
+    if not np.allclose(zoom, 1, rtol=0.02):
+        reach = np.floor((np.array(psf.shape) - 1) // 2 * zoom).astype(int)
+        coarse = scipy.ndimage.gaussian_filter(
+            psf, 0.3 * np.sqrt((np.power(zoom, -2.0) - 1).clip(0))
+        )
+        offset = np.array(psf.shape) // 2 - reach / zoom
+        psf = scipy.ndimage.affine_transform(coarse, np.divide(1, zoom), offset, 2 * reach + 1)
+        notes.append("the PSF had another voxel size, so it is resampled to the image's")
+    if psf.sum() <= 0:
+        raise InputError("the PSF has no light above its background; crop it around one bead")
+    return (psf / psf.sum()).astype(np.float32), notes

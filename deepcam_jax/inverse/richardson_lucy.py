@@ -1,0 +1,105 @@
+"""Accelerated Richardson-Lucy deconvolution of one tile, as a pure function."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy  # which loads a submodule only when it is used
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from deepcam_jax.model.operations import beside, box_mean
+
+_MOST_ITERATIONS = 150
+_CONTRAST_OF_NOISE = 1.7  # in its deviations, after the blur and between the quantiles below
+
+
+def _bases(depth: int, places: np.ndarray) -> np.ndarray:
+    """[2, depth, places]: the cosines and the sines of a DCT, at these places along Z."""
+    phases = np.pi * np.outer(np.arange(depth), places) / depth
+    return np.stack([np.cos(phases), np.sin(phases)]).astype(np.float32)
+
+
+def transfer_of(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The transfer function of a PSF's even part along Z, and of its odd part if it has one."""
+    taps = np.ix_(
+        *((np.arange(n) - n // 2) % m for n, m in zip(psf.shape[1:], shape[1:], strict=True))
+    )
+    planes = np.zeros((len(psf), *shape[1:]), np.float32)
+    np.add.at(planes, (slice(None), *taps), psf)
+    is_even = len(psf) % 2 and np.allclose(psf, psf[::-1], atol=1e-4 * psf.max())
+    bases = _bases(shape[0], np.arange(len(psf)) - len(psf) // 2)[: 1 if is_even else 2]
+    return scipy.fft.rfft2(np.tensordot(bases, planes, 1))
+
+
+def blurred(volume: Array, transfer: Array) -> Array:
+    """Convolution of a (Z, Y, X) volume that wraps around in Y and X, and is mirrored in Z.
+
+    A widefield PSF is as deep as the stack. A cosine transform mirrors it without padding.
+    """
+    bases = _bases(depth := len(volume), np.arange(depth) + 0.5)[: len(transfer)]
+    analysis = bases[0] / np.sum(bases[0] ** 2, axis=1, keepdims=True)
+    spectrum = jnp.fft.rfft2(jnp.tensordot(analysis, volume, 1, precision="highest"))
+    parts = jnp.fft.irfft2(spectrum * transfer, volume.shape[1:])
+    return jnp.tensordot(bases, parts, ((0, 1), (0, 1)), precision="highest")
+
+
+@jax.jit
+def richardson_lucy(counts: Array, transfer: Array, iterations: ArrayLike) -> Array:
+    """Richardson (1972) and Lucy (1974), with Nesterov's momentum on the logarithm.
+
+    Each step is x ← x · Hᵀ(y / H x) / Hᵀ1. With momentum, n of them do the work of about n² / 8.
+    """
+    floor = 1e-6 * counts.max() + 1e-30
+    counts = jnp.maximum(counts, floor)
+
+    def step(index: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        previous, current = pair
+        ahead = current * jnp.clip(current / previous, 0.5, 2) ** (index / (index + 3))
+        ratios = counts / jnp.maximum(blurred(ahead, transfer), floor)
+        return current, jnp.maximum(ahead * back(ratios) / coverage, floor)
+
+    def back(values: Array) -> Array:
+        return jax.linear_transpose(lambda x: blurred(x, transfer), counts)(values)[0]
+
+    coverage = back(jnp.ones_like(counts))[:, :1, :1]
+    return lax.fori_loop(0, iterations, step, (counts, counts))[1]
+
+
+class Exposure(NamedTuple):
+    """What Richardson-Lucy must be told of a channel."""
+
+    offset: float  # the value at which there is no light
+    iterations: int
+
+
+def _damping(psf: np.ndarray) -> float:
+    """By how many times the blur weakens detail that is a few voxels wide."""
+    sigmas = [float(side > 1) for side in psf.shape]
+    smooth = scipy.ndimage.gaussian_filter(np.pad(psf, [(4 * int(x),) * 2 for x in sigmas]), sigmas)
+    return float((4 * np.pi) ** (-sum(sigmas) / 4) / np.linalg.norm(smooth))
+
+
+def exposure_of(planes: Sequence[np.ndarray], psf: np.ndarray) -> Exposure:
+    """From the Poisson-Gaussian noise of some planes, at any gain and offset.
+
+    Its variance is a line in the brightness, which reaches zero at the offset. More light bears
+    more iterations, a wider blur needs more, and noise alone gets none. The rule for those was
+    fitted to simulated frames and volumes, both widefield and confocal.
+    """
+    values = np.stack(planes)[..., None].astype(float)
+    levels, finest = box_mean(box_mean(values, 3), 3).ravel(), values
+    for axis in (1, 2):  # optics pass none of the finest detail, so it is noise alone
+        finest = (sum(beside(finest, axis)) - 2 * finest) / 6**0.5
+    low, middle, high = np.quantile(levels, [1e-3, 0.5, 1 - 1e-4])
+    if high == low:
+        return Exposure(float(levels.min()), 0)
+    slope, at_low = np.polyfit((levels - low) / (high - low), finest.ravel() ** 2, 1)
+    below = min(max(at_low, 0) / max(slope, 1e-30) * (high - low), 4 * (middle - low))
+    noise = max(at_low + slope, finest.var(), 1e-6 * (high - low) ** 2) ** 0.5
+    peak_snr = np.clip((high - low) / noise - _CONTRAST_OF_NOISE, 0, 50)
+    return Exposure(
+        float(low - below), min(round(2.6 * _damping(psf) * peak_snr**0.3), _MOST_ITERATIONS)
+    )

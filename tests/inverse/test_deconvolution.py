@@ -1,0 +1,151 @@
+import dask.array
+import numpy as np
+import pytest
+import scipy
+import skimage
+import tifffile
+
+from deepcam_jax import InputError, deconvolve
+from deepcam_jax.inference import deconvolution
+from deepcam_jax.inverse import psf as psfs
+from deepcam_jax.inverse.richardson_lucy import blurred, transfer_of
+
+VOXEL, OPTICS = (0.3, 0.13, 0.13), {"na": 1.1, "wavelength": 520, "immersion": 1.33}
+PSF = psfs.from_optics((8, 12, 12), np.multiply(VOXEL, 1000), **OPTICS)
+
+
+def scene(peak, shape=(12, 48, 48), psf=PSF, seed=0):
+    """A specimen that reaches the edges, and a camera's picture of it with a gain of 2."""
+    rng = np.random.default_rng(seed)
+    field = scipy.ndimage.gaussian_filter(rng.normal(size=shape), 2.5)
+    truth = peak * scipy.ndimage.gaussian_filter(0.02 + (field > field.std()), 0.8)
+    padded = np.pad(truth, [(side // 2,) * 2 for side in psf.shape], "symmetric")
+    light = scipy.signal.fftconvolve(padded, psf, "valid")
+    return 2 * truth + 100, np.uint16(np.round(2 * rng.poisson(light) + rng.normal(100, 2, shape)))
+
+
+def error(estimate, truth):
+    return np.sqrt(np.mean((estimate - truth) ** 2))
+
+
+@pytest.mark.parametrize(("na", "immersion"), [(1.4, 1.518), (0.7, 1.0)])
+def test_the_psf_is_that_of_psfmodels(na, immersion):
+    psfmodels = pytest.importorskip("psfmodels")
+    ours = psfs.from_optics((6, 16, 16), (250, 70, 70), na, 520, immersion)
+    indices = dict.fromkeys(["ns", "ni", "ni0"], immersion)
+    theirs = psfmodels.make_psf(11, 31, dxy=0.07, dz=0.25, NA=na, wvl=0.52, pz=0, **indices)
+    assert np.abs(ours / ours.max() - theirs / theirs.max()).max() < 0.06
+
+
+def test_the_blur_is_scipys_even_for_a_lopsided_psf():
+    rng = np.random.default_rng(0)
+    volume, psf = rng.random((6, 10, 9), "f"), rng.random((5, 3, 3), "f")
+    padded = np.pad(
+        np.pad(volume, [(2, 2), (0, 0), (0, 0)], "symmetric"), [(0, 0), (1, 1), (1, 1)], "wrap"
+    )
+    expected = scipy.signal.convolve(padded, psf, "valid")
+    np.testing.assert_allclose(blurred(volume, transfer_of(psf, volume.shape)), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("peak", [40, 1000])
+def test_it_beats_scikit_images_best_keeps_the_light_and_does_not_ring(peak):
+    truth, noisy = scene(peak)
+    ours = deconvolve(noisy, PSF, axes="ZYX")
+    padded = np.pad((noisy - 100.0).clip(0), 8, "symmetric")
+    theirs = (skimage.restoration.richardson_lucy(padded, PSF, n, False) for n in (5, 10, 20, 40))
+    assert error(ours, truth) < 0.9 * min(error(x[8:-8, 8:-8, 8:-8] + 100, truth) for x in theirs)
+    assert ours.mean() - 100 == pytest.approx(truth.mean() - 100, rel=0.01)
+    for edge in (np.s_[0], np.s_[-1], np.s_[:, 0], np.s_[:, -1], np.s_[..., 0], np.s_[..., -1]):
+        assert error(ours[edge], truth[edge]) < error(noisy[edge], truth[edge])
+    np.testing.assert_allclose(
+        deconvolve(3.0 * noisy + 50, PSF, axes="ZYX"), 3 * ours + 50, rtol=0.02
+    )
+
+
+@pytest.mark.parametrize("photons", [2, 500])
+def test_flat_noise_gains_no_structure(photons):
+    noisy = np.random.default_rng(0).poisson(photons, (12, 48, 48)) + 100.0
+    found = deconvolve(noisy, PSF, axes="ZYX")
+    assert found.std() < 0.2 * noisy.std()
+    assert found.mean() == pytest.approx(noisy.mean(), abs=0.01 * photons)
+
+
+def test_the_hollow_bead_is_hollow(data):
+    bead, psf = (data("blur") / f"hollow_bead{x}.tif" for x in ("", "_psf"))
+    found = deconvolve(before := tifffile.imread(bead), psf, axes="ZYX")
+    z, y, x = np.unravel_index(scipy.ndimage.gaussian_filter(before, 3).argmax(), before.shape)
+    assert before[z, y, x] > 0.7 * before.max()
+    for side in (found[z, y, :x], found[z, y, x:], found[:z, y, x], found[z:, y, x]):
+        assert found[z, y, x] < 0.6 * side.max()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "note"),
+    [
+        (lambda x: np.roll(x, (1, -3, 2), (0, 1, 2)), "off centre"),
+        (lambda x: 5000 * x + 100, "background"),
+        (lambda x: -x, "inverted"),
+        (lambda x: np.moveaxis(x, 0, 2), "optical axis"),
+    ],
+)
+def test_a_spoilt_psf_is_mended_with_a_note(spoil, note):
+    psf = psfs.from_optics((16, 16, 16), (100, 100, 100), **OPTICS)
+    assert psfs.mended(psf, np.ones(3))[1] == []
+    found, (said,) = psfs.mended(spoil(psf), np.ones(3))
+    assert note in said
+    np.testing.assert_allclose(found, psf, atol=0.05 * psf.max())
+
+
+def test_a_psf_with_finer_voxels_is_resampled():
+    fine = psfs.from_optics((15, 23, 23), np.multiply(VOXEL, 500), **OPTICS)
+    np.testing.assert_allclose(psfs.mended(fine, np.full(3, 0.5))[0], PSF, atol=0.1 * PSF.max())
+
+
+def test_the_command_takes_the_files_voxel_size_and_a_wavelength_for_each_channel(
+    deepcam, tmp_path
+):
+    stack = np.stack([scene(200, seed=seed)[1] for seed in (0, 1)], 1)
+    source, target, about = tmp_path / "in.tif", tmp_path / "out.tif", {"axes": "ZCYX"}
+    words = "deconvolve", source, target, "--na=1.1", "--wavelength=450,650", "--immersion=1.33"
+    tifffile.imwrite(source, stack, imagej=True, metadata=about)
+    assert "--voxel_size" in deepcam(*words).err
+    about |= {"spacing": 0.3, "unit": "um"}
+    tifffile.imwrite(source, stack, imagej=True, resolution=(1 / 0.13,) * 2, metadata=about)
+    assert deepcam(*words, "--check").status == 0
+    for channel, wavelength in enumerate((450, 650)):
+        optics = OPTICS | {"wavelength": wavelength}
+        alone = deconvolve(stack[:, channel], axes="ZYX", voxel_size=VOXEL, **optics)
+        np.testing.assert_allclose(tifffile.imread(target)[:, channel], alone, rtol=0.01)
+
+
+def test_tiles_have_no_seams_and_dask_agrees(monkeypatch):
+    truth, noisy = scene(300, (4, 150, 150))
+    whole = deconvolve(noisy, PSF, axes="ZYX")
+    monkeypatch.setattr(deconvolution, "_SIDE", 80)
+    tiled = deconvolve(dask.array.from_array(noisy, (2, 50, 70)), PSF, axes="ZYX").compute()
+    assert np.abs(tiled - whole).max() < 0.1 * error(whole, truth)
+
+
+def test_frames_of_a_movie_are_not_mixed_and_holes_stay_holes():
+    psf = PSF[7] / PSF[7].sum()
+    truth, noisy = scene(300, (3, 48, 48), psf[None])
+    noisy = np.where(np.arange(48) == 20, np.nan, noisy)
+    found = deconvolve(noisy, psf, axes="TYX")
+    np.testing.assert_array_equal(np.isnan(found), is_hole := np.isnan(noisy))
+    assert error(found[~is_hole], truth[~is_hole]) < 0.6 * error(noisy[~is_hole], truth[~is_hole])
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({}, "either"),
+        ({"psf": np.zeros((5, 5))}, "blank"),
+        ({"psf": [PSF, PSF]}, "2 PSFs for 1"),
+        (OPTICS, "voxel size"),
+        (OPTICS | {"voxel_size": VOXEL, "wavelength": 0.52}, "nanometres"),
+        (OPTICS | {"voxel_size": VOXEL, "na": 1.4}, "immersion"),
+    ],
+)
+def test_bad_optics_are_named(options, cause):
+    with pytest.raises(InputError, match=cause):
+        deconvolve(np.ones((4, 16, 16)), axes="ZYX", **options)
