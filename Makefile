@@ -7,7 +7,7 @@ NEWEST_PYTHON ?= 3.15
 ON_DEVICE := analysis descent layerwise model inference/test_locality.py runs/test_finetuning.py
 PAPER := depth_table comparison ablation sizes thresholds ppt3_crop loss_surfaces toeplitz_pictures
 
-.PHONY: demo accelerator test test-device test-all test-lowest test-newest site paper benchmark wheel
+.PHONY: demo accelerator test test-device test-all test-lowest test-newest test-napari site paper benchmark wheel
 
 demo: $(VENV)/.with-demo
 	$(BIN)/python -m experiments.demo
@@ -39,6 +39,13 @@ test-newest: $(VENV)/.with-test
 	$(BIN)/uv pip install --quiet --python $(NEWEST) --upgrade --only-binary scikit-image \
 		--editable '.[test]' pip
 	$(NEWEST)/bin/pytest --numprocesses 2 --dist loadfile
+
+# The widget, from a wheel and outside the checkout. With no screen, run this under xvfb-run.
+test-napari: $(VENV)/.with-test
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/napari
+	$(BIN)/uv pip install --quiet --python $(VENV)/napari '.[napari]' pytest pytest-qt
+	cp tests/test_viewer.py $(VENV)/napari
+	cd $(VENV)/napari && bin/pytest --config-file /dev/null --rootdir . test_viewer.py
 
 site: $(VENV)/.with-docs
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/site

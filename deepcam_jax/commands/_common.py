@@ -71,11 +71,10 @@ def what_to_learn(
 
 def numbers(values: flags.FlagValues, name: str) -> list[float] | None:
     try:
-        return values[name].value and [float(text) for text in values[name].value]
+        return [float(text) for text in values[name].value or ()] or None
     except ValueError:
-        raise InputError(
-            f"--{name} takes numbers with commas between: {values[name].help}"
-        ) from None
+        cause = f"--{name} takes numbers with commas between"
+        raise InputError(f"{cause}: {values[name].help}") from None
 
 
 def report_run(model: Any, folder: str) -> None:

@@ -38,7 +38,7 @@ class Optics(NamedTuple):
 def _voxel(picture: Picture) -> np.ndarray:
     """(Z, Y, X) in nanometres, with NaN for what the file does not say."""
     found = (picture.calibration.axes.get(axis, (1, None)) for axis in "ZYX")
-    return np.array([step * METRES.get(unit, np.nan) * 1e9 for step, unit, *_ in found])
+    return np.array([step * METRES.get(unit or "", np.nan) * 1e9 for step, unit, *_ in found])
 
 
 def _measured(source: Any, axes: str, voxel: np.ndarray) -> list[tuple[np.ndarray, list[str]]]:

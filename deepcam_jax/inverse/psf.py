@@ -1,6 +1,7 @@
 """Point-spread functions: worked out from the optics, or mended from a measurement."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy  # which loads a submodule only when it is used
@@ -42,7 +43,7 @@ def from_optics(
     angles = (np.arange(_ANGLES) + 0.5) / _ANGLES * np.arcsin(na / immersion)
     cos, sin = np.cos(angles), np.sin(angles)
     waves = np.exp(1j * k * voxel[0] * np.outer(np.arange(depth + 1), cos)) * cos**0.5 * sin
-    profiles = sum(
+    profiles: Any = sum(
         np.abs(waves * weight @ scipy.special.jv(order, k * np.outer(sin, r))) ** 2
         for order, weight in enumerate([1 + cos, 2**0.5 * sin, 1 - cos])
     )

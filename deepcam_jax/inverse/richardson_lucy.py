@@ -28,7 +28,7 @@ def transfer_of(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         *((np.arange(n) - n // 2) % m for n, m in zip(psf.shape[1:], shape[1:], strict=True))
     )
     planes = np.zeros((len(psf), *shape[1:]), np.float32)
-    np.add.at(planes, (slice(None), *taps), psf)
+    np.add.at(planes, (np.arange(len(psf))[:, None, None], *taps), psf)
     is_even = len(psf) % 2 and np.allclose(psf, psf[::-1], atol=1e-4 * psf.max())
     bases = _bases(shape[0], np.arange(len(psf)) - len(psf) // 2)[: 1 if is_even else 2]
     return scipy.fft.rfft2(np.tensordot(bases, planes, 1))

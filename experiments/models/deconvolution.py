@@ -25,7 +25,7 @@ _OFFSET, _READ_NOISE = 100, 1.0
 
 
 def _read(folder: str, name: str) -> np.ndarray:
-    return np.float32(tifffile.imread(datasets.locate(folder) / f"{name}.tif"))
+    return tifffile.imread(datasets.locate(folder) / f"{name}.tif").astype("f")
 
 
 def _truths() -> dict[str, np.ndarray]:
@@ -52,9 +52,7 @@ def _blur(shape: tuple[int, ...]) -> tuple[np.ndarray, Callable[[np.ndarray], np
 
 def _exposed(photons: np.ndarray) -> np.ndarray:
     rng = np.random.default_rng(0)
-    return np.float32(
-        rng.poisson(photons.clip(0)) + rng.normal(_OFFSET, _READ_NOISE, photons.shape)
-    )
+    return rng.normal(rng.poisson(photons.clip(0)) + _OFFSET, _READ_NOISE).astype("f")
 
 
 def _psnr(estimate: np.ndarray, truth: np.ndarray) -> float:
@@ -99,7 +97,12 @@ def scores() -> dict[str, Any]:
 
 def figure() -> None:
     bead, dapi = _read("blur", "hollow_bead"), _read("blur", "dapi_widefield")
-    optics = {"na": 1.45, "wavelength": 461, "immersion": 1.512, "voxel_size": (0.3, 0.13, 0.13)}
+    optics: Any = {
+        "na": 1.45,
+        "wavelength": 461,
+        "immersion": 1.512,
+        "voxel_size": (0.3, 0.13, 0.13),
+    }
     volumes = {
         "a hollow bead": bead,
         "deconvolved": deepcam_jax.deconvolve(bead, _read("blur", "hollow_bead_psf"), axes="ZYX"),

@@ -37,7 +37,7 @@ class TotalVariation(Filters):
 
 
 def _gray(name: str) -> list[np.ndarray]:
-    return [np.float32(pixels[..., 0]) / 255 for _, pixels in load_pixels(name)]
+    return [pixels[..., 0].astype("f") / 255 for _, pixels in load_pixels(name)]
 
 
 def _crops(images: list[np.ndarray], side: int) -> list[np.ndarray]:
@@ -61,7 +61,7 @@ def _mean_psnr(method: Method, weight: float, task: tuple[Any, float], truths: l
     (operators, noise), rng, scores = task, np.random.default_rng(0), []
     for index, truth in enumerate(truths):
         operator = (every := operators(len(truth)))[index % len(every)]
-        measured = np.float32(operator(truth) + noise * rng.normal(size=truth.shape))
+        measured = rng.normal(operator(truth), noise).astype("f")
         scores.append(metrics.psnr(truth, np.asarray(method(operator, measured, weight))))
     return float(np.mean(scores))
 
@@ -91,7 +91,7 @@ def main() -> None:
     cosines = scipy.fft.dct(np.eye(5, dtype="f"), norm="ortho", axis=0)
     dct = np.kron(cosines, cosines)[1:].reshape(-1, 5, 5)
     learned = convgoal(training[::10], 24, (5, 5)).point.reshape(-1, 5, 5)
-    gradient = np.float32([[[-1, 1], [0, 0]], [[-1, 0], [1, 0]]])
+    gradient = np.array([[[-1, 1], [0, 0]], [[-1, 0], [1, 0]]], "f")
     priors: dict[str, Callable[[float], Any]] = {
         "total variation": lambda weight: TotalVariation(gradient, 10 * weight),
         "the DCT": lambda weight: Filters(dct, weight),
