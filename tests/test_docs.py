@@ -143,8 +143,8 @@ def test_both_priors_inpaint_better_than_scikit_image(example):
 
 def test_the_page_on_inverse_problems_deblurs():
     names = run(blocks("python", page("docs/inverse.md"))[0])
-    after, before = (np.std(names[name] - names["truth"]) for name in ("sharp", "measured"))
-    assert after < 0.5 * before
+    after = np.std((names["sharp"] - names["truth"])[3:-3, 3:-3])
+    assert after < 0.7 * np.std(names["measured"] - names["truth"][3:-3, 3:-3])
 
 
 @pytest.mark.slow

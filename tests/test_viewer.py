@@ -93,4 +93,4 @@ def test_an_error_becomes_a_notification(opened, qtbot):
     (records := napari.utils.notifications.notification_manager.records).clear()
     widget.run.native.click()
     qtbot.waitUntil(lambda: bool(records), timeout=60_000)
-    assert "voxel size is not known" in records[0].message
+    assert "voxel size is not" in records[0].message

@@ -20,6 +20,7 @@ from deepcam_jax.inference import measuring
 from deepcam_jax.inference.plan import InferenceOptions, Plan, checked, make_plan
 from deepcam_jax.inverse import psf as psfs
 from deepcam_jax.inverse.richardson_lucy import Exposure, exposure_of, richardson_lucy, transfer_of
+from deepcam_jax.model.local import is_constant
 
 _HALO, _DEPTH_HALO, _MOST_DEPTH, _SIDE = 48, 24, 96, 512
 
@@ -35,6 +36,11 @@ class Optics(NamedTuple):
     voxel_size: Sequence[float] | None = None
 
 
+def _is_hole(volume: np.ndarray) -> np.ndarray:
+    """Where there is no measurement: NaN, or a constant region such as a zero border."""
+    return ~np.isfinite(volume) | [is_constant(x[None, ..., None])[0, ..., 0] > 0 for x in volume]
+
+
 def _voxel(picture: Picture) -> np.ndarray:
     """(Z, Y, X) in nanometres, with NaN for what the file does not say."""
     found = (picture.calibration.axes.get(axis, (1, None)) for axis in "ZYX")
@@ -46,7 +52,7 @@ def _measured(source: Any, axes: str, voxel: np.ndarray) -> list[tuple[np.ndarra
     if isinstance(source, str | os.PathLike):
         picture = read_picture(source)
     else:
-        array = np.asarray(source)
+        array = np.atleast_2d(source)
         fits = array.ndim == len(axes) and ("C" in axes or set(axes) == set("ZYX"))
         picture = Picture(Image.of(array, axes if fits else "CZYX"[-array.ndim :]))
     if sum(side > 1 for side in picture.image.stack_shape) > 1:
@@ -64,7 +70,7 @@ def _psfs(optics: Optics, picture: Picture, depth: int) -> tuple[list[np.ndarray
     """One for all channels, or one for each; and notes on any that were mended."""
     voxel = _voxel(picture)
     if optics.voxel_size is not None:
-        if len(optics.voxel_size) not in (2, 3) or not min(optics.voxel_size) > 0:
+        if np.size(optics.voxel_size) not in (2, 3) or not min(optics.voxel_size) > 0:
             raise InputError("the voxel size takes Z,Y,X or Y,X in micrometres, as in 0.3,0.1,0.1")
         voxel[-len(optics.voxel_size) :] = np.multiply(optics.voxel_size, 1000)
     if optics.psf is not None and optics.na is optics.wavelength is None:
@@ -75,7 +81,7 @@ def _psfs(optics: Optics, picture: Picture, depth: int) -> tuple[list[np.ndarray
     if optics.psf is not None or optics.na is None or optics.wavelength is None:
         raise InputError("give either --psf, or --na and --wavelength")
     if np.isnan(voxel[0 if depth > 1 else 1 :]).any():
-        raise InputError("its voxel size is not known; give --voxel_size Z,Y,X in micrometres")
+        raise InputError("its voxel size is not all known; give --voxel_size Z,Y,X in micrometres")
     make = functools.partial(psfs.from_optics, (depth, *picture.image.size), np.nan_to_num(voxel))
     wavelengths = np.ravel(optics.wavelength).tolist()
     return [make(optics.na, x, optics.immersion, optics.confocal) for x in wavelengths], []
@@ -122,8 +128,8 @@ class Deconvolver:
                 for side, span, length in zip(sides, (rows, columns), volume.shape[1:], strict=True)
             )
             tile = volume[:, down[:, None], across] - np.float32(offset)
-            is_hole = ~np.isfinite(tile)
-            counts = holes.filled(tile.T, is_hole.T).T if is_hole.any() else tile
+            is_hole = _is_hole(tile)
+            counts = holes.filled(tile.T, is_hole.T, True).T if is_hole.any() else tile
             sharp = np.where(is_hole, tile, richardson_lucy(counts, transfer, iterations))
             target = output[..., columns]
             target[:] = sharp[:, _HALO:, _HALO:][:, : target.shape[1], : target.shape[2]] + offset
@@ -136,9 +142,8 @@ def deconvolution_plan(picture: Picture, optics: Optics, name: str = "the image"
     axis = slices.context_axis(image, 1, letter, name) if letter else None
     kernels, notes = _psfs(optics, picture, 1 if axis is None else image.stack_shape[axis])
     if len(kernels) not in (1, channels := len(image.data_roles)):
-        raise InputError(
-            f"there are {len(kernels)} PSFs for {channels} channels; give one for each"
-        )
+        cause = f"there are {len(kernels)} PSFs or wavelengths, and its channels number {channels}"
+        raise InputError(f"{cause}; give one, or one for each")
     if axis is None and max(map(len, kernels)) > 1:
         kernels = [psf[len(psf) // 2, None] / psf[len(psf) // 2].sum() for psf in kernels]
         notes.append("the image has no axis Z, so only the PSF's focal plane is used")

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from deepcam_jax.analysis.operators import correlate
+from deepcam_jax.errors import InputError
 from deepcam_jax.model.denoiser import denoise
 
 _STRENGTH = 0.8  # chosen by deblurring held-out training images
@@ -29,8 +30,8 @@ class Prior(Protocol):
 class Filters(NamedTuple):
     """The analysis prior R(x) = Σⱼ λⱼ ‖ωⱼ * x‖₁, on a signal that is mirrored at its edges.
 
-    With a `knee` ε, |z| becomes ε log(1 + |z| / ε). That is not convex, but it spares strong edges,
-    as does the penalty that `convgoal` learns by.
+    With a `knee` ε, each absolute value z becomes ε log(1 + z / ε). That is not convex, but it
+    spares strong edges.
     """
 
     filters: ArrayLike  # [count, *filter_shape], such as `convgoal`'s `point`, reshaped
@@ -39,6 +40,9 @@ class Filters(NamedTuple):
 
     def responses(self, signal: Array) -> Array:
         count, *shape = jnp.shape(self.filters)
+        if len(shape) != signal.ndim:
+            cause = f"the filters have shape {(count, *shape)}, and the signal {signal.shape}"
+            raise InputError(f"{cause}; reshape them to [count, *filter_shape]")
         padded = jnp.pad(signal, [((side - 1) // 2, side // 2) for side in shape], "symmetric")
         return correlate(jnp.reshape(self.filters, (count, -1)), padded, tuple(shape))
 

@@ -33,6 +33,8 @@ def from_optics(
         raise InputError(f"the NA must be above 0 and under the immersion's index, {immersion:g}")
     if not 200 <= wavelength <= 2000:
         raise InputError(f"the wavelength is in nanometres, such as 520, and not {wavelength:g}")
+    if not 1 <= min(voxel[1:]) <= max(voxel[1:]) <= 30_000:
+        raise InputError(f"a pixel of {voxel[2] / 1000:g} µm is no microscope's; check its unit")
     depth, *radii = np.minimum(np.subtract(shape, 1), [_MOST_DEPTH, _MOST_RADIUS, _MOST_RADIUS])
     y, x = (
         np.arange(-(n * _FINER + 1), n * _FINER + 2) * step / _FINER
@@ -63,43 +65,69 @@ def _widths(psf: np.ndarray) -> np.ndarray:
     return np.array([line.clip(0).sum() / line.max() for line in lines])
 
 
+def _centred(psf: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With odd sides and its bright core in the middle, and by how much that had to be moved."""
+    middle = np.array(psf.shape) // 2
+    # The median passes over hot pixels, and the blur prefers a whole bead.
+    smooth = scipy.ndimage.gaussian_filter(scipy.ndimage.median_filter(psf, 3, mode="wrap"), 1)
+    peak = np.array(np.unravel_index(smooth.argmax(), psf.shape))
+    whole = (middle - peak) * (smooth.max() > 1.05 * smooth[*middle])
+    psf = np.pad(np.roll(psf, whole, (0, 1, 2)), [(0, 1 - n % 2) for n in psf.shape], "edge")
+    core = _around_centre(psf > (half := psf[*middle] / 2)) * (psf - half)
+    rest = (middle - scipy.ndimage.center_of_mass(core)).round(1)
+    return scipy.ndimage.shift(psf, rest, mode="nearest"), whole + rest
+
+
+def _around_centre(mask: np.ndarray) -> np.ndarray:
+    labels = scipy.ndimage.label(mask, np.ones((3, 3, 3)))[0]
+    return mask & (labels == labels[*np.array(mask.shape) // 2])
+
+
+def _background_and_noise(psf: np.ndarray) -> tuple[float, float]:
+    """From the rim of the focal plane. If that is not level, it is part of the PSF."""
+    plane = psf[len(psf) // 2]
+    if min(plane.shape) < 9:
+        return 0, 0
+    rim, inner = (
+        np.r_[plane[i, 2:-2], plane[~i, 2:-2], plane[2:-2, i], plane[2:-2, ~i]] for i in (0, 2)
+    )
+    level, noise = np.median(rim), np.median(np.abs(np.diff(rim, 2))) / 1.65
+    is_level = abs(np.median(inner) - level) <= noise + 0.1 * abs(level)
+    return (level, noise) if is_level else (0, 0)
+
+
 def mended(psf: np.ndarray, zoom: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """A measured (Z, Y, X) PSF, bright on zero, centred and of sum one; and what had to be done.
+    """A measured (Z, Y, X) PSF, as one centred bead on zero, of sum one; and what had to be done.
 
     `zoom` is the size of its voxel over that of the image's, or ones.
     """
     psf, notes = psf.astype(float), []
     if not (np.isfinite(psf).all() and psf.any()):
         raise InputError("the PSF is blank, or has NaN or infinity")
+    psf = psf[scipy.ndimage.find_objects(np.int8(psf != 0))[0]]  # zeros around it are padding
     if psf.max() - np.median(psf) < 0.2 * (np.median(psf) - psf.min()) and min(psf.shape[1:]) > 7:
         psf, notes = -psf, ["the PSF was dark on bright, so it is inverted"]
-    smooth = scipy.ndimage.gaussian_filter(psf, 0.7, mode="wrap")
-    peak = np.array(np.unravel_index(smooth.argmax(), psf.shape))
-    shift = (np.array(psf.shape) // 2 - peak) * (
-        smooth.max() > 1.05 * smooth[*np.array(psf.shape) // 2]
-    )
-    if shift.any():
-        psf = np.roll(psf, shift, (0, 1, 2))
-        notes.append(f"the PSF was off centre, so it is moved by {shift.tolist()} in ZYX")
-    widths = _widths(psf - np.median(psf))
-    long = int(widths.argmax())
+    ground = min(np.median(psf), psf.min() + 0.1 * np.ptp(psf))
+    psf, shift = _centred(psf - ground) if np.ptp(psf) else (psf - ground, np.zeros(3))
+    if np.abs(shift).max() > 0.2:
+        notes.append(f"the PSF was off centre, so it is moved by {shift.round(1).tolist()} in ZYX")
+    widths = _widths(psf) if psf.any() else np.ones(3)
+    psf, long = psf + ground, int(widths.argmax())
     if len(psf) > 1 and long and widths[long] > 1.5 * np.delete(widths, long).max():
         psf = np.moveaxis(psf, long, 0)
         notes.append(f"the PSF was long along {'ZYX'[long]}, so that is taken as its optical axis")
-    rim = np.ones(psf.shape[1:], bool)
-    rim[1:-1, 1:-1] = False
-    background = np.median(psf[len(psf) // 2][rim])
-    if abs(background) > 1e-3 * np.ptp(psf) and np.median(psf) - background < 0.02 * np.ptp(psf):
+    background, noise = _background_and_noise(psf)
+    if abs(background) > 1e-3 * np.ptp(psf):
         psf = psf - background
         notes.append(f"the PSF had a background of {background:.3g}, which is taken off")
+        # Far from the bead there is only noise, which would outweigh it, and other beads.
+        psf *= _around_centre(scipy.ndimage.gaussian_filter(psf, 1) > noise + 1e-6 * psf.max())
     if not np.allclose(zoom, 1, rtol=0.02):
         reach = np.floor((np.array(psf.shape) - 1) // 2 * zoom).astype(int)
-        coarse = scipy.ndimage.gaussian_filter(
-            psf, 0.3 * np.sqrt((np.power(zoom, -2.0) - 1).clip(0))
-        )
-        offset = np.array(psf.shape) // 2 - reach / zoom
-        psf = scipy.ndimage.affine_transform(coarse, np.divide(1, zoom), offset, 2 * reach + 1)
+        sigmas = 0.3 * np.sqrt((np.power(zoom, -2.0) - 1).clip(0))
+        coarse, offset = scipy.ndimage.gaussian_filter(psf, sigmas), np.array(psf.shape) // 2
+        psf = scipy.ndimage.affine_transform(coarse, 1 / zoom, offset - reach / zoom, 2 * reach + 1)
         notes.append("the PSF had another voxel size, so it is resampled to the image's")
-    if psf.sum() <= 0:
-        raise InputError("the PSF has no light above its background; crop it around one bead")
+    if not (psf := psf.clip(0)).any():
+        raise InputError("the PSF has no light above its background; give a picture of one bead")
     return (psf / psf.sum()).astype(np.float32), notes

@@ -10,6 +10,7 @@ import scipy  # which loads a submodule only when it is used
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from deepcam_jax.model.local import is_constant
 from deepcam_jax.model.operations import beside, box_mean
 
 _MOST_ITERATIONS = 150
@@ -90,13 +91,16 @@ def exposure_of(planes: Sequence[np.ndarray], psf: np.ndarray) -> Exposure:
     fitted to simulated frames and volumes, both widefield and confocal.
     """
     values = np.stack(planes)[..., None].astype(float)
-    levels, finest = box_mean(box_mean(values, 3), 3).ravel(), values
+    levels, finest, padding = box_mean(box_mean(values, 3), 3), values, is_constant(values)
     for axis in (1, 2):  # optics pass none of the finest detail, so it is noise alone
         finest = (sum(beside(finest, axis)) - 2 * finest) / 6**0.5
+    is_data = box_mean(padding, 9) == 0
+    if is_data.mean() > 0.05:  # or else the constant parts are the dark ground of a clean picture
+        levels, finest = levels[is_data], finest[is_data]
     low, middle, high = np.quantile(levels, [1e-3, 0.5, 1 - 1e-4])
     if high == low:
         return Exposure(float(levels.min()), 0)
-    slope, at_low = np.polyfit((levels - low) / (high - low), finest.ravel() ** 2, 1)
+    slope, at_low = np.polyfit((levels.ravel() - low) / (high - low), finest.ravel() ** 2, 1)
     below = min(max(at_low, 0) / max(slope, 1e-30) * (high - low), 4 * (middle - low))
     noise = max(at_low + slope, finest.var(), 1e-6 * (high - low) ** 2) ** 0.5
     peak_snr = np.clip((high - low) / noise - _CONTRAST_OF_NOISE, 0, 50)

@@ -115,6 +115,6 @@ def deconvolve_file(
     files = [Path(x) for x in jax.tree.leaves(psf) if isinstance(x, str | os.PathLike)]
     for path in files:
         check_distinct(Path(target), path, "name")
-    key = _digest((optics, [*map(stamp, files)]))
+    key = _digest((jax.tree.leaves(optics), [*map(stamp, files)]))
     work = Work(lambda x, name: deconvolution_plan(x, optics, name), key, _file_options(options))
     return many_files.run(source, target, work)

@@ -11,7 +11,6 @@ from deepcam_jax.images import color
 from deepcam_jax.model.forward import apply
 from deepcam_jax.model.operations import box_mean
 from deepcam_jax.model.parameters import Model
-from deepcam_jax.model.preprocessing import ChannelsApart
 from deepcam_jax.model.shipped import load
 
 _MOST_DETAIL, _MOST_SWING = 2.5, 30  # what the network has learned, in deviations of the noise
@@ -21,7 +20,7 @@ _MOST_DETAIL, _MOST_SWING = 2.5, 30  # what the network has learned, in deviatio
 def _network() -> tuple[Model, float]:
     """The model without the step that measures the noise, and the noise that it learned on."""
     model = load("denoise")
-    return Model(model.architecture, model.parameters, steps=(ChannelsApart(),)), model.levels.noise
+    return Model(model.architecture, model.parameters, steps=()), model.levels.noise
 
 
 @jax.jit
@@ -35,7 +34,8 @@ def denoise(images: ArrayLike, sigma: ArrayLike) -> jax.Array:
             gives the images back.
     """
     values = jnp.asarray(images, jnp.result_type(images, float))
-    if values.ndim not in (3, 4) or jnp.size(sigma) not in (1, len(values)):
+    lacks_batch = values.ndim == 3 and values.shape[2] <= 4 < values.shape[1]
+    if values.ndim not in (3, 4) or lacks_batch or jnp.size(sigma) not in (1, len(values)):
         cause = f"not shapes {values.shape} and {jnp.shape(sigma)}"
         raise InputError(f"`denoise` takes [batch, height, width(, channels)] and a sigma, {cause}")
     (model, learned_at), stack = _network(), values.reshape(*values.shape[:3], -1)
@@ -48,5 +48,6 @@ def denoise(images: ArrayLike, sigma: ArrayLike) -> jax.Array:
         variance = jnp.reshape(sigma, (-1, 1, 1, 1)) ** 2
         treated = jnp.sqrt(jnp.maximum(variance, box_mean(box_mean(energy, 9), 9)) + 1e-24)
         scaled = planes * (learned_at / treated)
-        change = (apply(model, scaled) - scaled) * (variance / treated / learned_at)
+        each = jax.vmap(functools.partial(apply, model), in_axes=3, out_axes=3)
+        change = (each(scaled) - scaled) * (variance / treated / learned_at)
         return values + (change @ mixing).reshape(values.shape)

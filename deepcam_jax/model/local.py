@@ -46,7 +46,7 @@ def _dilated(values: Values) -> Values:
     return values
 
 
-def _is_constant(values: Values) -> Values:
+def is_constant(values: Values) -> Values:
     """1 in every 5x5 square of one value, and 0 elsewhere."""
     spread = _dilated(_dilated(values)) + _dilated(_dilated(values * -1))
     return _dilated(_dilated(1 - _is_positive(spread)))
@@ -80,7 +80,7 @@ class KeepPadding(Step):
         """How surely each pixel is padding, and what would make it continue its surroundings."""
         if isinstance(inputs, np.ndarray) and not _may_have_padding(inputs):
             return 0, 0
-        constant = locally(inputs, _is_constant, 4)
+        constant = locally(inputs, is_constant, 4)
         data = 1 - constant
         (near, far), (near_sum, far_sum) = _near_and_far(data), _near_and_far(data * inputs)
         noise = _near_and_far(data * spikiness(inputs))[1]

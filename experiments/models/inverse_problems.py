@@ -82,7 +82,7 @@ def main() -> None:
         _crops(_gray("Set12"), _SIDE.value)[:count],
     )
     with np.load(Path(datasets.locate("blur"), "levin_kernels.npz")) as file:
-        blurs = [Blur(np.float32(file[name])) for name in file.files]
+        blurs = [Blur(np.float32(file[name]), "wrap") for name in file.files]
     tasks = {
         "denoising": (lambda side: [Operator()], 25 / 255),
         "inpainting": (lambda side: [Mask(np.random.default_rng(1).random((side, side)) < 0.3)], 0),

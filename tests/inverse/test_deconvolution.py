@@ -96,6 +96,43 @@ def test_a_spoilt_psf_is_mended_with_a_note(spoil, note):
     np.testing.assert_allclose(found, psf, atol=0.05 * psf.max())
 
 
+def bead(side, centre=None, sigma=2):
+    squares = (np.arange(side) - (side // 2 if centre is None else centre)) ** 2
+    return np.exp(-np.add.outer(squares, squares) / (2 * sigma**2))
+
+
+def photographed(light):
+    rng = np.random.default_rng(1)
+    return rng.normal(rng.poisson(light) + 100, 2)
+
+
+@pytest.mark.parametrize(
+    "psf",
+    [
+        photographed(80 * bead(128)),
+        np.pad(photographed(400 * bead(41)), 8),
+        photographed(400 * bead(41) + 4000 * bead(41, 5, 0.1)),
+        photographed(400 * bead(41) + 200 * bead(41, 7)),
+        bead(16, 7.5),
+        bead(7),
+        np.fft.ifftshift(bead(32)),
+    ],
+    ids=["dim", "padded", "hot pixel", "two beads", "even", "tight", "at the corner"],
+)
+def test_psfs_as_they_are_measured_serve_nearly_as_well_as_the_true_one(psf):
+    truth, noisy = scene(300, (1, 64, 64), true := bead(21)[None] / bead(21).sum())
+    best = error(deconvolve(noisy[0], true[0]), truth)
+    assert error(deconvolve(noisy[0], psf), truth) < (best + error(noisy, truth)) / 2
+
+
+def test_a_zero_border_stays_and_does_no_harm():
+    truth, noisy = scene(300)
+    found = deconvolve(np.pad(noisy, [(0, 0), (12, 12), (12, 12)]), PSF, axes="ZYX")
+    assert not found[:, :12].any()
+    plain = error(deconvolve(noisy, PSF, axes="ZYX"), truth)
+    assert error(found[:, 12:-12, 12:-12], truth) < 1.2 * plain
+
+
 def test_a_psf_with_finer_voxels_is_resampled():
     fine = psfs.from_optics((15, 23, 23), np.multiply(VOXEL, 500), **OPTICS)
     np.testing.assert_allclose(psfs.mended(fine, np.full(3, 0.5))[0], PSF, atol=0.1 * PSF.max())
@@ -140,8 +177,9 @@ def test_frames_of_a_movie_are_not_mixed_and_holes_stay_holes():
     [
         ({}, "either"),
         ({"psf": np.zeros((5, 5))}, "blank"),
-        ({"psf": [PSF, PSF]}, "2 PSFs for 1"),
+        ({"psf": [PSF, PSF]}, "2 PSFs"),
         (OPTICS, "voxel size"),
+        (OPTICS | {"voxel_size": (300, 100, 100)}, "check its unit"),
         (OPTICS | {"voxel_size": VOXEL, "wavelength": 0.52}, "nanometres"),
         (OPTICS | {"voxel_size": VOXEL, "na": 1.4}, "immersion"),
     ],

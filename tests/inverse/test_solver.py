@@ -43,7 +43,11 @@ def test_downsampling_is_binning():
 
 @pytest.mark.parametrize(
     "operator",
-    [Mask(normal(8, 6, 3) > 0), Downsample(2), *(Blur(normal(3, 4), x) for x in BOUNDARIES)],
+    [
+        Mask(normal(8, 6, 3) > 0),
+        Downsample(2),
+        *(Blur(normal(3, 4), x) for x in [*BOUNDARIES, "valid"]),
+    ],
 )
 def test_adjoints(operator):
     x = normal(8, 6, 3, seed=2)
@@ -79,10 +83,32 @@ def test_under_vmap_each_problem_has_its_own_operator_and_weight():
 
 def test_plug_and_play_beats_the_best_wiener_filter():
     kernel = np.eye(7, dtype="f") / 7
-    measured = Blur(kernel)(CAMERA) + 0.01 * normal(64, 64)
+    measured = Blur(kernel, "wrap")(CAMERA) + 0.01 * normal(64, 64)
     wiener = (skimage.restoration.wiener(measured, kernel, x) for x in np.geomspace(1e-4, 0.1, 10))
-    found = solve(Blur(kernel), measured, Denoiser(0.01), iterations=15)
+    found = solve(Blur(kernel, "wrap"), measured, Denoiser(0.01), iterations=15)
     assert psnr(found, CAMERA) > max(psnr(x, CAMERA) for x in wiener) + 3
+
+
+def test_the_default_boundary_suits_a_crop_of_a_blurred_scene_in_bytes():
+    scene, kernel = skimage.data.camera()[70:154, 190:274], np.eye(7) / 7
+    measured = np.uint8(Blur(kernel)(scene)[7:-7, 7:-7] + 2 * normal(64, 64))
+    found = solve(Blur(kernel), measured, Denoiser(2.0), iterations=15)[3:-3, 3:-3]
+    assert psnr(found / 255, CAMERA) > psnr(measured / 255, CAMERA) + 2
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cause"),
+    [
+        (lambda: Mask(np.ones((3, 3), bool))(CAMERA), "does not fit"),
+        (lambda: Downsample(5)(CAMERA), "does not divide"),
+        (lambda: Blur(np.ones((3, 3, 3)))(CAMERA), "more axes"),
+        (lambda: solve(Operator(), CAMERA, Filters(np.ones((2, 4)), 1)), "reshape"),
+        (lambda: deepcam_jax.denoise(normal(16, 16, 3), 0.1), "batch"),
+    ],
+)
+def test_mistakes_are_named(mistake, cause):
+    with pytest.raises(deepcam_jax.InputError, match=cause):
+        mistake()
 
 
 def pieces(seed, *shape):

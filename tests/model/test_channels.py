@@ -61,7 +61,7 @@ def test_an_ensemble_uses_only_the_turns_that_the_pairs_allowed():
 def test_alpha_goes_round_a_restorer_and_gray_goes_through_one_of_colour():
     rgba = np.dstack([unseen(), RNG.integers(1, 256, unseen().shape[:2], np.uint8)])
     for model in (COLOUR, PLANES):
-        output = restore(rgba, model)
+        output = restore(rgba, model, axes="YXS")
         np.testing.assert_array_equal(output[..., 3], rgba[..., 3])
         np.testing.assert_array_equal(output[..., :3], restore(unseen(), model))
     gray = unseen()[..., 0] / 255

@@ -147,7 +147,7 @@ def test_the_objective_fits_the_noise():
 def test_few_counts_in_the_dark_parts_alone_rule_out_recorrupted_pairs():
     scene = np.repeat([2.5, 200, 200, 200], 64)[:, None] * np.ones(256)
     frame, recipe = np.float32(np.random.default_rng(0).poisson(scene)), preset("noisy")
-    assert Noisy([frame], recipe).fitted(recipe).objective == "masked"
+    assert Noisy([frame], recipe).adapt(recipe).objective == "masked"
 
 
 @pytest.mark.slow
@@ -174,7 +174,8 @@ def test_context_is_on_for_stacks_alone(axes, keys, expected):
     truth = np.tile(np.float32(TRUTH[:5, None, :48, :48]), (1, 5, 1, 1))
     stack = np.float32(np.random.default_rng(0).poisson(truth))
     for request, name in [(Request(None, stack), "noisy"), (Request(truth, stack), "pairs")]:
-        assert set_up(request._replace(axes=axes), preset(name, **keys))[2].neighbours == expected
+        found = set_up(request._replace(axes=axes), preset(name, **keys))[2].neighbours
+        assert (found.count, found.axis) == (expected.count, expected.axis)
 
 
 def test_context_is_refused_without_stacks():

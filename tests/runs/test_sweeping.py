@@ -20,7 +20,6 @@ from deepcam_jax.runs.batching import batch_size, member_bytes
 from deepcam_jax.runs.members import list_members
 from deepcam_jax.runs.run_folder import read_history
 from deepcam_jax.runs.sweep_data import SweepData
-from deepcam_jax.upgrade import FORMAT_VERSION
 
 # The last overflows float32, and so diverges. Four devices do not divide five members.
 MUS = [1.0, 10.0, 100.0, 1000.0, 1e39]
@@ -178,7 +177,7 @@ def test_no_member_learns_from_a_pixel_that_ranks_it(grid):
         [piece.target.ravel() for piece in Originals(images).pools(base).held_out.pieces]
     )
     members = list_members(base, grid, {}, 1)
-    data = SweepData(Originals(images), base, members, FORMAT_VERSION)
+    data = SweepData(Originals(images), base, members, splits_apart=False)
     for member in members:
         pieces = data.pools(member.recipe).training.pieces
         assert not np.isin(
