@@ -357,6 +357,23 @@ def _correlated_noise(rng: Rng) -> float:
     return float(np.mean(gains))
 
 
+@_at_least(-0.2)
+def _colour_camera(rng: Rng) -> float:
+    """a dark frame from a colour camera's red pixels, clipped at black: dB over the best blur"""
+    light = 1 + 12 * (cells(rng) + filaments(rng, 2)) * field(rng, 20, SIDE, SIDE).clip(0, 1)
+    shots = rng.normal(rng.poisson(light[::2, ::2], (200, SIDE // 2, SIDE // 2)), 2).clip(0)
+    noisy, truth = (ndimage.zoom(x, 2, order=1) for x in (shots[0], shots.mean(axis=0)))
+    return _over_blur(noisy, truth)
+
+
+@_at_least(0)
+def _diatom(rng: Rng) -> float:
+    """a fine lattice of pores, as in a diatom, at 200 photons: dB over the input"""
+    places = (np.indices((SIDE, SIDE)).T @ rng.permutation([[1, 0.3], [-0.3, 1]])).T
+    pores = np.cos(2 * np.pi * places / rng.uniform(4, 7)).prod(axis=0)
+    return _gain(*exposed(rng, 200 * (1 + 0.7 * pores * (field(rng, 20, SIDE, SIDE) > -0.5))))
+
+
 @_at_least(50)
 def _stripes(rng: Rng) -> float:
     """stripes along rows, as strong as the noise: % of their energy removed"""

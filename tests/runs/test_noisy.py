@@ -77,7 +77,9 @@ def test_a_flash_keeps_its_frame_and_its_height(model):
 
 
 def test_a_model_that_learned_nothing_gives_way_to_the_shipped_one(movie, caplog):
-    model = learn(inputs=movie, recipe=preset("noisy", **KEYS | {"steps": 1}, learning_rate=0))
+    model = learn(
+        inputs=movie, recipe=preset("noisy", **KEYS | {"steps": 1}, learning_rate=0, context=0)
+    )
     assert "did not clearly improve on the shipped model microscope" in caplog.text
     assert_same_weights(model, load("microscope").with_context(Neighbours(model.context)))
 

@@ -46,6 +46,21 @@ def _clouds(rng: Rng, grid: Grid, photograph: np.ndarray) -> np.ndarray:
     return field / field.max()
 
 
+def _lattice(rng: Rng, grid: Grid, photograph: np.ndarray) -> np.ndarray:
+    """A fine periodic pattern, as of a diatom, a crystal or a mesh, over a part of a scene."""
+    period, turn = log_uniform(rng, 2.5, 10), rng.uniform(0, np.pi)
+    rows, columns = (
+        np.indices(photograph.shape) + rng.uniform(0, 3) * random_field(rng, grid, 30)[0]
+    )
+    angles = turn + np.arange(rng.integers(1, 4)) * rng.uniform(0.9, 1.6)
+    phases = [(rows * np.sin(x) + columns * np.cos(x)) / period + rng.random() for x in angles]
+    waves = np.cos(2 * np.pi * np.array(phases, "f")).mean(axis=0)
+    pattern = np.tanh((waves - rng.normal(0, 0.25)) * log_uniform(rng, 0.7, 4))
+    is_covered = blurred(np.float32(random_field(rng, grid, 25) > rng.normal(-0.4, 0.7)), 1)
+    scene = (_photographed if rng.random() < 0.5 else _even)(rng, grid, photograph)
+    return scene * (1 + is_covered * pattern * rng.uniform(0.15, 1)) / 1.5
+
+
 def _even(rng: Rng, grid: Grid, photograph: np.ndarray) -> np.ndarray:
     """Nothing to find, so that no spot is made of a chance clump of photons."""
     return specimens.glow(rng, grid) ** rng.uniform(0, 0.5) / 2
@@ -54,6 +69,10 @@ def _even(rng: Rng, grid: Grid, photograph: np.ndarray) -> np.ndarray:
 def _dim(rng: Rng, scene: np.ndarray) -> Exposure:
     """So little light that a stack's neighbours have the most to give."""
     return sensors.photons(rng, scene, peak=log_uniform(rng, 0.7, 15))
+
+
+def _any_light(rng: Rng, scene: np.ndarray) -> Exposure:
+    return sensors.photons(rng, scene / scene.max(initial=1e-9), peak=log_uniform(rng, 15, 3000))
 
 
 def _well_lit(rng: Rng, scene: np.ndarray) -> Exposure:
@@ -114,8 +133,11 @@ def _with_beads(rng: Rng, scene: np.ndarray) -> Exposure:
 
 # A scene, a sensor, their share of all exposures, and the share of those that are stacks.
 _MIX: tuple[tuple[Scene, Callable[[Rng, np.ndarray], Exposure], float, float], ...] = (
-    (specimens.specimen, sensors.photons, 0.31, 0.45),
-    (specimens.specimen, _dim, 0.09, 0.9),
+    (specimens.specimen, sensors.photons, 0.24, 0.45),
+    (specimens.specimen, sensors.mosaic, 0.05, 0.1),
+    (_lattice, _any_light, 0.035, 0.1),
+    (_lattice, sensors.camera, 0.02, 0),
+    (specimens.specimen, _dim, 0.08, 0.9),
     (_clouds, sensors.photons, 0.025, 0.6),
     (_clouds, sensors.white, 0.01, 0.3),
     (_even, sensors.photons, 0.015, 0.2),
@@ -130,9 +152,9 @@ _MIX: tuple[tuple[Scene, Callable[[Rng, np.ndarray], Exposure], float, float], .
     (_tissue, sensors.photons, 0.025, 0.2),
     (_tissue, sensors.white, 0.035, 0.2),
     (_photographed, sensors.photons, 0.03, 0.2),
-    (_photographed, sensors.white, 0.11, 0.03),
-    (_photographed, sensors.camera, 0.05, 0.03),
-    (_photographed, sensors.clean, 0.055, 0),
+    (_photographed, sensors.white, 0.1, 0.03),
+    (_photographed, sensors.camera, 0.04, 0.03),
+    (_photographed, sensors.clean, 0.05, 0),
     (_drawing, sensors.clean, 0.02, 0.1),
 )
 

@@ -98,6 +98,17 @@ def photons(rng: Rng, scene: np.ndarray, peak: float | None = None) -> Exposure:
     return exposure
 
 
+def mosaic(rng: Rng, scene: np.ndarray) -> Exposure:
+    """A colour camera in dim light. It clips its read noise at black, and then demosaics."""
+    truth = scene.clip(0) * log_uniform(rng, 1, 40) + log_uniform(rng, 0.1, 4)
+    read, lines = log_uniform(rng, 0.5, 4), normal(rng, (*scene.shape[:2], 1)) * rng.random() / 4
+    counts = rng.poisson(truth) + read * (normal(rng, scene.shape) + lines)
+    black = read * rng.uniform(-2, 0.3)
+    counts, truth = _clipped((counts, truth), np.sqrt(truth + read**2), black, 1e6)
+    noise = blurred(_demosaiced(rng, counts - truth), rng.uniform(0, 0.6))
+    return truth + noise + noise.std() * rng.random() ** 2 / 4 * normal(rng, scene.shape), truth
+
+
 def deconvolved(rng: Rng, scene: np.ndarray) -> Exposure:
     """Shot noise, after Landweber's deconvolution has sharpened it with the scene."""
     sigma, side = rng.uniform(0.8, 1.6), scene.shape[1]
