@@ -3,7 +3,9 @@
 Those modules import the library inside `run`, so that help and flag errors do not wait for JAX.
 """
 
+import atexit
 import functools
+import gc
 import importlib
 import io
 import logging
@@ -88,6 +90,9 @@ def _dispatch(words: Sequence[str]) -> int:
 
 
 def main(words: Sequence[str] | None = None) -> int:
+    if words is None:  # collecting garbage takes a fifth of a short command, in imports and at exit
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     _log_to_standard_error()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a code page of Windows lacks most scripts
         sys.stdout.reconfigure(errors="backslashreplace")

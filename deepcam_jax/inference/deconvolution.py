@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ from deepcam_jax.inverse import psf as psfs
 from deepcam_jax.inverse.richardson_lucy import Exposure, exposure_of, richardson_lucy, transfer_of
 from deepcam_jax.model.local import is_constant
 
-_HALO, _DEPTH_HALO, _MOST_DEPTH, _SIDE = 48, 24, 96, 512
+_HALO, _DEPTH_HALO, _MOST_DEPTH, _SIDE, _TILE_VOXELS = 48, 24, 96, 512, 7_600_000
 
 
 class Optics(NamedTuple):
@@ -34,6 +35,12 @@ class Optics(NamedTuple):
     immersion: float = 1.518
     confocal: bool = False
     voxel_size: Sequence[float] | None = None
+
+
+def _spans(length: int, depth: int) -> list[slice]:
+    """Equal tiles along Y or X. They are narrower in a deep stack, so that memory stays level."""
+    side = min(_SIDE, math.isqrt(_TILE_VOXELS // min(depth, _MOST_DEPTH + _DEPTH_HALO)))
+    return regions.spans(length, math.ceil(length / math.ceil(length / side)))
 
 
 def _is_hole(volume: np.ndarray) -> np.ndarray:
@@ -97,12 +104,11 @@ class Deconvolver:
     notes: Sequence[str]
 
     def grid(self, image: Image) -> regions.Grid:
-        steps, rows = [1] * len(image.stack_shape), _SIDE
+        steps, depth = [1] * len(image.stack_shape), 1
         if self.axis is not None:
             depth = image.stack_shape[self.axis]
             steps[self.axis] = depth if depth <= _MOST_DEPTH else _MOST_DEPTH - _DEPTH_HALO
-            rows = _SIDE if depth <= _SIDE // 8 else _SIDE // 2
-        return [*map(regions.spans, image.stack_shape, steps), regions.spans(image.size[0], rows)]
+        return [*map(regions.spans, image.stack_shape, steps), _spans(image.size[0], depth)]
 
     def with_halo(self, image: Image, block: regions.Block) -> regions.Block:
         def wider(span: slice, halo: int, length: int) -> slice:
@@ -117,7 +123,7 @@ class Deconvolver:
         if channel >= len(self.psfs):  # alpha
             return volume[:, rows]
         (offset, iterations), output = self.exposures[channel], np.empty_like(volume[:, rows])
-        spans = regions.spans(volume.shape[2], _SIDE if len(volume) <= _SIDE // 8 else _SIDE // 2)
+        spans = _spans(volume.shape[2], len(volume))
         sides = [
             scipy.fft.next_fast_len(x.stop - x.start + 2 * _HALO, True) for x in (rows, spans[0])
         ]

@@ -60,12 +60,13 @@ def richardson_lucy(counts: Array, transfer: Array, iterations: ArrayLike) -> Ar
         previous, current = pair
         ahead = current * jnp.clip(current / previous, 0.5, 2) ** (index / (index + 3))
         ratios = counts / jnp.maximum(blurred(ahead, transfer), floor)
-        return current, jnp.maximum(ahead * back(ratios) / coverage, floor)
+        return current, jnp.maximum(ahead * back(ratios, transfer) / coverage, floor)
 
-    def back(values: Array) -> Array:
-        return jax.linear_transpose(lambda x: blurred(x, transfer), counts)(values)[0]
+    def back(values: Array, transfer: Array) -> Array:
+        return jax.linear_transpose(lambda x: blurred(x, transfer), values)(values)[0]
 
-    coverage = back(jnp.ones_like(counts))[:, :1, :1]
+    # It varies only along Z, so a corner will do.
+    coverage = back(jnp.ones((len(counts), 2, 2), "f"), transfer[..., :2, :2])[:, :1, :1]
     return lax.fori_loop(0, iterations, step, (counts, counts))[1]
 
 

@@ -10,7 +10,15 @@ from absl import flags, logging
 
 from deepcam_jax._parallel import serial_blas
 from experiments import harness
-from experiments.benchmarks import device_work, network, processes, solver, timing, upscaling
+from experiments.benchmarks import (
+    device_work,
+    network,
+    processes,
+    shapes,
+    solver,
+    timing,
+    upscaling,
+)
 
 _IN_PROCESS: dict[str, Callable[[], Any]] = {
     "machine": timing.machine,
@@ -27,6 +35,7 @@ _PARTS = _IN_PROCESS | {
     part.__name__: functools.partial(processes.in_scratch, part)
     for part in (
         upscaling.small_picture,
+        shapes.shapes,
         processes.memory,
         processes.sweep,
     )

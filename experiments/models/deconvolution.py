@@ -1,5 +1,6 @@
 """`deconvolve` beside Richardson-Lucy: scores on real volumes blurred here, pictures, and speed."""
 
+import functools
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -21,7 +22,7 @@ _PARTS = flags.DEFINE_multi_enum(
     "deconvolution_part", ["scores", "figure"], ["scores", "figure", "speed"], "What to measure."
 )
 _VOXEL, _NA, _WAVELENGTH, _WATER = (300, 130, 130), 1.1, 520, 1.33
-_OFFSET, _READ_NOISE = 100, 1.0
+_OFFSET, _READ_NOISE, _SMOOTHINGS = 100, 1.0, (0, 0.4, 0.55, 0.7, 1, 1.4)
 
 
 def _read(folder: str, name: str) -> np.ndarray:
@@ -65,14 +66,14 @@ def _richardson_lucy(counts: np.ndarray, blur: Any, iterations: int) -> Iterator
         yield (estimate := (estimate * blur(counts / blur(estimate).clip(1e-6))).clip(1e-9))
 
 
-def _best(noisy: np.ndarray, truth: np.ndarray, blur: Any, sigma: float) -> float:
-    """Told the offset, the boundary and the truth: it stops where its score turns down."""
-    counts, best = scipy.ndimage.gaussian_filter(noisy - _OFFSET, sigma), -np.inf
+def _best(noisy: np.ndarray, truth: np.ndarray, blur: Any, sigma: float) -> tuple[float, int]:
+    """Told the offset, the boundary and the truth: its score and iterations where it turns down."""
+    counts, scores = scipy.ndimage.gaussian_filter(noisy - _OFFSET, sigma), [-np.inf]
     for estimate in _richardson_lucy(counts, blur, 5 if harness.SMOKE.value else 1000):
-        if (score := _psnr(estimate, truth)) < best:
+        if (score := _psnr(estimate, truth)) < scores[-1]:
             break
-        best = score
-    return best
+        scores.append(score)
+    return scores[-1], len(scores) - 1
 
 
 def scores() -> dict[str, Any]:
@@ -83,7 +84,7 @@ def scores() -> dict[str, Any]:
             truth = unit * peak / blur(unit).max()
             noisy = _exposed(blur(truth))
             ours = deepcam_jax.deconvolve(noisy, psf, axes="ZYX") - _OFFSET
-            plain, *smoothed = (_best(noisy, truth, blur, x) for x in (0, 0.4, 0.55, 0.7, 1, 1.4))
+            plain, *smoothed = (_best(noisy, truth, blur, x)[0] for x in _SMOOTHINGS)
             rows[f"{name}, {peak:,} photons"] = {
                 "input": _psnr(noisy - _OFFSET, truth),
                 "Richardson-Lucy": plain,
@@ -126,18 +127,18 @@ def figure() -> None:
 
 
 def speed() -> dict[str, Any]:
-    """On 1024 x 1024 x 64, which repeats one volume. Each peer's best iteration is found on that
-    volume, mirrored out by the PSF's reach, and its time is scaled from two iterations."""
+    """On 1024 x 1024 x 64, which repeats one volume.
+
+    Both peers run the same iteration, so its best score and count are found once, on that volume.
+    """
     from RedLionfishDeconv import doRLDeconvolutionFromNpArrays
     from skimage.restoration import richardson_lucy
 
-    unit = np.pad(_truths()["nuclei"], [(16, 16), (0, 0), (0, 0)], "symmetric")
-    psf, _ = _blur((32, *unit.shape[1:]))
-    margins = [(side // 2,) * 2 for side in psf.shape]
-    blurred = scipy.signal.fftconvolve(np.pad(unit, margins, "symmetric"), psf, "valid")
-    truth, light = (x * 200 / blurred.max() for x in (unit, blurred))
-    whole = [(0, 0), (0, 1024 - 128), (0, 1024 - 128)]
-    large, small = _exposed(np.pad(light, whole, "symmetric")), _exposed(light)
+    psf, blur = _blur((unit := _truths()["nuclei"]).shape)
+    truth = unit * 200 / blur(unit).max()
+    best, iterations = _best(_exposed(blur(truth)), truth, blur, 0)
+    whole = [(0, 32), (0, 1024 - 128), (0, 1024 - 128)]
+    large = _exposed(np.pad(blur(truth), whole, "symmetric"))
     with tempfile.TemporaryDirectory() as scratch:
         source, kernel, target = (Path(scratch, f"{name}.tif") for name in ("in", "psf", "out"))
         for path, volume in ((source, np.uint16(large.round())), (kernel, psf)):
@@ -149,15 +150,12 @@ def speed() -> dict[str, Any]:
         "scikit-image": lambda x, n: richardson_lucy(x, psf, n, clip=False),
         "RedLionfish": lambda x, n: doRLDeconvolutionFromNpArrays(x, psf, niter=n, method="cpu"),
     }
-    inside, counts = [slice(x, -x) for x, _ in margins], (large - _OFFSET).clip(1e-3)
-    padded = np.pad((small - _OFFSET).clip(1e-3), margins, "symmetric")
     for name, peer in peers.items():
         with scipy.fft.set_workers(-1):
-            found = {n: _psnr(peer(padded, n)[*inside], truth) for n in (10, 20, 30, 45, 70)}
-            two = timing.seconds(lambda peer=peer: peer(np.pad(counts, margins, "symmetric"), 2))  # type: ignore[misc]
-        best = max(found, key=found.__getitem__)
-        rows[name] = {"dB": found[best], "seconds": two / 2 * best, "iterations": best}
-        print(name, found, two, flush=True)
+            run = functools.partial(peer, (large - _OFFSET).clip(1e-3))
+            one, three = (timing.seconds(functools.partial(run, n)) for n in (1, 3))
+        seconds = one + (three - one) / 2 * (iterations - 1)
+        rows[name] = {"dB": best, "seconds": seconds, "iterations": iterations}
     return rows
 
 
