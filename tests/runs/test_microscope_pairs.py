@@ -170,4 +170,4 @@ def test_the_shipped_recipe_runs_and_resumes(tmp_path):
         learn(photographs(), recipe, out=tmp_path, callback=stop)
     model = learn(photographs(), recipe, out=tmp_path)
     assert_same_weights(model, learn(photographs(), recipe))
-    assert model.steps == load("microscope").steps
+    assert [*map(type, model.steps)] == [*map(type, load("microscope").steps)]

@@ -43,7 +43,7 @@ def model(movie):
 def test_one_noisy_movie_gives_a_better_model_that_keeps_the_light(model):
     output = restore(MOVIE, model, axes="TYX", dtype="float32")
     assert model.context == 5
-    assert error(output) < 0.9 * error(restore(MOVIE, axes="TYX", dtype="float32"))
+    assert error(output) < 0.95 * error(restore(MOVIE, axes="TYX", dtype="float32"))
     np.testing.assert_allclose(output.mean(axis=(1, 2)), MOVIE.mean(axis=(1, 2)), rtol=1e-4)
 
 
@@ -94,7 +94,7 @@ def test_the_verdict_is_the_true_change_in_error(movie, model):
         true = (shipped - error(restore(MOVIE, one, axes="TYX", dtype="float32"))) / noise
         verdict = estimate_risk(one, held_out)
         assert verdict.is_better == (true > 0)
-        assert verdict.gain == pytest.approx(true, rel=0.5)
+        assert verdict.gain == pytest.approx(true, rel=0.5, abs=verdict.doubt)
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -35,7 +35,7 @@ def test_two_folders_give_a_restored_picture(pair_folders, tmp_path, deepcam):
     assert "dB for doing nothing" in outcome.out
     record = load(run).provenance[0]
     assert record["untouched_psnr"] == pytest.approx(20 * np.log10(255 / 12), abs=0.3)
-    assert record["command"].startswith("deepcam train --images clean --inputs noisy")
+    assert record["command"].startswith("deepcam train --images IMAGES --inputs INPUTS")
     assert np.asarray(Image.open(run / "before_and_after.png")).std() > 10
     assert gain(run, unseen(), noisy(unseen())) > 3
 
