@@ -428,7 +428,11 @@ def _by_row(corner: str, results: dict[str, dict[str, float]]) -> _Rows:
     yield corner, *columns
     for name, row in results.items():
         values = (row.get(column, "") for column in columns)
-        yield name, *(f"{x:.2f}" if isinstance(x, float) else x for x in values)
+        yield name, *(f"{x:.2f}" if isinstance(x, float) else x and f"{x:,}" for x in values)
+
+
+def _shapes() -> _Rows:
+    return _by_row("`restore` on", _result("benchmark")["shapes"])
 
 
 def _inverse_problems() -> _Rows:
@@ -461,7 +465,7 @@ _TABLES: dict[str, Callable[[], _Rows]] = {
             _set12,
             _ranges,
         ),
-        *(_inverse_problems, _deconvolution, _deconvolution_speed),
+        *(_shapes, _inverse_problems, _deconvolution, _deconvolution_speed),
         *(_alone, _careamics, _slices, _flash, _headline_restoring, _headline_enlarging),
     )
 } | {"set5": lambda: _by_image("Set5"), "set14": lambda: _by_image("Set14")}
