@@ -56,7 +56,7 @@ def _lattice(rng: Rng, grid: Grid, photograph: np.ndarray) -> np.ndarray:
     phases = [(rows * np.sin(x) + columns * np.cos(x)) / period + rng.random() for x in angles]
     waves = np.cos(2 * np.pi * np.array(phases, "f")).mean(axis=0)
     pattern = np.tanh((waves - rng.normal(0, 0.25)) * log_uniform(rng, 0.7, 4))
-    is_covered = blurred(np.float32(random_field(rng, grid, 25) > rng.normal(-0.4, 0.7)), 1)
+    is_covered = blurred((random_field(rng, grid, 25) > rng.normal(-0.4, 0.7)).astype("f"), 1)
     scene = (_photographed if rng.random() < 0.5 else _even)(rng, grid, photograph)
     return scene * (1 + is_covered * pattern * rng.uniform(0.15, 1)) / 1.5
 
