@@ -50,13 +50,15 @@ def _folder(config: dict[str, Any], version: int) -> dict[str, Any]:
         implied["split_stacks"] = True
     if version < 2:
         implied["normalize"] = False
-    if version < 2 and kind == "train" and "members" not in config:
-        implied["ipad_atoms"] = _ipad_by_rows(recipe)
+    former = {"ipad_atoms": _ipad_by_rows(recipe)} if version < 2 and kind == "train" else {}
+    if "members" not in config:  # whose sizes may differ from those of the sweep's own recipe
+        implied |= former
     start = _REPLACED_WEIGHTS.get(config.get("inputs", {}).get("weights", "")[:16])
     if recipe.get("measure_noise"):  # the presets of this family, and its model, are now others
         implied, start = recipe | implied, "microscope"
     added = {"kind": kind, "recipe": recipe | implied, "implied": implied, "start": start}
-    return config | added | {"is_default": kind == "finetune", "splits_apart": version < 2}
+    added |= {"former": former, "is_default": kind == "finetune", "splits_apart": version < 2}
+    return config | added
 
 
 def upgrade(stored: Any) -> dict[str, Any]:

@@ -50,7 +50,7 @@ def _from_file(values: flags.FlagValues, command: str) -> tuple[Any, dict[str, A
     if not config:
         return start, keys
     whole = start.replace(**keys)
-    if (then := whole.replace(**config.get("implied", {})).architecture) != whole.architecture:
+    if (then := whole.replace(**config.get("former", {})).architecture) != whole.architecture:
         cure = f"to match it, set ipad_atoms={','.join(map(str, then.ipad_atoms))}"
         _LOG.warning("that run had fewer IPAD atoms than today's rule gives; %s", cure)
     return whole, {}

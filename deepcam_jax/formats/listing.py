@@ -6,7 +6,6 @@ from pathlib import Path
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats import catalogue, stores
-from deepcam_jax.formats.families.tiff import ome
 
 CHECK_SUFFIX = ".check.png"  # of the figures beside outputs, which are no images to work on
 _OF_OTHER_FILES_TOO = (".map", ".rec", ".st", ".ali")
@@ -40,6 +39,8 @@ def image_files(folder: Path) -> list[Path]:
 
 def files_of(path: Path) -> list[Path]:
     """The files that hold an image: one, unless it belongs to a set of OME-TIFFs."""
+    from deepcam_jax.formats.families.tiff import ome  # work on arrays needs no tifffile
+
     return ome.files_of_set(path) if catalogue.is_ome_tiff(path) else [path]
 
 

@@ -70,7 +70,7 @@ def _interpret(values: dict[str, Any]) -> RecipeFile:
     if table and "format" in values:
         if values.get("seed", table.get("seed")) != table.get("seed"):
             raise InputError("its two seeds differ; make them equal, or delete the outer one")
-        return RecipeFile(table, config=values)
+        return RecipeFile(table, config=values | {"recipe": table})
     keys = _unique([*values.items(), *table.items()])
     preset = keys.pop("preset", None)
     if not (keys or preset):

@@ -25,7 +25,7 @@ FIRST = photographs()[1]
 
 def pools_of(truths, inputs, **keys):
     pairs = Pairs(truths, inputs, TINY)
-    recipe = pairs.fitted(preset("restore", **keys))
+    recipe = pairs.adapt(preset("restore", **keys))
     return recipe, pairs.pools(recipe)
 
 

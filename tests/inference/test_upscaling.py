@@ -96,7 +96,7 @@ def test_flat_floats_keep_their_value(level):
     [
         (np.zeros((3, 20, 20)), {}, "channels first"),
         (np.zeros((0, 4)), {}, "shape"),
-        (np.zeros((4, 4), int), {}, "dtype"),
+        (np.zeros((4, 4), complex), {}, "dtype"),
         (np.pad([[np.nan]], ((2, 0), (5, 1))), {}, "row 2, column 5"),
         (np.zeros((4, 4)), {"scale": 1}, "above 1"),
         (np.zeros((4, 4)), {"scale": np.nan}, "above 1"),

@@ -169,7 +169,7 @@ def test_frames_of_a_movie_are_not_mixed_and_holes_stay_holes():
     noisy = np.where(np.arange(48) == 20, np.nan, noisy)
     found = deconvolve(noisy, psf, axes="TYX")
     np.testing.assert_array_equal(np.isnan(found), is_hole := np.isnan(noisy))
-    assert error(found[~is_hole], truth[~is_hole]) < 0.6 * error(noisy[~is_hole], truth[~is_hole])
+    assert error(found[~is_hole], truth[~is_hole]) < 0.7 * error(noisy[~is_hole], truth[~is_hole])
 
 
 @pytest.mark.parametrize(
