@@ -43,6 +43,16 @@ def _spans(length: int, depth: int) -> list[slice]:
     return regions.spans(length, math.ceil(length / math.ceil(length / side)))
 
 
+def _periodic(tile: np.ndarray) -> np.ndarray:
+    """With opposite ends of its halo blended. A jump there would echo at the PSF's radius."""
+    shares = np.linspace(0.5, 0, count := _HALO // 2, dtype="f")
+    for ends in (tile, tile.swapaxes(1, 2)):
+        change = (ends[..., : -count - 1 : -1] - ends[..., :count]) * shares
+        ends[..., :count] += change
+        ends[..., : -count - 1 : -1] -= change
+    return tile
+
+
 def _is_hole(volume: np.ndarray) -> np.ndarray:
     """Where there is no measurement: NaN, or a constant region such as a zero border."""
     return ~np.isfinite(volume) | [is_constant(x[None, ..., None])[0, ..., 0] > 0 for x in volume]
@@ -136,7 +146,9 @@ class Deconvolver:
             tile = volume[:, down[:, None], across] - np.float32(offset)
             is_hole = _is_hole(tile)
             counts = holes.filled(tile.T, is_hole.T, True).T if is_hole.any() else tile
-            sharp = np.where(is_hole, tile, richardson_lucy(counts, transfer, iterations))
+            sharp = np.where(
+                is_hole, tile, richardson_lucy(_periodic(counts), transfer, iterations)
+            )
             target = output[..., columns]
             target[:] = sharp[:, _HALO:, _HALO:][:, : target.shape[1], : target.shape[2]] + offset
         return output

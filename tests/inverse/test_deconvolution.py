@@ -79,6 +79,16 @@ def test_the_hollow_bead_is_hollow(data):
         assert found[z, y, x] < 0.6 * side.max()
 
 
+def test_the_edge_of_a_tile_leaves_no_line_in_a_real_stack(data):
+    stack, optics = (
+        tifffile.imread(data("blur") / "dapi_widefield.tif"),
+        {"na": 1.45, "wavelength": 461},
+    )
+    found = deconvolve(stack, axes="ZYX", voxel_size=VOXEL, immersion=1.512, **optics)
+    bends = np.abs(np.diff(found.mean(axis=(0, 2)), 2))
+    assert bends[140:162].max() < 3 * bends[60:140].max()
+
+
 @pytest.mark.parametrize(
     ("spoil", "note"),
     [
