@@ -68,20 +68,7 @@ class Sampler:
         cut = self._made if chosen[0].input is None else self._stored
         cut = self._simulated if recipe.sensor_noise else cut
         before, after = (margin * fold for margin in margins(field))
-        inputs, targets = cut(chosen, before, side * fold, after, rng)
-        if recipe.measure_noise and inputs.shape[3] == 1:  # its source has not measured it
-            inputs, targets = _prepared(MEASURING, inputs, targets)
-        # A flat model is indifferent to the level, and float32 sums are better without it.
-        if recipe.keep_flat:
-            image = inputs[..., : targets.shape[3]]  # a view, without any guides
-            level = image.mean(axis=(1, 2), keepdims=True)
-            image -= level
-            targets = targets - level
-        arrays = [unshuffle(inputs, fold), unshuffle(targets, fold * recipe.scale)]
-        if getattr(recipe, "loss", None) == "relative":
-            core = slice(before, before + side * fold)
-            arrays += [unshuffle(relative_weights(inputs[:, core, core, :1], targets), fold)]
-        return Tiles(*map(np.ascontiguousarray, arrays))
+        return as_tiles(*cut(chosen, before, side * fold, after, rng), recipe, before)
 
     def _made(
         self, pieces: list[Example], before: int, side: int, after: int, rng: np.random.Generator
@@ -105,22 +92,14 @@ class Sampler:
         self, pieces: list[Example], before: int, side: int, after: int, rng: np.random.Generator
     ) -> Pair:
         """Each exposure gives two tiles, one of them turned, since it costs as much as a step."""
-        recipe, offsets = self.recipe, np.arange(-before, side + after)
-        seeds, core = rng.spawn(-(-len(pieces) // 2)), slice(before, before + side)
-        steps = MEASURING if recipe.measure_noise else recipe.steps_on_planes
+        offsets, core = np.arange(-before, side + after), slice(before, before + side)
+        seeds = rng.spawn(-(-len(pieces) // 2))
 
         def tiles(index: int) -> list[Pair]:
             piece, corner = self._place(pieces[index], side, rng := seeds[index])
-            photograph = color.to_float(_crop(piece.target, corner, offsets))[..., 0]
-            window, truth = random_exposure(rng, photograph, recipe.neighbours.count)
-            noisy, others = middle_and_others(list(window[:, None, ..., None]))
-            (x,), (y,) = _prepared(steps, noisy, truth[None, ..., None], *others)
-            gain = 0.2 / (x[..., 0].std() or 1) if recipe.one_sided else 1
+            x, y = simulated(rng, _crop(piece.target, corner, offsets), self.recipe)
             symmetries = dihedral.UNTURNED, rng.choice([0, 2, 5, 7])
-            return [
-                (dihedral.turned(x, k) * gain, dihedral.turned(y, k)[core, core] * gain)
-                for k in symmetries
-            ]
+            return [(dihedral.turned(x, k), dihedral.turned(y, k)[core, core]) for k in symmetries]
 
         made = [pair for some in host_map(tiles, range(len(seeds))) for pair in some]
         inputs, targets = zip(*(made[i] for i in rng.permutation(len(pieces))), strict=True)
@@ -182,6 +161,35 @@ class Sampler:
             piece = piece.map(lambda pixels: dihedral.turned(pixels, chosen))
         room = np.maximum(np.subtract(piece.coarse.shape[:2], core - 1), 1)
         return piece, (room * shares).astype(int)
+
+
+def simulated(rng: np.random.Generator, photograph: np.ndarray, recipe: BaseRecipe) -> Pair:
+    """A random exposure the size of a square photograph, as the network takes it, and its truth."""
+    steps = MEASURING if recipe.measure_noise else recipe.steps_on_planes
+    scene = color.to_float(photograph)[..., 0]
+    window, truth = random_exposure(rng, scene, recipe.neighbours.count)
+    noisy, others = middle_and_others(list(window[:, None, ..., None]))
+    (inputs,), (targets,) = _prepared(steps, noisy, truth[None, ..., None], *others)
+    gain = 0.2 / (inputs[..., 0].std() or 1) if recipe.one_sided else 1
+    return inputs * gain, targets * gain
+
+
+def as_tiles(inputs: np.ndarray, targets: np.ndarray, recipe: BaseRecipe, margin: int) -> Tiles:
+    """From [count, height, width, channels]. Inputs begin `margin` pixels before their targets."""
+    fold = recipe.folding
+    if recipe.measure_noise and inputs.shape[3] == 1:  # its source has not measured it
+        inputs, targets = _prepared(MEASURING, inputs, targets)
+    # A flat model is indifferent to the level, and float32 sums are better without it.
+    if recipe.keep_flat:
+        image = inputs[..., : targets.shape[3]]  # a view, without any guides
+        level = image.mean(axis=(1, 2), keepdims=True)
+        image -= level
+        targets = targets - level
+    arrays = [unshuffle(inputs, fold), unshuffle(targets, fold * recipe.scale)]
+    if getattr(recipe, "loss", None) == "relative":
+        core = slice(margin, margin + targets.shape[1])
+        arrays += [unshuffle(relative_weights(inputs[:, core, core, :1], targets), fold)]
+    return Tiles(*map(np.ascontiguousarray, arrays))
 
 
 def _prepared(steps: Steps, inputs: np.ndarray, targets: np.ndarray, *others: np.ndarray) -> Pair:

@@ -17,7 +17,7 @@ from deepcam_jax.data.tiles import Tiles
 from deepcam_jax.descent import losses, soap
 
 BlockDraw = Callable[[int, int], Tiles]
-_OPTIMIZERS = {"soap": soap.scale_by_soap(), "adam": optax.scale_by_adam()}
+OPTIMIZERS = {"soap": soap.scale_by_soap(), "adam": optax.scale_by_adam()}
 _WARM_UP_STEPS = 60
 _TILES_A_DRAW = 64
 
@@ -54,7 +54,7 @@ def learning_rates(schedule: str, peaks: ArrayLike, steps: int) -> np.ndarray:
 
 def _start(variables: Any, reparams: Any, *, task: Task) -> State:
     weights = task.place(variables, reparams, *task.constants)
-    return State(variables, _OPTIMIZERS[task.optimizer].init(variables), weights)
+    return State(variables, OPTIMIZERS[task.optimizer].init(variables), weights)
 
 
 def tile_gradient(model: tuple[Any, Any], tiles: Tiles, *, task: Task) -> Any:
@@ -87,7 +87,7 @@ def _update(
         return task.place(variables, reparams, *task.constants)
 
     (gradient,) = jax.vjp(place, state.variables)[1](mean_gradient(gradients))
-    direction, optimizer = _OPTIMIZERS[task.optimizer].update(gradient, state.optimizer)
+    direction, optimizer = OPTIMIZERS[task.optimizer].update(gradient, state.optimizer)
     variables = jax.tree.map(lambda value, step: value - rate * step, state.variables, direction)
     return State(variables, optimizer, place(variables))
 

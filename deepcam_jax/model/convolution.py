@@ -49,13 +49,14 @@ def by_products(features: Features, atoms: Atoms) -> Features:
 
 
 def natively(features: Features, atoms: Atoms) -> Features:
+    """In full float32, unless `jax.default_matmul_precision` allows a GPU or a TPU to round."""
     return lax.conv_general_dilated(
         features,
         atoms,
         window_strides=(1, 1),
         padding="VALID",
         dimension_numbers=("CNHW", "OHWI", "CNHW"),
-        precision=lax.Precision.HIGHEST,
+        precision=jax.config.jax_default_matmul_precision or "highest",
     )
 
 

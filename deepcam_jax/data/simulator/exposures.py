@@ -110,6 +110,7 @@ def _dim_spots(rng: Rng, scene: np.ndarray) -> Exposure:
 def _unsteady(rng: Rng, scene: np.ndarray) -> Exposure:
     """A stack whose planes differ by more than their noise, so that neighbours mostly mislead."""
     kind, count = rng.random(), len(scene)
+    scene = scene[[count // 2] * count] if rng.random() < 0.5 else scene
     if kind < 0.35:
         scene = drifted(rng, scene, log_uniform(rng, 0.5, 6))
     elif kind < 0.6:
@@ -135,6 +136,7 @@ def _with_beads(rng: Rng, scene: np.ndarray) -> Exposure:
 _MIX: tuple[tuple[Scene, Callable[[Rng, np.ndarray], Exposure], float, float], ...] = (
     (specimens.specimen, sensors.photons, 0.24, 0.45),
     (specimens.specimen, sensors.mosaic, 0.05, 0.1),
+    (_even, sensors.mosaic, 0.01, 0.1),
     (_lattice, _any_light, 0.035, 0.1),
     (_lattice, sensors.camera, 0.02, 0),
     (specimens.specimen, _dim, 0.08, 0.9),
@@ -143,6 +145,7 @@ _MIX: tuple[tuple[Scene, Callable[[Rng, np.ndarray], Exposure], float, float], .
     (_even, sensors.photons, 0.015, 0.2),
     (specimens.specimen, _crowded, 0.025, 0.15),
     (specimens.specimen, _unsteady, 0.06, 1),
+    (_tissue, _unsteady, 0.01, 1),
     (specimens.specimen, _dim_spots, 0.025, 0.3),
     (specimens.specimen, _well_lit, 0.04, 0.4),
     (specimens.specimen, _with_beads, 0.03, 0.2),
@@ -152,7 +155,7 @@ _MIX: tuple[tuple[Scene, Callable[[Rng, np.ndarray], Exposure], float, float], .
     (_tissue, sensors.photons, 0.025, 0.2),
     (_tissue, sensors.white, 0.035, 0.2),
     (_photographed, sensors.photons, 0.03, 0.2),
-    (_photographed, sensors.white, 0.1, 0.03),
+    (_photographed, sensors.white, 0.08, 0.03),
     (_photographed, sensors.camera, 0.04, 0.03),
     (_photographed, sensors.clean, 0.05, 0),
     (_drawing, sensors.clean, 0.02, 0.1),
@@ -211,8 +214,9 @@ def random_exposure(rng: Rng, photograph: np.ndarray, context: int = 0) -> Expos
     planes, plane = 1, 0
     if context and rng.random() < stacks:
         planes, plane = 2 * context + 1, context
-        if rng.random() < 0.25:  # near an end, where a window holds some planes twice
-            plane = int(rng.integers(planes := int(rng.integers(2, planes))))
+        if rng.random() < 0.35:  # near an end, where a window holds some planes twice
+            planes = int(rng.integers(2, planes))
+            plane = int(rng.integers(planes) * (rng.random() < 0.7))
     scene = draw(rng, Grid(len(photograph), planes, log_uniform(rng, 0.05, 8)), photograph)
     exposure = sensor(rng, _interrupted(rng, scene) if planes > 1 else scene)
     exposure = _padded(rng, exposure) if rng.random() < 0.06 else exposure

@@ -38,6 +38,12 @@ def _correlated(rng: Rng, noise: np.ndarray) -> np.ndarray:
     return spread * (noise.std() / (spread.std() + 1e-12))
 
 
+def _uneven(rng: Rng, shape: tuple[int, ...]) -> np.ndarray:
+    """Factors with a mean square of 1. Each pixel of a CMOS sensor has its own read noise."""
+    spread = rng.uniform(0, 0.5) * (rng.random() < 0.4)
+    return np.exp(spread * normal(rng, shape) - spread**2)
+
+
 def _clipped(
     exposure: Exposure, deviation: np.ndarray | float, low: float, high: float
 ) -> Exposure:
@@ -70,7 +76,7 @@ def photons(rng: Rng, scene: np.ndarray, peak: float | None = None) -> Exposure:
         counts = rng.standard_gamma(counts / excess, dtype=np.float32) * excess
     read = log_uniform(rng, 0.02, 3) * (rng.random() < (0.8 if peak > 3 else 0.5))
     read = max(read, float(truth.mean() ** 0.5 * log_uniform(rng, 0.5, 4)) * (rng.random() < 0.2))
-    noise = counts - truth + read * normal(rng, scene.shape)
+    noise = counts - truth + read * _uneven(rng, scene.shape[1:]) * normal(rng, scene.shape)
     deviation = np.sqrt(truth * (1 + excess) + read**2)
     typical = float(deviation.mean())
     # A lone photon that was spread would look just like a bead, and teach a model to erase beads.
@@ -91,7 +97,8 @@ def photons(rng: Rng, scene: np.ndarray, peak: float | None = None) -> Exposure:
     if rng.random() < 0.12 and typical > 0.7:
         is_hot = rng.random(scene.shape[1:], np.float32) < log_uniform(rng, 2e-4, 3e-2)
         heights = rng.uniform(0.05, 1, is_hot.sum()) * typical * log_uniform(rng, 15, 300)
-        exposure[0][:, is_hot] += heights
+        is_lasting = rng.random((len(scene), 1)) < rng.choice([0.3, 1], p=[0.2, 0.8])  # or rays
+        exposure[0][:, is_hot] += heights * is_lasting
     if rng.random() < 0.3 and read > 0.3:
         step = read * rng.uniform(0.3, 1.5)
         exposure = np.round(exposure[0] / step) * step, exposure[1]
@@ -100,13 +107,19 @@ def photons(rng: Rng, scene: np.ndarray, peak: float | None = None) -> Exposure:
 
 def mosaic(rng: Rng, scene: np.ndarray) -> Exposure:
     """A colour camera in dim light. It clips its read noise at black, and then demosaics."""
-    truth = scene.clip(0) * log_uniform(rng, 1, 40) + log_uniform(rng, 0.1, 4)
-    read, lines = log_uniform(rng, 0.5, 4), normal(rng, (*scene.shape[:2], 1)) * rng.random() / 4
-    counts = rng.poisson(truth) + read * (normal(rng, scene.shape) + lines)
-    black = read * rng.uniform(-2, 0.3)
-    counts, truth = _clipped((counts, truth), np.sqrt(truth + read**2), black, 1e6)
-    noise = blurred(_demosaiced(rng, counts - truth), rng.uniform(0, 0.6))
-    return truth + noise + noise.std() * rng.random() ** 2 / 4 * normal(rng, scene.shape), truth
+    truth = scene.clip(0) * log_uniform(rng, 1, 100) + log_uniform(rng, 0.03, 4)
+    read, lines = log_uniform(rng, 0.5, 6), normal(rng, (*scene.shape[:2], 1)) * rng.random() / 3
+    reads = read * _uneven(rng, scene.shape[1:])
+    counts = rng.poisson(truth) + reads * normal(rng, scene.shape) + read * lines
+    black, deviation = read * rng.uniform(-2, 0.7), np.sqrt(truth + read**2)
+    counts, truth = _clipped((counts, truth), deviation, black, 1e6)
+    noise = blurred(_demosaiced(rng, counts - truth), rng.uniform(0, 0.7))
+    # Mixing in the other colours leaves fine grain, and smoothing the hue leaves blotches.
+    for sigma in (0, rng.uniform(1, 2)):
+        more = blurred(normal(rng, scene.shape), sigma)
+        noise = noise + more * (noise.std() / more.std() * rng.random() ** 2 / 3)
+    step = noise.std() * log_uniform(rng, 0.02, 1)
+    return np.round((truth + noise) / step) * step, truth
 
 
 def deconvolved(rng: Rng, scene: np.ndarray) -> Exposure:
