@@ -7,7 +7,7 @@ NEWEST_PYTHON ?= 3.15
 ON_DEVICE := analysis descent layerwise model inference/test_locality.py runs/test_finetuning.py
 PAPER := depth_table comparison ablation sizes thresholds ppt3_crop loss_surfaces toeplitz_pictures
 
-.PHONY: demo accelerator test test-device test-all test-lowest test-newest test-napari site paper benchmark wheel
+.PHONY: demo accelerator test test-device test-all test-lowest test-newest test-napari fuzz site paper benchmark wheel
 
 demo: $(VENV)/.with-demo
 	$(BIN)/python -m experiments.demo
@@ -25,6 +25,10 @@ test: $(VENV)/.with-test
 # The tests of the numerics, on whatever device JAX finds.
 test-device: $(VENV)/.with-test
 	DEEPCAM_TEST_DEVICE=1 $(BIN)/pytest -m "not slow" $(addprefix tests/,$(ON_DEVICE))
+
+# Ten minutes of damaged files for each parser that is not a library's.
+fuzz: $(VENV)/.with-test
+	DEEPCAM_FUZZ_SECONDS=600 $(BIN)/pytest --numprocesses 2 tests/formats -k long_fuzzing
 
 test-all: test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow

@@ -8,6 +8,8 @@ import contextlib
 import json
 import logging
 import resource
+import shutil
+import signal
 import sys
 import zlib
 from pathlib import Path
@@ -27,26 +29,37 @@ def mutated(content, rng):
     return content[: int(len(content) * rng.uniform(0, 5))]
 
 
-def main(folder, count):
+def damaged_copy(path, copy, rng):
+    """In a store, one file is damaged."""
+    if path.is_dir():
+        shutil.copytree(path, copy, dirs_exist_ok=True)
+        path = copy = rng.choice(sorted(x for x in copy.rglob("*") if x.is_file()))
+    copy.write_bytes(mutated(path.read_bytes(), rng))
+
+
+def main(folder, count, seed=0):
     resource.setrlimit(resource.RLIMIT_DATA, (2 * 2**30,) * 2)
-    resource.setrlimit(resource.RLIMIT_CPU, (count,) * 2)
     logging.disable()
     outcomes = collections.defaultdict(list)
     for path in sorted(folder.iterdir()):
-        rng, copy = np.random.default_rng(zlib.crc32(path.name.encode())), folder.parent / path.name
+        rng = np.random.default_rng(zlib.crc32(path.name.encode()) + seed)
         for index in range(count):
-            copy.write_bytes(mutated(path.read_bytes(), rng))
+            signal.setitimer(signal.ITIMER_PROF, 20)  # seconds of work, after which it is killed
+            damaged_copy(path, copy := folder.parent / path.name, rng)
             try:
                 picture = read_picture(copy, max_pixels=10**6)
+                image = picture.image  # of a stack, the first and the last plane stand for the rest
+                shapes = [image.plane(i, slice(0, 64)).shape for i in (0, image.plane_count - 1)]
             except InputError as error:
                 outcomes[path.name].append(str(error))
                 continue
-            outcomes[path.name].append(np.asarray(picture.pixels).shape)
+            outcomes[path.name].append(shapes[0])
             with contextlib.suppress(InputError):
                 name = ("out" + path.suffix, "out.png", "out.tif", "out.jpg")[index % 4]
-                write_picture(folder.parent / name, picture.resampled(picture.image))
+                if image.nbytes < 10**7:
+                    write_picture(folder.parent / name, picture.resampled(image))
     print(json.dumps(outcomes))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]))
+    main(Path(sys.argv[1]), *map(int, sys.argv[2:]))

@@ -1,14 +1,18 @@
 """Each family of formats, from files that another library wrote."""
 
+import itertools
 import json
 import os
 import re
+import shutil
 import struct
+import subprocess
 import sys
 import threading
 
 import cv2
 import imagecodecs
+import mrcfile
 import numpy as np
 import pillow_heif
 import pytest
@@ -17,7 +21,7 @@ import tifffile
 from PIL import Image, PngImagePlugin
 from support import ROOT, finish, saved, start, unseen
 
-from deepcam_jax import InputError, upscale
+from deepcam_jax import InputError, restore_file, upscale
 from deepcam_jax.formats import catalogue
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import read_picture
@@ -104,6 +108,35 @@ def test_mutations_give_a_picture_or_one_clean_line_within_caps(samples):
             assert re.fullmatch(
                 "it is (damaged|unsupported|not an image|empty).*|its header.*|it has no.*", cause
             )
+
+
+def own_parsers(samples, folder):
+    """Files that reach each piece of parsing that is not a library's."""
+    (folder / "fields.bmp").write_bytes(imagecodecs.bmp_encode(np.dstack([RGB, RGB[..., 0]])))
+    mrcfile.write(folder / "a.mrc", DEEP[:3, :4, :3].copy(), voxel_size=2)
+    restore_file(samples / "imagej.tif", folder / "a.ome.zarr", strength=0)
+    names = ("a.png", "a.jxl", "a.ppm", "a.avif", "a.dds", "ome.tif")
+    return {path.name: path for path in [*map(samples.joinpath, names), *folder.iterdir()]}
+
+
+@pytest.mark.skipif("DEEPCAM_FUZZ_SECONDS" not in os.environ, reason="`make fuzz` runs it")
+@pytest.mark.parametrize(
+    "name",
+    ["a.png", "a.jxl", "fields.bmp", "a.ppm", "a.mrc", "ome.tif", "a.ome.zarr", "a.avif", "a.dds"],
+)
+def test_long_fuzzing_finds_no_traceback_and_no_hang(samples, tmp_path_factory, name):
+    source, folder = (
+        own_parsers(samples, tmp_path_factory.mktemp("own"))[name],
+        tmp_path_factory.mktemp("fuzz") / "samples",
+    )
+    folder.mkdir()
+    (shutil.copytree if source.is_dir() else shutil.copy)(source, folder / name)
+    end = os.times().children_user + float(os.environ["DEEPCAM_FUZZ_SECONDS"])
+    for seed in itertools.takewhile(lambda _: os.times().children_user < end, itertools.count()):
+        # A new process each time, since imagecodecs loses a reference to None at each bad PNG.
+        words = [sys.executable, ROOT / "tests/formats/mutate.py", folder, "5000", str(seed)]
+        done = subprocess.run(words, capture_output=True, text=True, check=False)
+        assert done.returncode == 0, f"seed {seed}: {done.stderr[-2000:]}"
 
 
 @pytest.mark.parametrize(
