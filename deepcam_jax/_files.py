@@ -4,9 +4,8 @@ import contextlib
 import json
 import os
 import shutil
-import time
 import uuid
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -126,13 +125,3 @@ def write_json(path: PathLike, content: Any) -> None:
 def is_there(path: Path) -> bool:
     """Unlike `Path.exists`, takes a stale handle, or a name that is too long, for "no"."""
     return os.path.exists(path)  # noqa: PTH110
-
-
-def wait_until(condition: Callable[[], bool], seconds: float) -> bool:
-    """Waits for something that another host writes, which a network drive may show late."""
-    deadline = time.monotonic() + seconds
-    while not condition():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.1)
-    return True

@@ -8,7 +8,6 @@ A key that takes a list needs brackets in a grid: --grid 'widths=[9,32],[16,64]'
 
 import os
 import re
-from pathlib import Path
 from typing import Any
 
 from absl import flags
@@ -37,7 +36,7 @@ def _lists(flag: str) -> dict[str, list[str]]:
     return {key: re.findall(r"\[[^\]]*\]|[^\s,]+", values) for key, values in pairs}
 
 
-def _set_up_devices(out: Path) -> None:
+def _set_up_devices() -> None:
     import jax
 
     from deepcam_jax.runs import hosts, slurm
@@ -49,9 +48,9 @@ def _set_up_devices(out: Path) -> None:
         raise InputError("--timeout must be above zero")
     given = (FLAGS.coordinator, FLAGS.processes, FLAGS.process_id)
     if given == (None, None, None):
-        hosts.join_cluster(out, FLAGS.timeout)
+        hosts.take_own_devices(FLAGS.timeout)
     elif FLAGS.processes == 1 and not FLAGS.process_id:
-        return
+        os.environ.pop("SLURM_STEP_NUM_TASKS", None)
     elif None in given or FLAGS.process_id >= FLAGS.processes:
         raise InputError("give --coordinator HOST:PORT, --processes N and --process_id 0 to N-1")
     else:
@@ -67,18 +66,17 @@ def run(arguments: list[str]) -> int:
     options: dict[str, Any] = {"grid": _lists("grid"), "ranges": _lists("range")}
     options |= {key: FLAGS[key].value for key in ("out", "samples", "memory_gib", "timeout")}
     _common.required(FLAGS, "images")
-    # Reading pairs may take longer than the others wait, and starts JAX, which then cannot join.
-    _set_up_devices(Path(_common.required(FLAGS, "out")))
+    _common.required(FLAGS, "out")
+    _set_up_devices()  # before the pairs are read, which starts JAX
     swept = [*options["grid"], *options["ranges"]]
     recipe, model, corpus = _common.what_to_learn(FLAGS, "sweep", arguments, swept)
-    import jax
-
     from deepcam_jax import sweep
+    from deepcam_jax.runs.hosts import rank
     from deepcam_jax.runs.repeats import by_setting, summary
     from deepcam_jax.runs.sweep_folder import table
 
     results = sweep(corpus, recipe, model=model, progress=True, **options)
-    if jax.process_index() == 0:
+    if rank().number == 0:
         _print_table([row[:-1] for row in table(results)])
         if len(settings := by_setting(results)) < len(results):
             print()

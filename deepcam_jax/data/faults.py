@@ -3,15 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # which loads a submodule only when it is used
 
-from deepcam_jax.data import gain_offset
 from deepcam_jax.images import alignment, color, resize
 from deepcam_jax.model.measured.steps import without_hot_pixels
 
 # Cameras drift by half a pixel, and plain decimation shifts by nearly half an input pixel.
 _MOST_SHIFT_IN_TRUTH, _MOST_SHIFT_IN_INPUT = 0.75, 0.45
-_COMPARED_SIDE, _LEAST_EVIDENCE = 512, 5
+_COMPARED_SIDE = 512
 
 
 class Fault(NamedTuple):
@@ -70,31 +68,6 @@ def _is_only_noise(plane: np.ndarray) -> bool:
     )
 
 
-def _evidence(pattern: np.ndarray, plane: np.ndarray) -> float:
-    """How much of a pattern a plane holds, in deviations of what its own noise would give."""
-    products = (pattern - pattern.mean()) * (plane - plane.mean())
-    chance = pattern.std() * np.diff(plane).std() * (plane.size / 2) ** 0.5
-    return float(products.sum() / (chance + 1e-300))
-
-
-def _is_shifted(truth: np.ndarray, inputs: np.ndarray, shift: tuple[float, float]) -> bool:
-    """Whether the input is clearly more like the shifted truth. In a dim one, noise makes peaks."""
-    smooth = scipy.ndimage.gaussian_filter(truth, 1)
-    moved = scipy.ndimage.shift(smooth, shift, order=1, mode="wrap")
-    moved *= smooth.std() / moved.std()
-    polarity = np.sign(_evidence(moved + smooth, inputs))  # an input may be a negative
-    return bool(polarity * _evidence(moved - smooth, inputs) > _LEAST_EVIDENCE)
-
-
-def _look_alike(planes: list[np.ndarray]) -> bool:
-    """A smooth scene or a pure wave has few phases to compare, but its values still agree."""
-    coarse = [gain_offset.local_means(plane, plane.shape) for plane in planes]
-    return any(
-        np.ptp(one) and np.ptp(other) and abs(np.corrcoef(one.ravel(), other.ravel())[0, 1]) > 0.85
-        for one, other in (coarse, planes)
-    )
-
-
 def misalignment(truth: np.ndarray, inputs: np.ndarray) -> Fault | None:
     """A shift or another scene, if any. Both are [height, width, channels], of one view."""
     planes = _compared_planes(truth, inputs)
@@ -102,13 +75,9 @@ def misalignment(truth: np.ndarray, inputs: np.ndarray) -> Fault | None:
         return None
     is_related, (down, right) = alignment.align(*planes)
     most = max(_MOST_SHIFT_IN_TRUTH * len(inputs) / len(truth), _MOST_SHIFT_IN_INPUT)
-    if max(abs(down), abs(right)) >= most and _is_shifted(planes[0], planes[1], (down, right)):
+    if max(abs(down), abs(right)) >= most:
         by = f" (by {right:.1f} input pixels across and {down:.1f} down)"
         return Fault("are shifted against each other; check their names, register them", by)
-    if is_related or min(planes[0].shape) < 64 or _look_alike(planes):  # few pixels prove nothing
-        return None
-    # Where nearly all of an input is noise, phases are lost, but a matched filter is a fair test.
-    is_dim = np.diff(planes[1]).var() > 1.6 * planes[1].var()
-    if is_dim and _evidence(*planes) > _LEAST_EVIDENCE:
+    if is_related or min(planes[0].shape) < 64:  # few pixels prove nothing
         return None
     return _DIFFERENT_SCENES._replace(is_certain=not _is_only_noise(planes[1]))

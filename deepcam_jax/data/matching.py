@@ -2,18 +2,16 @@
 
 import collections
 import itertools
-import logging
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from deepcam_jax.errors import InputError
 
-_LOG = logging.getLogger(__name__)
 _PARTS = re.compile(r"(?<![a-zA-Z])[xX]\d[dmw]?(?!\d)|[A-Z]+(?![a-z])|[^\W\d_][^\W\d_A-Z]*|\d+")
 _FACTOR = re.compile(r"(?<=[^\W_])(x\d[dmw]?)(?=$|[\W_])", re.I)
 _USUAL_TAG = re.compile(r"gt|hr|lr|x\d[dmw]?")
-_MEASURE = re.compile(r"(?<![^\W_])(?:[a-z]+\d[\d.]*[a-z]*|\d[\d.]*[a-z]+)(?![^\W_])", re.I)  # 20ms
-Key = tuple[str, ...]
+_TRIED_TRUTHS, _TRIED_RULES = 3, 12
+Key = tuple[str, ...]  # the words and the numbers of a name
 Candidates = dict[str, list[str]]  # the inputs that each true image may have
 
 
@@ -35,49 +33,32 @@ def _is_for(name: str, scale: int | None) -> bool:
     return scale is None or not factors or scale in factors
 
 
-def _without_one_word(name: str) -> set[tuple[str, Key]]:
-    """Each word of a name with the rest of it, and the whole. A bare number is never the word."""
-    key = _bare(name)
-    words = [index for index, part in enumerate(key) if not part.isdecimal()]
-    found = {("", key), *((key[i], key[:i] + key[i + 1 :]) for i in words)}
-    for field in _MEASURE.finditer(name):
-        found.add((field[0].casefold(), _bare(name[: field.start()] + name[field.end() :])))
-    return found
+def _difference(truth: Key, other: Key) -> tuple[Key, Key]:
+    """The parts that each name has and the other lacks, such as ("mean",) and ("real",)."""
+    first, second = collections.Counter(truth), collections.Counter(other)
+    return tuple((first - second).elements()), tuple((second - first).elements())
 
 
-def _by_tags(truths: Collection[str], inputs: Collection[str]) -> dict[tuple[str, str], Candidates]:
-    """For each pair of words, such as ("mean", "real"), the names that differ in that alone."""
+def _without(key: Key, parts: Key) -> set[Key]:
+    """Each way to take these parts out of a name."""
+    if not parts:
+        return {key}
+    shorter = {key[:i] + key[i + 1 :] for i, part in enumerate(key) if part == parts[0]}
+    return {rest for name in shorter for rest in _without(name, parts[1:])}
+
+
+def _partners(
+    truths: Mapping[str, Key], inputs: Mapping[str, Key], rule: tuple[Key, Key]
+) -> Candidates:
     index = collections.defaultdict(list)
-    for name in inputs:
-        for word, rest in _without_one_word(name):
-            index[rest].append((word, name))
-    found: dict[tuple[str, str], Candidates] = collections.defaultdict(dict)
-    for name in truths:
-        for word, rest in _without_one_word(name):
-            is_telling = 0 < len(index[rest]) <= 16 and (rest or len(truths) == len(inputs) == 1)
-            for other_word, other in index[rest] if is_telling else []:
-                if word != other_word or not word:
-                    found[word, other_word].setdefault(name, []).append(other)
-    return found
-
-
-def _by_varying_parts(truths: Collection[str], inputs: Collection[str]) -> dict[str, str]:
-    """Matches what is left of the names without the parts that each side has throughout."""
-
-    def keyed(names: Collection[str]) -> dict[Key, str]:
-        keys = list(map(_bare, names))
-        for _ in ("start", "end"):
-            agree = [len(set(column)) == 1 for column in zip(*keys, strict=False)]
-            shared = [*agree, False].index(False)
-            keys = [key[shared:][::-1] for key in keys]
-        if len(set(map(len, keys))) == 1:
-            varies = [len(set(column)) > 1 for column in zip(*keys, strict=True)]
-            keys = [tuple(itertools.compress(key, varies)) for key in keys]
-        return dict(zip(keys, names, strict=True))
-
-    ours, theirs = keyed(truths), keyed(inputs)
-    is_one_to_one = ours.keys() == theirs.keys() and len(ours) == len(truths) == len(inputs)
-    return {ours[key]: theirs[key] for key in ours} if is_one_to_one else {}
+    for name, key in inputs.items():
+        for rest in _without(key, rule[1]):
+            index[rest].append(name)
+    found = {
+        name: {x for rest in _without(key, rule[0]) for x in index[rest]}
+        for name, key in truths.items()
+    }
+    return {name: sorted(partners) for name, partners in found.items() if partners}
 
 
 def match_names(
@@ -87,24 +68,26 @@ def match_names(
 
     The usual tags (GT, HR, LR, x2) are free. Given a `scale`, inputs for other scales are left out.
     """
-    same = {name: name for name in truths if name in inputs}
-    if len(same) == len(truths):
-        return same
-    rules = _by_tags(truths, usable := [name for name in inputs if _is_for(name, scale)])
-    best = max(sorted(rules), key=lambda words: len(rules[words]), default=("", ""))
-    found = rules.get(best, {}) | {name: [name] for name in same if best == ("", "")}
-    if len(found) < len(truths) and not same and (partners := _by_varying_parts(truths, usable)):
-        shown = listed((f"{name} with {partner}" for name, partner in partners.items()), 2)
-        _LOG.info("paired %s", shown)
-        return partners
+    if set(truths) <= set(inputs):
+        return {name: name for name in truths}
+    keys = {name: _bare(name) for name in truths}
+    others = {name: _bare(name) for name in inputs if _is_for(name, scale)}
+    tried = itertools.product(itertools.islice(keys.values(), _TRIED_TRUTHS), others.values())
+    # The rule is the difference that matches the most names. The smallest wins a tie.
+    rules = sorted(set(itertools.starmap(_difference, tried)), key=lambda x: (sum(map(len, x)), x))
+    if len(inputs) > len(truths) == 1:  # a lone name shows no rule, so it keeps its numbers
+        rules = [rule for rule in rules if not any(map(str.isdecimal, rule[0]))]
+    found = max(
+        (_partners(keys, others, rule) for rule in rules[:_TRIED_RULES]), key=len, default={}
+    )
     if lone := [name for name in truths if name not in found]:
         spare = sorted(set(inputs).difference(*found.values()))
-        hint = f" (the inputs left over are {listed(spare)})" * bool(spare)
+        hint = f" (the inputs left over are {listed(spare)})" if spare else ""
         raise InputError(
             f"no input matches {listed(lone)}{hint}; give each true image a partner with the same "
             "name, or with words changed in the same way throughout"
         )
     for name, candidates in found.items():
-        if len(set(candidates)) > 1:
-            raise InputError(f"{name} needs one input; found {' and '.join(sorted(candidates))}")
+        if len(candidates) > 1:
+            raise InputError(f"{name} needs one input; found {' and '.join(candidates)}")
     return {name: found[name][0] for name in truths}

@@ -2,66 +2,36 @@
 
 import collections
 import functools
-import hashlib
 import inspect
 import math
 import numbers
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 _LONE_FUNCTIONS = ("beta_rule", "degrade", "loss_function")
-_DEEPEST = 3  # a function may close over itself
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:8]
-
-
-def _spelling(value: Any, depth: int) -> str | None:
-    """None for a value that may change as a run goes on, or read otherwise in another process."""
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        array = np.asarray(value)
-        return repr(array.item()) if array.size == 1 else f"<array {_digest(array.tobytes())}>"
-    if isinstance(value, numbers.Number | str):
-        return repr(value)
-    if isinstance(value, tuple):
-        return f"({', '.join(_spelling(item, depth) or '...' for item in value)})"
-    return function_name(value, depth + 1) if callable(value) and depth < _DEEPEST else None
-
-
-def _parts(function: Any) -> tuple[str, Mapping[Any, Any]]:
-    """A callable's own name, and the values that it holds."""
+def _name_and_values(function: Any) -> tuple[str, Mapping[str, Any]]:
     function = inspect.unwrap(function)
     if isinstance(function, functools.partial):
-        name, held = _parts(function.func)
-        return name, {**held, **dict(enumerate(function.args)), **function.keywords}
-    if inspect.ismethod(function):
-        return function.__qualname__, getattr(function.__self__, "__dict__", {})
+        name, values = _name_and_values(function.func)
+        return name, {**values, **function.keywords}
     if not inspect.isfunction(function):
-        if hasattr(function, "__name__"):
-            return function.__name__, {}
-        return type(function).__name__, getattr(function, "__dict__", {})
-    name, code, read = function.__name__, function.__code__, inspect.getclosurevars(function)
-    if name == "<lambda>":
-        constants = [one for one in code.co_consts if not inspect.iscode(one)]
-        name = f"<lambda {_digest(repr((code.co_code, code.co_names, constants)).encode())}>"
-    parameters = inspect.signature(function).parameters.values()
-    defaults = {one.name: one.default for one in parameters if one.default is not one.empty}
-    return name, {**read.nonlocals, **defaults}
+        name, owner = type(function).__name__, getattr(function, "__self__", function)
+        return getattr(function, "__qualname__", name), getattr(owner, "__dict__", {})
+    defaults = {key: x.default for key, x in inspect.signature(function).parameters.items()}
+    return function.__name__, {**inspect.getclosurevars(function).nonlocals, **defaults}
 
 
-def function_name(function: Callable[..., Any], depth: int = 0) -> str:
-    """Its name and the values that it holds, as in `l1(weight=0.1)`.
-
-    The module is left out, so that a function may move from a notebook to a file.
-    """
-    name, held = _parts(function)
-    pairs = [(key, _spelling(held[key], depth)) for key in sorted(held, key=str)]
-    values = [f"{key}={text}" if isinstance(key, str) else text for key, text in pairs if text]
-    return f"{name}({', '.join(values)})" if values else name
+def function_name(function: Callable[..., Any]) -> str:
+    """Its name and any numbers that are bound to it, as in `l1(weight=0.1)`."""
+    name, values = _name_and_values(function)
+    keys = sorted(key for key, value in values.items() if isinstance(value, numbers.Real))
+    bound = ", ".join(f"{key}={np.asarray(values[key]).item()!r}" for key in keys)
+    return f"{name}({bound})" if bound else name
 
 
 def recorded_names(record: Mapping[str, Any]) -> dict[str, Any]:
@@ -75,12 +45,16 @@ def describe_changes(record: Mapping[str, Any]) -> str:
     return ", ".join(f"{key}={name}" for key, name in sorted(recorded_names(record).items()))
 
 
+def _words(name: object) -> set[str]:
+    return set(re.findall(r"\w+(?:=[^,()]+)?", str(name)))
+
+
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     """How the functions of a stored run differ from these: by name, or by their "probes"."""
     then = collections.defaultdict(lambda: "stock", recorded_names(old))
     now = collections.defaultdict(lambda: "stock", recorded_names(new))
     keys = sorted({*then, *now})
-    renamed = [f"{key}={then[key]}, not {now[key]}" for key in keys if then[key] != now[key]]
+    renamed = [f"{k}={then[k]}, not {now[k]}" for k in keys if _words(now[k]) - _words(then[k])]
     before, after = old.get("probes", {}), new.get("probes", {})
     both = sorted(before.keys() & after.keys())
     edited = [key for key in both if not math.isclose(before[key], after[key], rel_tol=1e-4)]

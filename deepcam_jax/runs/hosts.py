@@ -1,54 +1,33 @@
-"""Several processes on one sweep.
+"""Which of a sweep's processes this one is.
 
-Members are independent, so processes need no collective operations. `jax.distributed` gives each
-its rank, and its heartbeat ends them all if one is lost. Results pass through the sweep's folder.
+Members are independent, and results pass through the sweep's folder. So processes need no
+connection, unless they are started with a coordinator or run on a TPU pod.
 """
 
 import contextlib
-import ipaddress
-import itertools
 import math
 import os
 import signal
 import socket
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-from jax._src.distributed import global_state  # JAX's public barriers all need collectives
 
-from deepcam_jax._files import wait_until
 from deepcam_jax.errors import InputError
 from deepcam_jax.runs import slurm
 
-_BARRIERS = itertools.count()
-_FOREVER = 365 * 24 * 3600  # seconds
+
+class Rank(NamedTuple):
+    number: int = 0
+    total: int = 1
 
 
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
-def _host_and_port(address: str) -> tuple[str, int]:
-    host, _, port = address.rpartition(":")
-    if not (host and port.isdecimal() and 0 < int(port) < 2**16):
-        raise InputError(f"the coordinator must be HOST:PORT, not {address!r}")
-    return host.strip("[]"), int(port)
-
-
-def _check_free(host: str, port: int) -> None:
-    """JAX's service answers a busy port with a segmentation fault."""
-    own = host if _is_loopback(host) else ""
-    family = socket.AF_INET6 if ":" in own else socket.AF_INET
-    try:
-        socket.create_server((own, port), family=family).close()
-    except OSError as error:
-        cause = f"cannot listen on port {port}: {os.strerror(error.errno or 0)}"
-        raise InputError(f"{cause}; choose another with --coordinator") from None
+def rank() -> Rank:
+    """By `jax.distributed` if that has started, or else by Slurm."""
+    if jax.process_count() > 1:
+        return Rank(jax.process_index(), jax.process_count())
+    tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))
+    return Rank(int(os.environ["SLURM_PROCID"]), tasks) if tasks > 1 else Rank()
 
 
 def _initialize(timeout: float, **where: Any) -> None:
@@ -59,11 +38,8 @@ def _initialize(timeout: float, **where: Any) -> None:
     # Python could not act on an interrupt while the process waits in JAX for the others.
     with contextlib.suppress(ValueError):  # not the main thread
         signal.signal(signal.SIGINT, signal.SIG_DFL)
-    seconds = math.ceil(min(timeout, _FOREVER))
     try:
-        jax.distributed.initialize(
-            **where, heartbeat_timeout_seconds=seconds, shutdown_timeout_seconds=seconds
-        )
+        jax.distributed.initialize(**where, heartbeat_timeout_seconds=math.ceil(min(timeout, 1e7)))
     except (ValueError, RuntimeError) as error:
         cure = "to run alone, pass --processes 1"
         raise InputError(f"cannot join the other processes: {error}; {cure}") from None
@@ -71,37 +47,31 @@ def _initialize(timeout: float, **where: Any) -> None:
 
 def join(coordinator: str, processes: int, process_id: int, timeout: float) -> None:
     """Waits for the other processes. One that is then silent for `timeout` seconds ends all."""
-    host, port = _host_and_port(coordinator)
-    if process_id == 0:
-        _check_free(host, port)
-    where = {"coordinator_address": coordinator, "num_processes": processes}
-    where |= {"process_id": process_id, "local_device_ids": slurm.own_gpus(os.environ)}
-    where["coordinator_bind_address"] = coordinator if _is_loopback(host) else None
-    _initialize(timeout, **where, cluster_detection_method="deactivate")
+    host, _, port = coordinator.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 2**16):
+        raise InputError(f"the coordinator must be HOST:PORT, not {coordinator!r}")
+    is_local = host.startswith(("127.", "localhost", "[::1]"))
+    try:
+        if process_id == 0:  # JAX's service answers a busy port with a segmentation fault
+            socket.create_server(("127.0.0.1", int(port))).close()
+    except OSError as error:
+        cause = f"cannot listen on port {port}: {os.strerror(error.errno or 0)}"
+        raise InputError(f"{cause}; choose another with --coordinator") from None
+    _initialize(
+        timeout,
+        coordinator_address=coordinator,
+        coordinator_bind_address=coordinator if is_local else None,
+        num_processes=processes,
+        process_id=process_id,
+        local_device_ids=slurm.own_gpus(os.environ),
+        cluster_detection_method="deactivate",
+    )
 
 
-def join_cluster(folder: Path, timeout: float) -> None:
-    """Joins the other tasks of a Slurm step, or the other hosts of a TPU pod, if there are any."""
-    if slurm.task_count() > 1:
-        with slurm.roll_call(folder, timeout / 2) as coordinator:
-            if coordinator:
-                join(coordinator, slurm.task_count(), slurm.rank(), timeout)
-    elif "tpu" in (jax.config.values["jax_platforms"] or ""):  # JAX sets this on finding chips
+def take_own_devices(timeout: float) -> None:
+    """For a host of a TPU pod, or a task of a Slurm step."""
+    if "tpu" in (jax.config.values["jax_platforms"] or ""):  # JAX sets this on finding chips
         _initialize(timeout)
-
-
-def wait_for_all() -> None:
-    """For as long as they live: a slow process is not a lost one."""
-    if global_state.client is not None and jax.process_count() > 1:
-        try:
-            global_state.client.wait_at_barrier(f"deepcam-{next(_BARRIERS)}", 1000 * _FOREVER)
-        except jax.errors.JaxRuntimeError:
-            raise InputError("lost another process; run the same command to resume") from None
-
-
-def meet_in(folder: Path, sees_their_files: Callable[[], bool], timeout: float) -> None:
-    """Waits for the other processes, and then for what they wrote to show on this host."""
-    wait_for_all()
-    if not wait_until(sees_their_files, timeout):
-        cause = f"process {jax.process_index()} does not see the others' files in {folder}"
-        raise InputError(f"{cause}; all processes must share that folder")
+    elif gpus := slurm.own_gpus(os.environ):
+        for option in ("jax_cuda_visible_devices", "jax_rocm_visible_devices"):
+            jax.config.update(option, ",".join(map(str, gpus)))

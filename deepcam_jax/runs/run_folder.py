@@ -89,6 +89,10 @@ def holds(folder: Path, first_file: str) -> bool:
     return is_in_use
 
 
+class BusyError(InputError):
+    """Another process holds a run's folder."""
+
+
 @contextlib.contextmanager
 def _locked(folder: Path) -> Iterator[None]:
     """Keeps a second process out. The operating system lets go if this one is killed."""
@@ -100,7 +104,7 @@ def _locked(folder: Path) -> Iterator[None]:
             held.enter_context(lock)
         except filelock.Timeout:
             message = f"another process is at work in {folder}; wait, or choose another"
-            raise InputError(message) from None
+            raise BusyError(message) from None
         except OSError as error:
             if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
                 raise

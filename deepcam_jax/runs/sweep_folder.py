@@ -44,10 +44,6 @@ def claim(folder: Path, base: RunFolder, names: Collection[str]) -> None:
     write_json(folder / _MANIFEST, manifest | {"members": list(names)})
 
 
-def is_claimed(folder: Path) -> bool:
-    return is_there(folder / _MANIFEST)
-
-
 def mark_failed(run: Path, reason: str) -> None:
     write_json(run / _FAILURE, {"reason": reason})
 

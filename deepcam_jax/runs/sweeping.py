@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import logging
 import math
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -32,10 +33,11 @@ from deepcam_jax.runs.display import Display
 from deepcam_jax.runs.driver import Callback, Run, run_batch
 from deepcam_jax.runs.learners import Learner
 from deepcam_jax.runs.members import Member, list_members
-from deepcam_jax.runs.run_folder import RunFolder, read_history, stored_config
+from deepcam_jax.runs.run_folder import BusyError, RunFolder, read_history, stored_config
 from deepcam_jax.runs.sweep_data import SweepData
 
 _LOG = logging.getLogger(__name__)
+_SECONDS_A_POLL = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,24 +57,40 @@ class _Work:
     def unfinished(self) -> list[str]:
         return [name for name in self.runs if not sweep_folder.has_ended(self.folder / name)]
 
-    def run_own_share(self, memory_gib: float | None) -> Reports:
-        share = set(list(self.runs)[jax.process_index() :: jax.process_count()])
-        waiting = {name: self.runs[name] for name in self.unfinished() if name in share}
-        for group in batching.groups(waiting):
-            recipe = waiting[group[0]].recipe
-            size = batching.batch_size(recipe, len(group), jax.local_devices(), memory_gib)
-            for start in range(0, len(group), size):
-                yield from self._run_batch(group[start : start + size], size)
+    def run_all(self, memory_gib: float | None, patience: float) -> Reports:
+        """This process's share, and after `patience` seconds any member that no other holds.
+
+        So a sweep ends even if some of its processes never come, or die.
+        """
+        (number, total), start = hosts.rank(), time.monotonic()
+        share = list(self.runs)[number::total]
+        while left := self.unfinished():
+            own = [name for name in left if name in share]
+            names = own if own or time.monotonic() < start + patience else left
+            for group in batching.groups({name: self.runs[name] for name in names}):
+                recipe = self.runs[group[0]].recipe
+                size = batching.batch_size(recipe, len(group), jax.local_devices(), memory_gib)
+                for first in range(0, len(group), size):
+                    yield from self._run_batch(group[first : first + size], size)
+            if self.unfinished():
+                time.sleep(_SECONDS_A_POLL)
 
     def _callback_of(self, name: str) -> Callback | None:
         callback = self.callback
         return callback and (lambda record: callback({"member": name, **record}))
 
     def _run_batch(self, names: Sequence[str], length: int) -> Reports:
-        pools = self.data.pools(self.runs[names[0]].recipe)
         with contextlib.ExitStack() as opened:
+            held = {}
             for name in names:
-                opened.enter_context(self.runs[name].opened(**self.inputs(name)))
+                with contextlib.suppress(BusyError):
+                    opened.enter_context(self.runs[name].opened(**self.inputs(name)))
+                    if not sweep_folder.has_ended(self.folder / name):
+                        held[name] = self.runs[name]
+            if not held:
+                return
+            names = batching.groups(held)[0]  # another process may have advanced some
+            pools = self.data.pools(self.runs[names[0]].recipe)
             runs = [Run(self.runs[name], pools, self._callback_of(name)) for name in names]
             yield from run_batch(self.learner, runs, pools, 1 if is_one_cpu() else length)
             for name, run in zip(names, runs, strict=True):
@@ -83,10 +101,10 @@ class _Work:
         run = self.folder / member.name
         reason = sweep_folder.failure(run)
         history = [] if reason else read_history(run)
-        if kept_start(history, member.recipe) and jax.process_index() == 0:
+        if kept_start(history, member.recipe):
             _LOG.warning("%s never beat the model that it started from, and keeps it", member.name)
         score = None if reason else self.data.score(model := load(run), member)
-        if not reason and (fault := training.shortfall(model)) and jax.process_index() == 0:
+        if not reason and (fault := training.shortfall(model)):
             _LOG.warning("%s is %s on held-out images", member.name, fault)
         return sweep_folder.Result(member.name, member.settings, run, score, reason)
 
@@ -134,7 +152,7 @@ def sweep(
         samples: how many draws from the ranges. Each is combined with the whole grid.
         callback: as for `learn`. Each record also has the name of its "member".
         memory_gib: the budget of this process. By default 4, or 3/4 of its accelerators' memory.
-        timeout: the seconds to wait for another process's files to show in the folder.
+        timeout: after half as many seconds, a process also takes other processes' free members.
         progress: show on standard error how many members have ended.
         loss: as for `learn`. Members are still ranked by their PSNR.
 
@@ -152,7 +170,7 @@ def sweep(
     images = list(images) if isinstance(images, Iterator) else images  # it may be read again
     request = setup.Request(images, inputs, axes, out, degrade, loss, terms, beta_rule, model)
     corpus, learner, recipe = setup.set_up(request, recipe, swept=[*(grid or ()), *(ranges or ())])
-    base, is_first = learner.folder(None, recipe), jax.process_index() == 0
+    base, is_first = learner.folder(None, recipe), hosts.rank().number == 0
     members = list_members(recipe, grid or {}, ranges or {}, samples)
     for member in members:
         corpus.check(member.recipe)
@@ -165,18 +183,13 @@ def sweep(
     work = _Work(folder, learner, runs, data, callback)
     for name, run in runs.items():
         run.has_begun(**work.inputs(name))
-    if is_first:
-        sweep_folder.claim(folder, base, runs)
-    hosts.meet_in(folder, lambda: sweep_folder.is_claimed(folder), timeout)
+    sweep_folder.claim(folder, base, runs)
     with serial_blas(), Display(progress and is_first, len(runs), "member") as display:
-        for report in work.run_own_share(memory_gib):
+        for report in work.run_all(memory_gib, timeout / 2):
             if report.records or report.result is not None:
                 display.count(len(runs) - len(work.unfinished()))
-        hosts.meet_in(folder, lambda: not work.unfinished(), timeout)
         results = list(map(work.result, members))
 
     results.sort(key=lambda one: math.inf if one.held_out_psnr is None else -one.held_out_psnr)
-    if is_first:
-        _write_results(folder, results)
-    hosts.wait_for_all()
+    _write_results(folder, results)
     return results

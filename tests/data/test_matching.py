@@ -40,6 +40,7 @@ def test_names_are_matched_as_people_write_them(truth, degraded, numbers):
         (["cat", "cow"], ["cat", "dog"], "no input matches cow"),
         (["a_1", "a_2", "a_cat"], ["a_1", "a_2", "a_dog"], "no input matches a_cat"),
         (["f1_high_5s", "f2_high_5s"], ["f1_low_1s", "f3_low_1s"], "no input matches"),
+        (["img_1"], ["img_2", "img_3"], "no input matches img_1"),
         (["bird"], ["bird_x2", "bird_x3"], "bird_x2 and bird_x3"),
     ],
 )
