@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from deepcam_jax.model.measured import white_noise
-from deepcam_jax.model.operations import beside, box_mean, first_channel, regrouped, side_by_side
+from deepcam_jax.model.operations import beside, first_channel, regrouped, side_by_side, smoothed
 
 _END = 2**31 - 1
 
@@ -140,12 +140,14 @@ def _(values: Node, axis: int) -> tuple[Node, Node]:
     return padded.cut(axis, 0, -2), padded.cut(axis, 2, 0)
 
 
-@box_mean.register
-def _(values: Node, side: int) -> Node:
-    wide = values.mirrored(side // 2, side // 2)
-    return wide.then("AveragePool", kernel_shape=[side, 1]).then(
-        "AveragePool", kernel_shape=[1, side]
-    )
+@smoothed.register
+def _(values: Node, *distances: int) -> Node:
+    threes = ((np.arange(2 * step + 1) % step == 0) / 3 for step in distances)
+    taps = np.tile(functools.reduce(np.convolve, threes), (values.channels, 1, 1, 1))
+    wide = values.mirrored(sum(distances), sum(distances))
+    for filters in (taps, taps.swapaxes(2, 3)):
+        wide = wide.then("Conv", filters, group=values.channels, kernel_shape=filters.shape[2:])
+    return wide
 
 
 @white_noise.block_cosines.register

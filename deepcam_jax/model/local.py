@@ -19,13 +19,14 @@ from deepcam_jax.model.operations import (
     first_channel,
     locally,
     side_by_side,
+    smoothed,
 )
 from deepcam_jax.model.preprocessing import Step, Steps
 
 _TINY = 1e-30
 # A network learns with more tolerance than the shipped one runs with. It then doubts whatever
 # passes the fade, and so gains more from good neighbours for the same harm from bad ones.
-LEARNING_TOLERANCE = 2.2
+LEARNING_TOLERANCE = 2.0
 
 
 def _ramp(numerator: Values, denominator: Values, start: float, end: float) -> Values:
@@ -159,7 +160,7 @@ class Neighbours(Context):
     """
 
     tolerance: float = 1.3  # the fade begins at this many times what noise would give
-    reach = 17
+    reach = 20
 
     @property
     def guides(self) -> int:  # type: ignore[override]
@@ -180,24 +181,24 @@ def _mean(planes: Sequence[Values]) -> Values:
     return sum(planes[1:], planes[0]) / len(planes) if planes[1:] else planes[0]
 
 
-def _noise_level(values: Values) -> Values:
-    """The deviation of white noise that would give the finest detail, which optics pass least of.
+def _noise_variance(values: Values) -> Values:
+    """That of white noise which would give the finest detail, of which optics pass the least.
 
-    Differences across two pixels allow for a little correlation, but see more of the scene.
+    It is raised where coarser detail is stronger all around, as it is in correlated noise.
     """
     left, right = beside(values, 2)
-    step, leap = values - left, right - left
-    above, below = beside(leap, 1)
-    fine, coarse = (
-        box_mean(box_mean(abs(x), 9), 9) for x in (step - beside(step, 1)[0], above - below)
-    )
-    return coarse.clip(None, fine * 1.4) / 1.6
+    bend, leap = left + right - values * 2, right - left
+    (above, below), (before, after) = beside(bend, 1), beside(leap, 1)
+    finest, coarser = (above + below - bend * 2) / 6, (after - before) / 2
+    ratio = smoothed(abs(coarser), 1, 3, 9) / (smoothed(abs(finest), 1, 3, 9) + _TINY)
+    factor = (ratio * 1.2 - 0.45).clip(1, 3)
+    return smoothed(finest * finest, 1, 3, 3) * (factor * factor)
 
 
-def _is_noise(blur: Values, deviation: Values) -> Values:
-    """1 where a blurred difference of planes is within `deviation`, and 0 from 1.4 times that."""
-    scores = abs(blur).clip(None, deviation * 20) / deviation
-    return decision((2 - box_mean(box_mean(scores * scores, 9), 9)).clip(0, 1))
+def _is_noise(blur: Values, variance: Values) -> Values:
+    """1 where a blurred difference of planes has up to this variance, and 0 from twice that."""
+    scores = (blur * blur).clip(None, variance * 400) / variance
+    return decision((2 - smoothed(scores, 3, 3)).clip(0, 1))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -211,14 +212,14 @@ class _FadedDifferences(Step):
         count, guides = len(self.slices) // 2, []
         sides = self.slices[:count][::-1], self.slices[count:]
         # Two blurs leave a difference of planes with a third of one plane's noise.
-        deviation = _noise_level(inputs) * (0.33 * self.tolerance) + _TINY
+        variance = decision(_noise_variance(inputs)) * (0.33 * self.tolerance) ** 2 + _TINY
         for group in (slice(1), *(slice(i, i + 2) for i in range(1, count, 2))):
             differences = [_mean(side[group]) - inputs for side in sides]
-            blurs = [box_mean(box_mean(difference, 3), 3) for difference in differences]
+            blurs = [smoothed(difference, 1, 1) for difference in differences]
             # In a steady change the two sides cancel, so their mean can stand in for either.
-            both = _mean(differences) * _is_noise(_mean(blurs), deviation * 0.85)
+            both = _mean(differences) * _is_noise(_mean(blurs), variance * 0.72)
             for difference, blur in zip(differences, blurs, strict=True):
-                guides.append(both + (difference - both) * _is_noise(blur, deviation))
+                guides.append(both + (difference - both) * _is_noise(blur, variance))
         return side_by_side(inputs, *guides)
 
     def prepare_targets(self, targets: Values) -> Values:
@@ -232,7 +233,7 @@ class Residual(Step):
 
     def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
         plane = first_channel(inputs)
-        return bypass(plane) + (outputs - box_mean(box_mean(outputs, 27), 27))
+        return bypass(plane) + (outputs - smoothed(outputs, 1, 3, 9, 1, 3, 9))
 
 
 def local_steps(neighbours: Context) -> Steps:

@@ -5,6 +5,7 @@ registers each function for the nodes of an ONNX graph. So a step is written onc
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -68,17 +69,20 @@ def _(values: np.ndarray, function: Map, reach: int = 0) -> Values:
 
 
 @functools.singledispatch
-def box_mean(values: Values, side: int) -> Values:
-    """The mean of the side x side square around each pixel, for a side that is a power of 3.
+def smoothed(values: Values, *distances: int) -> Values:
+    """For each distance in turn, the mean of a pixel and the eight that lie so far around it.
 
-    The edges are mirrored, so the total is kept. Sums of three, at growing distances, round each
-    pixel by its own neighbourhood alone, which a running sum would not.
+    The edges are mirrored, so the total is kept. Each pixel is rounded by its own neighbourhood
+    alone, which with a running sum it would not be.
     """
-    margin = (side // 2,) * 2
+    margin = (sum(distances),) * 2
     sums = values.__array_namespace__().pad(values, [(0, 0), margin, margin, (0, 0)], "symmetric")
-    step = 1
-    while step < side:
+    for step in distances:
         sums = sums[:, : -2 * step] + sums[:, step:-step] + sums[:, 2 * step :]
         sums = sums[:, :, : -2 * step] + sums[:, :, step:-step] + sums[:, :, 2 * step :]
-        step *= 3
-    return sums / side**2
+    return sums / 9 ** len(distances)
+
+
+def box_mean(values: Values, side: int) -> Values:
+    """The mean of the side x side square around each pixel, for a side that is a power of 3."""
+    return smoothed(values, *(3**power for power in range(round(math.log(side, 3)))))
