@@ -63,24 +63,14 @@ def _on_a_core_each(plan: Plan, output: Image, batches: int) -> int:
     return rounds * free_cores()
 
 
-def _fill_deconvolved(plan: Plan, block: Block, output: Image, inputs: Image | None) -> Statistics:
-    wide = plan.deconvolver.with_halo(plan.picture.image, block)
-    denoised, statistics = computed(plan._replace(deconvolver=None), wide, inputs)
-    rows = slice(block.rows.start - wide.rows.start, block.rows.stop - wide.rows.start)
-    first = sum(x.start - y.start for x, y in zip(block.planes, wide.planes, strict=True))
-    for channel in range(len(output.roles)):
-        volume = np.stack([plane[..., channel] for plane in denoised.planes()])
-        sharp = plan.deconvolver(volume, rows, channel)[first:]
-        for target, values in zip(output.planes(), sharp, strict=False):
-            target[..., channel] = values
-    return statistics
-
-
 @serial_numpy()
 def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -> Statistics:
     """Writes a block into `output`, which holds just that. `inputs` are the `needed` part."""
     if plan.deconvolver:
-        return _fill_deconvolved(plan, block, output, inputs)
+        wide = plan.deconvolver.with_halo(plan.picture.image, block)
+        denoised, statistics = computed(plan._replace(deconvolver=None), wide, inputs)
+        plan.deconvolver.fill(output, block, denoised, wide)
+        return statistics
     picture, region = plan.picture, needed(plan, block)
     image = inputs or regions.read(picture.image, region)
     own_rows = nearest_indices(picture.image.size[0], plan.size[0])[block.rows] - region.rows.start

@@ -5,6 +5,7 @@ import functools
 import math
 import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from deepcam_jax.inverse import psf as psfs
 from deepcam_jax.inverse.richardson_lucy import Exposure, exposure_of, richardson_lucy, transfer_of
 from deepcam_jax.model.local import is_constant
 
-_HALO, _DEPTH_HALO, _MOST_DEPTH, _SIDE, _TILE_VOXELS = 48, 24, 96, 512, 7_600_000
+_HALO, _DEPTH_HALO, _MOST_DEPTH, _SIDE, _TILE_VOXELS = 48, 24, 96, 512, 4_200_000
 
 
 class Optics(NamedTuple):
@@ -128,30 +129,43 @@ class Deconvolver:
         planes = tuple(map(wider, block.planes, halos, image.stack_shape))
         return regions.Block(planes, wider(block.rows, _HALO, image.size[0]))
 
-    def __call__(self, volume: np.ndarray, rows: slice, channel: int) -> np.ndarray:
-        """Some rows of a (Z, Y, X) volume, deconvolved. The other rows are their halo."""
-        if channel >= len(self.psfs):  # alpha
-            return volume[:, rows]
-        (offset, iterations), output = self.exposures[channel], np.empty_like(volume[:, rows])
-        spans = _spans(volume.shape[2], len(volume))
-        sides = [
-            scipy.fft.next_fast_len(x.stop - x.start + 2 * _HALO, True) for x in (rows, spans[0])
-        ]
-        transfer = transfer_of(self.psfs[channel], (len(volume), *sides))
-        for columns in spans:
-            down, across = (
-                mirror(np.arange(side) + span.start - _HALO, length)
-                for side, span, length in zip(sides, (rows, columns), volume.shape[1:], strict=True)
-            )
-            tile = volume[:, down[:, None], across] - np.float32(offset)
+    def fill(
+        self, output: Image, block: regions.Block, denoised: Image, wide: regions.Block
+    ) -> None:
+        """Writes a block into `output`, from the same block `with_halo`."""
+        rows = slice(block.rows.start - wide.rows.start, block.rows.stop - wide.rows.start)
+        first = sum(x.start - y.start for x, y in zip(block.planes, wide.planes, strict=True))
+        for channel in range(len(output.roles)):
+            volume = np.stack([plane[..., channel] for plane in denoised.planes()])
+            is_alpha = channel >= len(self.psfs)
+            sharp = volume[:, rows] if is_alpha else self._sharpened(volume, rows, channel)
+            for target, values in zip(output.planes(), sharp[first:], strict=False):
+                target[..., channel] = values
+
+    def _sharpened(self, volume: np.ndarray, rows: slice, channel: int) -> np.ndarray:
+        """Some rows of a (Z, Y, X) volume. The other rows are their halo."""
+        (offset, iterations), spans = self.exposures[channel], _spans(volume.shape[2], len(volume))
+
+        def with_halo(span: slice, widest: slice, length: int) -> np.ndarray:
+            side = scipy.fft.next_fast_len(widest.stop - widest.start + 2 * _HALO, real=True)
+            return mirror(np.arange(side) + span.start - _HALO, length)
+
+        down = with_halo(rows, rows, volume.shape[1])
+        across = functools.partial(with_halo, widest=spans[0], length=volume.shape[2])
+        transfer = transfer_of(self.psfs[channel], (len(volume), len(down), len(across(spans[0]))))
+
+        def sharpened(columns: slice) -> np.ndarray:
+            tile = volume.take(across(columns), 2).take(down, 1) - np.float32(offset)
             is_hole = _is_hole(tile)
             counts = holes.filled(tile.T, is_hole.T, True).T if is_hole.any() else tile
             sharp = np.where(
                 is_hole, tile, richardson_lucy(_periodic(counts), transfer, iterations)
             )
-            target = output[..., columns]
-            target[:] = sharp[:, _HALO:, _HALO:][:, : target.shape[1], : target.shape[2]] + offset
-        return output
+            core = (slice(_HALO, _HALO + span.stop - span.start) for span in (rows, columns))
+            return sharp[:, *core] + np.float32(offset)
+
+        with ThreadPoolExecutor(2) as threads:  # any more tiles at once would pass 2 GiB
+            return np.concatenate(list(threads.map(sharpened, spans)), axis=2)
 
 
 def deconvolution_plan(picture: Picture, optics: Optics, name: str = "the image") -> Plan:

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy  # which loads a submodule only when it is used
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from deepcam_jax.model.local import is_constant
 from deepcam_jax.model.operations import beside, box_mean
 
-_MOST_ITERATIONS = 150
+_MOST_ITERATIONS = 25
 _CONTRAST_OF_NOISE = 1.7  # in its deviations, after the blur and between the quantiles below
 
 
@@ -42,32 +41,40 @@ def blurred(volume: Array, transfer: Array) -> Array:
     """
     bases = _bases(depth := len(volume), np.arange(depth) + 0.5)[: len(transfer)]
     analysis = bases[0] / np.sum(bases[0] ** 2, axis=1, keepdims=True)
-    spectrum = jnp.fft.rfft2(jnp.tensordot(analysis, volume, 1, precision="highest"))
-    parts = jnp.fft.irfft2(spectrum * transfer, volume.shape[1:])
-    return jnp.tensordot(bases, parts, ((0, 1), (0, 1)), precision="highest")
+
+    def across(_: None, pair: tuple[Array, Array]) -> tuple[None, Array]:
+        return None, jnp.fft.irfft2(jnp.fft.rfft2(pair[0]) * pair[1], volume.shape[1:])
+
+    # A plane at a time stays in the cache.
+    planes = jnp.tensordot(analysis, volume, 1, precision="highest")
+    parts = lax.scan(across, None, (planes, jnp.swapaxes(transfer, 0, 1)))[1]
+    return jnp.tensordot(bases, parts, ((1, 0), (0, 1)), precision="highest")
 
 
 @jax.jit
-def richardson_lucy(counts: Array, transfer: Array, iterations: ArrayLike) -> Array:
-    """Richardson (1972) and Lucy (1974), with Nesterov's momentum on the logarithm.
+def richardson_lucy(counts: Array, transfer: Array, iterations: int) -> Array:
+    """Richardson (1972) and Lucy (1974), with a Wiener back projector (Guo et al., 2020).
 
-    Each step is x ← x · Hᵀ(y / H x) / Hᵀ1. With momentum, n of them do the work of about n² / 8.
+    Each step is x ← x · (1 + B(y / H x - 1)), where the plain method has B = Hᵀ. With that and
+    Nesterov's momentum, n steps do the work of about n⁴ / 128 plain ones.
     """
     floor = 1e-6 * counts.max() + 1e-30
     counts = jnp.maximum(counts, floor)
+    gain = jnp.maximum(iterations / 4, 1) ** 2  # on weak detail; a larger one would overshoot
+    wiener = transfer * gain / (1 + (gain - 1) * jnp.sum(jnp.abs(transfer) ** 2, axis=0))
+
+    def change(estimate: Array, projector: Array) -> Array:
+        misfit = counts / jnp.maximum(blurred(estimate, transfer), floor) - 1
+        return jax.linear_transpose(lambda x: blurred(x, projector), counts)(misfit)[0]
 
     def step(index: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         previous, current = pair
-        ahead = current * jnp.clip(current / previous, 0.5, 2) ** (index / (index + 3))
-        ratios = counts / jnp.maximum(blurred(ahead, transfer), floor)
-        return current, jnp.maximum(ahead * back(ratios, transfer) / coverage, floor)
+        ahead = current * (1 + index / (index + 3) * (jnp.clip(current / previous, 0.5, 2) - 1))
+        share = change(ahead, wiener).clip(-1, 1)
+        return current, (ahead * jnp.where(share > 0, 1 + share, 1 / (1 - share))).clip(floor)
 
-    def back(values: Array, transfer: Array) -> Array:
-        return jax.linear_transpose(lambda x: blurred(x, transfer), values)(values)[0]
-
-    # It varies only along Z, so a corner will do.
-    coverage = back(jnp.ones((len(counts), 2, 2), "f"), transfer[..., :2, :2])[:, :1, :1]
-    return lax.fori_loop(0, iterations, step, (counts, counts))[1]
+    sharp = lax.fori_loop(0, iterations, step, (counts, counts))[1]
+    return sharp * (1 + change(sharp, transfer)).clip(0)  # a plain step restores the total light
 
 
 class Exposure(NamedTuple):
@@ -105,6 +112,5 @@ def exposure_of(planes: Sequence[np.ndarray], psf: np.ndarray) -> Exposure:
     below = min(max(at_low, 0) / max(slope, 1e-30) * (high - low), 4 * (middle - low))
     noise = max(at_low + slope, finest.var(), 1e-6 * (high - low) ** 2) ** 0.5
     peak_snr = np.clip((high - low) / noise - _CONTRAST_OF_NOISE, 0, 50)
-    return Exposure(
-        float(low - below), min(round(2.6 * _damping(psf) * peak_snr**0.3), _MOST_ITERATIONS)
-    )
+    iterations = round(3.2 * _damping(psf) ** 0.5 * peak_snr**0.15)
+    return Exposure(float(low - below), min(iterations, _MOST_ITERATIONS))

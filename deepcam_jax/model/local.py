@@ -49,6 +49,8 @@ def _dilated(values: Values) -> Values:
 
 def is_constant(values: Values) -> Values:
     """1 in every 5x5 square of one value, and 0 elsewhere."""
+    if isinstance(values, np.ndarray) and not _may_have_padding(values):
+        return np.zeros_like(values)
     spread = _dilated(_dilated(values)) + _dilated(_dilated(values * -1))
     return _dilated(_dilated(1 - _is_positive(spread)))
 
