@@ -22,7 +22,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _THREAD_NAME = "deepcam-core"
-_BAND_VALUES = 2**17
+BAND_VALUES = 2**17
 
 
 def on_cpu() -> bool:
@@ -96,7 +96,7 @@ def prefetched(function: Callable[[Item], Result], items: Iterable[Item]) -> Ite
 
 def row_bands(rows: int, row_size: int) -> list[slice]:
     """Runs of rows that fit the cache, on which NumPy is about twice as fast."""
-    step = max(_BAND_VALUES // row_size, 16)
+    step = max(BAND_VALUES // row_size, 16)
     return [slice(top, top + step) for top in range(0, rows, step)]
 
 

@@ -1,14 +1,16 @@
 """What a run learns from: a source of examples, and what those decide of its recipe."""
 
 import abc
+import functools
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from deepcam_jax.data import neighbours
+from deepcam_jax.data import making, neighbours
 from deepcam_jax.data.datasets import Images, describe
+from deepcam_jax.data.making import Rng
 from deepcam_jax.data.planes import Plane
-from deepcam_jax.data.pool import Example, Pools, build_pools, not_held_out
+from deepcam_jax.data.pool import Example, Pair, Patch, Pools, build_pools, not_held_out
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import Roles
 from deepcam_jax.model.preprocessing import Steps, for_channels
@@ -34,7 +36,7 @@ class Examples(NamedTuple):
 
 
 class Corpus(abc.ABC):
-    """A source of examples."""
+    """A source of examples. A new one gives `examples`, and perhaps its own `make_pairs`."""
 
     sizes: Sizes | None = None  # what its inputs decide, or None if the recipe makes the inputs
     has_truth = True
@@ -47,6 +49,10 @@ class Corpus(abc.ABC):
     @abc.abstractmethod
     def examples(self, recipe: BaseRecipe) -> Examples: ...
 
+    def make_pairs(self, patches: list[Patch], recipe: BaseRecipe, rng: Rng, steps: Steps) -> Pair:
+        """Inputs and targets for patches of the examples, which `steps` have yet to prepare."""
+        return making.given(patches, recipe, rng, steps)
+
     def is_affine(self, recipe: BaseRecipe) -> bool:
         """Whether normalised inputs have the brightness of their targets, as `keep_flat` needs."""
         return True
@@ -57,8 +63,10 @@ class Corpus(abc.ABC):
         """Pools of the examples, or of those that another recipe and least side would train on."""
         stacks, steps, roles = self.examples(recipe)
         stacks = not_held_out(stacks, *within) if within else stacks
-        on_tiles = for_channels(steps, roles) if roles else ()
-        pools = build_pools(stacks, recipe, least_side or recipe.least_image_side, steps, on_tiles)
+        maker = functools.partial(
+            self.make_pairs, steps=for_channels(steps, roles) if roles else ()
+        )
+        pools = build_pools(stacks, recipe, least_side or recipe.least_image_side, steps, maker)
         less = ", less what its sweep held out" if within else ""
         flags = ["--images", describe(self._images) + less] * self.has_truth
         flags += [] if self._inputs is None else ["--inputs", "INPUTS"]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from deepcam_jax.data import datasets, symmetry
+from deepcam_jax.data import datasets, making, symmetry
 from deepcam_jax.data.corpus import Sizes
 from deepcam_jax.data.originals import Originals
 from deepcam_jax.data.pool import Example, Pool, Pools
@@ -93,4 +93,6 @@ class Degraded(Originals):
         training = examples(pools.training, "training")
         held_out = examples(pools.held_out, "held out")
         kept = symmetry.allowed(training)
-        return pools._replace(training=Pool(training, (), kept), held_out=Pool(held_out, (), kept))
+        return pools._replace(
+            training=Pool(training, making.given, kept), held_out=Pool(held_out, making.given, kept)
+        )

@@ -1,6 +1,5 @@
 """Examples for self-supervised learning from noisy data, whose noise is measured first."""
 
-import dataclasses
 import functools
 import itertools
 import logging
@@ -13,7 +12,7 @@ from deepcam_jax.data import objectives, planes
 from deepcam_jax.data.corpus import Corpus, Examples, Sizes
 from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.planes import Plane, Reading
-from deepcam_jax.data.pool import Example, Pools
+from deepcam_jax.data.pool import Example, Pool, Pools
 from deepcam_jax.data.thinning import thinned
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color, dihedral, noise_model, regions, slices
@@ -237,19 +236,16 @@ class Noisy(Corpus):
             for x in self._noises
         )
         symmetries = dihedral.FLIPS if is_lopsided else dihedral.ALL
-        training = dataclasses.replace(
-            pools.training, symmetries=symmetries, objective=objectives.OBJECTIVES[recipe.objective]
-        )
-
+        pieces = pools.training.pieces
         if recipe.objective == "simulated":
             _LOG.info("restoring a sample with the shipped model, to learn from")
-            pieces = tuple(_restored(training.pieces, load(MICROSCOPE)))
-            training = dataclasses.replace(training, pieces=pieces)
-        held_out = dataclasses.replace(
-            pools.held_out, symmetries=symmetries, objective=objectives.recorrupted
-        )
-        return pools._replace(
-            training=training,
-            held_out=held_out,
-            noise=tuple(self.noise),
-        )
+            pieces = tuple(_restored(pieces, load(MICROSCOPE)))
+
+        def pool(pieces: tuple[Example, ...], objective: objectives.Objective) -> Pool:
+            return Pool(
+                pieces, functools.partial(objectives.self_supervised, objective), symmetries
+            )
+
+        training = pool(pieces, objectives.OBJECTIVES[recipe.objective])
+        held_out = pool(pools.held_out.pieces, objectives.recorrupted)
+        return pools._replace(training=training, held_out=held_out, noise=tuple(self.noise))

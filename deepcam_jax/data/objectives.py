@@ -5,12 +5,17 @@ slice. The noise of a target is independent of its window's, so on average the s
 one against the truth, plus a constant. A target is NaN where it says nothing.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from deepcam_jax.data import making
+from deepcam_jax.data.pool import Example, Pair, Patch
 from deepcam_jax.images.noise_model import NoiseModel
+from deepcam_jax.model.context import middle_and_others
 from deepcam_jax.model.operations import box_mean
+from deepcam_jax.recipes.recipe import BaseRecipe
 
 Made = list[tuple[np.ndarray, np.ndarray]]
 Objective = Callable[[np.ndarray, NoiseModel, np.random.Generator], Made]
@@ -67,6 +72,25 @@ def simulated(window: np.ndarray, noise: NoiseModel, rng: np.random.Generator) -
     It never sees the real noise, so a poor imitation of that cannot be exploited.
     """
     return [(window + noise.draw(window, rng), window[len(window) // 2])]
+
+
+def self_supervised(
+    objective: Objective, patches: list[Patch], recipe: BaseRecipe, rng: np.random.Generator
+) -> Pair:
+    """Pairs by an objective. It comes before any mirroring, which would give its targets away."""
+
+    def made_from(patch: Patch) -> Iterator[Patch]:
+        example, corner, offsets = patch.example, patch.corner, patch.offsets
+        assert example.noise is not None
+        starts = np.maximum(corner + offsets[0], 0)
+        part = example.part(*map(slice, starts, corner + offsets[-1] + 1))
+        for window, target in objective(part.window, example.noise, rng):
+            inputs, others = middle_and_others(list(window[..., None]))
+            made = Example(inputs, target[..., None], example.steps, others)
+            yield patch._replace(example=made, corner=corner - starts)
+
+    made = itertools.chain.from_iterable(map(made_from, patches))
+    return making.given(list(itertools.islice(made, len(patches))), recipe, rng)
 
 
 OBJECTIVES: dict[str, Objective] = {one.__name__: one for one in (masked, recorrupted, simulated)}

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from deepcam_jax.data import symmetry
-from deepcam_jax.data.objectives import Objective
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color, dihedral
 from deepcam_jax.images.noise_model import NoiseModel
@@ -65,6 +64,24 @@ class Example(NamedTuple):
         return self._replace(input=cut, target=self.target[fine], others=others)
 
 
+class Patch(NamedTuple):
+    """A square of an example, and a margin around it. Sizes are in pixels of its input."""
+
+    example: Example
+    corner: np.ndarray  # the top left of the square
+    side: int
+    before: int
+    after: int
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """Those of its rows or its columns from the corner, with the margin."""
+        return np.arange(-self.before, self.side + self.after)
+
+
+Pair = tuple[np.ndarray, np.ndarray]  # inputs and targets, as [count, height, width, channels]
+# What each source of examples supplies. The inputs have the patches' margins, and the targets none.
+PairMaker = Callable[[list[Patch], BaseRecipe, np.random.Generator], Pair]
 Stack = list[Example]  # planes of one scene, which must not fall on both sides of a split
 
 
@@ -75,12 +92,15 @@ def by_stack(examples: Iterable[tuple[str, Example]]) -> Iterator[Stack]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pool:
-    """Pieces of examples, the steps that prepare their tiles, and the symmetries they allow."""
+    """Pieces of examples, how their patches become pairs, and the symmetries they allow."""
 
     pieces: tuple[Example, ...]
-    steps: Steps
+    make_pairs: PairMaker
     symmetries: tuple[int, ...]
-    objective: Objective | None = None  # makes the targets of pieces that have no truth
+
+    @property
+    def has_truth(self) -> bool:
+        return self.pieces[0].noise is None
 
     @property
     def areas(self) -> np.ndarray:
@@ -182,7 +202,7 @@ def not_held_out(stacks: Iterable[Stack], recipe: BaseRecipe, least_side: int) -
 
 
 def build_pools(
-    stacks: Iterable[Stack], recipe: BaseRecipe, least_side: int, steps: Steps, on_tiles: Steps
+    stacks: Iterable[Stack], recipe: BaseRecipe, least_side: int, steps: Steps, maker: PairMaker
 ) -> Pools:
     """Reads the stacks once, two at a time. Examples under `least_side`, or flat, are skipped."""
     digest, counts = hashlib.sha256(), {"small": 0, "flat": 0}
@@ -214,5 +234,5 @@ def build_pools(
         _LOG.warning("skipped images: %s", skipped)
     are_pairs = training[0].input is not None and training[0].noise is None
     kept = symmetry.allowed(training) if are_pairs else dihedral.ALL
-    pools = Pool(training, on_tiles, kept), Pool(held_out, on_tiles, kept)
+    pools = Pool(training, maker, kept), Pool(held_out, maker, kept)
     return Pools(*pools, steps, digest.hexdigest())

@@ -25,7 +25,7 @@ _NOISY_TILES = 48, 96  # their number and side, since noisy targets take more pi
 def score_tiles(sampler: Sampler, field: int) -> Tiles:
     """The fixed tiles to score on. Their targets are the same for every `field` and `fold`."""
     plain = sampler.changed(max_contrast=1, min_contrast=1)
-    count, side = _NOISY_TILES if sampler.pool.objective else (_TILES, _SIDE)
+    count, side = (_TILES, _SIDE) if sampler.pool.has_truth else _NOISY_TILES
     if plain.recipe.one_sided:  # its tiles have little margin, so they must be large
         count, side = _TILES if plain.recipe.sensor_noise else _NOISY_TILES[0], _NOISY_TILES[1] - 4
     if plain.recipe.measure_noise or plain.recipe.one_sided:  # a small pool needs fewer tiles

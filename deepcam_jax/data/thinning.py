@@ -9,13 +9,13 @@ from deepcam_jax.formats import interface
 from deepcam_jax.images import regions
 from deepcam_jax.images.image import ALL
 
-_KEPT_VALUES, _LEAST_PIECES = 2**25, 4  # of a stack that is thinned, counting neighbours
+KEPT_VALUES, _LEAST_PIECES = 2**25, 4  # of a stack that is thinned, counting neighbours
 _ROWS = 48  # a part has a multiple of them, and so of every scale
 
 
 def thinned(stack: Sequence[Plane], context: int = 0) -> Sequence[Plane]:
     """The planes of one stack, or if they are too much to learn from, pieces from across it."""
-    room = _KEPT_VALUES // (2 * context + 1)
+    room = KEPT_VALUES // (2 * context + 1)
     if not (shape := stack[0].shape) or len(stack) * math.prod(shape) <= 2 * room:
         return stack
     count = max(room // (math.prod(regions.piece_size(shape[:2])) * shape[2]), _LEAST_PIECES)

@@ -77,7 +77,7 @@ def train(
 
     def check(step: int, weights: Any) -> tuple[list[Record], np.ndarray]:
         scored = (None, weights), held_out, task.predictor
-        if samples.held_out.pool.objective:  # against noisy targets, a PSNR would mislead
+        if not samples.held_out.pool.has_truth:  # against noisy targets, a PSNR would mislead
             columns = {"held_out_loss": losses(*scored, squared_error).tolist()}
         else:
             columns = {"held_out_psnr": psnrs(*scored).tolist()}
@@ -149,7 +149,7 @@ def backpropagate(
         plain = functools.partial(coordinates.plain, architecture.ipad_atoms, recipe.ipad_rate)
         reparams = each_member(plain, start, recipes.column("threshold_rate"))
     constants, objective = (architecture, recipe.keep_flat), loss or LOSSES[recipe.loss]
-    objective = Masked(objective) if samples.training.pool.objective else objective
+    objective = objective if samples.training.pool.has_truth else Masked(objective)
     task = loop.Task(
         coordinates.place, predict_whole, constants, recipe.optimizer, objective, recipe.clip
     )

@@ -25,7 +25,7 @@ def _correlations(truth: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.
     # Without a taper, the edges of a plane would match those of any other.
     taper = np.outer(*(np.sin(np.linspace(0, np.pi, n + 2)[1:-1]) for n in truth.shape))
     centred = [(x - np.average(x, weights=taper)) * taper for x in (truth, other)]
-    spectra = scipy.fft.rfft2(np.float32([x / (np.abs(x).max() or 1) for x in centred]))
+    spectra = scipy.fft.rfft2(np.array([x / (np.abs(x).max() or 1) for x in centred], "f"))
     rows, columns = scipy.fft.fftfreq(len(truth)), scipy.fft.rfftfreq(truth.shape[1])
     radii = np.float32(np.hypot(rows[:, None], columns) / np.reshape(_OCTAVES, (-1, 1, 1))) ** 2
     bands = radii**2 * np.exp(-2 * radii)
@@ -49,7 +49,7 @@ def align(truth: np.ndarray, other: np.ndarray) -> Alignment:
     best = np.unravel_index(np.argmax(scores * is_credible), scores.shape)
     peak = (best + sides // 2) % sides - sides // 2
     # The logarithm makes a sharp peak, so the parabola goes through the correlations themselves.
-    weights, shift = counts * correlations[:, *best], peak.astype(float)
+    weights, shift = counts * correlations[:, best[0], best[1]], peak.astype(float)
     for axis, step in enumerate(np.eye(2, dtype=int)):
         before, top, after = (
             weights @ correlations[:, *(peak + i * step) % sides] for i in (-1, 0, 1)

@@ -14,7 +14,7 @@ from deepcam_jax.images.image import ALL, Image
 
 MOST_PIXELS = 2**25  # of a plane that is taken whole
 SIDE = 512  # of a piece. A larger plane is taken in some multiple of this many rows.
-_USUAL_VALUES, _MOST_VALUES, _LEAST_RUNS = 2**21, 2**25, 8
+USUAL_VALUES, MOST_VALUES, _LEAST_RUNS = 2**21, 2**25, 8
 
 
 class Piece(NamedTuple):
@@ -66,12 +66,12 @@ def grid(image: Image, height: int, axis: int | None = None, least: int = 1) -> 
     (rows, width), channels, depths = image.size, len(image.roles), _chunk_depths(image)
     steps, step, values = [1] * len(depths), height, rows * width * channels
     if has_large_planes(image):
-        step = max(_MOST_VALUES // 2 * rows // (values * SIDE), 1) * SIDE
+        step = max(MOST_VALUES // 2 * rows // (values * SIDE), 1) * SIDE
     elif steps:
         if axis is None:
             axis = max(range(len(steps)), key=lambda i: (depths[i], image.stack_shape[i]))
-        usual = min(_USUAL_VALUES // values, image.stack_shape[axis] // _LEAST_RUNS)
-        most = _MOST_VALUES * rows**2 // (values * height**2)
+        usual = min(USUAL_VALUES // values, image.stack_shape[axis] // _LEAST_RUNS)
+        most = MOST_VALUES * rows**2 // (values * height**2)
         steps[axis] = max(min(max(usual, least, depths[axis]), most), 1)
     return [*map(spans, image.stack_shape, steps), spans(height, step)]
 

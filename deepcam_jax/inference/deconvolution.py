@@ -24,7 +24,7 @@ from deepcam_jax.inverse import psf as psfs
 from deepcam_jax.inverse.richardson_lucy import Exposure, exposure_of, richardson_lucy, transfer_of
 from deepcam_jax.model.local import is_constant
 
-_HALO, _DEPTH_HALO, _MOST_DEPTH, _SIDE, _TILE_VOXELS = 48, 24, 96, 512, 4_200_000
+_HALO, _DEPTH_HALO, _MOST_DEPTH, SIDE, _TILE_VOXELS = 48, 24, 96, 512, 4_200_000
 
 
 class Optics(NamedTuple):
@@ -40,7 +40,7 @@ class Optics(NamedTuple):
 
 def _spans(length: int, depth: int) -> list[slice]:
     """Equal tiles along Y or X. They are narrower in a deep stack, so that memory stays level."""
-    side = min(_SIDE, math.isqrt(_TILE_VOXELS // min(depth, _MOST_DEPTH + _DEPTH_HALO)))
+    side = min(SIDE, math.isqrt(_TILE_VOXELS // min(depth, _MOST_DEPTH + _DEPTH_HALO)))
     return regions.spans(length, math.ceil(length / math.ceil(length / side)))
 
 

@@ -169,7 +169,7 @@ def _advance(
 
 
 @functools.cache
-def _compiled_advance() -> Callable[..., tuple[_Kept, Array]]:
+def compiled_advance() -> Callable[..., tuple[_Kept, Array]]:
     """The options gain about a twentieth, so an XLA that has dropped one goes without them."""
     options = _XLA_OPTIONS
     try:
@@ -206,7 +206,7 @@ def strip_predictor(
         for top in range(0, height, count):
             pixels = filled(strip[top * fold :][: count * fold], count * fold, width)
             wanted = min(height - top, count)
-            kept, band = _compiled_advance()(stages, kept, pixels, top, wanted, fold, channels)
+            kept, band = compiled_advance()(stages, kept, pixels, top, wanted, fold, channels)
             block = len(band) // count
             yield np.asarray(band)[max(reach - top, 0) * block : wanted * block]
 

@@ -21,7 +21,7 @@ from deepcam_jax.model.measured.steps import KeepLight
 from deepcam_jax.model.parameters import Model
 
 Strips = Iterator[tuple[slice, np.ndarray]]
-_STRIP_PIXELS = 2_000_000  # of the input, up to x2. A tall strip repeats fewer rows for context.
+STRIP_PIXELS = 2_000_000  # of the input, up to x2. A tall strip repeats fewer rows for context.
 _MOSAIC_WIDTH, _MOSAIC_PIXELS = 512, 2**20
 _SYSTEM_MARGIN = 16  # no less than the reach of any baseline
 
@@ -210,7 +210,7 @@ def _strip(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> np.nda
 def _each_strip(window: Window, plan: Plan, wanted: slice, spare: np.ndarray) -> Strips:
     sizes, (height, width) = plan.model.architecture, plan.picture.image.size
     tile_rows = tile_shape()[0] * sizes.fold  # an accelerator pads a strip to whole tiles
-    strip_pixels = _STRIP_PIXELS * 2 // max(sizes.scale, 2)
+    strip_pixels = STRIP_PIXELS * 2 // max(sizes.scale, 2)
     strip_rows = max(strip_pixels // width // tile_rows, 1) * tile_rows
     stride = strip_rows * plan.size[0] // height
     for top in range(wanted.start, wanted.stop, stride):

@@ -20,7 +20,7 @@ from deepcam_jax.errors import InputError
 from deepcam_jax.inference.running import Map
 
 _LOG = logging.getLogger(__name__)
-_SECONDS_TO_CONNECT, _MOST_SUBMITTED = 4, 10_000
+SECONDS_TO_CONNECT, _MOST_SUBMITTED = 4, 10_000
 
 
 def _in_a_worker(task: Callable[[int], Any], number: int) -> Any:
@@ -73,7 +73,7 @@ async def _greet(distributed: Any, address: str) -> None:
     """A client waits for ever on a port that accepts it and says nothing, so this asks first."""
     options = distributed.Security().get_connection_args("client")
     async with distributed.rpc(address, connection_args=options) as scheduler:
-        await asyncio.wait_for(scheduler.identity(), _SECONDS_TO_CONNECT)
+        await asyncio.wait_for(scheduler.identity(), SECONDS_TO_CONNECT)
 
 
 @contextlib.contextmanager

@@ -19,7 +19,7 @@ from deepcam_jax.jobs import unfinished
 from deepcam_jax.jobs.targets import Job
 
 _LONGEST_NAME, _OUTPUT_ALLOWANCE = 255, 8
-_MOST_BYTES_OF_STACKS = 2**25  # that are made in memory, and so can be compressed
+MOST_BYTES_OF_STACKS = 2**25  # that are made in memory, and so can be compressed
 
 
 class FileOptions(NamedTuple):
@@ -77,7 +77,7 @@ def _suits_memory(plans: Sequence[Plan], like: Picture) -> bool:
     """A lone picture does unless it is large, and stacks do if they are small."""
     if len(plans) == plans[0].picture.image.plane_count == 1:
         return not regions.has_large_planes(plans[0].picture.image)
-    return sum(one.image.nbytes for one in like.series) <= _MOST_BYTES_OF_STACKS
+    return sum(one.image.nbytes for one in like.series) <= MOST_BYTES_OF_STACKS
 
 
 def _write(

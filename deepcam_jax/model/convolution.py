@@ -56,7 +56,7 @@ def natively(features: Features, atoms: Atoms) -> Features:
         window_strides=(1, 1),
         padding="VALID",
         dimension_numbers=("CNHW", "OHWI", "CNHW"),
-        precision=jax.config.jax_default_matmul_precision or "highest",
+        precision=jax.config.values["jax_default_matmul_precision"] or "highest",
     )
 
 

@@ -74,7 +74,7 @@ def test_a_device_out_of_memory_fails_one_file_in_one_line(folder, tmp_path, dee
             jax.block_until_ready(jax.numpy.zeros(sizes.pop(), np.uint8))
         return run(*arguments, **options)
 
-    monkeypatch.setattr(streaming, "_compiled_advance", lambda: greedy)
+    monkeypatch.setattr(streaming, "compiled_advance", lambda: greedy)
     outcome = deepcam("upscale", folder, tmp_path / "out", "--model=bicubic")
     outcome.assert_refused("a.jpg: out of memory")
     assert outcome.out == "2 done, 0 skipped, 1 failed\n"

@@ -88,7 +88,7 @@ def test_one_line_says_what_was_chosen(tmp_path, enlarge, name, options, is_loss
 
 
 def test_tiles_agree_with_one_pass_of_the_model_that_is_logged(monkeypatch, caplog):
-    monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
+    monkeypatch.setattr(strips, "STRIP_PIXELS", 1)
     halves = [shrunk(PHOTOGRAPH, how) for how in ("bilinear", "opencv")]
     image = np.vstack(halves).astype(np.float32) / 255
     with caplog.at_level(logging.INFO, "deepcam_jax"):

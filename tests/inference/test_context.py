@@ -78,7 +78,7 @@ def test_an_empty_slice_is_no_neighbour():
 
 
 def test_apply_strips_and_onnx_agree_where_the_noise_is_measured(monkeypatch):
-    monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
+    monkeypatch.setattr(strips, "STRIP_PIXELS", 1)
     model = random_model(1, fold=2, guides=5)
     model = dataclasses.replace(model, steps=(*model.steps, *MEASURING, Context(1), KeepLight()))
     rng = np.random.default_rng(0)

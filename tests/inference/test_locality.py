@@ -75,7 +75,7 @@ def test_the_blocks_of_a_large_plane_agree_with_the_whole(monkeypatch):
     frame = troubled((1100, 40), 1)
     whole = restore(frame)
     monkeypatch.setattr(regions, "MOST_PIXELS", 1)
-    monkeypatch.setattr(regions, "_MOST_VALUES", 1)
+    monkeypatch.setattr(regions, "MOST_VALUES", 1)
     blocks = restore(dask.array.from_array(frame, 100))
     assert blocks.numblocks == (3, 1)
     np.testing.assert_allclose(blocks.compute(), whole, atol=0.02)

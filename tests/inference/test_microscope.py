@@ -208,7 +208,7 @@ def test_every_frame_of_a_bleaching_movie_keeps_its_light_in_any_strips(monkeypa
     )
     whole = restore(movie, axes="TYX")
     np.testing.assert_allclose(whole.mean(axis=(1, 2)), movie.mean(axis=(1, 2)), rtol=2e-3)
-    monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
+    monkeypatch.setattr(strips, "STRIP_PIXELS", 1)
     np.testing.assert_allclose(restore(movie, axes="TYX"), whole, atol=1e-3)
 
 

@@ -53,7 +53,7 @@ def test_winograds_rounding_leaves_a_flat_16_bit_colour_exact(name):
 
 
 def test_a_last_strip_that_is_shorter_than_its_mirror_image(monkeypatch):
-    monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
+    monkeypatch.setattr(strips, "STRIP_PIXELS", 1)
     model, image = random_model(1, fold=4), np.random.default_rng(0).random((241, 9), np.float32)
     np.testing.assert_allclose(deepcam_jax.restore(image, model), whole(model, image), atol=2e-5)
 
@@ -87,5 +87,5 @@ def test_a_float32_output_is_written_in_place_with_no_second_copy():
 def test_an_option_that_xla_has_dropped_is_done_without(monkeypatch):
     model, image = random_model(), np.random.default_rng(0).random((20, 20), np.float32)
     monkeypatch.setitem(streaming._XLA_OPTIONS, "xla_cpu_no_such_option", True)
-    monkeypatch.setattr(streaming, "_compiled_advance", streaming._compiled_advance.__wrapped__)
+    monkeypatch.setattr(streaming, "compiled_advance", streaming.compiled_advance.__wrapped__)
     np.testing.assert_allclose(deepcam_jax.upscale(image, model), whole(model, image), atol=2e-5)

@@ -33,7 +33,7 @@ def test_every_layout_and_dtype_is_treated_alike(size, channels, dtype, scale):
 
 @pytest.mark.parametrize("name", ["paper-x2", "best-x2"])
 def test_tiled_equals_untiled(name, monkeypatch):
-    monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
+    monkeypatch.setattr(strips, "STRIP_PIXELS", 1)
     luma, model = color.luma(color.to_float(unseen())), deepcam_jax.load(name)
     whole = jax.jit(deepcam_jax.apply)(model.parameters, luma[None])[0]
     np.testing.assert_allclose(upscale(luma, model), whole, atol=1e-5)
@@ -43,7 +43,7 @@ def test_tiled_equals_untiled(name, monkeypatch):
 def test_bands_leave_no_seams_in_colour_and_alpha(scale, monkeypatch):
     image = np.dstack([color.to_float(unseen()), unseen()[..., 0] > 150])
     whole = upscale(image, "paper-x2", scale=scale)
-    monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
+    monkeypatch.setattr(strips, "STRIP_PIXELS", 1)
     np.testing.assert_allclose(upscale(image, "paper-x2", scale=scale), whole, atol=1e-5)
 
 

@@ -168,7 +168,7 @@ def test_the_command_takes_the_files_voxel_size_and_a_wavelength_for_each_channe
 def test_tiles_have_no_seams_and_dask_agrees(monkeypatch):
     truth, noisy = scene(300, (4, 150, 150))
     whole = deconvolve(noisy, PSF, axes="ZYX")
-    monkeypatch.setattr(deconvolution, "_SIDE", 80)
+    monkeypatch.setattr(deconvolution, "SIDE", 80)
     tiled = deconvolve(dask.array.from_array(noisy, (2, 50, 70)), PSF, axes="ZYX").compute()
     assert np.abs(tiled - whole).max() < 0.1 * error(whole, truth)
 

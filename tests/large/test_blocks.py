@@ -39,7 +39,7 @@ BICUBIC = "--model=bicubic"
 
 @pytest.fixture(autouse=True)
 def by_block(monkeypatch):
-    monkeypatch.setattr(one_file, "_MOST_BYTES_OF_STACKS", 0)
+    monkeypatch.setattr(one_file, "MOST_BYTES_OF_STACKS", 0)
 
 
 def make_planes_large(monkeypatch):
@@ -199,8 +199,8 @@ def test_the_absurd_and_what_the_disk_cannot_take_are_refused_unread(
 
 @pytest.mark.slow
 def test_memory_stays_level_with_ten_times_the_slices(tmp_path, deepcam, monkeypatch):
-    monkeypatch.setattr(regions, "_USUAL_VALUES", 1)
-    monkeypatch.setattr(thinning, "_KEPT_VALUES", 2**17)
+    monkeypatch.setattr(regions, "USUAL_VALUES", 1)
+    monkeypatch.setattr(thinning, "KEPT_VALUES", 2**17)
 
     def peak(count):
         tifffile.imwrite(
@@ -219,7 +219,7 @@ def test_memory_stays_level_with_ten_times_the_slices(tmp_path, deepcam, monkeyp
 
 
 def test_pairs_that_are_too_large_are_cut_at_the_same_places(monkeypatch):
-    monkeypatch.setattr(thinning, "_KEPT_VALUES", 2**15)
+    monkeypatch.setattr(thinning, "KEPT_VALUES", 2**15)
     monkeypatch.setattr(regions, "SIDE", 32)
     inputs = counts((20, 64, 96))
     recipe = deepcam_jax.finetune_preset("pairs", context=1, measure_noise=False)

@@ -80,7 +80,7 @@ def test_two_workers_share_a_job_and_a_killed_one_costs_only_time(tmp_path, deep
 
 
 def test_a_scheduler_that_cannot_be_reached_gets_one_line(tmp_path, deepcam, monkeypatch):
-    monkeypatch.setattr("deepcam_jax.jobs.cluster._SECONDS_TO_CONNECT", 0.3)
+    monkeypatch.setattr("deepcam_jax.jobs.cluster.SECONDS_TO_CONNECT", 0.3)
     tifffile.imwrite(tmp_path / "a.tif", STACK)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         for address in (f"tcp://127.0.0.1:{silent.getsockname()[1]}", "wrong://127.0.0.1"):

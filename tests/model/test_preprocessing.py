@@ -12,6 +12,7 @@ from support import in_onnxruntime, random_model, unseen
 
 import deepcam_jax
 from deepcam_jax import InputError, _parallel, apply, restore
+from deepcam_jax.data import making
 from deepcam_jax.data.pool import Example, Pool
 from deepcam_jax.data.tiles import Sampler
 from deepcam_jax.export.onnx_graph import to_onnx
@@ -51,7 +52,7 @@ def combinations():
 
 @pytest.mark.parametrize(("model", "count"), list(combinations()))
 def test_training_apply_strips_and_onnx_agree(model, count, monkeypatch):
-    monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
+    monkeypatch.setattr(strips, "STRIP_PIXELS", 1)
     rng, sizes = np.random.default_rng(0), model.architecture
     graph = in_onnxruntime(to_onnx(model, count))
     for shape in ((1, 3), (131, 22)):
@@ -71,7 +72,7 @@ def test_training_apply_strips_and_onnx_agree(model, count, monkeypatch):
     steps = preprocessing.fitted_steps(steps, lambda: image[None])
     target = np.asarray(whole(model, image[None]))[0]
     keys = {"scale": sizes.scale, "fold": sizes.fold, "keep_flat": False, "flips": False}
-    sampler = Sampler(Pool((Example(image, target, steps),), (), ()), BaseRecipe(**keys))
+    sampler = Sampler(Pool((Example(image, target, steps),), making.given, ()), BaseRecipe(**keys))
     tiles = sampler.draw(6, 22 // sizes.fold, sizes.receptive_field, "test")
     errors = np.asarray(predict(model.parameters, tiles.inputs)) - tiles.targets
     if model.step(preprocessing.GrayAsColor) and count != 3:  # which keeps only their mean
@@ -116,7 +117,7 @@ def test_the_extremes_round_a_pixel_are_those_of_a_sort(shape):
 def test_bands_of_rows_are_prepared_as_the_whole_is(monkeypatch):
     frame = np.float32(np.random.default_rng(0).poisson(20, (1, 81, 40, 1)))
     frame[0, [0, 15, 16, 80], [3, 9, 39, 0]] = 5_000  # at the edges of bands
-    monkeypatch.setattr(_parallel, "_BAND_VALUES", 1)
+    monkeypatch.setattr(_parallel, "BAND_VALUES", 1)
     banded, whole = (
         preprocessing.prepared(preprocessing.fitted_steps(measured.MEASURING, lambda x=x: x), x)
         for x in (frame, jnp.asarray(frame))

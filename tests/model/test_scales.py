@@ -69,7 +69,7 @@ def test_strips_tiles_and_onnx_give_what_the_whole_image_does(model, monkeypatch
     np.testing.assert_allclose(graph(image[None, None])[0, 0], whole, atol=3e-5)
     monkeypatch.setattr(tiling, "free_cores", lambda: 3)
     np.testing.assert_allclose(restore(image, model), whole, atol=3e-5)
-    monkeypatch.setattr(strips, "_STRIP_PIXELS", 1)
+    monkeypatch.setattr(strips, "STRIP_PIXELS", 1)
     np.testing.assert_allclose(restore(image, model), whole, atol=3e-5)
     monkeypatch.setenv("DEEPCAM_AS_ACCELERATOR", "1")
     np.testing.assert_allclose(restore(image, model), whole, atol=3e-5)
