@@ -142,11 +142,10 @@ def _(values: Node, axis: int) -> tuple[Node, Node]:
 
 @smoothed.register
 def _(values: Node, *distances: int) -> Node:
-    threes = ((np.arange(2 * step + 1) % step == 0) / 3 for step in distances)
-    taps = np.tile(functools.reduce(np.convolve, threes), (values.channels, 1, 1, 1))
-    wide = values.mirrored(sum(distances), sum(distances))
-    for filters in (taps, taps.swapaxes(2, 3)):
-        wide = wide.then("Conv", filters, group=values.channels, kernel_shape=filters.shape[2:])
+    wide, count = values.mirrored(sum(distances), sum(distances)), values.channels
+    for step in distances:
+        filters = np.full((count, 1, 3, 3), 1 / 9)
+        wide = wide.then("Conv", filters, group=count, kernel_shape=[3, 3], dilations=[step] * 2)
     return wide
 
 

@@ -1,9 +1,14 @@
 """What a module of `families` gives, and the limits that every reader keeps."""
 
+import contextlib
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.picture import Picture
@@ -12,6 +17,8 @@ from deepcam_jax.images import regions
 MAX_PIXELS = 300_000_000
 MAX_METADATA_BYTES = 64 * 2**20
 _MOST_SLICES, _MOST_VALUES = 10**7, 10**14
+_FILTERS = threading.RLock()
+_LIBRARIES = r"(?!deepcam_jax\.(?!formats)|concurrent|__main__)"
 SPLIT_IT = "split it first"  # the cure for a file of several pictures
 
 
@@ -72,6 +79,14 @@ class Format(NamedTuple):
     @property
     def is_written(self) -> bool:
         return bool(self.write or self.by_region)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Hides the warnings of readers' libraries. Filters are global, so ours must still pass."""
+    with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", module=_LIBRARIES)
+        yield
 
 
 def check_size(width: int, height: int, max_pixels: int, slices: int = 1, bands: int = 1) -> None:

@@ -7,7 +7,6 @@ import itertools
 import re
 import sys
 import uuid
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -25,6 +24,7 @@ from deepcam_jax.formats.interface import (
     UnsupportedError,
     check_metadata,
     check_regions,
+    quietly,
 )
 from deepcam_jax.formats.lazy import Key, at
 from deepcam_jax.formats.picture import Picture
@@ -49,7 +49,7 @@ def _read(file: BinaryIO, path: Path, max_pixels: int) -> Picture:
 
 
 def _read_as(found: Format, source: BinaryIO | Path, path: Path, max_pixels: int) -> Picture:
-    with warnings.catch_warnings(action="ignore"):
+    with quietly():
         picture = found.read(source, max_pixels)
     if not all(side for one in picture.series for side in one.pixels.shape):
         raise InputError("it has no pixels")

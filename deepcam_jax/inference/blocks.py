@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from deepcam_jax._parallel import free_cores, serial_numpy, thread_map
+from deepcam_jax._parallel import free_cores, host_map, serial_numpy
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import holes, regions, slices
 from deepcam_jax.images.image import Image
@@ -76,10 +76,13 @@ def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -
     own_rows = nearest_indices(picture.image.size[0], plan.size[0])[block.rows] - region.rows.start
     corner = np.array([one.start for one in region.planes], int)
 
-    @functools.lru_cache(2 * plan.model.context + free_cores() * strips.batch_size(plan))
+    cached = functools.lru_cache(2 * plan.model.context + free_cores() * strips.batch_size(plan))
+
+    @cached
     def holes_in(index: int) -> np.ndarray | None:
         return holes.find(image.plane(index), picture.no_data, image.roles)
 
+    @cached
     def filled(index: int) -> np.ndarray:
         return holes.filled(image.plane(index), holes_in(index), plan.model.architecture.one_sided)
 
@@ -113,7 +116,7 @@ def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -
     batches = [range(x.start, x.stop) for x in regions.spans(output.plane_count, size)]
     count = _on_a_core_each(plan, output, len(batches))
     return Statistics.total(
-        [*thread_map(fill_batch, batches[:count]), *map(fill_batch, batches[count:])]
+        [*host_map(fill_batch, batches[:count]), *map(fill_batch, batches[count:])]
     )
 
 

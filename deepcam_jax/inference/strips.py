@@ -12,6 +12,7 @@ from deepcam_jax.images import color, dihedral, resize, transparency
 from deepcam_jax.images.image import GRAY
 from deepcam_jax.images.ranges import UNIT
 from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, resize_matrix
+from deepcam_jax.inference import small_planes
 from deepcam_jax.inference.plan import Plan
 from deepcam_jax.inference.tiling import enlarge_in_tiles, tile_shape
 from deepcam_jax.model import preprocessing
@@ -22,7 +23,7 @@ from deepcam_jax.model.parameters import Model
 
 Strips = Iterator[tuple[slice, np.ndarray]]
 STRIP_PIXELS = 2_000_000  # of the input, up to x2. A tall strip repeats fewer rows for context.
-_MOSAIC_WIDTH, _MOSAIC_PIXELS = 512, 2**20
+_BATCH_PIXELS = 2**21
 _SYSTEM_MARGIN = 16  # no less than the reach of any baseline
 
 
@@ -68,21 +69,6 @@ def _enlarged(plan: Plan, padded: np.ndarray, spare: np.ndarray | None) -> np.nd
     return functools.reduce(np.add, outputs) / len(symmetries)
 
 
-def _side_by_side(plan: Plan, padded: np.ndarray) -> np.ndarray:
-    """`_enlarged` at scale 1 for many small images, laid out as one that fills its strips."""
-    (count, *size, channels), margin = padded.shape, 2 * _margin(plan)
-    height, width = (side + -side % plan.model.architecture.period for side in size)
-    columns = min(max((_MOSAIC_WIDTH + margin) // width, 1), count)
-    rows = -(-count // columns)
-    spare = (0, rows * columns - count), (0, height - size[0]), (0, width - size[1]), (0, 0)
-    cells = np.pad(padded, spare).reshape(rows, columns, height, width, channels)
-    output = _enlarged(plan, cells.swapaxes(1, 2).reshape(-1, columns * width, channels), None)
-    cells = np.pad(output, [(0, margin), (0, margin), (0, 0)]).reshape(
-        rows, height, columns, width, -1
-    )
-    return cells.swapaxes(1, 2).reshape(rows * columns, height, width, -1)[:count]
-
-
 def _bounded(output: np.ndarray, inputs: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """`output`, clipped to the 3x3 inputs round each of its pixels, which lie in `rows`."""
     padded, bounds = np.pad(inputs, [(1, 1), (1, 1), (0, 0)], "edge"), []
@@ -126,7 +112,7 @@ def batch_size(plan: Plan) -> int:
     if not (plan.model.architecture.one_sided and is_plain and max(image.size) <= margins * 2):
         return 1
     return max(
-        _MOSAIC_PIXELS // math.prod(side + margins for side in image.size) // len(image.roles), 1
+        _BATCH_PIXELS // math.prod(side + margins for side in image.size) // len(image.roles), 1
     )
 
 
@@ -161,11 +147,16 @@ def _strip(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> np.nda
         beyond = max(-context.start, 0), max(context.stop - height, 0)
         sides = beyond, (margin, -width % fold + margin), (0, 0)
         given = slice(start := max(context.start, 0) - first, start + len(context))
-        if len(images) > 1 and batch_size(plan) > 1:
-            whole = _side_by_side(plan, np.pad(images, [(0, 0), *sides], "symmetric")[:, given])
+        is_batch = len(images) > 1 and batch_size(plan) > 1
+        if is_batch and (side := small_planes.torus_side(model.architecture, height, width)):
+            return small_planes.on_torus(model, images, side).astype(images.dtype)
+        if is_batch:
+            padded = np.pad(images, [(0, 0), *sides], "symmetric")[:, given]
+            run = functools.partial(_enlarged, plan, spare=None)
+            whole = small_planes.as_mosaic(run, padded, margin, model.architecture.period)
         else:
-            padded = (np.pad(one, sides, "symmetric")[given] for one in images)
-            outputs = [_enlarged(plan, x, spare if len(images) == 1 else None) for x in padded]
+            each = (np.pad(image, sides, "symmetric")[given] for image in images)
+            outputs = [_enlarged(plan, x, spare if len(images) == 1 else None) for x in each]
             whole = np.stack(outputs) if outputs[1:] else outputs[0][None]
         whole = whole[:, early * scale :][:, : (bottom - top) * scale, : width * scale]
         if size != (height * scale, width * scale):

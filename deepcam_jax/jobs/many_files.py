@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import itertools
 import logging
 import os
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from deepcam_jax._files import Journal, PathLike, check_new
+from deepcam_jax._parallel import host_map, serial_numpy
 from deepcam_jax.errors import InputError, describe_error, is_mendable, printable
 from deepcam_jax.jobs import one_file, targets
 from deepcam_jax.jobs.one_file import Work
@@ -16,7 +18,7 @@ from deepcam_jax.jobs.targets import Job
 from deepcam_jax.jobs.unfinished import stamp
 
 _LOG = logging.getLogger(__name__)
-RECORD_NAME = ".deepcam-record"
+RECORD_NAME, _SMALL_FILE = ".deepcam-record", 2**20
 
 
 class Report(NamedTuple):
@@ -67,11 +69,12 @@ def _run_many(jobs: Sequence[Job], folder: Path, work: Work) -> Report:
     from tqdm import tqdm
 
     record, report, models = Journal(folder / RECORD_NAME), Report([], [], []), list[str]()
-    for job in tqdm(jobs, unit="file", leave=False, disable=None):
+
+    def attempt(job: Job) -> None:
         try:
             model = _bring_up_to_date(job, work, record)
             (report.skipped if model is None else report.done).append(job.target)
-            models += [model] if model else []
+            models.extend([model] if model else [])
         except Exception as error:
             if not is_mendable(error) or isinstance(error, ConnectionError | ChildProcessError):
                 raise
@@ -79,6 +82,18 @@ def _run_many(jobs: Sequence[Job], folder: Path, work: Work) -> Report:
             cause = cause if str(job.source) in cause else f"{job.source}: {cause}"
             _LOG.error("failed: %s", printable(cause))
             report.failed.append(job.source)
+
+    def is_small(job: Job) -> bool:
+        """Whether it is quicker on one core, beside others. Matplotlib cannot share threads."""
+        is_plain = not (work.cluster or work.options.check or work.options.compare)
+        return is_plain and job.source.is_file() and job.source.stat().st_size < _SMALL_FILE
+
+    with serial_numpy(), tqdm(total=len(jobs), unit="file", leave=False, disable=None) as bar:
+        for are_small, some in itertools.groupby(jobs, is_small):
+            for _ in (host_map if are_small else map)(attempt, list(some)):
+                bar.update()
+    for paths in report:
+        paths.sort()
     if counts := collections.Counter(models).most_common():
         _LOG.info("used %s", ", ".join(f"{name} for {count}" for name, count in counts))
     if report.failed:

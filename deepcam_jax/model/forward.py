@@ -160,6 +160,7 @@ def _network(model: Model, images: Array) -> Array:
     return _whole(model.parameters, images, sizes.fold, sizes.output_channels)
 
 
+@jax.default_matmul_precision("highest")  # or a GPU would round the steps' products
 def with_steps(
     model: Model, images: Values, network: Callable[[Model, Values], Values] = _network
 ) -> Values:
@@ -215,9 +216,8 @@ def apply(
             f"not {images.dtype} as {images.shape}; `upscale` and `restore` take any image"
         )
     stack = images.astype(jnp.result_type(images, float)).reshape(*images.shape[:3], -1)
-    with jax.default_matmul_precision("highest"):
-        if isinstance(parameters, Model):
-            output = with_steps(parameters, stack)
-        else:
-            output = _whole(parameters, stack, fold=1, channels=1)
+    if isinstance(parameters, Model):
+        output = with_steps(parameters, stack)
+    else:
+        output = _whole(parameters, stack, fold=1, channels=1)
     return output[..., 0] if images.ndim == 3 and output.shape[3] == 1 else output

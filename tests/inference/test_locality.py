@@ -65,7 +65,7 @@ def test_strips_batches_and_dask_chunks_agree_with_one_pass(seed, shape):
         ..., 0
     ]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(strips, "_STRIP_PIXELS", 1)
+        patch.setattr(strips, "STRIP_PIXELS", 1)
         np.testing.assert_allclose(restore(stack, axes="ZYX"), whole, atol=0.05)
     chunked = dask.array.from_array(stack, (4, 23, 31))
     np.testing.assert_allclose(restore(chunked, axes="ZYX").compute(), whole, atol=0.05)
@@ -107,3 +107,9 @@ def test_training_sees_what_inference_makes_of_a_periodic_picture():
 def test_gradients_are_finite_on_a_blank_frame():
     gradient = jax.jit(jax.grad(lambda x: deepcam_jax.apply(MODEL, x).sum()))(np.zeros((1, 16, 16)))
     assert np.isfinite(gradient).all()
+
+
+@pytest.mark.parametrize("size", [(10, 10), (12, 24), (9, 9), (32, 32), (20, 50)])
+def test_small_frames_in_a_batch_get_what_each_does_alone(size):
+    frames = np.float32(np.random.default_rng(0).poisson(20, (5, *size)))
+    np.testing.assert_allclose(restore(frames, axes="PYX"), [*map(restore, frames)], atol=2e-3)

@@ -43,7 +43,7 @@ def by_block(monkeypatch):
 
 
 def make_planes_large(monkeypatch):
-    for name, value in (("MOST_PIXELS", 1000), ("SIDE", 32), ("_MOST_VALUES", 1000)):
+    for name, value in (("MOST_PIXELS", 1000), ("SIDE", 32), ("MOST_VALUES", 1000)):
         monkeypatch.setattr(regions, name, value)
 
 

@@ -18,11 +18,11 @@ from support import (
     read_store,
     stack_model,
     start,
+    wait_until,
     write_store,
 )
 
 import deepcam_jax
-from deepcam_jax._files import wait_until
 from deepcam_jax.jobs import unfinished
 
 STACK = counts((96, 40, 56))
@@ -53,7 +53,7 @@ def test_two_workers_share_a_job_and_a_killed_one_costs_only_time(tmp_path, deep
                     and journal.exists()
                     and "created" in journal.read_text()
                 ),
-                60,
+                workers[0],
             )
             workers[0].kill()
             seen.append((tmp_path / "b.zarr").exists())

@@ -114,6 +114,7 @@ def test_the_extremes_round_a_pixel_are_those_of_a_sort(shape):
     np.testing.assert_array_equal(np.reshape(found, (2, *shape)), ranks)
 
 
+@jax.default_matmul_precision("highest")
 def test_bands_of_rows_are_prepared_as_the_whole_is(monkeypatch):
     frame = np.float32(np.random.default_rng(0).poisson(20, (1, 81, 40, 1)))
     frame[0, [0, 15, 16, 80], [3, 9, 39, 0]] = 5_000  # at the edges of bands

@@ -51,13 +51,13 @@ def test_layers_are_learned_for_a_function_as_for_the_kernel_that_it_equals():
 @pytest.mark.parametrize(
     ("keywords", "cause"),
     [
-        ({"degrade": lambda image, rng: image[1:]}, r"degrade=<lambda .*made shape \(119, 120"),
+        ({"degrade": lambda image, rng: image[1:]}, r"degrade=<lambda> .*made shape \(119, 120"),
         ({"degrade": lambda image, rng: image[:120, :120]}, "degrade=.* made shape"),
         ({"degrade": lambda image, rng: None}, r"degrade=.* made shape \(\)"),
         ({"degrade": lambda image, rng: image * np.nan}, "degrade=.* gave NaN"),
         ({"degrade": lambda image: image}, "degrade=.* failed"),
         ({"degrade": grainy, "inputs": photographs()}, "not both"),
-        ({"degrade": grainy, "loss": lambda x, y: x - y}, "loss=<lambda .*scalar, not shape"),
+        ({"degrade": grainy, "loss": lambda x, y: x - y}, "loss=<lambda> .*scalar, not shape"),
         ({"degrade": grainy, "loss": lambda x, y: jnp.log(x - y).mean()}, "loss=.* gave NaN"),
         ({"degrade": grainy, "loss": lambda x, y: np.mean(np.asarray(x))}, "use jax.numpy"),
         ({"recipe": ONE_LAYER, "loss": bright}, "loss=bright cannot .* least squares"),

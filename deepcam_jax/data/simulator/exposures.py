@@ -111,9 +111,16 @@ def _unsteady(rng: Rng, scene: np.ndarray) -> Exposure:
     """A stack whose planes differ by more than their noise, so that neighbours mostly mislead."""
     kind, count = rng.random(), len(scene)
     scene = scene[[count // 2] * count] if rng.random() < 0.5 else scene
-    if kind < 0.35:
+    if kind < 0.2:  # single molecules, which blink
+        grid, ground = Grid(scene.shape[1]), scene * log_uniform(rng, 0.01, 0.5) + rng.random() / 5
+        lit = blurred(
+            np.concatenate([specimens.spots(rng, grid, 0.002) for _ in scene]),
+            log_uniform(rng, 0.9, 2),
+        )
+        scene = ground + lit / (lit.max() + 1e-9) * 2
+    elif kind < 0.4:
         scene = drifted(rng, scene, log_uniform(rng, 0.5, 6))
-    elif kind < 0.6:
+    elif kind < 0.65:
         widths = np.abs(np.arange(count) - rng.normal(count // 2, 1.5)) * log_uniform(rng, 0.4, 3)
         scene = np.stack([*map(blurred, scene, widths)])
     elif kind < 0.8:
@@ -121,7 +128,7 @@ def _unsteady(rng: Rng, scene: np.ndarray) -> Exposure:
     else:
         gains = np.exp(np.arange(count) * rng.normal(0, 0.6) + rng.normal(0, rng.random(), count))
         scene = scene * (gains / gains[count // 2]).clip(0, 30).astype("f")[:, None, None]
-    return sensors.photons(rng, scene, peak=log_uniform(rng, 5, 1000))
+    return sensors.photons(rng, scene, peak=log_uniform(rng, 3, 300))
 
 
 def _with_beads(rng: Rng, scene: np.ndarray) -> Exposure:
@@ -134,9 +141,9 @@ def _with_beads(rng: Rng, scene: np.ndarray) -> Exposure:
 
 # A scene, a sensor, their share of all exposures, and the share of those that are stacks.
 _MIX: tuple[tuple[Scene, Callable[[Rng, np.ndarray], Exposure], float, float], ...] = (
-    (specimens.specimen, sensors.photons, 0.24, 0.45),
-    (specimens.specimen, sensors.mosaic, 0.05, 0.1),
-    (_even, sensors.mosaic, 0.01, 0.1),
+    (specimens.specimen, sensors.photons, 0.21, 0.45),
+    (specimens.specimen, sensors.mosaic, 0.06, 0.1),
+    (_even, sensors.mosaic, 0.015, 0.1),
     (_lattice, _any_light, 0.035, 0.1),
     (_lattice, sensors.camera, 0.02, 0),
     (specimens.specimen, _dim, 0.08, 0.9),
@@ -150,7 +157,7 @@ _MIX: tuple[tuple[Scene, Callable[[Rng, np.ndarray], Exposure], float, float], .
     (specimens.specimen, _well_lit, 0.04, 0.4),
     (specimens.specimen, _with_beads, 0.03, 0.2),
     (specimens.specimen, sensors.white, 0.02, 0.4),
-    (specimens.specimen, sensors.deconvolved, 0.02, 0),
+    (specimens.specimen, sensors.deconvolved, 0.035, 0),
     (specimens.specimen, sensors.clean, 0.005, 0),
     (_tissue, sensors.photons, 0.025, 0.2),
     (_tissue, sensors.white, 0.035, 0.2),

@@ -3,8 +3,11 @@
 Each sensor returns the noisy planes and their truth, which is the mean of many such exposures.
 """
 
+import functools
+
 import numpy as np
 import scipy  # which loads a submodule only when it is used
+from numpy.typing import ArrayLike
 
 from deepcam_jax.data.simulator.fields import Grid, Rng, blurred, log_uniform, normal, random_field
 from deepcam_jax.images import color
@@ -14,15 +17,32 @@ Exposure = tuple[np.ndarray, np.ndarray]
 _PEAKS = (0.1, 2), (2, 120), (120, 3000)  # in photons: few, usual and many
 
 
+def _along_edges(raw: np.ndarray, is_green: np.ndarray) -> np.ndarray:
+    """Green by Hamilton and Adams's method, which follows edges, and so makes a maze of noise."""
+    estimates, roughness = [], []
+    for axis in (1, 2):
+        along = functools.partial(scipy.ndimage.correlate1d, raw, axis=axis, mode="mirror")
+        bend = along([-1, 0, 2, 0, -1])
+        estimates.append(along([0.5, 0, 0.5]) + bend / 4)
+        roughness.append(np.abs(along([-1, 0, 1])) + np.abs(bend))
+    return np.where(is_green, raw, np.where(roughness[0] < roughness[1], *estimates))
+
+
 def _demosaiced(rng: Rng, noise: np.ndarray) -> np.ndarray:
-    """As bilinear interpolation spreads a Bayer sensor's green, its red, or a mix."""
+    """As a camera fills in a Bayer sensor's green, its red, or a mix: linearly, or along edges."""
     rows, columns = (np.arange(side) + rng.integers(2) for side in noise.shape[1:])
     place = rows[:, None] % 2 + columns % 2  # red, green and blue
     shares = np.array([[0, 1, 0], [1, 0, 0], rng.dirichlet([1, 1, 1])], "f")[rng.integers(3)]
+
+    def spread(sparse: np.ndarray, taps: ArrayLike) -> np.ndarray:
+        return scipy.ndimage.correlate(sparse, np.divide([taps], 4), mode="mirror")
+
+    square, cross = np.outer([1, 2, 1], [1, 2, 1]), [[0, 1, 0], [1, 4, 1], [0, 1, 0]]
+    if rng.random() < 0.5:  # the other colours follow green
+        green = _along_edges(noise * rng.uniform(0.5, 1.2) ** (place == 1).astype("f"), place == 1)
+        return green + spread((noise - green) * shares[place] * (place != 1), square)
     sparse = noise * shares[place]
-    cross, square = np.array([[0, 1, 0], [1, 4, 1], [0, 1, 0]]), np.outer([1, 2, 1], [1, 2, 1])
-    green = scipy.ndimage.correlate(sparse * (place == 1), cross[None] / 4, mode="mirror")
-    return green + scipy.ndimage.correlate(sparse * (place != 1), square[None] / 4, mode="mirror")
+    return spread(sparse * (place == 1), cross) + spread(sparse * (place != 1), square)
 
 
 def _correlated(rng: Rng, noise: np.ndarray) -> np.ndarray:
@@ -106,34 +126,34 @@ def photons(rng: Rng, scene: np.ndarray, peak: float | None = None) -> Exposure:
 
 
 def mosaic(rng: Rng, scene: np.ndarray) -> Exposure:
-    """A colour camera in dim light. It clips its read noise at black, and then demosaics."""
+    """A colour camera in dim light. It clips at black, both before and after demosaicing."""
     truth = scene.clip(0) * log_uniform(rng, 1, 100) + log_uniform(rng, 0.03, 4)
     read, lines = log_uniform(rng, 0.5, 6), normal(rng, (*scene.shape[:2], 1)) * rng.random() / 3
     reads = read * _uneven(rng, scene.shape[1:])
     counts = rng.poisson(truth) + reads * normal(rng, scene.shape) + read * lines
-    black, deviation = read * rng.uniform(-2, 0.7), np.sqrt(truth + read**2)
+    black, deviation = read * rng.uniform(-2.5, 0.7), np.sqrt(truth + read**2)
     counts, truth = _clipped((counts, truth), deviation, black, 1e6)
     noise = blurred(_demosaiced(rng, counts - truth), rng.uniform(0, 0.7))
     # Mixing in the other colours leaves fine grain, and smoothing the hue leaves blotches.
-    for sigma in (0, rng.uniform(1, 2)):
+    for sigma in (0, rng.uniform(1, 2.5)):
         more = blurred(normal(rng, scene.shape), sigma)
         noise = noise + more * (noise.std() / more.std() * rng.random() ** 2 / 3)
-    step = noise.std() * log_uniform(rng, 0.02, 1)
-    return np.round((truth + noise) / step) * step, truth
+    step, deviation = noise.std() * log_uniform(rng, 0.02, 1), blurred(noise**2, 6) ** 0.5
+    black = np.quantile(truth + noise, log_uniform(rng, 1e-3, 0.2))
+    counts, truth = _clipped((truth + noise, truth), deviation, black, 1e6)
+    return np.round(counts / step) * step, truth
 
 
 def deconvolved(rng: Rng, scene: np.ndarray) -> Exposure:
-    """Shot noise, after Landweber's deconvolution has sharpened it with the scene."""
-    sigma, side = rng.uniform(0.8, 1.6), scene.shape[1]
-    truth = blurred(scene.clip(0), sigma) * log_uniform(rng, 10, 300)
-    squares = np.fft.fftfreq(2 * side)[:, None] ** 2 + np.fft.rfftfreq(2 * side) ** 2
-    transfer = np.exp(-2 * (np.pi * sigma) ** 2 * squares)
-    gains = (1 - (1 - transfer**2) ** log_uniform(rng, 5, 60)) / transfer
-    mirrored = np.pad(
-        [rng.poisson(truth), truth], [(0, 0), (0, 0), (0, side), (0, side)], "symmetric"
-    )
-    noisy, truth = scipy.fft.irfft2(scipy.fft.rfft2(mirrored) * gains)[..., :side, :side]
-    return noisy, truth
+    """Shot noise, after Richardson-Lucy or Landweber has sharpened it with the scene."""
+    blur = functools.partial(blurred, sigma=rng.uniform(0.8, 1.8))
+    truth = blur(scene.clip(0)) * log_uniform(rng, 10, 300) + log_uniform(rng, 0.1, 5)
+    seen, is_linear = np.array([rng.poisson(truth), truth], "f"), rng.random() < 0.3
+    sharp = blur(seen) + 1e-3
+    for _ in range(int(log_uniform(rng, 4, 40))):
+        expected = blur(sharp)
+        sharp = sharp + blur(seen - expected) if is_linear else sharp * blur(seen / expected) + 1e-6
+    return sharp[0], sharp[1]
 
 
 def camera(rng: Rng, scene: np.ndarray) -> Exposure:

@@ -3,7 +3,6 @@
 import functools
 import math
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -54,8 +53,8 @@ def _cell_axes(fields: Any) -> str:
 def _opened(path: Path) -> tuple[Image, np.ndarray]:
     """The pixels, which stay in the file, and the header's fields."""
     mrcfile = require("mrcfile", "MRC")
-    quietly = warnings.catch_warnings(action="ignore")  # DeltaVision lacks the standard's stamps
-    with quietly, mrcfile.open(path, permissive=True, header_only=True) as file:
+    # DeltaVision lacks the standard's stamps.
+    with interface.quietly(), mrcfile.open(path, permissive=True, header_only=True) as file:
         shape = tuple(map(int, mrcfile.utils.data_shape_from_header(file.header)))
         fields, axes = np.array(file.header), "TZYX"[-len(shape) :]
     if min(*shape, int(fields["nsymbt"])) < 0:
