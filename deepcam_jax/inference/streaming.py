@@ -11,7 +11,9 @@ lags less is held back.
 import dataclasses
 import functools
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +22,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from deepcam_jax.inference import winograd
+from deepcam_jax.inference.executables import compiled
 from deepcam_jax.inference.rows import Rows, apart, filtered, shifted, together
 from deepcam_jax.model.forward import shuffle, unshuffle
 from deepcam_jax.model.parameters import OneSided, Parameters, Tensor
@@ -29,8 +32,7 @@ Lagging = tuple[list[Rows], int]  # single rows, and how far they lag
 _Kept = list[list[Rows]]  # for each stage
 _LEAST_ROWS_A_CALL, _LANES = 48, 16
 _COLUMNS, _POOLED_COLUMNS = 320, 256
-# A soft threshold passes a NaN on even if its `clip` does not.
-_XLA_OPTIONS = {"xla_cpu_enable_fast_min_max": True, "xla_cpu_prefer_vector_width": 512}
+_TRACING = threading.Lock()  # or each core would trace the same program
 
 
 def _rounded_up(columns: int, pooling: int) -> int:
@@ -156,6 +158,7 @@ def _advance(
     pixels: Array,
     top: int,
     wanted: int,
+    *,
     fold: int,
     channels: int,
 ) -> tuple[_Kept, Array]:
@@ -168,21 +171,27 @@ def _advance(
     return keeping, shuffle(rows.swapaxes(0, 1)[:, None], channels)[0]
 
 
-@functools.cache
-def compiled_advance() -> Callable[..., tuple[_Kept, Array]]:
-    """The options gain about a twentieth, so an XLA that has dropped one goes without them."""
-    options = _XLA_OPTIONS
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:
-        options = {}
-    return jax.jit(_advance, static_argnames=("fold", "channels"), compiler_options=options)
-
-
 def _nothing_kept(stage: Stage) -> list[Rows]:
     shape = stage.rows_a_step, stage.atoms[0].shape[3], stage.width
     blanks, _ = _step.eval_shape(stage, [], jax.ShapeDtypeStruct(shape, np.float32))
     return jax.tree.map(lambda one: np.zeros(one.shape, one.dtype), blanks)
+
+
+@functools.cache
+def compiled_advance(
+    structure: Any, arrays: Any, pixels: Any, fold: int, channels: int
+) -> tuple[Callable[..., Any], _Kept]:
+    """`_advance` for flattened stages, and what is kept at first. Arrays are given as shapes."""
+
+    def advance(arrays: list[Array], kept: _Kept, *position: Any) -> tuple[_Kept, Array]:
+        return _advance(structure.unflatten(arrays), kept, *position, fold=fold, channels=channels)
+
+    def shapes() -> tuple[Any, ...]:
+        kept, row = list(map(_nothing_kept, structure.unflatten(arrays))), np.int32(0)
+        return list(arrays), kept, pixels, row, row
+
+    program = compiled(advance, shapes, key=repr((structure, arrays, pixels, fold, channels)))
+    return program, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), program.args_info[0][1])
 
 
 def filled(pixels: np.ndarray, height: int, width: int) -> np.ndarray:
@@ -196,17 +205,21 @@ def strip_predictor(
 ) -> Callable[[np.ndarray], Iterator[np.ndarray]]:
     """`predict_images` of one [height, width, channels], in bands of rows that are too wide."""
     stages = _as_stages(parameters, columns)
-    blanks = list(map(_nothing_kept, stages))
     reach, width = sum(stage.reach for stage in stages), stages[0].width * fold
     # Each call costs time, and so does the fresh memory for a large band of output.
     count = _LEAST_ROWS_A_CALL * min(max(48 // len(parameters.synthesis), 1), 4)
+    arrays, structure = jax.tree.flatten(stages)
+    band_shape = count * fold, width, stages[0].atoms[0].shape[3] // fold**2
+    *shapes, rows = (jax.ShapeDtypeStruct(x, "f") for x in (*map(np.shape, arrays), band_shape))
+    with _TRACING:
+        advance, blanks = compiled_advance(structure, tuple(shapes), rows, fold, channels)
 
     def predict(strip: np.ndarray) -> Iterator[np.ndarray]:
         kept, height = blanks, len(strip) // fold
         for top in range(0, height, count):
             pixels = filled(strip[top * fold :][: count * fold], count * fold, width)
             wanted = min(height - top, count)
-            kept, band = compiled_advance()(stages, kept, pixels, top, wanted, fold, channels)
+            kept, band = advance(arrays, kept, pixels, np.int32(top), np.int32(wanted))
             block = len(band) // count
             yield np.asarray(band)[max(reach - top, 0) * block : wanted * block]
 

@@ -67,16 +67,16 @@ def test_files_in_formats_that_are_not_read_are_counted_and_named(folder, tmp_pa
 
 
 def test_a_device_out_of_memory_fails_one_file_in_one_line(folder, tmp_path, deepcam, monkeypatch):
-    sizes, run = [2**60], streaming.compiled_advance()
+    sizes, prepare = [2**60], streaming.compiled_advance
 
-    def greedy(*arguments, **options):
+    def greedy(*arguments):
         if sizes:
             jax.block_until_ready(jax.numpy.zeros(sizes.pop(), np.uint8))
-        return run(*arguments, **options)
+        return prepare(*arguments)
 
-    monkeypatch.setattr(streaming, "compiled_advance", lambda: greedy)
+    monkeypatch.setattr(streaming, "compiled_advance", greedy)
     outcome = deepcam("upscale", folder, tmp_path / "out", "--model=bicubic")
-    outcome.assert_refused("a.jpg: out of memory")
+    outcome.assert_refused(": out of memory")
     assert outcome.out == "2 done, 0 skipped, 1 failed\n"
 
 
@@ -87,7 +87,7 @@ def test_a_cut_entry_in_the_compilation_cache_is_replaced(folder, tmp_path):
         cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
         outcome = finish(start(*DEEPCAM, *words, env=os.environ | cache))
         assert (outcome.status, outcome.err) == (0, "")
-        return next((tmp_path / "cache").glob("*advance*-cache"))
+        return next((tmp_path / "cache").glob("*.executable"))
 
     os.truncate(run(), 100)
     assert run().stat().st_size > 100

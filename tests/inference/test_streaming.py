@@ -9,7 +9,7 @@ from support import random_model
 
 import deepcam_jax
 from deepcam_jax.errors import InputError
-from deepcam_jax.inference import streaming, strips, tiling, winograd
+from deepcam_jax.inference import executables, streaming, strips, tiling, winograd
 
 
 @pytest.mark.parametrize(("count", "size"), [(6, 3), (4, 5), (6, 2), (2, 7), (6, 1), (1, 9)])
@@ -86,6 +86,6 @@ def test_a_float32_output_is_written_in_place_with_no_second_copy():
 
 def test_an_option_that_xla_has_dropped_is_done_without(monkeypatch):
     model, image = random_model(), np.random.default_rng(0).random((20, 20), np.float32)
-    monkeypatch.setitem(streaming._XLA_OPTIONS, "xla_cpu_no_such_option", True)
+    monkeypatch.setitem(executables.XLA_OPTIONS, "xla_cpu_no_such_option", True)
     monkeypatch.setattr(streaming, "compiled_advance", streaming.compiled_advance.__wrapped__)
     np.testing.assert_allclose(deepcam_jax.upscale(image, model), whole(model, image), atol=2e-5)
