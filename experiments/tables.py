@@ -289,6 +289,13 @@ def _photographs() -> _Rows:
     )
 
 
+def _accelerator() -> _Rows:
+    yield "check", "gap", "allowed", "first call (s)", "second call (s)", "CPU (s)"
+    for name, row in _result("accelerator")["checks"].items():
+        times = (f"{row[key]:.2f}" for key in ("first_seconds", "seconds", "cpu_seconds"))
+        yield name, f"{row['gap']:.1e}", f"{row['tolerance']:g}", *times
+
+
 def _device_work() -> _Rows:
     result = _result("benchmark")
     yield "measure", "value"
@@ -459,6 +466,7 @@ _TABLES: dict[str, Callable[[], _Rows]] = {
             _photographs,
             _scenes,
             _downstream,
+            _accelerator,
             _device_work,
             _polyu,
             _camera,

@@ -10,10 +10,12 @@ from deepcam_jax import Model
 from deepcam_jax._files import write_json
 from deepcam_jax.data import datasets
 from deepcam_jax.inference import choice
+from deepcam_jax.model.local import Neighbours
 from deepcam_jax.model.shipped import PRETRAINED, shipped_names
 from experiments import harness
 
 _DENOISERS = ("denoise", "microscope")
+_MICROSCOPE_START = "microscope-start.safetensors"
 _ONLY = flags.DEFINE_multi_string("score", None, "Score only these. Others are kept.")
 _REMAKE = flags.DEFINE_bool("remake", False, "Learn the models, and replace the shipped files.")
 
@@ -28,12 +30,20 @@ def _last_stage(name: str, start: Model, **keys: Any) -> Model:
     return harness.finetuned(f"{name}-last", start, "best-longer", images, **keys)
 
 
+def _microscope() -> Model:
+    """From what `experiments.models.microscope` has learned on a GPU, or else from nothing."""
+    scenes, path = _train400() * 2 + harness.photographs(1), harness.cache() / _MICROSCOPE_START
+    keys = {"start": "model", "steps": 12_000, "learning_rate": 4e-4} if path.exists() else {}
+    start = deepcam_jax.load(path) if keys else None
+    model = harness.finetuned("microscope", start, "microscope", scenes, **keys)
+    return model.with_context(Neighbours(model.context))  # with the tolerance that it runs with
+
+
 def _remade() -> dict[str, Model]:
     models = {
         name: harness.finetuned(name, None, name) for name in ("best-x2", "best-x3", "best-x4")
     }
     more_images = harness.photographs(6)
-    scenes = _train400() * 2 + harness.photographs(1)
     longer = harness.finetuned("best-x2-longer", models["best-x2"], "best-longer", more_images)
     return {
         # Its start has learned from the held-out images, and so would seem the best.
@@ -42,7 +52,7 @@ def _remade() -> dict[str, Model]:
         "best-x4": _last_stage("best-x4", models["best-x4"], steps=50_000),
         "photo-x2": harness.finetuned("photo-x2", models["best-x2"], "photo"),
         "denoise": harness.finetuned("denoise", None, "denoise", "Train400"),
-        "microscope": harness.finetuned("microscope", None, "microscope", scenes),
+        "microscope": _microscope(),
         "paper-x2": harness.system("deepcam"),
         "paper-bp-x2": harness.system("deepcam-bp"),
         "greedy-x2": harness.learned("greedy-seed0", "greedy"),

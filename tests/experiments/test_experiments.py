@@ -1,5 +1,6 @@
 import importlib
 import json
+import sys
 
 import jax
 import numpy as np
@@ -7,9 +8,9 @@ import pytest
 from absl import flags
 from absl.testing import flagsaver
 from PIL import Image
-from support import ROOT, with_slow
+from support import ROOT, finish, start, with_slow
 
-from deepcam_jax import preset
+from deepcam_jax import preset, restore
 from experiments import tables
 from experiments.paper import check_gradients
 
@@ -60,6 +61,23 @@ def test_smoke(smoke_folder, name):
         assert json.loads(output.read_text(), parse_constant=pytest.fail)
     else:
         assert np.asarray(Image.open(output)).std() > 10
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="its workers fork")
+def test_learning_from_a_replay_buffer_gives_a_denoiser(photo_folder, tmp_path):
+    small = "widths=16,16", "pooling=1,1", "tile_size=14", "batch_tiles=4"
+    words = (
+        f"--images={photo_folder}",
+        "--minutes=0.5",
+        "--buffer=8",
+        f"--out={tmp_path}/m.safetensors",
+    )
+    program = sys.executable, "-m", "experiments.models.microscope"
+    outcome = finish(start(*program, *words, *(f"--set={key}" for key in small), cwd=ROOT))
+    assert outcome.status == 0, outcome.err
+    noise = np.random.default_rng(0).normal(size=(64, 64))
+    assert restore(noise, tmp_path / "m.safetensors").std() < 0.8
 
 
 def test_each_variant_of_the_ablation_is_a_recipe_of_its_own():
