@@ -98,6 +98,12 @@ def test_filters_on_the_stiefel_manifold_stay_orthonormal_and_improve_on_their_s
     assert np.abs(atoms @ np.ones(9)).max() < 0.1  # as the DCT's are, and no random start's
 
 
+def test_a_new_source_of_examples_decides_the_scale_and_takes_colour():
+    model = run(*blocks("python", page("BUILD.md")))["model"]
+    assert model.provenance[0]["held_out_psnr"] > model.provenance[0]["untouched_psnr"]
+    assert deepcam_jax.restore(np.zeros((9, 9, 3)), model).shape == (9, 9, 3)
+
+
 def test_learned_filters_denoise():
     names = run(page("docs/examples/signal_prior.py"))
     after, before = (np.std(names[name] - names["clean"]) for name in ("denoised", "noisy"))

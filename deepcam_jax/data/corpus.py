@@ -3,7 +3,7 @@
 import abc
 import functools
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from deepcam_jax.data import making, neighbours
@@ -13,7 +13,7 @@ from deepcam_jax.data.planes import Plane
 from deepcam_jax.data.pool import Example, Pair, Patch, Pools, build_pools, not_held_out
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import Roles
-from deepcam_jax.model.preprocessing import Steps, for_channels
+from deepcam_jax.model.preprocessing import Steps, channel_steps, for_channels
 from deepcam_jax.recipes.recipe import DATA_KEYS, TRAINED_STARTS, BaseRecipe
 
 _LOG = logging.getLogger(__name__)
@@ -28,30 +28,46 @@ class Sizes(NamedTuple):
 
 
 class Examples(NamedTuple):
-    """The examples of each stack, and the steps of a model that learns from them."""
+    """What a source gives."""
 
-    stacks: Iterator[list[Example]]
-    steps: Steps
+    stacks: Iterable[list[Example]]  # one list for each scene, which is held out whole
+    steps: Steps | None = None  # the preprocessing to save with the model, if not the usual
     roles: Roles | None = None  # of their channels, or None if the steps have been applied already
 
 
 class Corpus(abc.ABC):
-    """A source of examples. A new one gives `examples`, and perhaps its own `make_pairs`."""
+    """A source of examples. A new one needs only `examples`."""
 
-    sizes: Sizes | None = None  # what its inputs decide, or None if the recipe makes the inputs
-    has_truth = True
+    has_truth = True  # false if there are no clean targets
     are_channels_apart = False  # unless the recipe asks for more, a model takes one at a time
+    _images: Images = ()
+    _inputs: Images | None = None
+    _axes: str | None = None
+    _planes: Sequence[Plane] = ()  # of the inputs, if they are given
 
-    def __init__(self, images: Images, inputs: Images | None = None, axes: str | None = None):
+    def __init__(self, images: Images = (), inputs: Images | None = None, axes: str | None = None):
         self._images, self._inputs, self._axes = images, inputs, axes
-        self._planes: Sequence[Plane] = ()  # of the inputs, if they are given
+
+    def __str__(self) -> str:
+        return "examples at x{}, from {} channels to {}".format(*self.sizes or ())
 
     @abc.abstractmethod
-    def examples(self, recipe: BaseRecipe) -> Examples: ...
+    def examples(self, recipe: BaseRecipe) -> Examples:
+        """The examples. It may be called several times, and must give the same ones."""
+
+    @functools.cached_property
+    def sizes(self) -> Sizes | None:
+        """The scale and the channels of its examples, or None if the recipe makes their inputs."""
+        inputs, target, *_ = next(iter(self.examples(BaseRecipe()).stacks))[0]
+        if inputs is None:
+            return None
+        return Sizes(len(target) // len(inputs), inputs.shape[2], target.shape[2])
 
     def make_pairs(self, patches: list[Patch], recipe: BaseRecipe, rng: Rng, steps: Steps) -> Pair:
         """Inputs and targets for patches of the examples, which `steps` have yet to prepare."""
-        return making.given(patches, recipe, rng, steps)
+        if patches[0].example.input is not None:
+            return making.given(patches, recipe, rng, steps)
+        return (making.simulated if recipe.sensor_noise else making.degraded)(patches, recipe, rng)
 
     def is_affine(self, recipe: BaseRecipe) -> bool:
         """Whether normalised inputs have the brightness of their targets, as `keep_flat` needs."""
@@ -62,6 +78,10 @@ class Corpus(abc.ABC):
     ) -> Pools:
         """Pools of the examples, or of those that another recipe and least side would train on."""
         stacks, steps, roles = self.examples(recipe)
+        if steps is None:
+            steps = channel_steps(
+                recipe.scale, recipe.channels, recipe.output_channels or recipe.channels
+            )
         stacks = not_held_out(stacks, *within) if within else stacks
         maker = functools.partial(
             self.make_pairs, steps=for_channels(steps, roles) if roles else ()

@@ -44,9 +44,6 @@ class Degraded(Originals):
         keeps_channels = dark.shape[2] == channels
         self._is_affine = keeps_channels and np.allclose(means, [[0.3], [0.7]], atol=0.03)
 
-    def __str__(self) -> str:
-        return "inputs of degrade, x{}, from {} channels to {}".format(*self.sizes or ())
-
     def _input(self, original: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """What the function makes of an original, checked."""
         name, shape = f"degrade={self.name}", original.shape

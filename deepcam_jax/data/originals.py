@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from deepcam_jax.data import making, planes
-from deepcam_jax.data.corpus import Corpus, Examples
+from deepcam_jax.data import planes
+from deepcam_jax.data.corpus import Corpus, Examples, Sizes
 from deepcam_jax.data.planes import Reading
-from deepcam_jax.data.pool import Example, Pair, Patch, by_stack
+from deepcam_jax.data.pool import Example, by_stack
 from deepcam_jax.data.thinning import thinned
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color
@@ -52,10 +52,7 @@ def _as_examples(
 class Originals(Corpus):
     """Sharp, clean images."""
 
-    def make_pairs(
-        self, patches: list[Patch], recipe: BaseRecipe, rng: making.Rng, steps: Steps
-    ) -> Pair:
-        return (making.simulated if recipe.sensor_noise else making.degraded)(patches, recipe, rng)
+    sizes: Sizes | None = None
 
     def examples(self, recipe: BaseRecipe) -> Examples:
         channels = recipe.output_channels or recipe.channels

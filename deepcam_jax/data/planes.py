@@ -111,7 +111,7 @@ def _loaders(name: str, source: Source, reading: Reading) -> list[tuple[Loader, 
         warnings.warn(f"passed over {path}, since split_stacks is set", stacklevel=1)
         return []
     try:
-        if found and found.holds.data:
+        if found and found.holds.scientific:
             return [(functools.partial(load, i), load(i).image) for i in range(len(_series(path)))]
     except InputError:
         pass  # it is named when it is read

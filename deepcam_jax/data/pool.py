@@ -26,9 +26,9 @@ _FLAT_RANGE = 1.5 / 255
 
 
 class Example(NamedTuple):
-    """An input and its target, as [height, width, channels] and as they were stored.
+    """An input and its target, as [height, width, channels]: integers, or floats from 0 to 1.
 
-    Where the recipe makes inputs there is none yet, and the target is as the network takes it.
+    The input is None if the recipe is to make it from the target.
     """
 
     input: np.ndarray | None

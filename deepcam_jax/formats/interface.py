@@ -32,13 +32,13 @@ class UnsupportedError(InputError):
 class Capacity(NamedTuple):
     """What a format can hold."""
 
-    dtypes: tuple[str, ...] = ("uint8",)
-    side: int = 2**31 - 1
+    dtypes: tuple[str, ...] = ("uint8",)  # other types are refused, and not converted
+    side: int = 2**31 - 1  # the largest width or height
     alpha: bool = True
-    gray: bool = True
+    gray: bool = True  # if not, gray reaches the writer as RGB
     metadata: Mapping[str, float] = {}  # the fields of a `Picture` it keeps, with the most bytes
     dpi: tuple[float, float] | None = None  # the least and the greatest, if it keeps one
-    data: bool = False  # whether it holds series, stacks, bands and a calibration
+    scientific: bool = False  # whether it holds series, stacks, bands and a calibration
 
 
 def unlimited(*fields: str) -> dict[str, float]:
@@ -68,7 +68,8 @@ class Format(NamedTuple):
     signature: bytes  # a regular expression for a file's first bytes
     # (file, max_pixels). It calls `check_size` before it decodes anything.
     read: Callable[[Any, int], Picture]
-    # (path, picture, quality). It is given only what `holds` allows, and may return notes.
+    # (path, picture, quality). It is given only what `holds` allows, and may return notes. Unless
+    # that is scientific, the pixels are [height, width], or that with colours last.
     write: Callable[[Path, Picture, int | None], Sequence[str] | None] | None = None
     holds: Capacity = Capacity()
     is_ambiguous: bool = False  # other files can start in the same way, so the extension must agree

@@ -26,11 +26,11 @@ def _too_much(holds: Capacity, picture: Picture, size: tuple[int, ...]) -> Itera
     if dtype.name not in holds.dtypes:
         kind = {"f": "floating-point", "i": "signed"}.get(dtype.kind, f"{8 * dtype.itemsize}-bit")
         yield f"{kind} samples"
-    if picture.other_series and not holds.data:
+    if picture.other_series and not holds.scientific:
         yield f"{len(picture.series)} series"
-    if image.plane_count > 1 and not holds.data:
+    if image.plane_count > 1 and not holds.scientific:
         yield f"a stack of {image.plane_count} slices"
-    if Role.BAND in image.roles and not holds.data:
+    if Role.BAND in image.roles and not holds.scientific:
         yield f"{len(image.roles)} bands"
     if image.has_alpha and not holds.alpha and color.to_float(image.plane()[..., -1].min()) < 1:
         yield "transparency (alpha)"
@@ -77,7 +77,7 @@ def _as_one_plane(image: Image, holds: Capacity) -> Image:
 
 def _within_capacity(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
     holds, lost = target.holds, list[str]()
-    if not holds.data:
+    if not holds.scientific:
         picture = picture.replace(image=_as_one_plane(_shown(picture), holds), shown_as=None)
         lost += ["the calibration"] * (picture.calibration.has_units and not picture.dpi)
     elif picture.calibration.has_units and target.name != "TIFF":  # it says what the DPI does

@@ -24,7 +24,10 @@ from deepcam_jax._files import write_bytes
 
 # They gain about a twentieth, so an XLA that has dropped one goes without them.
 # A soft threshold passes a NaN on even if its `clip` does not.
-XLA_OPTIONS = {"xla_cpu_enable_fast_min_max": True, "xla_cpu_prefer_vector_width": 512}
+XLA_OPTIONS: dict[str, Any] = {
+    "xla_cpu_enable_fast_min_max": True,
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 @functools.cache
@@ -57,8 +60,9 @@ def compiled(function: Callable[..., Any], shapes: Callable[[], tuple[Any, ...]]
         return _compile(function, shapes())
     path = Path(folder, f"{hashlib.sha256(_circumstances() + key.encode()).hexdigest()}.executable")
     with contextlib.suppress(Exception):  # one that is missing or damaged is made again
-        stored, device = pickle.loads(path.read_bytes()), jax.local_devices()[:1]
-        return serialize_executable.deserialize_and_load(*stored, execution_devices=device)
+        content, inputs, outputs = pickle.loads(path.read_bytes())
+        device = jax.local_devices()[:1]
+        return serialize_executable.deserialize_and_load(content, inputs, outputs, None, device)
     executable = _compile(function, shapes())
     with contextlib.suppress(OSError):  # a cache that is read-only only costs time
         write_bytes(path, pickle.dumps(serialize_executable.serialize(executable)))

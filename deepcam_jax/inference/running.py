@@ -1,6 +1,7 @@
 """Runs a plan block by block, into an array in memory or in a file, here or on a cluster."""
 
 import functools
+import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -9,10 +10,11 @@ import numpy as np
 
 from deepcam_jax.images import regions
 from deepcam_jax.images.image import Image
-from deepcam_jax.inference import blocks, checking
+from deepcam_jax.inference import blocks
 from deepcam_jax.inference.plan import Plan
-from deepcam_jax.inference.storing import Statistics
+from deepcam_jax.inference.storing import Statistics, warn_of_losses
 
+_LOG = logging.getLogger(__name__)
 # Calls a task with each number, and gives the numbers with their results, in any order.
 Map = Callable[[Callable[[int], Any], Sequence[int]], Iterator[tuple[int, Any]]]
 
@@ -40,5 +42,10 @@ def run(plan: Plan, sink: Any = None, map: Map = in_turn) -> Image:
     output = like._replace(pixels=np.empty(like.pixels.shape, like.dtype) if sink is None else sink)
     task = functools.partial(_write_block, plan, grid, output.pixels)
     results = map(task, range(math.prod(len(spans) for spans in grid)))
-    checking.check(plan, output, Statistics.total(statistics for _, statistics in results))
+    total = Statistics.total(statistics for _, statistics in results)
+    if 2 * total.spared > total.values:
+        _LOG.info(
+            "%s has almost no white noise, so little changes; see --model microscope", plan.name
+        )
+    warn_of_losses(total, output.dtype, plan.name)
     return output

@@ -4,13 +4,19 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from deepcam_jax.formats.picture import Picture
-from deepcam_jax.images import holes, regions
+from deepcam_jax.images import color, holes, regions
 from deepcam_jax.images.image import RGB
-from deepcam_jax.inference.checking import in_output_units
 from deepcam_jax.inference.plan import Plan
 from deepcam_jax.plots import style
 
 _MOST_BANDS, _SIDE = 6, 384
+
+
+def _in_output_units(plan: Plan, plane: np.ndarray) -> np.ndarray:
+    """A plane of the input, without any alpha, as a model that did nothing would give it."""
+    colors = plane[..., : len(plan.picture.image.data_roles)]
+    values = plan.normalization.passed_on(color.to_float(colors, np.float64))
+    return values * color.white_of(plan.units)
 
 
 def removal_figure(plan: Plan, result: Picture) -> Figure:
@@ -18,7 +24,7 @@ def removal_figure(plan: Plan, result: Picture) -> Figure:
     centre = regions.Piece(
         result.image.plane_count // 2, *regions.central(result.image.size, _SIDE)
     )
-    before = in_output_units(plan, plan.picture.filled_plane(*centre))
+    before = _in_output_units(plan, plan.picture.filled_plane(*centre))
     both = np.stack([before, result.filled_plane(*centre)[..., : before.shape[2]]])
     is_hole = holes.find(
         plan.picture.image.plane(*centre), plan.picture.no_data, result.image.roles

@@ -35,7 +35,7 @@ def _demosaiced(rng: Rng, noise: np.ndarray) -> np.ndarray:
     shares = np.array([[0, 1, 0], [1, 0, 0], rng.dirichlet([1, 1, 1])], "f")[rng.integers(3)]
 
     def spread(sparse: np.ndarray, taps: ArrayLike) -> np.ndarray:
-        return scipy.ndimage.correlate(sparse, np.divide([taps], 4), mode="mirror")
+        return scipy.ndimage.correlate(sparse, np.divide(taps, 4)[None], mode="mirror")
 
     square, cross = np.outer([1, 2, 1], [1, 2, 1]), [[0, 1, 0], [1, 4, 1], [0, 1, 0]]
     if rng.random() < 0.5:  # the other colours follow green

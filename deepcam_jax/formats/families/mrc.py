@@ -161,7 +161,9 @@ def stages(path: Path, picture: Picture) -> Iterator[interface.Stage]:
     yield interface.Stage(functools.partial(_write_statistics, path), 1)
 
 
-_HOLDS = interface.Capacity(("uint8", "int8", "int16", "uint16", "float16", "float32"), data=True)
+_HOLDS = interface.Capacity(
+    ("uint8", "int8", "int16", "uint16", "float16", "float32"), scientific=True
+)
 _SUFFIXES = (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali", ".dv")
 _SIGNATURE = rb".{208}MAP |.{12}(?:[\0-\x10e]\0\0\0|\0\0\0[\x01-\x10e])"
 _WRITER = interface.RegionWriter(create, arrays, stages)
