@@ -34,7 +34,7 @@ def if_finite(record: Record, values: Any, what: str, cure: str) -> Record:
 
 
 def raise_failures(records: Iterable[Records]) -> None:
-    for record in (record for one in records for record in one):
+    for record in (record for report in records for record in report):
         if "failure" in record:
             raise DivergedError(record["failure"])
 

@@ -41,7 +41,7 @@ def in_chunks(function: Callable[[np.ndarray], object], rows: np.ndarray) -> Ite
 def map_rows(function: Callable[[np.ndarray], object], rows: np.ndarray) -> np.ndarray:
     """`function` of each vector along the last axis."""
     flat = rows.reshape(-1, rows.shape[-1])
-    results = np.concatenate([np.asarray(one) for one in in_chunks(function, flat)])
+    results = np.concatenate([np.asarray(chunk) for chunk in in_chunks(function, flat)])
     return results[: len(flat)].reshape(*rows.shape[:-1], -1)
 
 
@@ -50,7 +50,7 @@ def gradient_features(enlarged: np.ndarray, scale: int) -> np.ndarray:
     first, second = np.zeros(scale + 1), np.zeros(2 * scale + 1)
     first[::scale], second[::scale] = (1, -1), (0.5, -1, 0.5)
     maps = (correlate1d(enlarged, taps, axis) for taps in (first, second) for axis in (1, 0))
-    return np.concatenate([cut(one, PATCH_SIDE * scale, scale) for one in maps], axis=2)
+    return np.concatenate([cut(plane, PATCH_SIDE * scale, scale) for plane in maps], axis=2)
 
 
 def training_pairs(

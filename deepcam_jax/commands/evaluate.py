@@ -41,13 +41,15 @@ def _table(result: dict[str, Any]) -> str:
     from deepcam_jax.images.ranges import as_text
 
     notes = {name: f" ({model})" for name, model in result.get("chosen", {}).items()}
-    rows = [(printable(n + notes.get(n, "")), one) for n, one in result["images"].items()]
+    rows = [(printable(n + notes.get(n, "")), scores) for n, scores in result["images"].items()]
     title = f"{printable(result['model'])}, x{result['scale']}, "
     title += f"{result['protocol']} protocol, range {as_text(result['range'])}"
     title += ", gain fitted" * ("fit_gain" in result)
     rows.append(("mean", result["mean"]))
     width = max(len(title), *(len(name) for name, _ in rows))
-    lines = [f"{name:{width}}  {one['psnr']:7.3f}  {one['ssim']:.4f}" for name, one in rows]
+    lines = [
+        f"{name:{width}}  {scores['psnr']:7.3f}  {scores['ssim']:.4f}" for name, scores in rows
+    ]
     return "\n".join([f"{title:{width}}  {'PSNR':>7}  {'SSIM':>6}", *lines])
 
 
@@ -61,8 +63,12 @@ def run(arguments: list[str]) -> None:
     from deepcam_jax.images.arrays import as_image
     from deepcam_jax.images.image import Role
 
-    sources = [datasets.locate(one) for one in (images, FLAGS.inputs) if one and FLAGS.save]
-    originals = {identity(path) for one in sources for path in datasets.named_files(one).values()}
+    sources = [
+        datasets.locate(source) for source in (images, FLAGS.inputs) if source and FLAGS.save
+    ]
+    originals = {
+        identity(path) for source in sources for path in datasets.named_files(source).values()
+    }
 
     def check(name: str) -> None:
         for path in (Path(FLAGS.save, name + suffix) for suffix in (".png", ".tif")):

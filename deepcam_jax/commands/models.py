@@ -31,7 +31,7 @@ def run(arguments: list[str]) -> None:
     for name, facts in listing.items():
         if not reason_for(name):
             scored = facts["psnr"]["standard"].items()
-            psnr = "; ".join(f"{score:.2f} on {one}" for one, score in scored)
+            psnr = "; ".join(f"{score:.2f} on {label}" for label, score in scored)
             print(f"{name:14}{facts['parameters']:10,}   {psnr}")
     print(f"\n{'':14}{'parameters':>10}   with no --model, upscale chooses it if")
     for name in filter(reason_for, listing):

@@ -40,7 +40,7 @@ class Degraded(Originals):
         self.sizes = Sizes(_PROBE_SIDE // len(dark), dark.shape[2], channels)
         self.probe = float(np.mean(bright * rng.random(bright.shape)))
         middle = slice(len(dark) // 4, -(len(dark) // 4) or None)
-        means = [one[middle, middle].mean(axis=(0, 1)) for one in (dark, bright)]
+        means = [image[middle, middle].mean(axis=(0, 1)) for image in (dark, bright)]
         keeps_channels = dark.shape[2] == channels
         self._is_affine = keeps_channels and np.allclose(means, [[0.3], [0.7]], atol=0.03)
 

@@ -58,14 +58,16 @@ def usual_and_own(
     It takes the `local_means` of each stack's inputs and truths. If none differs, all are None.
     """
     fits = [fit(*pair, is_common=False, correlation=0.95) for pair in means]
-    ends = [np.broadcast_to(one.inputs, (2, means[0][0].shape[1])) for one in fits if one.inputs]
-    if 2 * sum(one.is_affine for one in fits) <= len(fits):
+    ends = [
+        np.broadcast_to(found.inputs, (2, means[0][0].shape[1])) for found in fits if found.inputs
+    ]
+    if 2 * sum(found.is_affine for found in fits) <= len(fits):
         return None, [None] * len(fits)
     black, width = np.median([(low, high - low) for low, high in ends], axis=0)
     usual = Range.of(black, black + width)
 
     def differs(own: Range, inputs: np.ndarray, truths: np.ndarray) -> bool:
-        errors = (np.mean((one.from_unit(truths) - inputs) ** 2, axis=0) for one in (usual, own))
+        errors = (np.mean((span.from_unit(truths) - inputs) ** 2, axis=0) for span in (usual, own))
         return bool(np.any(next(errors) > 2 * next(errors) + (0.002 * width) ** 2))
 
     own = [
@@ -79,7 +81,7 @@ def other_gains(means: Sequence[Sequence[np.ndarray]]) -> dict[int, float]:
     """The index of each pair whose gain is unusual, and by what factor. It takes `local_means`."""
     gains = {}
     for index, pair in enumerate(means):
-        inputs, truth = (one.mean(axis=1, dtype=float) for one in pair)
+        inputs, truth = (means.mean(axis=1, dtype=float) for means in pair)
         varies = len(inputs) > 8 and np.ptp(inputs) and np.ptp(truth)
         if varies and abs(np.corrcoef(inputs, truth)[0, 1]) > 0.95:
             gains[index] = inputs.std() / truth.std()

@@ -74,7 +74,7 @@ def _measured(stack: list[Plane], axis: str | None, pixels: int) -> _Stack:
         raise InputError(f"too little to learn from: {cause}")
     flat = runs.reshape(-1, *runs.shape[2:])
     is_color = roles == RGB and not are_stains(list(flat))
-    noisy = np.stack([_channels(one, is_color) for one in flat])
+    noisy = np.stack([_channels(plane, is_color) for plane in flat])
     # Gray that was saved as colour differs from its own brightness by rounding alone.
     varies = np.ptp(noisy, axis=(1, 2)).max(axis=0) > 1e-6 * np.ptp(noisy) * is_color
     noises, strengths = {}, [0.0]
@@ -104,8 +104,10 @@ def _summary(stacks: Sequence[_Stack], channel: int) -> dict[str, float]:
             | {"frames": noise.between_frames[1]}
         )
 
-    found = [figures(one.noises[channel], one.white) for one in stacks if channel in one.noises]
-    return {key: float(np.median([one[key] for one in found])) for key in found[0]}
+    found = [
+        figures(stack.noises[channel], stack.white) for stack in stacks if channel in stack.noises
+    ]
+    return {key: float(np.median([row[key] for row in found])) for key in found[0]}
 
 
 def describe_noise(figures: dict[str, float]) -> str:
@@ -119,9 +121,9 @@ def describe_noise(figures: dict[str, float]) -> str:
 
 def _best_objective(noises: Sequence[NoiseModel]) -> tuple[str, str]:
     """Its name, and what is true of the noise."""
-    if np.mean([one.is_gaussian and not one.is_filtered for one in noises]) > 0.8:
+    if np.mean([noise.is_gaussian and not noise.is_filtered for noise in noises]) > 0.8:
         return "recorrupted", "is near to white and Gaussian"
-    if np.mean([one.is_filtered for one in noises]) > 0.1:
+    if np.mean([noise.is_filtered for noise in noises]) > 0.1:
         return "simulated", "is correlated"
     return "masked", "is that of few photons"
 
@@ -163,10 +165,10 @@ class Noisy(Corpus):
         if not stacks:
             raise InputError("there are no noisy images to learn from")
         each = min(_MEASURED_PIXELS // len(stacks), _MOST_OF_A_STACK)
-        measured = [_measured(one, recipe.neighbours.axis, each) for one in stacks]
-        self._stacks = [one for one in measured if one.noises]
+        measured = [_measured(stack, recipe.neighbours.axis, each) for stack in stacks]
+        self._stacks = [stack for stack in measured if stack.noises]
         self._refuse_the_useless()
-        channels = sorted({channel for one in self._stacks for channel in one.noises})
+        channels = sorted({channel for stack in self._stacks for channel in stack.noises})
         self.noise = [_summary(self._stacks, channel) for channel in channels]
         for channel, figures in zip(channels, self.noise, strict=True):
             which = f" of channel {channel + 1}" * (len(channels) > 1)
@@ -182,14 +184,14 @@ class Noisy(Corpus):
         if not any(total >= _LEAST_PIXELS for total in itertools.accumulate(areas)):
             cure = "give more, or run `deepcam restore`, which needs no training"
             raise InputError(f"too little to learn from: under {_LEAST_PIXELS:,} pixels; {cure}")
-        if (strength := np.median([one.strength for one in self._stacks])) < _NO_NOISE:
+        if (strength := np.median([stack.strength for stack in self._stacks])) < _NO_NOISE:
             raise InputError("the inputs have no noise to remove; give the raw, noisy ones")
         if strength < _FAINT_NOISE:
             _LOG.warning("the inputs have almost no noise, so there is little to learn")
 
     @property
     def _noises(self) -> list[NoiseModel]:
-        return [noise for one in self._stacks for noise in one.noises.values()]
+        return [noise for stack in self._stacks for noise in stack.noises.values()]
 
     def adapt(self, recipe: Any) -> Any:
         if not isinstance(recipe, FinetuneRecipe):
@@ -215,7 +217,7 @@ class Noisy(Corpus):
             split = [
                 (plane, others)
                 for plane, others in map(middle_and_others, windows)
-                if not any(np.array_equal(plane, one) for one in others)
+                if not any(np.array_equal(plane, other) for other in others)
             ]
             examples = []
             for channel, noise in stack.noises.items():
@@ -225,7 +227,7 @@ class Noisy(Corpus):
                 examples += [Example(x, x, steps, tuple(others), noise) for x, *others in own]
             return examples
 
-        knows_color = any(one.is_color for one in self._stacks)
+        knows_color = any(stack.is_color for stack in self._stacks)
         return Examples(map(of, self._stacks), channel_steps(1, 1, 1, knows_color))
 
     def pools(self, recipe: Any, *arguments: Any, **keywords: Any) -> Pools:

@@ -40,7 +40,7 @@ def masked(window: np.ndarray, noise: NoiseModel, rng: np.random.Generator) -> M
     steps = np.where((places + steps >= reach) & (places + steps < size - reach), steps, -steps)
     holes = places[:, None] + np.array(list(np.ndindex(*2 * reach + 1))) - reach
     holes, sources = (
-        one.clip(0, size - 1).reshape(-1, 2) for one in (holes, holes + steps[:, None])
+        places.clip(0, size - 1).reshape(-1, 2) for places in (holes, holes + steps[:, None])
     )
     hidden = slice(None) if noise.between_frames[1:].max() > _SHARED_BY_FRAMES else middle
     inputs, target = window.copy(), np.full(size, np.nan, np.float32)
@@ -93,4 +93,6 @@ def self_supervised(
     return making.given(list(itertools.islice(made, len(patches))), recipe, rng)
 
 
-OBJECTIVES: dict[str, Objective] = {one.__name__: one for one in (masked, recorrupted, simulated)}
+OBJECTIVES: dict[str, Objective] = {
+    objective.__name__: objective for objective in (masked, recorrupted, simulated)
+}

@@ -60,7 +60,9 @@ class Originals(Corpus):
         def read() -> Iterator[tuple[str, Image]]:
             reading = Reading(self._axes, channels, recipe.split_stacks)
             stacks = planes.by_stack(planes.named_planes(self._images, reading))
-            for plane, image in planes.readable_planes(x for one in stacks for x in thinned(one)):
+            for plane, image in planes.readable_planes(
+                x for stack in stacks for x in thinned(stack)
+            ):
                 yield from ((plane.stack, x) for x in _with_channels(plane.name, image, channels))
 
         images, value_range = read(), UNIT

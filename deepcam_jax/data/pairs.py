@@ -65,17 +65,17 @@ class Pairs(Corpus):
         quota = max(_TONE_SAMPLES // len(pairs), 4)
         examined = functools.partial(examine, recipe=recipe, quota=quota)
         self._findings = list(host_map(examined, pairs))
-        kinds = {x.target.name: one.kind for x, one in zip(pairs, self._findings, strict=True)}
+        kinds = {x.target.name: found.kind for x, found in zip(pairs, self._findings, strict=True)}
         self._kind: Kind = collections.Counter(kinds.values()).most_common(1)[0][0]
         if odd := [name for name, kind in kinds.items() if kind != self._kind]:
             raise InputError(
                 f"{listed(odd)} cannot be learned with the rest: {odd[0]} is {kinds[odd[0]]}, but "
                 f"most pairs are {self._kind}; make their sizes, channels and types alike"
             )
-        found = [one.misalignment for one in self._findings]
+        found = [found.misalignment for found in self._findings]
         # Empty slices are usual in a stack, but some pair must show that these are pairs.
         refuse(pairs, found if all(found) else [x if x and x.is_certain else None for x in found])
-        if all(one.is_copy for one in self._findings):
+        if all(found.is_copy for found in self._findings):
             raise InputError("every input equals its true image; give the degraded ones as inputs")
         self.sizes, first = self._kind.sizes, self._findings[0]
         self.are_channels_apart = first.axes == ["C", "C"] and first.roles[0] == first.roles[1]
@@ -87,8 +87,8 @@ class Pairs(Corpus):
     def check(self, recipe: Any) -> None:
         super().check(recipe)
         if recipe.check_pairs and not (recipe.measure_noise or recipe.one_sided):
-            refuse(self._pairs, [one.hot_pixel for one in self._findings])
-        strays = gain_offset.other_gains([one.means for one in self._findings])
+            refuse(self._pairs, [found.hot_pixel for found in self._findings])
+        strays = gain_offset.other_gains([found.means for found in self._findings])
         if strays and not recipe.match_gains:
             names = (f"{self._pairs[i].input.name} ({x:.2g} times)" for i, x in strays.items())
             cure = "set match_gains=true if that is the camera's doing"
@@ -98,7 +98,7 @@ class Pairs(Corpus):
 
     def _brightness(self, recipe: BaseRecipe, is_common: bool = False) -> _Brightness:
         (sizes, input_type, output_type), roles = self._kind, self._findings[0].roles
-        input_ends, target_ends = zip(*(one.extremes for one in self._findings), strict=True)
+        input_ends, target_ends = zip(*(found.extremes for found in self._findings), strict=True)
         outputs = range_of(target_ends, output_type, roles[1]) if recipe.normalize else UNIT
         stacks = collections.defaultdict(list)
         for pair, one in zip(self._pairs, self._findings, strict=True):
@@ -141,7 +141,8 @@ class Pairs(Corpus):
         errors = np.zeros(2)
         for pair in map(self._pairs.__getitem__, sampled_indices(len(self._pairs))):
             noisy, target = (
-                color.to_float(one.pixels[:_TRIED_SIDE, :_TRIED_SIDE]) for one in read_pair(pair)
+                color.to_float(image.pixels[:_TRIED_SIDE, :_TRIED_SIDE])
+                for image in read_pair(pair)
             )
             step, axes = brightness.of(pair.target.stack), "YXS" if channels == 3 else "YXC"
             with warnings.catch_warnings(action="ignore"):
@@ -163,15 +164,17 @@ class Pairs(Corpus):
         def stacks() -> Iterator[list[Example]]:
             for name, run in itertools.groupby(self._pairs, lambda pair: pair.target.stack):
                 pairs = list(run)
-                stack = [Example(*(one.pixels for one in read_pair(pair))) for pair in pairs]
+                stack = [Example(*(image.pixels for image in read_pair(pair))) for pair in pairs]
                 if recipe.neighbours.count:
                     windows = read_windows([pair.input for pair in pairs], recipe.neighbours)
                     split = zip(stack, map(middle_and_others, windows), strict=True)
-                    stack = [one._replace(input=x, others=others) for one, (x, others) in split]
+                    stack = [
+                        example._replace(input=x, others=others) for example, (x, others) in split
+                    ]
                 own = brightness.of(name), *steps, *MEASURING * recipe.measure_noise
                 sample = [stack[index].coarse for index in sampled_indices(len(stack))]
                 own = fitted_steps(for_channels(own, roles), functools.partial(as_sample, sample))
                 is_usual = not (recipe.measure_noise or name in brightness.own_outputs)
-                yield stack if is_usual else [one._replace(steps=own) for one in stack]
+                yield stack if is_usual else [example._replace(steps=own) for example in stack]
 
         return Examples(stacks(), (brightness.usual, *steps), roles)

@@ -180,4 +180,4 @@ def readable_planes(planes: Iterable[Plane]) -> Iterator[tuple[Plane, Image]]:
 def load_pixels(images: Images) -> Iterator[tuple[str, np.ndarray]]:
     """Each name and its plane, as gray or RGB."""
     planes = named_planes(images, Reading(channels=3))
-    return ((one.name, image.pixels) for one, image in readable_planes(planes))
+    return ((plane.name, image.pixels) for plane, image in readable_planes(planes))

@@ -58,9 +58,9 @@ class Example(NamedTuple):
     def part(self, *sides: slice) -> "Example":
         """Some rows and columns, which count pixels of the input if there is one."""
         scale = len(self.target) // len(self.coarse)
-        fine = tuple(slice(one.start * scale, one.stop * scale) for one in sides)
+        fine = tuple(slice(span.start * scale, span.stop * scale) for span in sides)
         cut = None if self.input is None else self.input[sides]
-        others = tuple(one[sides] for one in self.others)
+        others = tuple(other[sides] for other in self.others)
         return self._replace(input=cut, target=self.target[fine], others=others)
 
 
@@ -87,7 +87,9 @@ Stack = list[Example]  # planes of one scene, which must not fall on both sides 
 
 def by_stack(examples: Iterable[tuple[str, Example]]) -> Iterator[Stack]:
     """Gathers neighbours whose stacks have one name."""
-    return ([one for _, one in run] for _, run in itertools.groupby(examples, lambda x: x[0]))
+    return (
+        [example for _, example in run] for _, run in itertools.groupby(examples, lambda x: x[0])
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -156,14 +158,16 @@ def _cut(stack: Stack, quarters: int, least_side: int) -> tuple[Stack, Stack]:
     """Two parts of a stack, cut across its planes' longer side; of tiny planes, along its depth."""
     height, width = stack[0].coarse.shape[:2]
     if width > height and stack[0].input is None:
-        return _cut([one.map(lambda x: x.swapaxes(0, 1)) for one in stack], quarters, least_side)
+        return _cut(
+            [example.map(lambda x: x.swapaxes(0, 1)) for example in stack], quarters, least_side
+        )
     least, length = -(-least_side * height // len(stack[0].target)), max(height, width)
     if length < 2 * least and len(stack) > 1:
         return stack[: len(stack) * quarters // 4], stack[len(stack) * quarters // 4 :]
     cut, across = min(length * quarters // 4, length - least), slice(0, min(height, width))
     halves = slice(0, cut), slice(cut, length)
     windows = [(across, along) if width > height else (along, across) for along in halves]
-    first, second = ([one.part(*window) for one in stack] for window in windows)
+    first, second = ([example.part(*window) for example in stack] for window in windows)
     return first, second
 
 
@@ -195,7 +199,7 @@ def _fault(example: Example, least_side: int) -> str | None:
 
 def not_held_out(stacks: Iterable[Stack], recipe: BaseRecipe, least_side: int) -> Iterator[Stack]:
     """What `build_pools` would train on."""
-    usable = ([one for one in stack if not _fault(one, least_side)] for stack in stacks)
+    usable = ([example for example in stack if not _fault(example, least_side)] for stack in stacks)
     rng = np.random.default_rng(recipe.sampling_seed)
     parts = _split(usable, recipe.held_out_share, least_side, rng)
     return (stack for stack, is_held_out in parts if not is_held_out)
@@ -217,14 +221,14 @@ def build_pools(
     rng = np.random.default_rng(recipe.sampling_seed)
     reservoirs = _Reservoir(recipe.pool_pixels, rng), _Reservoir(recipe.pool_pixels // 4, rng)
     # A measured range leaves some values outside it, which 16 bits would clip.
-    is_measured = any(isinstance(one, Normalization) and one.outputs != UNIT for one in steps)
+    is_measured = any(isinstance(step, Normalization) and step.outputs != UNIT for step in steps)
     dtype = np.float32 if is_measured else np.uint16
     usable = (list(filter(is_usable, stack)) for stack in stacks)
     for stack, is_held_out in _split(usable, recipe.held_out_share, least_side, rng):
         for example in stack:
             for piece in _pieces(example, recipe.zooms, least_side, dtype):
                 reservoirs[is_held_out].offer(piece)
-    training, held_out = (tuple(piece for _, piece in one.kept) for one in reservoirs)
+    training, held_out = (tuple(piece for _, piece in reservoir.kept) for reservoir in reservoirs)
     small = f"{counts['small']} smaller than a super-patch ({least_side}x{least_side} pixels)"
     skipped = f"{small} and {counts['flat']} flat"
     if not (training and held_out):

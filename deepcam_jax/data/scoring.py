@@ -60,7 +60,9 @@ def losses(weights: Any, tiles: Tiles, predictor: Predictor, loss: Loss) -> np.n
 def psnrs(weights: Any, tiles: Tiles, predictor: Predictor = predict_tiles) -> np.ndarray:
     """The score of each member's weights, or NaN."""
     errors = losses(weights, tiles._replace(weights=None), predictor, squared_error).tolist()
-    return np.array([metrics.decibels(one) if math.isfinite(one) else math.nan for one in errors])
+    return np.array(
+        [metrics.decibels(error) if math.isfinite(error) else math.nan for error in errors]
+    )
 
 
 def untouched_psnr(sampler: Sampler, sizes: Architecture) -> float | None:

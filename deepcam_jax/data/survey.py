@@ -67,7 +67,9 @@ def _shown(plane: Plane, role: str) -> Plane:
 
 def matched(images: Images, inputs: Images, reading: Reading) -> list[Pair]:
     """The pairs of planes: by name, or for plain sequences by position."""
-    targets, others = ({x.name: x for x in named_planes(one, reading)} for one in (images, inputs))
+    targets, others = (
+        {x.name: x for x in named_planes(image, reading)} for image in (images, inputs)
+    )
     if not targets:
         raise InputError("there are no pairs to learn from")
     if len(targets) != len(others) and not isinstance(images, str | os.PathLike | Mapping):
@@ -79,7 +81,7 @@ def matched(images: Images, inputs: Images, reading: Reading) -> list[Pair]:
     pairs = []
     for name, partner in partners.items():
         pair = Pair(_shown(others[partner], "input"), _shown(targets[name], "image"))
-        files = [one.source for one in pair if isinstance(one.source, str | os.PathLike)]
+        files = [half.source for half in pair if isinstance(half.source, str | os.PathLike)]
         if len(files) == 2 and identity(Path(files[0])) == identity(Path(files[1])):
             raise InputError(f"{pair.target.name} is its own input; give two separate folders")
         pairs.append(pair)
@@ -111,7 +113,7 @@ def read_pair(pair: Pair) -> list[Image]:
     """The input, and the target cropped to its view."""
     coarse, fine = (plane.read().image for plane in pair)
     if (scale := scale_between(fine.size, coarse.size)) is None:
-        sizes = [f"{one.size[1]}x{one.size[0]}" for one in (fine, coarse)]
+        sizes = [f"{plane.size[1]}x{plane.size[0]}" for plane in (fine, coarse)]
         is_swapped = scale_between(coarse.size, fine.size)
         cure = "swap the images and the inputs" if is_swapped else "crop them to the same view"
         raise InputError(
@@ -126,18 +128,20 @@ def examine(pair: Pair, recipe: BaseRecipe, quota: int) -> Findings:
     images = read_pair(pair)
     coarse, fine = both = [image.pixels for image in images]
     sizes = Sizes(len(fine) // len(coarse), coarse.shape[2], fine.shape[2])
-    kind = Kind(sizes, *("float32" if one.dtype.kind == "f" else one.dtype.name for one in both))
+    kind = Kind(
+        sizes, *("float32" if pixels.dtype.kind == "f" else pixels.dtype.name for pixels in both)
+    )
     hot_pixel = faults.hot_pixel(fine, coarse)
     fault = faults.misalignment(fine, coarse) if recipe.check_pairs else None
     if hot_pixel and not recipe.split_stacks:  # which older runs measured along with the rest
         both[0] = without_hot_pixels(coarse)
-    means = [gain_offset.local_means(one, coarse.shape) for one in both]
+    means = [gain_offset.local_means(pixels, coarse.shape) for pixels in both]
     chosen = np.random.default_rng(0).permutation(len(means[0]))[:quota]
     return Findings(
         [image.roles for image in images],
         [image.channel_axis for image in images],
-        [np.zeros((2, 1)) if one.dtype == np.uint8 else extremes(one) for one in both],
-        [one[chosen] for one in means],
+        [np.zeros((2, 1)) if pixels.dtype == np.uint8 else extremes(pixels) for pixels in both],
+        [values[chosen] for values in means],
         *(kind, fault, hot_pixel, np.array_equal(fine, coarse)),
     )
 

@@ -25,12 +25,14 @@ def allowed(examples: Sequence[Any]) -> tuple[int, ...]:
         near_rows = np.add.outer(around, rows).clip(0, inputs.shape[0] - 1)
         near_columns = np.add.outer(around, columns).clip(0, inputs.shape[1] - 1)
         windows.append(inputs[near_rows[:, None], near_columns])
-        down, across = (np.add.outer(within, scale * one) for one in (rows, columns))
+        down, across = (np.add.outer(within, scale * places) for places in (rows, columns))
         blocks.append(truth[down[:, None], across])
     # Each is [side, side, samples, channels]. Colours may differ, as lateral aberration makes them.
-    x, y = (color.to_float(np.concatenate(one, axis=2), np.float64) for one in (windows, blocks))
-    x, y = (one - one.mean(axis=(0, 1, 2)) for one in (x, y))
-    x, y = (one[..., :: max(one.shape[3] // 3, 1)] for one in (x, y))
+    x, y = (
+        color.to_float(np.concatenate(values, axis=2), np.float64) for values in (windows, blocks)
+    )
+    x, y = (values - values.mean(axis=(0, 1, 2)) for values in (x, y))
+    x, y = (values[..., :: max(values.shape[3] // 3, 1)] for values in (x, y))
 
     def as_rows(patches: np.ndarray, symmetry: int) -> np.ndarray:
         return np.moveaxis(turned(patches, symmetry), 2, 0).reshape(patches.shape[2], -1)

@@ -56,7 +56,7 @@ def validation_score(record: Record, recipe: EitherRecipe) -> float:
 
 def kept_start(history: Sequence[Record], recipe: EitherRecipe) -> bool:
     """Whether training took steps, and none of them beat the weights that it began with."""
-    checks = [one for one in history if "step" in one]
+    checks = [record for record in history if "step" in record]
     return (
         len(checks) > 1 and max(checks, key=lambda one: validation_score(one, recipe))["step"] == 0
     )

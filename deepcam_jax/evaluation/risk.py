@@ -53,7 +53,7 @@ def _block_sums(values: np.ndarray) -> np.ndarray:
 
 def _some_pieces(pool: Pool) -> list[Example]:
     pieces = [pool.pieces[i] for i in np.random.default_rng(0).permutation(len(pool.pieces))]
-    count = int(np.searchsorted(np.cumsum([one.area for one in pieces]), _MOST_PIXELS)) + 1
+    count = int(np.searchsorted(np.cumsum([piece.area for piece in pieces]), _MOST_PIXELS)) + 1
     return pieces[: min(count, _MOST_PIECES)]
 
 

@@ -63,7 +63,10 @@ def _partners(
         folders = [datasets.locate(inputs) / name for name in (f"X{scale}", f"LRbicx{scale}", "")]
         inputs = next(folder for folder in folders if folder.exists())
     planes = {plane.name: plane for plane in named_planes(inputs, reading)}
-    return {name: planes[one] for name, one in matching.match_names(names, planes, scale).items()}
+    return {
+        name: planes[partner]
+        for name, partner in matching.match_names(names, planes, scale).items()
+    }
 
 
 class _Case(NamedTuple):
@@ -294,7 +297,7 @@ def evaluate(
 
     def total_psnr(blur: Blur) -> float:
         trials = cases(options._replace(model=blur))
-        return sum(metrics.psnr(*_compared(one, like, *manner)[1:]) for one in trials)
+        return sum(metrics.psnr(*_compared(trial, like, *manner)[1:]) for trial in trials)
 
     scores, manner = {}, (protocol, noise, fit_gain)
     if blurs:
@@ -307,7 +310,7 @@ def evaluate(
         if on_output:
             on_output(case.name, output)
     mean = {key: float(np.mean([x[key] for x in scores.values()])) for key in ("psnr", "ssim")}
-    stored = [ends for (dtype, _), one in ranges.items() for ends in one.stored_as(dtype)]
+    stored = [ends for (dtype, _), span in ranges.items() for ends in span.stored_as(dtype)]
     facts = {"protocol": protocol, "scale": model.scale, "range": stored}
     facts |= {"fit_gain": True} if fit_gain else {}
     facts |= {"chosen": chosen} if is_auto else {}

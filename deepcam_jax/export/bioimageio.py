@@ -127,7 +127,9 @@ def _tensors(spec: InputSpec, *channels: int) -> tuple[_Entry, _Entry]:
 def _credited(credits: Credits) -> _Entry:
     if not 5 <= len(name := re.sub(r"[^A-Za-z0-9_+\- ()]", "-", credits.name)) <= 128:
         raise InputError(f"a package's name needs 5 to 128 characters, unlike {credits.name!r}")
-    if bad := [one for one in credits.authors if not one.strip() or re.search(r"[/\\]", one)]:
+    if bad := [
+        author for author in credits.authors if not author.strip() or re.search(r"[/\\]", author)
+    ]:
         raise InputError(f"{bad[0]!r} cannot be an author; give a name without slashes")
     # The Java readers need an author and a licence.
     authors = [{"name": author} for author in credits.authors or ["deepcam_jax"]]

@@ -77,7 +77,7 @@ class Node:
         return self.correlated(matrix.T[:, None, None])
 
     def mean(self, axis: tuple[int, int], keepdims: bool) -> Self:
-        return self.then("ReduceMean", axes=[one + 1 for one in axis], keepdims=int(keepdims))
+        return self.then("ReduceMean", axes=[index + 1 for index in axis], keepdims=int(keepdims))
 
     def clip(self, least: Any, most: Any) -> Self:
         """By Max and Min, since Clip takes only scalar limits."""
@@ -94,7 +94,7 @@ class Node:
         return self.then("Slice", [start], [end or _END], [axis])
 
     def joined(self, axis: int, *others: Self) -> Self:
-        return self.then("Concat", *(one.name for one in others), axis=axis) if others else self
+        return self.then("Concat", *(other.name for other in others), axis=axis) if others else self
 
     def mirrored(self, before: int, after: int, axes: tuple[int, ...] = (2, 3)) -> "Node":
         """The image, padded as NumPy's "symmetric" mode does.
@@ -124,7 +124,7 @@ def _(values: Node, channels: int) -> Node:
 
 @side_by_side.register
 def _(values: Node, *others: Node) -> Node:
-    channels = sum(one.channels for one in (values, *others))
+    channels = sum(node.channels for node in (values, *others))
     return dataclasses.replace(values.joined(1, *others), channels=channels)
 
 

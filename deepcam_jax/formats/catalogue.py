@@ -18,19 +18,19 @@ SIGNATURE_BYTES = 256
 def formats() -> dict[str, Format]:
     """By name. Their libraries load on the first call, so work on arrays needs none of them."""
     return {
-        one.name: one
+        kind.name: kind
         for module in pkgutil.iter_modules(families.__path__)
-        for one in importlib.import_module(f"{families.__name__}.{module.name}").FORMATS
+        for kind in importlib.import_module(f"{families.__name__}.{module.name}").FORMATS
     }
 
 
 @functools.cache
 def by_suffix() -> dict[str, Format]:
-    return {suffix: one for one in formats().values() for suffix in one.suffixes}
+    return {suffix: kind for kind in formats().values() for suffix in kind.suffixes}
 
 
 def written_suffixes() -> list[str]:
-    return [one.suffixes[0] for one in formats().values() if one.is_written]
+    return [kind.suffixes[0] for kind in formats().values() if kind.is_written]
 
 
 def suffix_of(path: Path) -> str:
@@ -55,10 +55,10 @@ def bare(path: Path) -> Path:
 
 def identify(start: bytes, path: Path) -> Format | None:
     """The format that a file's first bytes announce. Its extension only settles a doubt."""
-    fitting = [one for one in formats().values() if re.match(one.signature, start, re.S)]
+    fitting = [kind for kind in formats().values() if re.match(kind.signature, start, re.S)]
     if (fields := named(path)) in fitting and fields.signature:
         return fields
-    certain = [one for one in fitting if not one.is_ambiguous]
+    certain = [kind for kind in fitting if not kind.is_ambiguous]
     return certain[0] if certain else fields if fields in fitting else None
 
 

@@ -27,9 +27,9 @@ def at(place: str) -> Iterator[None]:
 def as_ranges(key: Key, shape: tuple[int, ...]) -> tuple[list[range], tuple[int, ...]]:
     """The indices that a key takes along each axis, and the shape of the result."""
     whole = (*key, *[slice(None)] * (len(shape) - len(key)))
-    taken = [range(side)[one] for side, one in zip(shape, whole, strict=True)]
-    result = tuple(len(one) for one in taken if isinstance(one, range))
-    return [one if isinstance(one, range) else range(one, one + 1) for one in taken], result
+    taken = [range(side)[index] for side, index in zip(shape, whole, strict=True)]
+    result = tuple(len(span) for span in taken if isinstance(span, range))
+    return [span if isinstance(span, range) else range(span, span + 1) for span in taken], result
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,8 +45,8 @@ class LazyArray:
     def __getitem__(self, key: Key) -> np.ndarray:
         """For keys of integers and of slices that have no step."""
         ranges, shape = as_ranges(key, self.shape)
-        parts = np.empty([len(one) for one in ranges], self.dtype)
-        within, stored = [slice(one.start, one.stop) for one in ranges], list(self.shape)
+        parts = np.empty([len(span) for span in ranges], self.dtype)
+        within, stored = [slice(span.start, span.stop) for span in ranges], list(self.shape)
         rows, within[self.row_axis] = within[self.row_axis], slice(None)
         stored[self.row_axis], count = parts.shape[self.row_axis], self.stack_ndim
         for place in np.ndindex(parts.shape[:count]):

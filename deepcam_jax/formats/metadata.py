@@ -35,7 +35,7 @@ _XMP_ORIENTATION = re.compile(rb"tiff:Orientation(?:\s*=\s*[\"']|>\s*)([1-8])")
 
 def sane_dpi(dpi: Any) -> tuple[float, float] | None:
     """The DPI, or None if it is absurd or 1, which many programs write when they do not know."""
-    is_sane = dpi and all(0 < one < math.inf for one in dpi) and tuple(dpi) != (1, 1)
+    is_sane = dpi and all(0 < density < math.inf for density in dpi) and tuple(dpi) != (1, 1)
     return (float(dpi[0]), float(dpi[1])) if is_sane else None
 
 
@@ -101,7 +101,7 @@ def iptc_among(resources: bytes) -> bytes | None:
 def _exif_dpi(exif: Image.Exif) -> tuple[float, float] | None:
     factor = DPI_FACTORS.get(exif.get(_Tag.ResolutionUnit, 2), 0)
     densities = (exif.get(tag, 0) for tag in (_Tag.XResolution, _Tag.YResolution))
-    return sane_dpi([factor * float(one) for one in densities])
+    return sane_dpi([factor * float(density) for density in densities])
 
 
 def apply_orientation(picture: Picture, orientation: int | None = None) -> Picture:

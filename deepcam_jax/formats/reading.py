@@ -51,7 +51,7 @@ def _read(file: BinaryIO, path: Path, max_pixels: int) -> Picture:
 def _read_as(found: Format, source: BinaryIO | Path, path: Path, max_pixels: int) -> Picture:
     with quietly():
         picture = found.read(source, max_pixels)
-    if not all(side for one in picture.series for side in one.pixels.shape):
+    if not all(side for scene in picture.series for side in scene.pixels.shape):
         raise InputError("it has no pixels")
     blobs = (picture.icc_profile, picture.exif, picture.xmp, picture.iptc)
     check_metadata(sum(len(blob or b"") for blob in blobs))

@@ -55,8 +55,8 @@ def _left_out(picture: Picture, holds: Capacity) -> Iterator[tuple[str, Any, str
         yield "color_chunks", {}, "" if b"sRGB" in picture.color_chunks else needed
     if "texts" not in holds.metadata:
         room = holds.metadata.get("comment", 0)
-        fitting = [one for one in picture.texts if one[0] == "Comment"]
-        kept = tuple(one for one in fitting if len(metadata.as_bytes(one[1])) <= room)[:1]
+        fitting = [text for text in picture.texts if text[0] == "Comment"]
+        kept = tuple(text for text in fitting if len(metadata.as_bytes(text[1])) <= room)[:1]
         if lost := [key for key, text in picture.texts if (key, text) not in kept]:
             yield "texts", kept, f"the text under {', '.join(map(repr, lost[:5]))}"
     if (dpi := picture.dpi) and not holds.dpi:
@@ -97,9 +97,11 @@ def _within_capacity(picture: Picture, target: Format) -> tuple[Picture, list[st
 
 def as_stored(picture: Picture, path: PathLike, target: Format) -> tuple[Picture, list[str]]:
     """The picture as a format can hold it, and a note on what is lost, if anything is."""
-    series, lacking = zip(*(_within_capacity(one, target) for one in picture.series), strict=True)
+    series, lacking = zip(
+        *(_within_capacity(scene, target) for scene in picture.series), strict=True
+    )
     if target.name == "TIFF" and catalogue.is_ome_tiff(Path(path)):
-        series = tuple(one.replace(dialect="OME") for one in series)
+        series = tuple(scene.replace(dialect="OME") for scene in series)
     lost = ", and ".join(dict.fromkeys(name for names in lacking for name in names))
     return Picture.joined(series), [f"the {target.name} output lacks {lost}"] * bool(lost)
 

@@ -54,7 +54,7 @@ def spectrum_shape(blocks: np.ndarray) -> np.ndarray | None:
         return None
     of_edges = np.log((detail + 1) ** -0.5 @ powers + 1e-3)
     of_all = votes @ np.log(powers + 0.1) / votes.sum()
-    shapes = [one - one[is_middle].mean() for one in (of_edges, of_all)]
+    shapes = [plane - plane[is_middle].mean() for plane in (of_edges, of_all)]
     # Noise fills every block alike, whereas edges fill a few.
     finest = np.log(np.quantile(powers[:, radii > 4.5].mean(axis=1), [0.25, 0.5, 0.9, 0.99]) + 0.1)
     return np.concatenate([*shapes, finest, [np.log(np.quantile(detail, 0.9) + 0.1)]])

@@ -117,7 +117,7 @@ class Image(NamedTuple):
     def plane(self, index: int = 0, rows: slice = ALL, columns: slice = ALL) -> np.ndarray:
         """A plane as [height, width, channels]. No more is read; of an array it is a view."""
         own, place = f"YX{self.channel_axis}", np.unravel_index(index, self.stack_shape)
-        key = self.key([int(one) for one in place], rows, columns)
+        key = self.key([int(index) for index in place], rows, columns)
         stored = [axis for axis in self.axes if axis in own]
         return np.atleast_3d(np.asarray(self.pixels[key]).transpose([*map(stored.index, own)]))
 

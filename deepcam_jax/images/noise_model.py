@@ -134,7 +134,7 @@ def _share_of_ties(noisy: np.ndarray, variances: np.ndarray) -> float:
 
 def _within_planes(noisy: np.ndarray, denoised: np.ndarray) -> NoiseModel:
     unit, dark = noisy.std() + _TINY, np.quantile(_block_means(denoised), 0.01)
-    noisy, denoised = ((one - dark) / unit for one in (noisy, denoised))
+    noisy, denoised = ((values - dark) / unit for values in (noisy, denoised))
     removed = noisy - denoised
     shared = [_shared_by_lines(removed, axis) for axis in (3, 2)]
     # The finest detail gives the line its shape, and the correlations then give it its height.

@@ -81,7 +81,7 @@ def range_of(found: Iterable[np.ndarray], dtype: DTypeLike, roles: Roles) -> Ran
     if np.dtype(dtype) == np.uint8 or not (found := list(found)):
         return UNIT
     if Role.BAND not in roles:
-        found = [np.array([[one.min()], [one.max()]]) for one in found]
+        found = [np.array([[ends.min()], [ends.max()]]) for ends in found]
     low, high = np.min(found, axis=(0, 1)), np.max(found, axis=(0, 1))
     is_unit = (low >= -0.25) & (high <= 1.25) & (high - low >= 0.5) | (high == low)
     return _spanning(low, high, is_unit)

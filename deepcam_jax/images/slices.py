@@ -13,7 +13,7 @@ _UNNAMED, _MOST_CHANNELS = "QI", 4
 
 def slice_axes(image: Image) -> str:
     """The axes along which planes follow each other: Z and T, or else one long, unnamed axis."""
-    sides = [one for one in zip(image.stack_axes, image.stack_shape, strict=True) if one[1] > 1]
+    sides = [pair for pair in zip(image.stack_axes, image.stack_shape, strict=True) if pair[1] > 1]
     unnamed = [(axis, side) for axis, side in sides if axis in _UNNAMED]
     named = "".join(axis for axis in "ZT" if axis in dict(sides))
     return named or (unnamed[0][0] if len(unnamed) == 1 and unnamed[0][1] > _MOST_CHANNELS else "")
@@ -60,7 +60,7 @@ def window(shape: tuple[int, ...], place: Any, axis: int | None, count: int) -> 
     period = 2 * shape[axis] - 2
     folded = (place[axis] + np.arange(-count, count + 1)) % period
     along = np.minimum(folded, period - folded)
-    return [flat(shape, (*place[:axis], one, *place[axis + 1 :])) for one in along]
+    return [flat(shape, (*place[:axis], index, *place[axis + 1 :])) for index in along]
 
 
 def read_window(read: Callable[[int], np.ndarray], indices: Iterable[int]) -> list[np.ndarray]:
@@ -68,7 +68,9 @@ def read_window(read: Callable[[int], np.ndarray], indices: Iterable[int]) -> li
     planes = list(map(read, indices))
     if len(planes) == 1:
         return planes
-    is_blank = np.array([(one == one[0, 0]).all(axis=(0, 1)) for one in planes])
+    is_blank = np.array([(plane == plane[0, 0]).all(axis=(0, 1)) for plane in planes])
     is_blank |= is_blank[middle := len(planes) // 2]
     pairs = zip(is_blank, planes, strict=True)
-    return [np.where(blank, planes[middle], one) if blank.any() else one for blank, one in pairs]
+    return [
+        np.where(blank, planes[middle], plane) if blank.any() else plane for blank, plane in pairs
+    ]

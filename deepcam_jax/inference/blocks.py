@@ -51,7 +51,7 @@ def _fill_planes(
         pairs = zip(batch, targets, strict=True)
         parts += [storing.store(values, plan.units, target[place]) for values, target in pairs]
     gains = [step for step in plan.steps if isinstance(step, Gain)]
-    is_spared = any(one.share.flat[one.gain.argmin()] < 0.1 for one in gains)
+    is_spared = any(gain.share.flat[gain.gain.argmin()] < 0.1 for gain in gains)
     total = Statistics.total(parts)
     return total._replace(spared=total.values * is_spared)
 
@@ -74,7 +74,7 @@ def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -
     picture, region = plan.picture, needed(plan, block)
     image = inputs or regions.read(picture.image, region)
     own_rows = nearest_indices(picture.image.size[0], plan.size[0])[block.rows] - region.rows.start
-    corner = np.array([one.start for one in region.planes], int)
+    corner = np.array([span.start for span in region.planes], int)
 
     cached = functools.lru_cache(2 * plan.model.context + free_cores() * strips.batch_size(plan))
 

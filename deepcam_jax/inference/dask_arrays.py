@@ -36,7 +36,7 @@ def _deepcam(
 
 
 def _chunk_sizes(image: Any, grid: Grid) -> tuple[Any, ...]:
-    *stack, rows = (tuple(one.stop - one.start for one in spans) for spans in grid)
+    *stack, rows = (tuple(span.stop - span.start for span in spans) for spans in grid)
     sides = zip(image.key(stack, rows), image.pixels.shape, strict=True)
     return tuple(sizes if isinstance(sizes, tuple) else (side,) for sizes, side in sides)
 
@@ -48,10 +48,10 @@ def _overlapping(plan: Plan, grid: Grid) -> dask.array.Array:
     """
     image, needs = plan.picture.image, Grid()
     for axis, spans in enumerate(grid):
-        firsts = [one[0] for one in grid]
+        firsts = [spans[0] for spans in grid]
         varied = ([*firsts[:axis], span, *firsts[axis + 1 :]] for span in spans)
         found = (blocks.needed(plan, Block(tuple(planes), rows)) for *planes, rows in varied)
-        needs.append([(*one.planes, one.rows)[axis] for one in found])
+        needs.append([(*block.planes, block.rows)[axis] for block in found])
     pixels = image.pixels
     for axis, spans in enumerate(image.key(needs[:-1], needs[-1])):
         if isinstance(spans, list) and len(indices := np.r_[*spans]) > pixels.shape[axis]:

@@ -60,7 +60,7 @@ class Stage:
 
     @property
     def reach(self) -> int:
-        return lost_rows([one.shape[2] for one in self.atoms], self.pooling)
+        return lost_rows([atoms.shape[2] for atoms in self.atoms], self.pooling)
 
 
 def _as_stage(
@@ -68,7 +68,7 @@ def _as_stage(
 ) -> Stage:
     """From the atoms, thresholds and pooling of each layer, to give so many columns."""
     dictionaries, thresholds, pooling = zip(*layers, strict=True)
-    sizes = [one.shape[1] for one in dictionaries]
+    sizes = [atoms.shape[1] for atoms in dictionaries]
     most = max(winograd.MOST_PRODUCTS + 1 - max(sizes), 1)
     group = max(rows for rows in range(1, most + 1) if _LEAST_ROWS_A_CALL % rows == 0)
     rows = math.lcm(group, max(pooling))
@@ -87,7 +87,7 @@ def _as_stages(parameters: Parameters, columns: int) -> tuple[Stage, ...]:
     layers: list[tuple[Tensor, Tensor | OneSided | None, int]] = [
         (*x, x.pooling) for x in parameters.layers
     ]
-    joined = max((index + 1 for index, one in enumerate(layers) if one[2] > 1), default=0)
+    joined = max((index + 1 for index, layer in enumerate(layers) if layer[2] > 1), default=0)
     last = _as_stage([*layers[joined:], (parameters.synthesis, None, 1)], columns)
     return (_as_stage(layers[:joined], columns + last.reach), last) if joined else (last,)
 

@@ -170,14 +170,14 @@ def _strip(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> np.nda
     is_wide = dtype.itemsize > 2 and (own_range != UNIT or (scale == 1 and dtype != "f"))
     is_fine = plan.value_range != UNIT or is_wide
     held = slice(first - window.top, last - window.top)
-    floats = [color.to_float(one[:, held], "d" if is_fine else "f") for one in window.planes]
+    floats = [color.to_float(pixels[:, held], "d" if is_fine else "f") for pixels in window.planes]
     values, others = middle_and_others(floats)
     colors, alpha = np.split(values, [len(plan.picture.image.data_roles)], axis=3)
     colors = np.ascontiguousarray(colors)  # or they would round differently beside an alpha
     if bleeding := _bleeding(plan):
         black = own_range.from_unit(np.zeros_like(colors[0, 0, 0]))
         colors = transparency.bleed(colors[0] - black, alpha[0, ..., 0], bleeding)[None] + black
-    steps = with_neighbours(plan.steps, [one[..., : colors.shape[3]] for one in others])
+    steps = with_neighbours(plan.steps, [other[..., : colors.shape[3]] for other in others])
     result = preprocessing.run_steps(steps, colors, network, bypass)
     if (strength := plan.options.strength) != 1:
         before = plan.normalization.passed_on(bypass(values[..., : colors.shape[3]]))

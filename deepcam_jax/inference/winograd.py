@@ -36,6 +36,8 @@ def transforms(count: int, size: int) -> Transforms:
     # float32, so that a constant signal has one product that is not zero, and stays constant.
     numerators = [np.poly(np.delete(points, index)) for index in range(len(points))]
     denominators = [*map(np.polyval, numerators, points), 1]
-    signal = [np.append(np.flip(one), 0) for one in numerators] + [np.flip(np.poly(points))]
+    signal = [np.append(np.flip(numerator), 0) for numerator in numerators] + [
+        np.flip(np.poly(points))
+    ]
     taps = evaluation(size) / np.array(denominators)[:, None]
     return Transforms(np.array(signal), taps, evaluation(count).T)

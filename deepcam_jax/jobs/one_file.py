@@ -57,7 +57,7 @@ def _figure_path(job: Job, overwrite: bool) -> Path:
 
 def _check_input(original: Picture, job: Job, target: interface.Format, limit: int) -> None:
     """Refuses what is far too large, before any of it is read."""
-    pixels = [one.image.plane_count * math.prod(one.image.size) for one in original.series]
+    pixels = [scene.image.plane_count * math.prod(scene.image.size) for scene in original.series]
     if target.by_region and not unfinished.folder_of(job.target).exists():
         unfinished.check_room(job.target, sum(pixels))
     elif not target.by_region and pixels[0] > limit:
@@ -77,7 +77,7 @@ def _suits_memory(plans: Sequence[Plan], like: Picture) -> bool:
     """A lone picture does unless it is large, and stacks do if they are small."""
     if len(plans) == plans[0].picture.image.plane_count == 1:
         return not regions.has_large_planes(plans[0].picture.image)
-    return sum(one.image.nbytes for one in like.series) <= MOST_BYTES_OF_STACKS
+    return sum(scene.image.nbytes for scene in like.series) <= MOST_BYTES_OF_STACKS
 
 
 def _write(
@@ -129,8 +129,8 @@ def run(job: Job, work: Work) -> tuple[Plan, list[str]]:
     with naming(job.source):
         if not options.compare:
             _check_input(original, job, target, limit)
-        series = [one.with_axes(options.axes) for one in original.series]
-        plan, *_ = plans = [work.plan(one, str(job.source)) for one in series]
+        series = [scene.with_axes(options.axes) for scene in original.series]
+        plan, *_ = plans = [work.plan(scene, str(job.source)) for scene in series]
         if figure and not plan.restores_in_place:
             raise InputError("--check needs a model that keeps the size and the channels")
         if options.compare:
@@ -150,4 +150,4 @@ def run(job: Job, work: Work) -> tuple[Plan, list[str]]:
         drawing = removal.removal_figure(plan, plan.picture.resampled(output))
         style.save_figure(drawing, figure, options.overwrite)
         lost.append(f"drew what was removed in {figure}")
-    return plan, [*(note for one in series for note in one.notes), *job.notes, *lost]
+    return plan, [*(note for scene in series for note in scene.notes), *job.notes, *lost]

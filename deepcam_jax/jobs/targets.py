@@ -100,7 +100,7 @@ def _jobs_into(folder: Path, sources: Sequence[Path], suffix: str | None = None)
     if folder.is_file():
         raise InputError(f"the output must be a folder for these inputs, unlike {folder}")
     jobs, held, is_nested = [], list[Path](), False
-    for source in one_of_each_set({identity(one): one for one in sources}.values()):
+    for source in one_of_each_set({identity(source): source for source in sources}.values()):
         if not is_folder(source):
             jobs.append(_job(source, folder / source.name, suffix))
             continue
@@ -136,7 +136,9 @@ def jobs_for(inputs: Sequence[PathLike], output: PathLike, kind: str | None) -> 
     suffix = kind and "." + kind.lower().removeprefix(".")
     wanted = catalogue.named(Path(f"name{suffix}"))
     if suffix and not (wanted and wanted.is_written):
-        raise unknown("format to write", kind, (one[1:] for one in catalogue.written_suffixes()))
+        raise unknown(
+            "format to write", kind, (suffix[1:] for suffix in catalogue.written_suffixes())
+        )
     is_store, named = target.suffix.lower() == ".zarr", catalogue.named(target)
     is_into_folder = (target.is_dir() or os.fspath(output).endswith(("/", "\\"))) and not is_store
     is_pattern = not (Path(inputs[0]).exists() or named)

@@ -51,7 +51,7 @@ class _Differences(Step):
 
     def prepare(self, inputs: Values) -> Values:
         plane = inputs @ np.eye(inputs.shape[3], self.slices[0].shape[3], dtype="f")
-        differences = side_by_side(*(one - plane for one in self.slices))
+        differences = side_by_side(*(other - plane for other in self.slices))
         if self.measured:
             noise_at = self.measured.coarse_deviations
             differences = only_noise(plane, differences, len(self.slices), noise_at)

@@ -88,7 +88,7 @@ def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> Model:
         architecture = Architecture(**sizes | lists)
         provenance = tuple(dict(record) for record in header["provenance"])
         kinds = {kind.__name__: kind for kind in _STORED_STEPS}
-        steps = tuple(_from_json(kinds[one["step"]], one) for one in header["steps"])
+        steps = tuple(_from_json(kinds[step["step"]], step) for step in header["steps"])
     except (KeyError, TypeError, ValueError, AttributeError):
         raise InputError("its header is damaged") from None
     try:

@@ -76,7 +76,7 @@ def analyse(layers: Layers, features: Features, see: Callable[[Features], object
         see(features := thresholded(responses_of(features, atoms), thresholds))
         return features
 
-    return across_scales([one.pooling for one in layers], features, layer, _pooled, _joined)
+    return across_scales([layer.pooling for layer in layers], features, layer, _pooled, _joined)
 
 
 def predict(parameters: Parameters, tiles: Features) -> Features:
@@ -105,7 +105,7 @@ def predict_tiles(parameters: Parameters, tiles: Features) -> Features:
     def joined(coarse: Features, skip: Features) -> Features:
         return skip + coarse.repeat(2, axis=2).repeat(2, axis=3)
 
-    first, poolings = analyse(layers[:1], tiles), [one.pooling for one in layers]
+    first, poolings = analyse(layers[:1], tiles), [layer.pooling for layer in layers]
     side = first.shape[2]
     last = across_scales(
         poolings, wrapped(first, (0, -side % max(poolings))), layer, _pooled, joined

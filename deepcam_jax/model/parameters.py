@@ -68,7 +68,9 @@ LAYER_TYPES = {1: Layer, 2: HalfScaleLayer, 4: QuarterScaleLayer, 8: EighthScale
 
 def as_layers(arrays: Iterable[Sequence[Any]], pooling: Sequence[int]) -> tuple[Layer, ...]:
     """From the atoms and the thresholds of each. An empty `pooling` makes a chain."""
-    return tuple(LAYER_TYPES[pooling[i] if pooling else 1](*one) for i, one in enumerate(arrays))
+    return tuple(
+        LAYER_TYPES[pooling[i] if pooling else 1](*array) for i, array in enumerate(arrays)
+    )
 
 
 Layers = Sequence[Layer]

@@ -71,7 +71,7 @@ def load(name_or_path: PathLike | None = None, scale: int | None = None) -> Mode
         raise InputError(f"there is no model {str(name)!r}; give a path, or {', '.join(nearest)}")
     model = read_model(path)
     if scale not in (None, model.scale):
-        fitting = [one for one in shipped_names() if one.endswith(f"-x{scale}")]
+        fitting = [shipped for shipped in shipped_names() if shipped.endswith(f"-x{scale}")]
         others = ", ".join(
             [MICROSCOPE, "denoise", "bicubic"] if scale == 1 else [*fitting, "bicubic"]
         )

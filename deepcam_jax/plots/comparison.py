@@ -45,7 +45,7 @@ def _busiest_corner(pixels: np.ndarray, side: int) -> np.ndarray:
 
 def _bicubic_detail(pixels: np.ndarray, size: tuple[int, ...], window: list[slice]) -> np.ndarray:
     matrices = [resize_matrix(pixels.shape[axis], size[axis])[window[axis]] for axis in (0, 1)]
-    rows, columns = (slice(one.indices.min(), one.indices.max() + 1) for one in matrices)
+    rows, columns = (slice(matrix.indices.min(), matrix.indices.max() + 1) for matrix in matrices)
     values = color.to_float(pixels[rows, columns]).copy()
     if values.shape[2:] == (4,):
         values[..., :-1] = transparency.bleed(values[..., :-1], values[..., -1], 2 * KERNEL_RADIUS)
@@ -66,7 +66,9 @@ def beside_bicubic(
     details["DeepCAM"] = color.to_float(enlarged[window[0], window[1]])
     if truth is not None:
         details["true image"] = color.to_float(truth[window[0], window[1]])
-    return _sheet({caption: _on_gray(one.clip(0, 1)) for caption, one in details.items()}, _ZOOM)
+    return _sheet(
+        {caption: _on_gray(pixels.clip(0, 1)) for caption, pixels in details.items()}, _ZOOM
+    )
 
 
 def compared(plan: Plan, result: Picture) -> Picture:
@@ -126,7 +128,7 @@ def before_and_removed(model: Model, held_out: Pool) -> np.ndarray:
     window = max(held_out.pieces, key=lambda piece: piece.target.std()).window
     centre = regions.central(window.shape[1:], 384)
     before = window[len(window) // 2][centre]
-    shipped, after = (middle_of(one, window)[centre] for one in (load(MICROSCOPE), model))
+    shipped, after = (middle_of(denoiser, window)[centre] for denoiser in (load(MICROSCOPE), model))
     low, high = np.percentile(after, [0.1, 99.9])
     shown = {"input": before - low, "shipped": shipped - low, "learned": after - low}
     shown["removed"] = before - after + (high - low) / 2

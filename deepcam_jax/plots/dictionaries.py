@@ -30,7 +30,7 @@ def effective_filters(model: Model) -> list[np.ndarray]:
             np.full((side, side), side**-2.0) if is_first_coarse else np.pad([[1]], (0, side - 1))
         )
         shape = [filters.shape[2] + atoms.shape[2] * side - (1 if is_first_coarse else side)] * 2
-        spectra = (np.fft.rfft2(one, shape) for one in (np.kron(atoms, block), filters))
+        spectra = (np.fft.rfft2(panel, shape) for panel in (np.kron(atoms, block), filters))
         filters = np.fft.irfft2(np.einsum("mcyx,ciyx->miyx", *spectra), shape)
         images = shuffle(filters.swapaxes(0, 1), sizes.channels)
         strongest = np.square(images).sum(axis=(1, 2)).argmax(axis=1)

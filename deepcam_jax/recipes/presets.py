@@ -22,8 +22,10 @@ def _read_presets() -> dict[str, Any]:
 
 
 _ALL = _read_presets()
-PRESETS = {name: one for name, one in _ALL.items() if isinstance(one, Recipe)}
-FINETUNE_PRESETS = {name: one for name, one in _ALL.items() if isinstance(one, FinetuneRecipe)}
+PRESETS = {name: recipe for name, recipe in _ALL.items() if isinstance(recipe, Recipe)}
+FINETUNE_PRESETS = {
+    name: recipe for name, recipe in _ALL.items() if isinstance(recipe, FinetuneRecipe)
+}
 
 
 def _look_up(presets: Mapping[str, AnyRecipe], name: str, changes: dict[str, Any]) -> AnyRecipe:
@@ -41,7 +43,9 @@ def preset(name: str = "paper", /, **changes: Any) -> Any:
 
     It is a `Recipe`, or for a preset that trains end to end from scratch, a `FinetuneRecipe`.
     """
-    from_scratch = {key: one for key, one in _ALL.items() if key in PRESETS or one.start != "model"}
+    from_scratch = {
+        key: recipe for key, recipe in _ALL.items() if key in PRESETS or recipe.start != "model"
+    }
     return _look_up(from_scratch, name, changes)
 
 

@@ -355,7 +355,9 @@ class FinetuneRecipe(BaseRecipe):
         inputs = self.replace(**sizes, start="random").architecture.image_width
         if self.start != "identity" or inputs == self.architecture.image_width:
             return self.replace(**sizes)
-        return self.replace(**sizes, widths=[max(one, inputs + one // 2) for one in self.widths])
+        return self.replace(
+            **sizes, widths=[max(width, inputs + width // 2) for width in self.widths]
+        )
 
     @property
     def least_image_side(self) -> int:

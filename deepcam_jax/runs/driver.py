@@ -97,7 +97,7 @@ class Run:
         return dataclasses.replace(model, provenance=provenance)
 
     def _finish(self, model: Model) -> None:
-        records = (one for one in self.history if one["stage"] in ("synthesis", "descent"))
+        records = (record for record in self.history if record["stage"] in ("synthesis", "descent"))
         kept = max(records, key=lambda one: validation_score(one, self.folder.recipe))
         self.model = self._described(model, self.folder.recipe, kept)
         held_out, final = Sampler(self._pools.held_out, self.folder.recipe), self.model

@@ -75,7 +75,9 @@ def _for_noise(parameters: Parameters, learned_at: float, sampler: Sampler) -> P
         shuffle(sampler.draw(64, side, 1, "noise").inputs), learned_at
     )
     factor = np.float32(np.median(1 / gains))
-    layers = tuple(one._replace(thresholds=one.thresholds * factor) for one in parameters.layers)
+    layers = tuple(
+        layer._replace(thresholds=layer.thresholds * factor) for layer in parameters.layers
+    )
     return parameters._replace(layers=layers)
 
 
@@ -102,9 +104,14 @@ class EndToEnd(Learner):
         recipe, resumed, model = recipes.shared, None, self._start(recipes.shared)
         if history := saved[0].history:
             scores = np.array(
-                [max(validation_score(x, recipe) for x in one.history) for one in saved]
+                [
+                    max(validation_score(x, recipe) for x in checkpoint.history)
+                    for checkpoint in saved
+                ]
             )
-            resumed = Resumed(stacked([one.arrays for one in saved]), history[-1]["step"], scores)
+            resumed = Resumed(
+                stacked([checkpoint.arrays for checkpoint in saved]), history[-1]["step"], scores
+            )
         seeds = recipes.column("seed")[: 1 if recipe.start in TRAINED_STARTS else None]
         start = each_member(lambda seed: self._start(recipe.replace(seed=seed)).parameters, seeds)
         if (learned_at := model.levels.noise) and not recipe.match_noise:

@@ -179,7 +179,9 @@ class RunFolder:
         return Checkpoint([], []) if self._path is None else read_checkpoint(self._path)
 
     def _write_history(self, folder: Path, history: History) -> None:
-        write_bytes(folder / _HISTORY, "".join(f"{json.dumps(one)}\n" for one in history).encode())
+        write_bytes(
+            folder / _HISTORY, "".join(f"{json.dumps(record)}\n" for record in history).encode()
+        )
 
     def save_checkpoint(self, arrays: Sequence[Any], history: History) -> None:
         if self._path is not None:

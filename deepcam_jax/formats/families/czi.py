@@ -48,8 +48,8 @@ def _calibration(root: ElementTree.Element, scene: int | None, left: int, top: i
     )
     axes = spacings(X=(x, "µm", x * left), Y=(y, "µm", y * top), Z=(z, "µm"))
     channels = (
-        Channel(one.get("Name"), one.findtext("Color", "")[-6:] or None)
-        for one in root.iterfind(f"{_DIMENSIONS}/Channels/Channel")
+        Channel(element.get("Name"), element.findtext("Color", "")[-6:] or None)
+        for element in root.iterfind(f"{_DIMENSIONS}/Channels/Channel")
     )
     named = root.find(f"{_DIMENSIONS}/S/Scenes/Scene[@Index='{scene}']")
     title = None if named is None else named.get("Name")

@@ -25,7 +25,9 @@ def _calibration(image: Any, spectrum: str | None) -> Calibration:
     tables.sort(key=lambda table: int(table.get("BytesInc")))
     channels = [Channel(color=_COLORS.get(table.get("LUTName"))) for table in tables]
     if spectrum:
-        channels = [Channel(f"{1e9 * one:.4g} nm") for one in image.coords.get(spectrum, ())]
+        channels = [
+            Channel(f"{1e9 * wavelength:.4g} nm") for wavelength in image.coords.get(spectrum, ())
+        ]
     return Calibration(axes, tuple(channels), image.path)
 
 
@@ -62,10 +64,12 @@ def read(path: Path, max_pixels: int) -> Picture:
     file = require("liffile", "LIF").LifFile(path)
     whole = functools.lru_cache(1)(lambda image: image.asarray())
     weakref.finalize(whole, file.close)  # when nothing can read from it any more
-    pictures = [x for one in file.images if _row_axis(one) for x in _series(one, max_pixels, whole)]
+    pictures = [
+        x for entry in file.images if _row_axis(entry) for x in _series(entry, max_pixels, whole)
+    ]
     if not pictures:
         raise interface.UnsupportedError("no image in it has rows and columns", "export a TIFF")
-    others = ", ".join(one.path for one in file.images if not _row_axis(one))
+    others = ", ".join(entry.path for entry in file.images if not _row_axis(entry))
     note = others and f"these images have no rows and columns, and are left out: {others}"
     return Picture.joined(pictures, scenes.NOTE, note)
 

@@ -20,7 +20,7 @@ def _seconds(file: Any) -> float | None:
     if file.sizes.get("T", 1) == 1 or not loops:
         return None
     periods = {
-        one.periodMs for one in getattr(loops[0].parameters, "periods", [loops[0].parameters])
+        period.periodMs for period in getattr(loops[0].parameters, "periods", [loops[0].parameters])
     }
     if len(periods) > 1 or min(periods) > 0 or file.is_legacy:
         return min(periods) / 1000 if len(periods) == 1 else None

@@ -102,7 +102,7 @@ def _read(file: BinaryIO, max_pixels: int) -> Picture:
         interface.check_still(int.from_bytes(animation[8:12]))
     bare = b"".join([_SIGNATURE, *(whole for name, whole in chunks if name in _PIXEL_CHUNKS)])
     picture = Picture.of(imagecodecs.png_decode(bare))
-    return _with_metadata(picture, [one for one in chunks if one[0] not in _PIXEL_CHUNKS])
+    return _with_metadata(picture, [chunk for chunk in chunks if chunk[0] not in _PIXEL_CHUNKS])
 
 
 def _chunk(name: bytes, body: bytes) -> bytes:
@@ -133,7 +133,7 @@ def _write(path: Path, picture: Picture, quality: int | None) -> None:
     if iptc := picture.iptc:
         texts.append((_RAW_PROFILE + "iptc", f"\niptc\n{len(iptc):8}\n{iptc.hex()}\n".encode()))
     bare = memoryview(imagecodecs.png_encode(np.ascontiguousarray(picture.pixels), level=3))
-    chunks = [*map(_chunk, extra, extra.values()), *(_text_chunk(*one) for one in texts)]
+    chunks = [*map(_chunk, extra, extra.values()), *(_text_chunk(*text) for text in texts)]
     with path.open("wb") as file:
         file.writelines([bare[:_HEADER_END], *chunks, bare[_HEADER_END:]])
 

@@ -41,4 +41,4 @@ FORMATS = (
     _refused("a microscope maker's own format", "oib oif oir vsi dm3 dm4 ser zvi"),
     _refused("an uncommon format", "cur icns sgi ras xbm xpm ktx ktx2 dcx"),
 )
-SUFFIXES = {suffix for one in FORMATS for suffix in one.suffixes}
+SUFFIXES = {suffix for kind in FORMATS for suffix in kind.suffixes}

@@ -45,7 +45,7 @@ class NoiseLines(NamedTuple):
         """For each band, the noise at each pixel's value, over `deviation`."""
         values, bands = self.standardized(planes), np.eye(BAND_COUNT, dtype="f")[..., None]
         variances = (values * (self.slope @ band) + self.at_mean @ band for band in bands)
-        return [one.clip(_TINY, None) ** 0.5 for one in variances]
+        return [plane.clip(_TINY, None) ** 0.5 for plane in variances]
 
 
 def levels_and_energies(planes: Any) -> tuple[Any, Any]:
@@ -79,7 +79,7 @@ def measure(planes: Any) -> NoiseLines:
     levels, energies = levels_and_energies((planes - mean) / (unit + _LEAST_UNIT))
     # Each band as a plane of its own, over which NumPy is several times as fast.
     apart = regrouped(levels * np.ones(BAND_COUNT, np.float32), 1), regrouped(energies, 1)
-    slope, intercept = (regrouped(one, BAND_COUNT) for one in _lower_lines(*apart))
+    slope, intercept = (regrouped(line, BAND_COUNT) for line in _lower_lines(*apart))
     variances = (slope * levels + intercept).clip(0, None) @ _OVERALL
     variance = spatial_mean(variances**2) / (spatial_mean(variances) + _TINY)
     least = spatial_mean(energies @ _OVERALL) / _MOST_DETAIL**2 + 1 / _MOST_CONTRAST**2

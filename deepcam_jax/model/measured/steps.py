@@ -47,7 +47,7 @@ def _extremes_around(values: Values) -> tuple[Values, Values]:
     low, high = left.clip(None, right), left.clip(right, None)
     # Each row of three is sorted once, for the pixels above it and below it.
     sorted_row = values.clip(None, low), values.clip(low, high), values.clip(high, None)
-    least, middle, most = (beside(one, 1) for one in sorted_row)
+    least, middle, most = (beside(row, 1) for row in sorted_row)
     second = most[0].clip(None, most[1]).clip(middle[0].clip(middle[1], None), None)
     second = most[0].clip(most[1], None).clip(None, high).clip(second.clip(low, None), None)
     return least[0].clip(None, least[1]).clip(None, low), second
@@ -117,7 +117,7 @@ class MeasuredNoise(Step):
         return locally(inputs, self._with_maps)
 
     def _with_maps(self, inputs: Values) -> Values:
-        maps = ((one - 1) * self.deviation for one in self.noise.deviations(inputs))
+        maps = ((deviation - 1) * self.deviation for deviation in self.noise.deviations(inputs))
         return side_by_side(self.prepare_targets(inputs), *maps)
 
     def prepare_targets(self, targets: Values) -> Values:

@@ -90,7 +90,7 @@ class Finest:
 
 def folders_of(path: Path, picture: Picture) -> list[Path]:
     """Of each image: in a plate, at the root, or numbered as bioformats2raw does."""
-    places = [kept_by(one).place for one in picture.series]
+    places = [kept_by(scene).place for scene in picture.series]
     if not all(places):
         places = list(map(str, range(len(places)))) if places[1:] else [""]
     return [path / place for place in places]
@@ -98,6 +98,6 @@ def folders_of(path: Path, picture: Picture) -> list[Path]:
 
 def arrays(path: Path, picture: Picture) -> list[Finest]:
     return [
-        Finest(folder / "0", one.pixels.shape, one.image.dtype, tuple(stored_axes(one)))
-        for one, folder in zip(picture.series, folders_of(path, picture), strict=True)
+        Finest(folder / "0", scene.pixels.shape, scene.image.dtype, tuple(stored_axes(scene)))
+        for scene, folder in zip(picture.series, folders_of(path, picture), strict=True)
     ]

@@ -69,7 +69,7 @@ def _letters(axes: Sequence[Attributes]) -> str:
 
 def _are_in_order(axes: Sequence[Attributes]) -> bool:
     """Whether they are as the format asks: time, then a channel or another, then space."""
-    kinds = "".join({"time": "t", "space": "s"}.get(one.get("type", ""), "c") for one in axes)
+    kinds = "".join({"time": "t", "space": "s"}.get(axis.get("type", ""), "c") for axis in axes)
     return bool(re.fullmatch("t?c?s?ss", kinds))
 
 
@@ -94,13 +94,13 @@ def _spacings(
     multiscale: Attributes, letters: str, axes: Sequence[Attributes]
 ) -> dict[str, Spacing]:
     steps, starts, key = np.ones(len(axes)), np.zeros(len(axes)), "coordinateTransformations"
-    for one in (*multiscale["datasets"][0].get(key, ()), *multiscale.get(key, ())):
-        if "path" in one:
+    for transform in (*multiscale["datasets"][0].get(key, ()), *multiscale.get(key, ())):
+        if "path" in transform:
             raise interface.UnsupportedError("a scale that is kept in an array", "write it out")
-        if len(one.get("scale") or one.get("translation") or axes) != len(axes):
-            raise ValueError(f"a {one['type']} does not fit its {len(axes)} axes")
-        scale = np.array(one.get("scale", 1), float)
-        steps, starts = steps * scale, starts * scale + one.get("translation", 0)
+        if len(transform.get("scale") or transform.get("translation") or axes) != len(axes):
+            raise ValueError(f"a {transform['type']} does not fit its {len(axes)} axes")
+        scale = np.array(transform.get("scale", 1), float)
+        steps, starts = steps * scale, starts * scale + transform.get("translation", 0)
     found = zip(letters, steps.tolist(), axes, starts.tolist(), strict=True)
     return {letter: Spacing(step, axis.get("unit"), start) for letter, step, axis, start in found}
 
@@ -138,7 +138,9 @@ def _left_out(parts: set[str]) -> str:
 def _fields(root: Any, path: Path, max_pixels: int) -> Iterator[Picture]:
     """The images of a plate, or of one of its wells."""
     attributes = _attributes(root)
-    wells = [one["path"] for one in attributes["plate"]["wells"]] if "plate" in attributes else [""]
+    wells = (
+        [entry["path"] for entry in attributes["plate"]["wells"]] if "plate" in attributes else [""]
+    )
     groups = {"": {key: attributes[key] for key in attributes.keys() & {"plate", "well"}}}
     groups |= {well: {"well": _attributes(root[well])["well"]} for well in wells if well}
     places = [posixpath.join(x, y["path"]) for x in wells for y in groups[x]["well"]["images"]]

@@ -36,8 +36,8 @@ def _chunks(image: Image, block: tuple[int, ...]) -> tuple[int, ...]:
 
 def create(path: Path, picture: Picture, blocks: Sequence[tuple[int, ...]]) -> list[str]:
     zarr, folders, notes = require("zarr", layout.NAME), layout.folders_of(path, picture), []
-    for one, folder, block in zip(picture.series, folders, blocks, strict=True):
-        axes, chunks, image = stored_axes(one), _chunks(one.image, block), one.image
+    for scene, folder, block in zip(picture.series, folders, blocks, strict=True):
+        axes, chunks, image = stored_axes(scene), _chunks(scene.image, block), scene.image
         options: dict[str, Any] = {"zarr_format": 2, "fill_value": 0}
         options["dtype"] = ome_xml.stored_type(image.dtype) if folders[1:] else image.dtype
         if kept_by(picture).version == VERSIONS[1]:
@@ -47,13 +47,13 @@ def create(path: Path, picture: Picture, blocks: Sequence[tuple[int, ...]]) -> l
         else:
             options["compressors"] = {"id": "blosc", "cname": "zstd", "clevel": 1, "shuffle": 1}
             options["chunk_key_encoding"] = {"name": "v2", "separator": "/"}
-        for level, shape in enumerate(pyramid.shapes(one)):
+        for level, shape in enumerate(pyramid.shapes(scene)):
             sides = tuple(min(chunks[axis], side) for axis, side in zip(axes, shape, strict=True))
             zarr.create_array(folder / str(level), shape=shape, chunks=sides, **options)
-        if one.native and one.native.content.labels and not kept_by(one).labels:
-            notes += [f"{one.native.names[0]} do not fit its size or version, and are left out"]
+        if scene.native and scene.native.content.labels and not kept_by(scene).labels:
+            notes += [f"{scene.native.names[0]} do not fit its size or version, and are left out"]
         guessed = ", ".join(x["name"] for i, x in axes.items() if image.axes[i] not in "TCZYXS")
-        if guessed and not kept_by(one).axes:
+        if guessed and not kept_by(scene).axes:
             notes += [f"its unnamed axes are written as {guessed}; --axes says what they are"]
     return list(dict.fromkeys(notes))
 
@@ -126,16 +126,16 @@ def _describe(path: Path, picture: Picture, _: int) -> None:
         groups[path] = {"bioformats2raw.layout": 3}
         groups[path / "OME"] = {"series": [folder.name for folder in folders]}
         root = ElementTree.Element("OME", xmlns=ome_xml.NAMESPACE)
-        for one in picture.series:
-            sides = {axis: one.pixels.shape[i] for axis, i in layout.letters(one).items()}
-            ome_xml.add_image(root, one, dict.fromkeys("TCZ", 1) | sides)
+        for scene in picture.series:
+            sides = {axis: scene.pixels.shape[i] for axis, i in layout.letters(scene).items()}
+            ome_xml.add_image(root, scene, dict.fromkeys("TCZ", 1) | sides)
         (path / "OME").mkdir(exist_ok=True)
         ElementTree.ElementTree(root).write(path / "OME/METADATA.ome.xml", "utf-8")
-    for one, folder, finest in zip(
+    for scene, folder, finest in zip(
         picture.series, folders, layout.arrays(path, picture), strict=True
     ):
-        groups[folder] = {"multiscales": [_multiscale(one)]} | _omero(one, finest)
-        if labels := kept_by(one).labels:
+        groups[folder] = {"multiscales": [_multiscale(scene)]} | _omero(scene, finest)
+        if labels := kept_by(scene).labels:
             _copy(stores.folder_in(*labels), folder / "labels")
     for partial in list(path.rglob("*.partial")):  # what killed workers left
         partial.unlink()
@@ -146,8 +146,8 @@ def _describe(path: Path, picture: Picture, _: int) -> None:
 
 
 def stages(path: Path, picture: Picture) -> Iterator[interface.Stage]:
-    for one, folder in zip(picture.series, layout.folders_of(path, picture), strict=True):
-        levels = [folder / str(level) for level in range(len(pyramid.shapes(one)))]
-        yield from (pyramid.stage(one, *pair) for pair in itertools.pairwise(levels))
+    for scene, folder in zip(picture.series, layout.folders_of(path, picture), strict=True):
+        levels = [folder / str(level) for level in range(len(pyramid.shapes(scene)))]
+        yield from (pyramid.stage(scene, *pair) for pair in itertools.pairwise(levels))
         yield from (interface.Stage(functools.partial(write_checksums, x), 1) for x in levels)
     yield interface.Stage(functools.partial(_describe, path, picture), 1, is_local=True)

@@ -74,7 +74,7 @@ def _lookup_tables(series: Any, is_described: bool) -> list[np.ndarray]:
         is_table = np.abs(steps).mean() < 0.03 * max(first.max(), 1) or series.kind == "ome"
         is_table |= page.photometric != tifffile.PHOTOMETRIC.PALETTE
     is_one = series.is_truncated or series.is_multifile
-    found = (one.aspage().colormap for one in ([page] if is_one else series) if is_table)
+    found = (frame.aspage().colormap for frame in ([page] if is_one else series) if is_table)
     tables = [first if table is None else table for table in found]
     return tables[:1] if all(np.array_equal(table, first) for table in tables) else tables
 

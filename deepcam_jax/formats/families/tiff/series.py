@@ -41,7 +41,7 @@ def page_count(series: Any) -> int:
 def is_described_truly(file: Any) -> bool:
     """Whether the series have all the pages that their description claims, and leave none out."""
     used = set[int]()
-    for series in (level for one in file.series for level in one.levels):
+    for series in (level for whole in file.series for level in whole.levels):
         is_said = series.kind != "shaped" or "truncated" in series.keyframe.shaped_description
         pages = [series[0]] if series.is_truncated else list(series)
         if None in pages or not (

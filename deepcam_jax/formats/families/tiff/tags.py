@@ -95,7 +95,9 @@ def with_tags(picture: Picture, page: Any, file: BinaryIO) -> Picture:
         icc_profile=None if page.photometric == _CMYK else _stored_bytes(page, _ICC),
         xmp=_stored_bytes(page, _XMP) or _stored_bytes(first, _XMP),
         iptc=_stored_bytes(page, _IPTC) or _stored_bytes(first, _IPTC),
-        dpi=tuple(factor * one for one in page.resolution) if "XResolution" in page.tags else None,
+        dpi=tuple(factor * density for density in page.resolution)
+        if "XResolution" in page.tags
+        else None,
     )
     lost = [x.name for x in page.tags if x.code > _LAST_LAYOUT_TAG and x.code not in _KNOWN]
     lost += ["ImageDescription"] * page.is_svs

@@ -45,7 +45,7 @@ def _table_options(picture: Picture, tables: Sequence[np.ndarray]) -> list[dict[
 def _ome_description(series: Sequence[Picture], kept: Sequence[tags.Kept]) -> bytes | None:
     """The input's own XML if that still fits, or else one that is made from the calibration."""
     pairs = zip(series, kept, strict=True)
-    images = [own.ome for one, own in pairs if own.ome and own.channels == len(one.image.roles)]
+    images = [own.ome for scene, own in pairs if own.ome and own.channels == len(scene.image.roles)]
     if len(images) == len(series):
         return ome.description(images[0][0], [image for _, image in images], series)
     made = ome.new_images(series)
@@ -83,15 +83,15 @@ def _options(picture: Picture, kept: tags.Kept, is_ome: bool) -> dict[str, Any]:
 
 def _write(path: Path, picture: Picture, is_empty: bool) -> list[str]:
     series = picture.series
-    kept = [one.native.content if one.native else tags.Kept({}) for one in series]
+    kept = [scene.native.content if scene.native else tags.Kept({}) for scene in series]
     wants_ome = picture.dialect == "OME" or (picture.calibration.has_units and not picture.native)
     wants_ome |= kept[0].imagej is not None and not imagej.can_describe(picture)
     xml = _ome_description(series, kept) if wants_ome else None
     lost = f"OME-TIFF cannot hold the axes {picture.image.axes}, so the output has no calibration"
     notes = [lost] if wants_ome and not xml else []
-    everything = [_options(one, own, bool(xml)) for one, own in zip(series, kept, strict=True)]
+    everything = [_options(scene, own, bool(xml)) for scene, own in zip(series, kept, strict=True)]
     everything[0] |= {"description": xml} if xml else {}
-    images = [one.image for one in series]
+    images = [scene.image for scene in series]
     size = sum(x.nbytes + _BYTES_A_PAGE * x.plane_count * len(x.roles) for x in images)
     settings: dict[str, Any] = {"bigtiff": size * (1 + (images[0].dtype == "f2")) > 2**32 - 2**25}
     settings |= {key: everything[0].pop(key) for key in _FILE_OPTIONS if key in everything[0]}
@@ -125,7 +125,7 @@ def create(path: Path, picture: Picture, blocks: Sequence[tuple[int, ...]]) -> l
 def arrays(path: Path, picture: Picture) -> list[raw.RawArray]:
     with tifffile.TiffFile(path, is_ome=False, is_scanimage=False) as file:
         pages, found = iter(file.pages), []
-        for image in (one.image for one in picture.series):
+        for image in (scene.image for scene in picture.series):
             dtype = np.dtype((first := next(pages)).dtype).newbyteorder(file.byteorder)
             # There may be no more, since a large stack for ImageJ lies behind its first page.
             rest = itertools.islice(pages, image.pixels.size // first.size - 1)
