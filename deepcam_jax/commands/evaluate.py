@@ -44,7 +44,7 @@ def _table(result: dict[str, Any]) -> str:
     rows = [(printable(n + notes.get(n, "")), scores) for n, scores in result["images"].items()]
     title = f"{printable(result['model'])}, x{result['scale']}, "
     title += f"{result['protocol']} protocol, range {as_text(result['range'])}"
-    title += ", gain fitted" * ("fit_gain" in result)
+    title += ", gain fitted" if "fit_gain" in result else ""
     rows.append(("mean", result["mean"]))
     width = max(len(title), *(len(name) for name, _ in rows))
     lines = [

@@ -47,7 +47,10 @@ def _package(model: Any, out: Path) -> bytes:
         taken = input_spec.as_learned(model) if ends is None else input_spec.in_range(model, ends)
     credits = bioimageio.Credits(FLAGS.name or f"DeepCAM {out.stem}", FLAGS.author, FLAGS.license)
     content = bioimageio.to_package(taken, credits, FLAGS.channels)
-    _LOG.info("the package takes %s", taken.words + "; see --like" * taken.model.measures_noise)
+    _LOG.info(
+        "the package takes %s",
+        f"{taken.words}; see --like" if taken.model.measures_noise else taken.words,
+    )
     if FLAGS.license is None:
         _LOG.info("its licence is %s; --license names another", bioimageio.DEFAULT_LICENSE)
     return content

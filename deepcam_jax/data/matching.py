@@ -17,7 +17,7 @@ Candidates = dict[str, list[str]]  # the inputs that each true image may have
 
 def listed(names: Iterable[str], most: int = 4) -> str:
     names = list(names)
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" * (len(names) > most))
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def _parts(name: str) -> Key:

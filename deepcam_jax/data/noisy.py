@@ -113,10 +113,9 @@ def _summary(stacks: Sequence[_Stack], channel: int) -> dict[str, float]:
 def describe_noise(figures: dict[str, float]) -> str:
     text = "gain {gain:.3g}; floor {floor:.3g} at the darkest level, {dark:.4g}; correlation "
     text += "{x:.2f} in x, {y:.2f} in y and {frames:.2f} between frames"
-    text += "; each row shares {rows:.3g}" * bool(figures["rows"])
-    return (text + "; each column shares {columns:.3g}" * bool(figures["columns"])).format_map(
-        figures
-    )
+    text += "; each row shares {rows:.3g}" if figures["rows"] else ""
+    text += "; each column shares {columns:.3g}" if figures["columns"] else ""
+    return text.format_map(figures)
 
 
 def _best_objective(noises: Sequence[NoiseModel]) -> tuple[str, str]:
@@ -171,7 +170,7 @@ class Noisy(Corpus):
         channels = sorted({channel for stack in self._stacks for channel in stack.noises})
         self.noise = [_summary(self._stacks, channel) for channel in channels]
         for channel, figures in zip(channels, self.noise, strict=True):
-            which = f" of channel {channel + 1}" * (len(channels) > 1)
+            which = f" of channel {channel + 1}" if len(channels) > 1 else ""
             _LOG.info("noise%s: %s", which, describe_noise(figures))
 
     def __str__(self) -> str:

@@ -86,7 +86,7 @@ def train(
         rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         what, stage = f"training, by step {step},", {"stage": "descent", "step": step}
         cure = "lower learning_rate" if step else "start from another model"
-        cure += ", or check your loss" * isinstance(task.loss, OwnLoss)
+        cure += ", or check your loss" if isinstance(task.loss, OwnLoss) else ""
         records = [if_finite(stage | row, row, what, cure) for row in rows]
         return records, np.array([validation_score(stage | row, recipe) for row in rows])
 

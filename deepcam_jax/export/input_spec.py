@@ -37,7 +37,7 @@ def as_learned(model: Model) -> InputSpec:
     elif (white := _of_type(levels.input_type).white[0]) > 1:
         words = f"values from 0 to {white:g}"
     units = map(_of_type, (levels.input_type, levels.output_type or levels.input_type))
-    words += ", and measures the noise of each tile by itself" * model.measures_noise
+    words += ", and measures the noise of each tile by itself" if model.measures_noise else ""
     return InputSpec(model, next(units), next(units), levels.inputs, words)
 
 

@@ -93,8 +93,8 @@ def quietly() -> Iterator[None]:
 def check_size(width: int, height: int, max_pixels: int, slices: int = 1, bands: int = 1) -> None:
     """Every four bands count as a pixel."""
     if width * height * slices * math.ceil(bands / 4) > max_pixels:
-        claim = f"{slices} slices of " * (slices > 1) + f"{width}x{height} pixels"
-        claim += f" in {bands} bands" * (bands > 4)
+        claim = (f"{slices} slices of " if slices > 1 else "") + f"{width}x{height} pixels"
+        claim += f" in {bands} bands" if bands > 4 else ""
         cure = "`deepcam upscale --max_pixels` raises it"
         raise InputError(f"its header claims {claim}, over the limit of {max_pixels:,}; {cure}")
 
@@ -102,7 +102,7 @@ def check_size(width: int, height: int, max_pixels: int, slices: int = 1, bands:
 def check_regions(width: int, height: int, max_pixels: int, slices: int, bands: int) -> None:
     """For pixels that stay in their file. Only a plane is held, or of a large one some rows."""
     if slices > _MOST_SLICES or width * height * slices * bands > _MOST_VALUES:
-        claim = f"{slices:,} slices of " * (slices > 1) + f"{width}x{height} pixels"
+        claim = (f"{slices:,} slices of " if slices > 1 else "") + f"{width}x{height} pixels"
         raise InputError(f"its header claims {claim}, which no acquisition has")
     held = min(regions.SIDE, height) if regions.is_large(height, width, bands) else height
     if width * held * math.ceil(bands / 4) > max_pixels:

@@ -49,7 +49,7 @@ def _left_out(picture: Picture, holds: Capacity) -> Iterator[tuple[str, Any, str
     """Each field that does not fit, with what remains of it and the name of what is lost."""
     for field, name in _BLOBS.items():
         if len(getattr(picture, field) or b"") > holds.metadata.get(field, 0):
-            yield field, None, name + " of this size" * (field in holds.metadata)
+            yield field, None, f"{name} of this size" if field in holds.metadata else name
     if picture.color_chunks and "color_chunks" not in holds.metadata:
         needed = "the gamma and primaries that its colours need"
         yield "color_chunks", {}, "" if b"sRGB" in picture.color_chunks else needed
@@ -119,7 +119,7 @@ def write_picture(
     """
     target = target or catalogue.format_for(path)
     if target.write is None:
-        cause = f"deepcam does not write {target.name}" + " for this" * target.is_written
+        cause = f"deepcam does not write {target.name}" + (" for this" if target.is_written else "")
         raise InputError(f"cannot write {path}: {cause}; write a .png")
     check_writable(path, target, picture, picture.image.size)
     picture, notes = as_stored(picture, path, target)

@@ -76,7 +76,7 @@ class Image(NamedTuple):
 
     @property
     def channel_axis(self) -> str:
-        return "S" if "S" in self.axes else "C" * ("C" in self.axes)
+        return "S" if "S" in self.axes else "C" if "C" in self.axes else ""
 
     @property
     def size(self) -> tuple[int, int]:

@@ -140,11 +140,11 @@ class Plan(NamedTuple):
         """What was decided for the user: the model, range, axis and type. Any may be empty."""
         ends = ranges.as_text(self.value_range.stored_as(self.picture.image.dtype))
         used = f"used {self.choice.name}, since {self.choice.reason}" if self.choice else ""
-        took, along = f"took the range as {ends}" * (self.value_range != ranges.UNIT), ""
+        took, along = f"took the range as {ends}" if self.value_range != ranges.UNIT else "", ""
         if (context := self.model.step(Context)) and context.axis:
             axis = slices.slice_axis(self.picture.image, context.axis)
-            is_other = axis in "ZT" and axis != context.axis
-            along = f"took neighbours along {axis}, not {context.axis} as in learning" * is_other
+            if axis in "ZT" and axis != context.axis:
+                along = f"took neighbours along {axis}, not {context.axis} as in learning"
         rest = f"the model enlarges by {self.model.scale}, and bicubic resizing does the rest"
         is_resized = self.size[1] > self.model.scale * self.picture.image.size[1]
         mended = self.deconvolver.notes if self.deconvolver else ()

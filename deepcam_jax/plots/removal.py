@@ -36,8 +36,8 @@ def removal_figure(plan: Plan, result: Picture) -> Figure:
         len(bands), 3, width=4.8, height=4.8 * both.shape[1] / max(both.shape[1:3]) + 0.4
     )
     for band, (panels, (before, after)) in enumerate(zip(rows, bands, strict=True)):
-        which = f", slice {centre.number + 1}" * (result.image.plane_count > 1)
-        which += f", channel {band + 1}" * (len(bands) > 1)
+        which = f", slice {centre.number + 1}" if result.image.plane_count > 1 else ""
+        which += f", channel {band + 1}" if len(bands) > 1 else ""
         low, high = np.percentile(after, [0.1, 99.9])
         width = (high - low) or 1
         shown = {"input" + which: before - low, "output": after - low}

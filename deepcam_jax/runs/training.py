@@ -103,7 +103,7 @@ def shortfall(model: Model) -> str:
     """Words for a model that its own run found to be of no use, or else none."""
     facts, rival = model.provenance[-1], "bicubic" if model.scale > 1 else "doing nothing"
     is_short = facts["held_out_psnr"] < (facts.get("untouched_psnr") or -math.inf) + _LEAST_GAIN
-    return f"no better than {rival}" * is_short
+    return f"no better than {rival}" if is_short else ""
 
 
 def _warn_of_failings(model: Model, has_inputs: bool, is_unchanged: bool) -> None:
