@@ -1,5 +1,6 @@
 """Scores the shipped models. With --remake, it first learns those that have no other script."""
 
+import dataclasses
 import json
 from typing import Any
 
@@ -10,7 +11,8 @@ from deepcam_jax import Model
 from deepcam_jax._files import write_json
 from deepcam_jax.data import datasets
 from deepcam_jax.inference import choice
-from deepcam_jax.model.local import Neighbours
+from deepcam_jax.model.local import Neighbours, local_steps
+from deepcam_jax.model.preprocessing import channel_steps
 from deepcam_jax.model.shipped import PRETRAINED, shipped_names
 from experiments import harness
 
@@ -33,10 +35,11 @@ def _last_stage(name: str, start: Model, **keys: Any) -> Model:
 def _microscope() -> Model:
     """From what `experiments.models.microscope` has learned on a GPU, or else from nothing."""
     scenes, path = _train400() * 2 + harness.photographs(1), harness.cache() / _MICROSCOPE_START
-    keys = {"start": "model", "steps": 12_000, "learning_rate": 4e-4} if path.exists() else {}
+    keys = {"start": "model", "steps": 15_000, "learning_rate": 4e-4} if path.exists() else {}
     start = deepcam_jax.load(path) if keys else None
     model = harness.finetuned("microscope", start, "microscope", scenes, **keys)
-    return model.with_context(Neighbours(model.context))  # with the tolerance that it runs with
+    steps = channel_steps(1, 1, 1) + local_steps(Neighbours(model.context))  # a stricter tolerance
+    return dataclasses.replace(model, steps=steps)
 
 
 def _remade() -> dict[str, Model]:

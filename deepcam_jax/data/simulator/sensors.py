@@ -45,12 +45,23 @@ def _demosaiced(rng: Rng, noise: np.ndarray) -> np.ndarray:
     return spread(sparse * (place == 1), cross) + spread(sparse * (place != 1), square)
 
 
+def _despeckled(rng: Rng, noise: np.ndarray) -> np.ndarray:
+    """After a camera's median filter, which leaves small plateaus with sharp edges."""
+    footprint = scipy.ndimage.generate_binary_structure(2, 2 if rng.random() < 0.7 else 1)
+    median = scipy.ndimage.median_filter(noise, footprint=footprint[None])
+    mixed = noise + (median - noise) * min(rng.uniform(0.4, 1.3), 1)
+    return mixed - mixed.mean()
+
+
 def _correlated(rng: Rng, noise: np.ndarray) -> np.ndarray:
     """Spread by demosaicing, resampling, deconvolution or a scan, with its variance kept."""
     kind, sigma = rng.random(), rng.uniform(0.4, 0.85)  # any coarser, and it looks like a specimen
     if kind < 0.3:
         spread = blurred(_demosaiced(rng, noise), rng.uniform(0, 0.7) * (rng.random() < 0.4))
-    elif kind < 0.4:
+        spread = _despeckled(rng, spread) if len(noise) == 1 and rng.random() < 0.3 else spread
+    elif kind < 0.36 and len(noise) == 1:
+        spread = _despeckled(rng, noise)
+    elif kind < 0.45:
         spread = blurred(noise, sigma) - blurred(noise, 2 * sigma) * rng.uniform(0.5, 1)
     else:
         widths = (sigma, sigma), (0, sigma), (sigma, 0)
@@ -133,7 +144,9 @@ def mosaic(rng: Rng, scene: np.ndarray) -> Exposure:
     counts = rng.poisson(truth) + reads * normal(rng, scene.shape) + read * lines
     black, deviation = read * rng.uniform(-2.5, 0.7), np.sqrt(truth + read**2)
     counts, truth = _clipped((counts, truth), deviation, black, 1e6)
-    noise = blurred(_demosaiced(rng, counts - truth), rng.uniform(0, 0.7))
+    noise = _demosaiced(rng, counts - truth)
+    noise = _despeckled(rng, noise) if rng.random() < 0.5 else noise
+    noise = blurred(noise, rng.uniform(0, 0.7))
     # Mixing in the other colours leaves fine grain, and smoothing the hue leaves blotches.
     for sigma in (0, rng.uniform(1, 2.5)):
         more = blurred(normal(rng, scene.shape), sigma)
