@@ -1,4 +1,4 @@
-"""The first stage of `microscope`, on a GPU. `shipped_models --remake` goes on from its --out.
+"""Trains the preset `microscope` on a GPU, and writes the model to --out.
 
 A GPU takes tiles twenty times as fast as the simulator can draw them. So every spare core draws
 tiles into a replay buffer on the device, and each step takes a random batch from that buffer.
@@ -34,7 +34,7 @@ from deepcam_jax.model.preprocessing import channel_steps
 from experiments import harness
 
 _OUT = flags.DEFINE_string(
-    "out", "runs/microscope-start.safetensors", "Where the model is saved, each minute."
+    "out", "runs/microscope.safetensors", "Where the model is saved, each minute."
 )
 _START = flags.DEFINE_string("start", None, "A model to go on from.")
 _IMAGES = flags.DEFINE_list("images", "Train400,Train400,T91,CID22/training", "Photographs.")

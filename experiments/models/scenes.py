@@ -366,6 +366,13 @@ def _colour_camera(rng: Rng) -> float:
     return _over_blur(noisy, truth)
 
 
+@_at_least(2)
+def _median_filtered(rng: Rng) -> float:
+    """a dim frame that the camera has passed through a median filter: dB over the input"""
+    truth = 100 + 20 * field(rng, 8)
+    return _gain(ndimage.median_filter(rng.normal(truth, 25), 3), truth)
+
+
 @_at_least(0)
 def _diatom(rng: Rng) -> float:
     """a fine lattice of pores, as in a diatom, at 200 photons: dB over the input"""

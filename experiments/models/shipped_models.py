@@ -17,7 +17,6 @@ from deepcam_jax.model.shipped import PRETRAINED, shipped_names
 from experiments import harness
 
 _DENOISERS = ("denoise", "microscope")
-_MICROSCOPE_START = "microscope-start.safetensors"
 _ONLY = flags.DEFINE_multi_string("score", None, "Score only these. Others are kept.")
 _REMAKE = flags.DEFINE_bool("remake", False, "Learn the models, and replace the shipped files.")
 
@@ -33,11 +32,9 @@ def _last_stage(name: str, start: Model, **keys: Any) -> Model:
 
 
 def _microscope() -> Model:
-    """From what `experiments.models.microscope` has learned on a GPU, or else from nothing."""
-    scenes, path = _train400() * 2 + harness.photographs(1), harness.cache() / _MICROSCOPE_START
-    keys = {"start": "model", "steps": 15_000, "learning_rate": 4e-4} if path.exists() else {}
-    start = deepcam_jax.load(path) if keys else None
-    model = harness.finetuned("microscope", start, "microscope", scenes, **keys)
+    model = harness.finetuned(
+        "microscope", None, "microscope", _train400() * 2 + harness.photographs(1)
+    )
     steps = channel_steps(1, 1, 1) + local_steps(Neighbours(model.context))  # a stricter tolerance
     return dataclasses.replace(model, steps=steps)
 
