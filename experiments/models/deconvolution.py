@@ -153,8 +153,8 @@ def speed() -> dict[str, Any]:
     for name, peer in peers.items():
         with scipy.fft.set_workers(-1):
             run = functools.partial(peer, (large - _OFFSET).clip(1e-3))
-            one, three = (timing.seconds(functools.partial(run, n)) for n in (1, 3))
-        seconds = one + (three - one) / 2 * (iterations - 1)
+            _, one, nine = (timing.seconds(functools.partial(run, n)) for n in (1, 1, 9))
+        seconds = one + (nine - one) / 8 * (iterations - 1)
         rows[name] = {"dB": best, "seconds": seconds, "iterations": iterations}
     return rows
 
