@@ -5,12 +5,12 @@ import functools
 import math
 import os
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # which loads a submodule only when it is used
 
+from deepcam_jax._parallel import host_map
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.calibration import METRES
 from deepcam_jax.formats.picture import Picture
@@ -164,8 +164,9 @@ class Deconvolver:
             core = (slice(_HALO, _HALO + span.stop - span.start) for span in (rows, columns))
             return sharp[:, *core] + np.float32(offset)
 
-        with ThreadPoolExecutor(2) as threads:  # any more tiles at once would pass 2 GiB
-            return np.concatenate(list(threads.map(sharpened, spans)), axis=2)
+        # Any more tiles at once would pass 2 GiB.
+        pairs = (host_map(sharpened, spans[i : i + 2]) for i in range(0, len(spans), 2))
+        return np.concatenate([tile for pair in pairs for tile in pair], axis=2)
 
 
 def deconvolution_plan(picture: Picture, optics: Optics, name: str = "the image") -> Plan:
