@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from deepcam_jax.data import making, neighbours
 from deepcam_jax.data.datasets import Images, describe
-from deepcam_jax.data.making import Rng
 from deepcam_jax.data.planes import Plane
 from deepcam_jax.data.pool import Example, Pair, Patch, Pools, build_pools, not_held_out
+from deepcam_jax.data.simulator.fields import Rng
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import Roles
 from deepcam_jax.model.preprocessing import Steps, channel_steps, for_channels

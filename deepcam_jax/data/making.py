@@ -5,13 +5,12 @@ import numpy as np
 from deepcam_jax._parallel import host_map
 from deepcam_jax.data.pool import Example, Pair, Patch
 from deepcam_jax.data.simulator.exposures import random_exposure
+from deepcam_jax.data.simulator.fields import Rng
 from deepcam_jax.images import color, degradations, dihedral, resize
 from deepcam_jax.model.context import Context, middle_and_others, with_neighbours
 from deepcam_jax.model.measured.steps import MEASURING
 from deepcam_jax.model.preprocessing import Steps, fitted_steps, prepared_pair
 from deepcam_jax.recipes.recipe import BaseRecipe
-
-Rng = np.random.Generator
 
 
 def _crop(pixels: np.ndarray, corner: np.ndarray, offsets: np.ndarray) -> np.ndarray:
