@@ -141,8 +141,8 @@ def _with_beads(rng: Rng, scene: np.ndarray) -> Exposure:
 
 # A scene, a sensor, their share of all exposures, and the share of those that are stacks.
 _MIX: tuple[tuple[Scene, Callable[[Rng, np.ndarray], Exposure], float, float], ...] = (
-    (specimens.specimen, sensors.photons, 0.21, 0.45),
-    (specimens.specimen, sensors.mosaic, 0.06, 0.1),
+    (specimens.specimen, sensors.photons, 0.19, 0.45),
+    (specimens.specimen, sensors.mosaic, 0.08, 0.1),
     (_even, sensors.mosaic, 0.015, 0.1),
     (_lattice, _any_light, 0.035, 0.1),
     (_lattice, sensors.camera, 0.02, 0),
@@ -164,8 +164,8 @@ _MIX: tuple[tuple[Scene, Callable[[Rng, np.ndarray], Exposure], float, float], .
     (_photographed, sensors.photons, 0.03, 0.2),
     (_photographed, sensors.white, 0.08, 0.03),
     (_photographed, sensors.camera, 0.04, 0.03),
-    (_photographed, sensors.clean, 0.05, 0),
-    (_drawing, sensors.clean, 0.02, 0.1),
+    (_photographed, sensors.clean, 0.035, 0),
+    (_drawing, sensors.clean, 0.035, 0.1),
 )
 
 
@@ -203,6 +203,15 @@ def _padded(rng: Rng, exposure: Exposure) -> Exposure:
     return np.where(is_padding, level, noisy), np.where(is_padding, level, truth)
 
 
+def _specked(rng: Rng, exposure: Exposure) -> Exposure:
+    """With a saturated speck, which is too small to count as padding."""
+    noisy, truth = exposure
+    place = rng.integers(noisy.shape[1], size=(2, 1, 1))
+    is_speck = np.hypot(*(np.indices(noisy.shape[1:]) - place)) < rng.uniform(1.5, 4)
+    level = noisy.max() + np.std(noisy - truth) * log_uniform(rng, 300, 20_000)
+    return np.where(is_speck, level, noisy), np.where(is_speck, level, truth)
+
+
 def _mirrored(rng: Rng, exposure: Exposure) -> Exposure:
     """A smaller frame, mirrored as inference mirrors the edges of an image."""
     side = exposure[0].shape[1]
@@ -227,6 +236,7 @@ def random_exposure(rng: Rng, photograph: np.ndarray, context: int = 0) -> Expos
     scene = draw(rng, Grid(len(photograph), planes, log_uniform(rng, 0.05, 8)), photograph)
     exposure = sensor(rng, _interrupted(rng, scene) if planes > 1 else scene)
     exposure = _padded(rng, exposure) if rng.random() < 0.06 else exposure
+    exposure = _specked(rng, exposure) if rng.random() < 0.02 else exposure
     noisy, truth = _mirrored(rng, exposure) if rng.random() < 0.05 else exposure
     window = slices.window((planes,), (plane,), 0 if planes > 1 else None, context)
     return noisy[window].astype(np.float32), truth[plane].astype(np.float32)

@@ -53,15 +53,35 @@ def _despeckled(rng: Rng, noise: np.ndarray) -> np.ndarray:
     return mixed - mixed.mean()
 
 
+def _processed(rng: Rng, noise: np.ndarray) -> np.ndarray:
+    """After a random chain of small non-linear filters, which stands for any camera's own.
+
+    They leave grains with edges and corners, so a model cannot take such shapes for a specimen.
+    """
+    for _ in range(rng.integers(1, 4)):
+        taps = rng.dirichlet(np.full(9, log_uniform(rng, 0.5, 5)), 3).reshape(3, 1, 3, 3)
+        own = rng.uniform(0.15, 0.8)  # with any less, the grains would be as coarse as a specimen's
+        a, b, c = (own * noise + scipy.ndimage.correlate(noise, x * (1 - own)) for x in taps)
+        limit = blurred(np.abs(noise - a), 5) * rng.uniform(0.3, 2)
+        noise = (
+            a.clip(np.minimum(b, c), np.maximum(b, c)),  # a median
+            np.where(np.abs(a - noise) < np.abs(b - noise), a, b),  # smoothing along edges
+            noise - (noise - a).clip(-limit, limit),  # coring
+            a + (a - blurred(a, 1)) * rng.uniform(0.5, 3),  # sharpening
+            np.maximum(noise, -limit * rng.uniform(1, 2)),  # clipping at black
+        )[rng.integers(5)]
+    return noise - blurred(noise, 10)
+
+
 def _correlated(rng: Rng, noise: np.ndarray) -> np.ndarray:
     """Spread by demosaicing, resampling, deconvolution or a scan, with its variance kept."""
     kind, sigma = rng.random(), rng.uniform(0.4, 0.85)  # any coarser, and it looks like a specimen
     if kind < 0.3:
         spread = blurred(_demosaiced(rng, noise), rng.uniform(0, 0.7) * (rng.random() < 0.4))
         spread = _despeckled(rng, spread) if len(noise) == 1 and rng.random() < 0.3 else spread
-    elif kind < 0.36 and len(noise) == 1:
-        spread = _despeckled(rng, noise)
-    elif kind < 0.45:
+    elif kind < 0.48 and len(noise) == 1:
+        spread = (_despeckled if kind < 0.34 else _processed)(rng, noise)
+    elif kind < 0.55:
         spread = blurred(noise, sigma) - blurred(noise, 2 * sigma) * rng.uniform(0.5, 1)
     else:
         widths = (sigma, sigma), (0, sigma), (sigma, 0)
@@ -145,7 +165,8 @@ def mosaic(rng: Rng, scene: np.ndarray) -> Exposure:
     black, deviation = read * rng.uniform(-2.5, 0.7), np.sqrt(truth + read**2)
     counts, truth = _clipped((counts, truth), deviation, black, 1e6)
     noise = _demosaiced(rng, counts - truth)
-    noise = _despeckled(rng, noise) if rng.random() < 0.5 else noise
+    if len(noise) == 1 and rng.random() < 0.75:
+        noise = (_despeckled if rng.random() < 0.3 else _processed)(rng, noise)
     noise = blurred(noise, rng.uniform(0, 0.7))
     # Mixing in the other colours leaves fine grain, and smoothing the hue leaves blotches.
     for sigma in (0, rng.uniform(1, 2.5)):
