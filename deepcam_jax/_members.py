@@ -1,20 +1,23 @@
-"""A batch of runs, as a leading axis of members on every array.
+"""A batch of runs, as a leading axis of members on every array, and its reports of progress.
 
 An axis of length one is shared by all members, as in broadcasting, so work on shared arrays is done
 once. A lone run is a batch of one. A member that diverges turns to NaN, and holds up no other.
 """
 
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from deepcam_jax._parallel import host_map, on_cpu, thread_map
+from deepcam_jax.errors import DivergedError
 
 Tree = TypeVar("Tree")
+Record = dict[str, Any]  # a line of `history.jsonl`, or {"failure": why the member diverged}
+Records = list[Record]  # one for each member, or one that they share
 
 
 def member_count(tree: Any) -> int:
@@ -111,3 +114,36 @@ def over_chunks(
     """`over_members(function, own, chunk(i))` for each i. A lone run gives each core a chunk."""
     spread: Callable[..., Iterator[Tree]] = thread_map if member_count(own) == 1 else map
     return spread(lambda index: over_members(function, own, chunk(index), **static), range(count))
+
+
+class Progress(NamedTuple):
+    """One report from a batch of runs."""
+
+    records: Sequence[Records] = ()  # those made since the last report
+    state: Any = None  # arrays from which the runs could resume
+    result: Any = None  # in the last report, what was learned
+    step: int = 0  # the steps of gradient descent so far
+    interim: Any = None  # the parameters of a whole model with fewer layers than the last
+
+
+Reports = Iterator[Progress]
+
+
+def if_finite(record: Record, values: Any, what: str, cure: str) -> Record:
+    """`record`, or a failure if `values` have NaN or infinity."""
+    if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values)):
+        return record
+    return {"failure": f"{what} gave NaN or infinity; {cure}"}
+
+
+def raise_failures(records: Iterable[Records]) -> None:
+    for record in (record for report in records for record in report):
+        if "failure" in record:
+            raise DivergedError(record["failure"])
+
+
+def lone_result(reports: Iterable[Progress]) -> Any:
+    """Takes a lone run to its end, and keeps nothing but what it learned."""
+    for report in reports:
+        raise_failures(report.records)
+    return member(report.result)

@@ -2,8 +2,10 @@
 
 import contextlib
 import difflib
+import importlib
 import re
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 _XLA_IS_FULL = re.compile("RESOURCE_EXHAUSTED|Out of memory|std::bad_alloc")
 
@@ -56,3 +58,15 @@ def naming(name: object) -> Iterator[None]:
 def printable(text: object) -> str:
     """Text from a file or a file's name, with nothing that a terminal would act on."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def require(module: str, purpose: str, extra: str | None = "microscopy") -> Any:
+    """The module, or an error that says how to get it. With no `extra`, that is by its name."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        cure = f"add the extra {extra}, which in a clone is `pip install '.[{extra}]'`"
+        if extra is None:
+            cure = f"run `pip install {package}`, or use deepcam with Python 3.13"
+        raise InputError(f"{purpose} needs the package {package}; {cure}") from None

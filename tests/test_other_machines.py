@@ -15,7 +15,7 @@ from deepcam_jax.export.onnx_graph import to_onnx
 from deepcam_jax.formats.catalogue import formats
 from deepcam_jax.formats.reading import read_picture
 from deepcam_jax.images.image import Image
-from deepcam_jax.runs.slurm import memory_share
+from deepcam_jax.runs.hosts import memory_share
 
 BICUBIC = "--model=bicubic"
 

@@ -11,7 +11,7 @@ from support import ROOT, TINY_FLAGS, finish, start
 import deepcam_jax
 
 TIERS = [
-    {"errors", "_extras", "_files", "_parallel", "_members", "_progress"},
+    {"errors", "_files", "_parallel", "_members"},
     {"analysis", "images"},
     {"model", "formats", "upgrade"},
     {"inverse"},

@@ -70,15 +70,15 @@ def test_a_stack_is_deconvolved_by_the_layers_own_axes_and_scale(opened, qtbot):
 def test_a_dask_array_is_computed_only_near_the_view_and_off_the_windows_thread(
     opened, qtbot, monkeypatch
 ):
-    from deepcam_jax.inference import blocks
+    from deepcam_jax.inference import running
 
-    (viewer, widget), calls, computed = opened, [], blocks.computed
+    (viewer, widget), calls, computed = opened, [], running.computed
 
     def watched(plan, block, *more):
         calls.append((block.planes[0], threading.current_thread()))
         return computed(plan, block, *more)
 
-    monkeypatch.setattr(blocks, "computed", watched)
+    monkeypatch.setattr(running, "computed", watched)
     viewer.add_image(dask.array.from_array(noisy(200, 48, 48), (1, 48, 48)))
     with dask.config.set(scheduler="synchronous"):  # so that work stays on the thread that asks
         result_of(viewer, widget, qtbot)

@@ -8,8 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from deepcam_jax._members import shared
-from deepcam_jax._progress import raise_failures
+from deepcam_jax._members import raise_failures, shared
 from deepcam_jax.analysis import problem
 from deepcam_jax.baselines import _patches
 from deepcam_jax.data.originals import Originals

@@ -8,8 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from deepcam_jax._members import shared
-from deepcam_jax._progress import lone_result
+from deepcam_jax._members import lone_result, shared
 from deepcam_jax.data.originals import Originals
 from deepcam_jax.data.scoring import squared_error
 from deepcam_jax.data.tiles import Samples

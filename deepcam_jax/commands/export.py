@@ -34,17 +34,17 @@ flags.DEFINE_bool("overwrite", False, "Replace that file if it exists.", FLAGS)
 
 
 def _package(model: Any, out: Path) -> bytes:
-    from deepcam_jax.export import bioimageio, input_spec
+    from deepcam_jax.export import bioimageio
     from deepcam_jax.formats.reading import read_picture
 
     if FLAGS.like and FLAGS.range:
         raise InputError("give either --like or --range")
     if FLAGS.like:
         with naming(Path(FLAGS.like)):
-            taken = input_spec.like(model, read_picture(FLAGS.like).with_axes(FLAGS.axes))
+            taken = bioimageio.like(model, read_picture(FLAGS.like).with_axes(FLAGS.axes))
     else:
         ends = _common.numbers(FLAGS, "range")
-        taken = input_spec.as_learned(model) if ends is None else input_spec.in_range(model, ends)
+        taken = bioimageio.as_learned(model) if ends is None else bioimageio.in_range(model, ends)
     credits = bioimageio.Credits(FLAGS.name or f"DeepCAM {out.stem}", FLAGS.author, FLAGS.license)
     content = bioimageio.to_package(taken, credits, FLAGS.channels)
     _LOG.info(

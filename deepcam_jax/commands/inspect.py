@@ -70,24 +70,24 @@ def run(arguments: list[str]) -> None:
     _cache.cache_compilations()
     from deepcam_jax.inference import feature_maps
     from deepcam_jax.model.shipped import load, shipped_names
-    from deepcam_jax.plots import convergence, dictionaries, features, style
+    from deepcam_jax.plots import inspection, style
     from deepcam_jax.runs.run_folder import read_history
 
     model = load(FLAGS.model, FLAGS.scale)
-    probe = features.probe_image(model, FLAGS.image)
+    probe = inspection.probe_image(model, FLAGS.image)
     maps = feature_maps.features(model, probe)
     print(_summary(model, maps))
     if not FLAGS.out:
         return
     figures = {
-        "atoms": dictionaries.atoms_figure(model),
-        "features": features.features_figure(model, probe, maps),
+        "atoms": inspection.atoms_figure(model),
+        "features": inspection.features_figure(model, probe, maps),
     }
     if not model.architecture.one_sided:
-        figures["thresholds"] = dictionaries.thresholds_figure(model)
+        figures["thresholds"] = inspection.thresholds_figure(model)
     is_run = FLAGS.model not in (None, *shipped_names()) and Path(FLAGS.model).is_dir()
     if history := is_run and read_history(Path(FLAGS.model)):
-        figures["convergence"] = convergence.convergence_figure(history)
+        figures["convergence"] = inspection.convergence_figure(history)
     paths = [Path(FLAGS.out, f"{name}.png") for name in figures]
     for path in paths:
         if FLAGS.image:

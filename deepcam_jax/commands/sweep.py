@@ -39,9 +39,9 @@ def _lists(flag: str) -> dict[str, list[str]]:
 def _set_up_devices() -> None:
     import jax
 
-    from deepcam_jax.runs import hosts, slurm
+    from deepcam_jax.runs import hosts
 
-    os.environ.update(slurm.memory_share(os.environ))
+    os.environ.update(hosts.memory_share(os.environ))
     if FLAGS.cpu_devices:
         jax.config.update("jax_num_cpu_devices", FLAGS.cpu_devices)
     if not FLAGS.timeout > 0:
@@ -72,8 +72,7 @@ def run(arguments: list[str]) -> int:
     recipe, model, corpus = _common.what_to_learn(FLAGS, "sweep", arguments, swept)
     from deepcam_jax import sweep
     from deepcam_jax.runs.hosts import rank
-    from deepcam_jax.runs.repeats import by_setting, summary
-    from deepcam_jax.runs.sweep_folder import table
+    from deepcam_jax.runs.sweep_folder import by_setting, summary, table
 
     results = sweep(corpus, recipe, model=model, progress=True, **options)
     if rank().number == 0:

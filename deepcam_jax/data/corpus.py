@@ -3,20 +3,22 @@
 import abc
 import functools
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from deepcam_jax.data import making, neighbours
+from deepcam_jax.data import making
 from deepcam_jax.data.datasets import Images, describe
-from deepcam_jax.data.planes import Plane
+from deepcam_jax.data.planes import Plane, by_stack
 from deepcam_jax.data.pool import Example, Pair, Patch, Pools, build_pools, not_held_out
 from deepcam_jax.data.simulator.fields import Rng
 from deepcam_jax.errors import InputError
+from deepcam_jax.images import slices
 from deepcam_jax.images.image import Roles
 from deepcam_jax.model.preprocessing import Steps, channel_steps, for_channels
 from deepcam_jax.recipes.recipe import DATA_KEYS, TRAINED_STARTS, BaseRecipe
 
 _LOG = logging.getLogger(__name__)
+_USUAL_CONTEXT, _ONE_SIDED_CONTEXT = 2, 5
 
 
 class Sizes(NamedTuple):
@@ -95,7 +97,7 @@ class Corpus(abc.ABC):
 
     def adapt(self, recipe: Any) -> Any:
         """The recipe, with what the inputs decide."""
-        recipe = neighbours.decided(recipe, self._planes)
+        recipe = _with_decided_context(recipe, self._planes)
         if self.sizes is None:
             return recipe
         if recipe.one_sided and not self.is_affine(recipe):
@@ -136,7 +138,7 @@ class Corpus(abc.ABC):
 
     def check(self, recipe: Any) -> None:
         """Refuses a recipe whose model could not learn from these examples."""
-        neighbours.check(recipe, self._planes)
+        _check_context(recipe, self._planes)
         if getattr(recipe, "objective", "auto") != "auto" and self.has_truth:
             raise InputError("objective is for noisy data alone; leave it out, or give no --images")
         own = recipe.architecture
@@ -155,3 +157,55 @@ class Corpus(abc.ABC):
                 f"the model is x{ours[0]}, from {ours[1]} channels to {ours[2]}, but there are "
                 f"{self}; learn a new model from them with `deepcam train`"
             )
+
+
+def _neighbour_axes(
+    recipe: BaseRecipe, planes: Sequence[Plane]
+) -> Iterator[tuple[Plane, str, int]]:
+    """For each stack, its first plane, the axis of its neighbours if any, and that one's length."""
+    for plane, *_ in by_stack(planes):
+        axis = slices.slice_axis(image := plane.load().image, recipe.neighbours.axis)
+        yield plane, axis, slices.indices_along(image, axis).shape[1] if axis else 1
+
+
+def most_context(recipe: BaseRecipe) -> int:
+    """The neighbours on each side that a recipe may come to have."""
+    usual = _ONE_SIDED_CONTEXT if recipe.one_sided else _USUAL_CONTEXT
+    return usual if recipe.context < 0 else recipe.context
+
+
+def _with_decided_context(recipe: Any, planes: Sequence[Plane]) -> Any:
+    """The recipe, with a context of -1 decided, and with the axis that all the stacks have."""
+    if recipe.context < 0:
+        lengths = [length for *_, length in _neighbour_axes(recipe, planes)] or [1]
+        count = min(most_context(recipe), (min(lengths) - 1) // 2)
+        recipe = recipe.replace(context=count if count >= _USUAL_CONTEXT else 0)
+        if max(lengths) > 1 and not recipe.context:
+            cure = "set context, and perhaps context_axis, to change that"
+            _LOG.info("no neighbours are used, since an input has under five slices; %s", cure)
+    axes = {axis for _, axis, _ in _neighbour_axes(recipe, planes)} if recipe.context else set()
+    if not axes or "" in axes:
+        return recipe
+    along = " or ".join(sorted(x if x in "ZT" else "the unnamed axis" for x in axes))
+    cure = "context=0 makes a model for single pictures"
+    _LOG.info(
+        "the model sees neighbours along %s, %d on each side; %s", along, recipe.context, cure
+    )
+    is_named = axes in ({"Z"}, {"T"}) and recipe.context_axis == "auto"
+    return recipe.replace(context_axis=axes.pop()) if is_named else recipe
+
+
+def _check_context(recipe: BaseRecipe, planes: Sequence[Plane]) -> None:
+    """Refuses a context that the inputs cannot fill."""
+    if not (context := recipe.neighbours).count:
+        return
+    if not planes and not (recipe.sensor_noise and recipe.one_sided):
+        raise InputError("context is learned from stacks that are given as --inputs; set it to 0")
+    for plane, axis, length in _neighbour_axes(recipe, planes):
+        name = plane.source_name
+        slices.context_axis(plane.load().image, context.count, context.axis, name)
+        if axis in "ZT" and context.axis not in (None, axis):
+            raise InputError(f"{name} has no axis {context.axis}; set context_axis={axis}")
+        if length <= context.count:
+            cause = f"{name} has {length} slices, which is too few for context={context.count}"
+            raise InputError(f"{cause}; set it to {length - 1} or less")

@@ -14,9 +14,8 @@ from PIL import Image
 
 from deepcam_jax._files import PathLike
 from deepcam_jax.errors import InputError
+from deepcam_jax.formats.catalogue import image_files, is_store
 from deepcam_jax.formats.families import unsupported
-from deepcam_jax.formats.listing import image_files
-from deepcam_jax.formats.stores import is_store
 
 DATA_SETS = ("T91", "Set5", "Set14", "Set12", "Train400", "CID22", "PolyU", "W2S", "FMD")
 

@@ -11,16 +11,15 @@ import numpy as np
 from deepcam_jax.data import objectives, planes
 from deepcam_jax.data.corpus import Corpus, Examples, Sizes
 from deepcam_jax.data.datasets import Images
-from deepcam_jax.data.planes import Plane, Reading
+from deepcam_jax.data.planes import Plane, Reading, thinned
 from deepcam_jax.data.pool import Example, Pool, Pools
-from deepcam_jax.data.thinning import thinned
 from deepcam_jax.errors import InputError
 from deepcam_jax.images import color, dihedral, noise_model, regions, slices
 from deepcam_jax.images.color import are_stains
 from deepcam_jax.images.image import RGB
 from deepcam_jax.images.noise_model import NoiseModel
 from deepcam_jax.images.ranges import Range
-from deepcam_jax.images.stacks import as_sample, sampled_indices
+from deepcam_jax.images.slices import as_sample, sampled_indices
 from deepcam_jax.inference.plan import plan_for_slices
 from deepcam_jax.inference.running import run
 from deepcam_jax.model.context import middle_and_others

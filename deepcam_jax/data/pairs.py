@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepcam_jax._parallel import host_map
-from deepcam_jax.data import gain_offset, neighbours
+from deepcam_jax.data import corpus, gain_offset
 from deepcam_jax.data.corpus import Corpus, Examples
 from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.matching import listed
@@ -24,7 +24,7 @@ from deepcam_jax.images import color
 from deepcam_jax.images.color import are_stains
 from deepcam_jax.images.image import RGB, Role
 from deepcam_jax.images.ranges import UNIT, Range, range_of
-from deepcam_jax.images.stacks import as_sample, sampled_indices
+from deepcam_jax.images.slices import as_sample, sampled_indices
 from deepcam_jax.inference.upscaling import restore
 from deepcam_jax.model.context import middle_and_others
 from deepcam_jax.model.measured.steps import MEASURING
@@ -59,7 +59,7 @@ class Pairs(Corpus):
     ) -> None:
         super().__init__(images, inputs, axes)
         every = matched(images, inputs, Reading(axes, split_stacks=recipe.split_stacks))
-        pairs = self._pairs = list(thinned_pairs(every, neighbours.most(recipe)))
+        pairs = self._pairs = list(thinned_pairs(every, corpus.most_context(recipe)))
         self._count = len(every)
         self._planes = [pair.input for pair in pairs]
         quota = max(_TONE_SAMPLES // len(pairs), 4)

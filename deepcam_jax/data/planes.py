@@ -1,8 +1,9 @@
-"""The planes of a user's images, each with a name, and read only when it is needed."""
+"""The planes of a user's images, each with a name, and read only when and where it is needed."""
 
 import functools
 import itertools
 import logging
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,15 +14,18 @@ import numpy as np
 
 from deepcam_jax.data.datasets import Images, Source, named_sources
 from deepcam_jax.errors import InputError
-from deepcam_jax.formats import catalogue, raw
+from deepcam_jax.formats import catalogue, interface, lazy
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import as_picture, read_picture
-from deepcam_jax.images import holes, slices
+from deepcam_jax.images import holes, regions, slices
 from deepcam_jax.images.image import ALL, Image, Role, color_roles
 from deepcam_jax.model.context import Context
 
 _LOG = logging.getLogger(__name__)
+
 Loader = Callable[[], Picture]
+KEPT_VALUES, _LEAST_PIECES = 2**25, 4  # of a stack that is thinned, counting neighbours
+_ROWS = 48  # a part has a multiple of them, and so of every scale
 
 
 class Reading(NamedTuple):
@@ -98,7 +102,7 @@ def _loaders(name: str, source: Source, reading: Reading) -> list[tuple[Loader, 
         picture = as_picture(source, reading.axes, channels, f"image {name}")
         picture = reading._replace(axes=None).taken(picture)
         if reading.spools and isinstance(picture.pixels, np.ndarray):
-            stored = raw.spooled(picture.pixels)
+            stored = lazy.spooled(picture.pixels)
             picture = picture.replace(image=picture.image._replace(pixels=stored))
         return [(lambda: picture, picture.image)]
     path = Path(source)
@@ -181,3 +185,30 @@ def load_pixels(images: Images) -> Iterator[tuple[str, np.ndarray]]:
     """Each name and its plane, as gray or RGB."""
     planes = named_planes(images, Reading(channels=3))
     return ((plane.name, image.pixels) for plane, image in readable_planes(planes))
+
+
+def thinned(stack: Sequence[Plane], context: int = 0) -> Sequence[Plane]:
+    """The planes of one stack, or if they are too much to learn from, pieces from across it."""
+    room = KEPT_VALUES // (2 * context + 1)
+    if not (shape := stack[0].shape) or len(stack) * math.prod(shape) <= 2 * room:
+        return stack
+    count = max(room // (math.prod(regions.piece_size(shape[:2])) * shape[2]), _LEAST_PIECES)
+    chosen = sorted(
+        itertools.islice(regions.pieces(len(stack), shape[:2]), count), key=lambda x: x.number
+    )
+    return [stack[number]._replace(region=(rows, columns)) for number, rows, columns in chosen]
+
+
+def in_parts(truth: Plane, partner: Plane | None) -> Iterator[tuple[Plane, Plane | None]]:
+    """A plane and any input of it, or if it is over the limit on pixels, some rows at a time."""
+    if not truth.shape or math.prod(truth.shape[:2]) <= interface.MAX_PIXELS:
+        yield truth, partner
+        return
+    height, width, _ = truth.shape
+    scale = height // partner.shape[0] if partner and partner.shape else 1
+    step = max(regions.MOST_PIXELS // 8 // width // _ROWS, 1) * _ROWS
+    # The last part takes any rows that would be too few to score alone.
+    for top, bottom in itertools.pairwise([*range(0, max(height - _ROWS + 1, 1), step), height]):
+        rows, coarse = slice(top, bottom), slice(top // scale, bottom // scale)
+        own = truth._replace(name=f"{truth.name}@{rows.start}", region=(rows, ALL))
+        yield own, partner and partner._replace(region=(coarse, ALL))

@@ -237,6 +237,6 @@ def build_pools(
     if any(counts.values()):
         _LOG.warning("skipped images: %s", skipped)
     are_pairs = training[0].input is not None and training[0].noise is None
-    kept = symmetry.allowed(training) if are_pairs else dihedral.ALL
+    kept = symmetry.allowed_symmetries(training) if are_pairs else dihedral.ALL
     pools = Pool(training, maker, kept), Pool(held_out, maker, kept)
     return Pools(*pools, steps, digest.hexdigest())

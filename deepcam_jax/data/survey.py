@@ -1,4 +1,4 @@
-"""Finds a user's pairs, and reads each once to see what it is like."""
+"""Finds a user's pairs, and reads each once to see what it is like and what is wrong with it."""
 
 import collections
 import itertools
@@ -10,20 +10,93 @@ from typing import NamedTuple
 import numpy as np
 
 from deepcam_jax._files import identity
-from deepcam_jax.data import faults, gain_offset
+from deepcam_jax.data import gain_offset
 from deepcam_jax.data.corpus import Sizes
 from deepcam_jax.data.datasets import Images
-from deepcam_jax.data.faults import Fault
 from deepcam_jax.data.matching import listed, match_names
-from deepcam_jax.data.planes import Plane, Reading, named_planes
-from deepcam_jax.data.thinning import thinned
+from deepcam_jax.data.planes import Plane, Reading, named_planes, thinned
 from deepcam_jax.errors import InputError
+from deepcam_jax.images import alignment, color, resize
 from deepcam_jax.images.image import Image, Roles
 from deepcam_jax.images.ranges import extremes
 from deepcam_jax.model.measured.steps import without_hot_pixels
 from deepcam_jax.recipes.recipe import BaseRecipe
 
+# Cameras drift by half a pixel, and plain decimation shifts by nearly half an input pixel.
+_MOST_SHIFT_IN_TRUTH, _MOST_SHIFT_IN_INPUT = 0.75, 0.45
+_COMPARED_SIDE = 512
 _MOST_SPARE = 12  # some sets are cropped to a multiple of 12 before they are shrunk
+
+
+class Fault(NamedTuple):
+    verdict: str  # in a message, it follows the names of all pairs with this fault
+    detail: str = ""  # of this pair alone
+    is_certain: bool = True  # or else the input shows nothing, as an empty slice of a stack does
+
+
+_DIFFERENT_SCENES = Fault("seem to show different scenes, or are blank; check their names")
+
+
+def _compared_planes(truth: np.ndarray, inputs: np.ndarray) -> list[np.ndarray]:
+    """The part of a pair where the truth varies most, as two planes at the input's size."""
+    scale, side = len(truth) // len(inputs), _COMPARED_SIDE
+    tops, lefts = ({max(n - side, 0) * k // 2 for k in range(3)} for n in inputs.shape[:2])
+
+    def part(pixels: np.ndarray, corner: tuple[int, int], scale: int) -> np.ndarray:
+        top, left = corner
+        return pixels[top * scale : (top + side) * scale, left * scale : (left + side) * scale]
+
+    corners = [(top, left) for top in sorted(tops) for left in sorted(lefts)]
+    corner = max(corners, key=lambda one: part(truth, one, scale)[::8, ::8].std(dtype=float))
+    large = color.to_float(part(truth, corner, scale), np.float64).mean(axis=2)
+    small = without_hot_pixels(part(inputs, corner, 1)).mean(axis=2)
+    return [resize.shrink(large, scale), small]
+
+
+def _hot_pixel(truth: np.ndarray, inputs: np.ndarray) -> Fault | None:
+    """An input value far beyond all the rest, where the truth has nothing to match it."""
+    if inputs.dtype == np.uint8:
+        return None
+    scale = len(truth) // len(inputs)
+    row, column, band = map(int, np.unravel_index(inputs.argmax(), inputs.shape))
+    low, high = np.quantile(inputs[::2, ::2, band], [0.005, 0.995]).tolist()
+    around = tuple(slice(max(at - 2, 0) * scale, (at + 3) * scale) for at in (row, column))
+    if high == low or inputs[row, column, band] < high + 4 * (high - low):
+        return None
+    if truth[around].max() > np.quantile(truth[::2, ::2], 0.995):
+        return None
+    verdict = "have a hot pixel in the input, which would outweigh the rest; correct it"
+    return Fault(verdict, f" (row {row}, column {column})")
+
+
+def _block_means(plane: np.ndarray, side: int) -> np.ndarray:
+    blocks = resize.crop_to_multiple(plane, side)
+    return blocks.reshape(-1, side, blocks.shape[1] // side, side).mean(axis=(1, 3))
+
+
+def _is_only_noise(plane: np.ndarray) -> bool:
+    """Whether a plane varies, but has neither broad shapes nor bright spots."""
+    fine = _block_means(plane, 4)
+    deviations = np.abs(fine - np.median(fine))
+    has_spots = deviations.max() > 9 * deviations.mean()
+    return bool(
+        np.ptp(fine) and not has_spots and 16 * _block_means(fine, 4).var() < 3 * fine.var()
+    )
+
+
+def misalignment(truth: np.ndarray, inputs: np.ndarray) -> Fault | None:
+    """A shift or another scene, if any. Both are [height, width, channels], of one view."""
+    planes = _compared_planes(truth, inputs)
+    if not np.ptp(planes[0]) or min(planes[0].shape) < 16:
+        return None
+    is_related, (down, right) = alignment.align(*planes)
+    most = max(_MOST_SHIFT_IN_TRUTH * len(inputs) / len(truth), _MOST_SHIFT_IN_INPUT)
+    if max(abs(down), abs(right)) >= most:
+        by = f" (by {right:.1f} input pixels across and {down:.1f} down)"
+        return Fault("are shifted against each other; check their names, register them", by)
+    if is_related or min(planes[0].shape) < 64:  # few pixels prove nothing
+        return None
+    return _DIFFERENT_SCENES._replace(is_certain=not _is_only_noise(planes[1]))
 
 
 class Pair(NamedTuple):
@@ -131,8 +204,8 @@ def examine(pair: Pair, recipe: BaseRecipe, quota: int) -> Findings:
     kind = Kind(
         sizes, *("float32" if pixels.dtype.kind == "f" else pixels.dtype.name for pixels in both)
     )
-    hot_pixel = faults.hot_pixel(fine, coarse)
-    fault = faults.misalignment(fine, coarse) if recipe.check_pairs else None
+    hot_pixel = _hot_pixel(fine, coarse)
+    fault = misalignment(fine, coarse) if recipe.check_pairs else None
     if hot_pixel and not recipe.split_stacks:  # which older runs measured along with the rest
         both[0] = without_hot_pixels(coarse)
     means = [gain_offset.local_means(pixels, coarse.shape) for pixels in both]

@@ -15,7 +15,7 @@ from deepcam_jax.images.dihedral import ALL, UNTURNED, turned
 _RADIUS, _SAMPLES, _TOLERANCE = 3, 20_000, 1.1
 
 
-def allowed(examples: Sequence[Any]) -> tuple[int, ...]:
+def allowed_symmetries(examples: Sequence[Any]) -> tuple[int, ...]:
     """The symmetries under which the best linear filter from inputs to targets does as well."""
     rng, scale = np.random.default_rng(0), len(examples[0].target) // len(examples[0].input)
     around, within, windows, blocks = np.arange(-_RADIUS, _RADIUS + 1), np.arange(scale), [], []

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from deepcam_jax._members import each_member
-from deepcam_jax._progress import Progress, Record, Reports, if_finite
+from deepcam_jax._members import Progress, Record, Reports, each_member, if_finite
 from deepcam_jax.data.equations import gather_equations
 from deepcam_jax.data.scoring import losses, psnrs, score_tiles, squared_error
 from deepcam_jax.data.tiles import Sampler, Samples, Tiles

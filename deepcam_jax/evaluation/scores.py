@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepcam_jax._files import PathLike
-from deepcam_jax.data import datasets, faults, matching, survey, tiles
+from deepcam_jax.data import datasets, matching, survey, tiles
 from deepcam_jax.data.datasets import Images
-from deepcam_jax.data.planes import Plane, Reading, named_planes, read_windows
-from deepcam_jax.data.thinning import in_parts
+from deepcam_jax.data.planes import Plane, Reading, in_parts, named_planes, read_windows
 from deepcam_jax.errors import InputError, unknown
 from deepcam_jax.evaluation.blur import Blur, blurs_named
 from deepcam_jax.formats.picture import Picture
@@ -118,7 +117,7 @@ def _check_input(name: str, truth: np.ndarray, inputs: np.ndarray, scale: int) -
         size = f"1/{scale} of its size" if scale > 1 else "of its size"
         hint = f", which these pairs need to be {found}" if found else ""
         raise InputError(f"the input for {name} is not {size}; check --model and --scale{hint}")
-    fault = faults.misalignment(truth[: scale * len(inputs), : scale * inputs.shape[1]], inputs)
+    fault = survey.misalignment(truth[: scale * len(inputs), : scale * inputs.shape[1]], inputs)
     if fault and fault.is_certain:
         _LOG.warning("%s and its input%s %s", name, fault.detail, fault.verdict)
 

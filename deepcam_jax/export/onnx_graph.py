@@ -4,15 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from deepcam_jax._extras import require
-from deepcam_jax.errors import InputError
+from deepcam_jax.errors import InputError, require
 from deepcam_jax.export.onnx_values import Graph, Node
-from deepcam_jax.model.architecture import Architecture, margins
+from deepcam_jax.model.architecture import Architecture, across_scales, margins
 from deepcam_jax.model.context import Context
 from deepcam_jax.model.forward import shuffle, with_steps
 from deepcam_jax.model.operations import side_by_side
 from deepcam_jax.model.parameters import Model, OneSided, check_model
-from deepcam_jax.model.scales import across_scales
 
 _Sized = tuple[Node, int]  # features, and their side less a whole number of periods
 OPSET, _IR_VERSION = 17, 8

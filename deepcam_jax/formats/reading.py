@@ -17,7 +17,7 @@ from PIL import Image
 
 from deepcam_jax._files import PathLike, is_there
 from deepcam_jax.errors import InputError
-from deepcam_jax.formats import catalogue, colors, stores
+from deepcam_jax.formats import catalogue, colors
 from deepcam_jax.formats.interface import (
     MAX_PIXELS,
     Format,
@@ -63,7 +63,7 @@ def _read_as(found: Format, source: BinaryIO | Path, path: Path, max_pixels: int
 
 
 def _series(path: Path, max_pixels: int) -> tuple[Picture, ...]:
-    if stores.is_store(path):
+    if catalogue.is_store(path):
         return _read_as(catalogue.by_suffix()[".zarr"], path, path, max_pixels).series
     with path.open("rb") as file:
         return _read(file, path, max_pixels).series

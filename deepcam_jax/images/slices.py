@@ -1,14 +1,16 @@
-"""Which planes of a stack are neighbours."""
+"""The planes of a stack: which are neighbours, and which are a fair sample of it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from deepcam_jax.errors import InputError
+from deepcam_jax.images import color
 from deepcam_jax.images.image import Image
 
 _UNNAMED, _MOST_CHANNELS = "QI", 4
+_MOST_PLANES, _STRIP_ROWS, _BLOCK = 8, 64, 8
 
 
 def slice_axes(image: Image) -> str:
@@ -74,3 +76,16 @@ def read_window(read: Callable[[int], np.ndarray], indices: Iterable[int]) -> li
     return [
         np.where(blank, planes[middle], plane) if blank.any() else plane for blank, plane in pairs
     ]
+
+
+def sampled_indices(count: int) -> range:
+    return range(0, count, -(-count // _MOST_PLANES))
+
+
+def as_sample(planes: Sequence[np.ndarray], most_values: int = 2**24) -> np.ndarray:
+    """[1, rows, width, channels] as floats: the planes one under another, or strips of them."""
+    height = len(planes[0])
+    rows = np.arange(height - height % _BLOCK if len(planes) > 1 and height > _BLOCK else height)
+    rows = rows[rows // _STRIP_ROWS % -(-len(planes) * planes[0].size // most_values) == 0]
+    sample = np.concatenate([plane[rows] for plane in planes])[None]
+    return color.to_float(sample, np.result_type(sample, np.float32))

@@ -13,7 +13,7 @@ import numpy as np
 
 from deepcam_jax._parallel import share_accelerator
 from deepcam_jax.images.regions import Block, Grid
-from deepcam_jax.inference import blocks, storing
+from deepcam_jax.inference import running, storing
 from deepcam_jax.inference.plan import Plan
 
 
@@ -24,7 +24,7 @@ def _chunk(plan: Plan, grid: Grid, pixels: np.ndarray, block_id: tuple[int, ...]
     stack = [i for axis, i in zip(like.axes, block_id, strict=True) if axis in like.stack_axes]
     *planes, rows = map(list.__getitem__, grid, [*stack, block_id[like.axes.index("Y")]])
     inputs = plan.picture.image._replace(pixels=np.asarray(pixels))
-    output, statistics = blocks.computed(plan, Block(tuple(planes), rows), inputs)
+    output, statistics = running.computed(plan, Block(tuple(planes), rows), inputs)
     storing.warn_of_losses(statistics, output.dtype, plan.name)
     return output.pixels
 
@@ -50,7 +50,7 @@ def _overlapping(plan: Plan, grid: Grid) -> dask.array.Array:
     for axis, spans in enumerate(grid):
         firsts = [spans[0] for spans in grid]
         varied = ([*firsts[:axis], span, *firsts[axis + 1 :]] for span in spans)
-        found = (blocks.needed(plan, Block(tuple(planes), rows)) for *planes, rows in varied)
+        found = (running.needed(plan, Block(tuple(planes), rows)) for *planes, rows in varied)
         needs.append([(*block.planes, block.rows)[axis] for block in found])
     pixels = image.pixels
     for axis, spans in enumerate(image.key(needs[:-1], needs[-1])):
@@ -61,7 +61,7 @@ def _overlapping(plan: Plan, grid: Grid) -> dask.array.Array:
 
 def as_dask(plan: Plan) -> dask.array.Array:
     """The output of a plan whose pixels are a Dask array. Each chunk is one block."""
-    image, like, grid = plan.picture.image, plan.blank_output(plan.size), blocks.grid_of(plan)
+    image, like, grid = plan.picture.image, plan.blank_output(plan.size), running.grid_of(plan)
     outline = image._replace(pixels=jax.ShapeDtypeStruct(image.pixels.shape, image.dtype))
     bare = plan._replace(picture=plan.picture.replace(image=outline))
     # As a task of its own, the model goes to each worker once.

@@ -7,12 +7,11 @@ from numpy.typing import ArrayLike
 from deepcam_jax._files import PathLike
 from deepcam_jax.formats.reading import as_picture
 from deepcam_jax.images import color
-from deepcam_jax.model.architecture import Architecture, margins
+from deepcam_jax.model.architecture import Architecture, across_scales, margins
 from deepcam_jax.model.context import with_neighbours
 from deepcam_jax.model.forward import analyse, mirrored, reach, unshuffle
 from deepcam_jax.model.parameters import Layers, Model, check_model
 from deepcam_jax.model.preprocessing import fitted_steps, for_channels, prepared
-from deepcam_jax.model.scales import across_scales
 from deepcam_jax.model.shipped import load
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepcam_jax.formats.picture import Picture
-from deepcam_jax.images import holes, ranges, regions, stacks
+from deepcam_jax.images import holes, ranges, regions, slices
 from deepcam_jax.images.image import Role
 from deepcam_jax.model.measured import noise_lines
 from deepcam_jax.model.measured.steps import NoiseMaps, NoiseScaling
@@ -42,7 +42,7 @@ def _pieces(picture: Picture, numbers: range) -> list[np.ndarray]:
 def sample_of(picture: Picture) -> list[np.ndarray]:
     """A few planes from across a picture, or pieces if those would be too much."""
     image = picture.image
-    indices = stacks.sampled_indices(image.plane_count)
+    indices = slices.sampled_indices(image.plane_count)
     is_much = len(indices) > 1 and len(indices) * np.prod(image.size) > _MOST_SAMPLED_PIXELS
     if is_much or regions.has_large_planes(image):
         return _pieces(picture, range(image.plane_count))
@@ -73,14 +73,14 @@ def _fitted_to(steps: Steps, sample: Sequence[np.ndarray]) -> Measured:
     found = list(map(constants_of, sample))
     constants = max(found, key=lambda one: (one.count(None), found.count(one)))
     alike = [plane for plane, own in zip(sample, found, strict=True) if own == constants]
-    return Measured(fitted_steps(steps, lambda: stacks.as_sample(alike)), constants)
+    return Measured(fitted_steps(steps, lambda: slices.as_sample(alike)), constants)
 
 
 def _share_their_noise(planes: Sequence[np.ndarray]) -> bool:
     """Whether planes look like one acquisition, and not like several channels or cameras."""
 
     def gray(some: Sequence[np.ndarray]) -> np.ndarray:
-        return np.moveaxis(stacks.as_sample(some), 3, 0)[:, 0, ..., None]
+        return np.moveaxis(slices.as_sample(some), 3, 0)[:, 0, ..., None]
 
     whole = noise_lines.measure(gray(planes))
     for own in (noise_lines.measure(gray([plane])) for plane in planes if np.ptp(plane)):

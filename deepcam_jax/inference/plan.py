@@ -12,10 +12,10 @@ from deepcam_jax._files import PathLike
 from deepcam_jax._parallel import serial_numpy
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.picture import Picture
-from deepcam_jax.images import color, ranges, regions, slices, stacks
+from deepcam_jax.images import color, ranges, regions, slices
 from deepcam_jax.images.color import are_stains
 from deepcam_jax.images.image import RGB, Image, Role, color_roles, sample_type
-from deepcam_jax.inference import measuring, rounding
+from deepcam_jax.inference import measuring, storing
 from deepcam_jax.inference.choice import Choice, choose
 from deepcam_jax.model.context import Context
 from deepcam_jax.model.measured.steps import HotPixels, without_hot_pixels
@@ -114,7 +114,7 @@ class Plan(NamedTuple):
         shared = self.measured[index % len(self.measured)] if self.measured else None
         if shared and shared.constants == measuring.constants_of(colors):
             return shared.steps
-        return fitted_steps(self.steps, lambda: stacks.as_sample([colors]))
+        return fitted_steps(self.steps, lambda: slices.as_sample([colors]))
 
     def blank_output(self, size: tuple[int, int]) -> Image:
         image, sizes = self.picture.image, self.model.architecture
@@ -246,11 +246,11 @@ def _need_for_floats(plan: Plan, sample: Sequence[np.ndarray]) -> str:
         return f"{units} might clip the result"
     if plan.picture.is_lossy or not plan.options.strength:  # a JPEG holds no counts of photons
         return ""
-    parts = np.stack([*map(rounding.part_to_judge, sample)]) / color.white_of(image.dtype)
+    parts = np.stack([*map(storing.part_to_judge, sample)]) / color.white_of(image.dtype)
     counts = plan.normalization.passed_on(parts) * color.white_of(units)
     bands = [counts] if image.data_roles == RGB else np.split(counts, counts.shape[3], axis=3)
     return (
-        f"rounding to {units} would lose the result" if any(map(rounding.would_ruin, bands)) else ""
+        f"rounding to {units} would lose the result" if any(map(storing.would_ruin, bands)) else ""
     )
 
 

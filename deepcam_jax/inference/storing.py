@@ -1,4 +1,4 @@
-"""Stores an output in the type that was asked for, and tells what that type loses."""
+"""Stores an output in a sample type, and tells what that type would lose, or has lost."""
 
 import warnings
 from collections.abc import Iterable
@@ -8,9 +8,35 @@ import numpy as np
 
 from deepcam_jax._parallel import host_map, row_bands
 from deepcam_jax.errors import InputError
-from deepcam_jax.images import color
+from deepcam_jax.images import color, regions
+from deepcam_jax.model.local import spikiness
+from deepcam_jax.model.operations import box_mean
 
+_SIDE, _ROUNDING_VARIANCE = 256, 1 / 12
+_MOST_ERROR, _MOST_LIGHT, _LEAST_NOISY = 0.005, 0.01, 0.003
 _MOST_LOST_LIGHT, _MOST_CLIPPED = 0.02, 1e-3
+
+
+def part_to_judge(plane: np.ndarray) -> np.ndarray:
+    return plane[regions.central(plane.shape, _SIDE)].astype(np.float32)
+
+
+def would_ruin(counts: np.ndarray) -> bool:
+    """For [planes, height, width, channels]. A blur stands in for the denoiser's result.
+
+    Rounding ruins it if its error is not small beside both the contrast and the noise, or if it
+    changes the light, as it does to a tenth of a photon. A picture with no noise stays as it is.
+    """
+    spikes = spikiness(counts)
+    if np.mean(spikes > 0) < _LEAST_NOISY or min(counts.shape[1:3]) < 9:
+        return False
+    result = box_mean(counts, 9)
+    contrast = np.ptp(np.quantile(result[:, ::2, ::2], [0.001, 0.999])) / 5
+    noise = max(np.median(spikes[spikes > 0]), contrast / 4)
+    errors = np.round(result) - result
+    shift = abs(errors.mean()) - 3 * 9 * errors.std() / errors.size**0.5  # less what chance gives
+    is_light_changed = shift > _MOST_LIGHT * (result.mean() - counts.min())
+    return bool(is_light_changed or _MOST_ERROR * contrast * noise < _ROUNDING_VARIANCE)
 
 
 class Statistics(NamedTuple):

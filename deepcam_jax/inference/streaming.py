@@ -24,9 +24,9 @@ from jaxtyping import Array, Float
 from deepcam_jax.inference import winograd
 from deepcam_jax.inference.executables import compiled
 from deepcam_jax.inference.rows import Rows, apart, filtered, shifted, together
+from deepcam_jax.model.architecture import across_scales, lost_rows
 from deepcam_jax.model.forward import shuffle, unshuffle
 from deepcam_jax.model.parameters import OneSided, Parameters, Tensor
-from deepcam_jax.model.scales import across_scales, lost_rows
 
 Lagging = tuple[list[Rows], int]  # single rows, and how far they lag
 _Kept = list[list[Rows]]  # for each stage

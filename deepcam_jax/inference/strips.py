@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepcam_jax.images import color, dihedral, resize, transparency
+from deepcam_jax.images import color, dihedral, holes, resize
 from deepcam_jax.images.image import GRAY
 from deepcam_jax.images.ranges import UNIT
 from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, resize_matrix
@@ -176,7 +176,7 @@ def _strip(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> np.nda
     colors = np.ascontiguousarray(colors)  # or they would round differently beside an alpha
     if bleeding := _bleeding(plan):
         black = own_range.from_unit(np.zeros_like(colors[0, 0, 0]))
-        colors = transparency.bleed(colors[0] - black, alpha[0, ..., 0], bleeding)[None] + black
+        colors = holes.bleed(colors[0] - black, alpha[0, ..., 0], bleeding)[None] + black
     steps = with_neighbours(plan.steps, [other[..., : colors.shape[3]] for other in others])
     result = preprocessing.run_steps(steps, colors, network, bypass)
     if (strength := plan.options.strength) != 1:

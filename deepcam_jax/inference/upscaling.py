@@ -11,7 +11,7 @@ from PIL import Image
 from deepcam_jax.formats.reading import as_picture
 from deepcam_jax.images import regions
 from deepcam_jax.images.arrays import check_alpha, is_dask
-from deepcam_jax.inference import blocks, storing
+from deepcam_jax.inference import running, storing
 from deepcam_jax.inference.plan import InferenceOptions, ModelLike, Plan, checked, make_plan
 from deepcam_jax.inference.running import run
 from deepcam_jax.model.parameters import Model
@@ -24,7 +24,7 @@ def run_middle(plan: Plan) -> np.ndarray:
     image = plan.picture.image
     place = map(int, np.unravel_index(image.plane_count // 2, image.stack_shape))
     block = regions.Block(tuple(slice(i, i + 1) for i in place), slice(0, plan.size[0]))
-    output, statistics = blocks.computed(plan, block)
+    output, statistics = running.computed(plan, block)
     storing.warn_of_losses(statistics, output.dtype, plan.name)
     return output.plane()
 

@@ -14,9 +14,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from deepcam_jax._extras import require
 from deepcam_jax._parallel import share_accelerator
-from deepcam_jax.errors import InputError
+from deepcam_jax.errors import InputError, require
 from deepcam_jax.inference.running import Map
 
 _LOG = logging.getLogger(__name__)

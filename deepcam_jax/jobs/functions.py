@@ -16,7 +16,7 @@ from deepcam_jax.inference.plan import InferenceOptions, ModelLike, checked, mak
 from deepcam_jax.jobs import many_files
 from deepcam_jax.jobs.many_files import Report
 from deepcam_jax.jobs.one_file import FileOptions, Work
-from deepcam_jax.jobs.unfinished import stamp
+from deepcam_jax.jobs.resumable import stamp
 
 Sources = PathLike | Sequence[PathLike]
 

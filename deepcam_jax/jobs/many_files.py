@@ -14,8 +14,8 @@ from deepcam_jax._parallel import host_map, serial_numpy
 from deepcam_jax.errors import InputError, describe_error, is_mendable, printable
 from deepcam_jax.jobs import one_file, targets
 from deepcam_jax.jobs.one_file import Work
+from deepcam_jax.jobs.resumable import stamp
 from deepcam_jax.jobs.targets import Job
-from deepcam_jax.jobs.unfinished import stamp
 
 _LOG = logging.getLogger(__name__)
 RECORD_NAME, _SMALL_FILE = ".deepcam-record", 2**20

@@ -9,13 +9,13 @@ from typing import NamedTuple
 from deepcam_jax._files import check_distinct, check_new
 from deepcam_jax.errors import InputError, naming
 from deepcam_jax.formats import catalogue, interface, reading, writing
-from deepcam_jax.formats.listing import CHECK_SUFFIX
+from deepcam_jax.formats.catalogue import CHECK_SUFFIX
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import regions
 from deepcam_jax.images.image import Image
 from deepcam_jax.inference import running, upscaling
 from deepcam_jax.inference.plan import Plan
-from deepcam_jax.jobs import unfinished
+from deepcam_jax.jobs import resumable
 from deepcam_jax.jobs.targets import Job
 
 _LONGEST_NAME, _OUTPUT_ALLOWANCE = 255, 8
@@ -58,8 +58,8 @@ def _figure_path(job: Job, overwrite: bool) -> Path:
 def _check_input(original: Picture, job: Job, target: interface.Format, limit: int) -> None:
     """Refuses what is far too large, before any of it is read."""
     pixels = [scene.image.plane_count * math.prod(scene.image.size) for scene in original.series]
-    if target.by_region and not unfinished.folder_of(job.target).exists():
-        unfinished.check_room(job.target, sum(pixels))
+    if target.by_region and not resumable.folder_of(job.target).exists():
+        resumable.check_room(job.target, sum(pixels))
     elif not target.by_region and pixels[0] > limit:
         cause = f"{target.name} is made in memory, and the input is over the limit of {limit:,}"
         raise InputError(f"{cause} pixels; write a .tif or an .ome.zarr, or raise --max_pixels")
@@ -103,9 +103,7 @@ def _write(
     except InputError as error:
         raise InputError("; ".join(filter(None, [plans[0].type_note, str(error)]))) from None
     if by_block:
-        from deepcam_jax.jobs import resumable
-
-        key, map_ = unfinished.stamp(job.source, work.key), work.cluster or running.in_turn
+        key, map_ = resumable.stamp(job.source, work.key), work.cluster or running.in_turn
         arrays, notes = resumable.write(
             plans, like, job.target, target, key, options.overwrite, map_
         )

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from deepcam_jax._files import PathLike, check_distinct, identity, is_within
 from deepcam_jax.errors import InputError, unknown
-from deepcam_jax.formats import catalogue, stores
-from deepcam_jax.formats.listing import files_of, image_files, one_of_each_set
+from deepcam_jax.formats import catalogue
+from deepcam_jax.formats.catalogue import files_of, image_files, one_of_each_set
 
 _MARKER = ".deepcam-outputs"
 _STAND_INS = {".png": "a PNG", ".ome.tif": "an OME-TIFF", ".ome.zarr": "a folder"}
@@ -28,7 +28,7 @@ class Job(NamedTuple):
 
 def is_folder(path: Path) -> bool:
     """Whether it is one to walk, unlike a store."""
-    return path.is_dir() and not stores.is_store(path)
+    return path.is_dir() and not catalogue.is_store(path)
 
 
 def _check_apart(job: Job) -> None:
@@ -36,7 +36,7 @@ def _check_apart(job: Job) -> None:
     for path in files_of(job.source):
         check_distinct(path, job.target, "name")
     for inner, outer in itertools.permutations(job[:2]):
-        if stores.is_store(outer) and is_within(inner, outer):
+        if catalogue.is_store(outer) and is_within(inner, outer):
             cause = f"{inner} lies in {outer}, and an input is never changed"
             raise InputError(f"{cause}; choose another name")
 

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from deepcam_jax._members import each_member
-from deepcam_jax._progress import Progress, Reports
+from deepcam_jax._members import Progress, Reports, each_member
 from deepcam_jax.data.tiles import Samples
 from deepcam_jax.layerwise import fitting, growth, patches, tile_sources
 from deepcam_jax.layerwise.cad import learn_cad

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from deepcam_jax._members import each_member, members, over_members
-from deepcam_jax._progress import Record, Records
+from deepcam_jax._members import Record, Records, each_member, members, over_members
 from deepcam_jax.analysis import Solution, Status, problem
 from deepcam_jax.data.tiles import named_rng
 from deepcam_jax.layerwise.method import Solver

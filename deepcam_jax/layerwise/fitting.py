@@ -10,10 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from deepcam_jax._members import each_member, member, members
-from deepcam_jax._progress import Records, if_finite
-from deepcam_jax.data.equations import gather_equations
-from deepcam_jax.data.moments import NormalEquations
+from deepcam_jax._members import Records, each_member, if_finite, member, members
+from deepcam_jax.data.equations import NormalEquations, gather_equations
 from deepcam_jax.data.scoring import Loss
 from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.descent import coordinates, loop

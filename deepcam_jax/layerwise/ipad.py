@@ -4,8 +4,7 @@ import functools
 
 import numpy as np
 
-from deepcam_jax._members import each_member
-from deepcam_jax._progress import Records
+from deepcam_jax._members import Records, each_member
 from deepcam_jax.analysis import problem
 from deepcam_jax.layerwise import dictionaries
 from deepcam_jax.layerwise.dictionaries import DictionaryProblem, learn_dictionary

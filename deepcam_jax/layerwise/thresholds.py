@@ -5,10 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from deepcam_jax._members import each_member
-from deepcam_jax._progress import Record, Records, if_finite
-from deepcam_jax.data.equations import gather_equations
-from deepcam_jax.data.moments import NormalEquations
+from deepcam_jax._members import Record, Records, each_member, if_finite
+from deepcam_jax.data.equations import NormalEquations, gather_equations
 from deepcam_jax.data.scoring import psnrs, score_tiles
 from deepcam_jax.data.tiles import Samples
 from deepcam_jax.layerwise.synthesis import least_squares

@@ -1,10 +1,18 @@
-"""The sizes of a DeepCAM, and the paper's rules for them. Layers are counted from 0."""
+"""The sizes of a DeepCAM, and the paper's rules for them. Layers are counted from 0.
+
+With `pooling` it is a U-Net (Ronneberger et al., 2015). On the way down to a coarser layer the
+features are set aside, and on the way back up they are added again.
+"""
 
 import dataclasses
 import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 from deepcam_jax.errors import InputError
-from deepcam_jax.model.scales import POOLINGS, across_scales, lost_rows
+
+Value = TypeVar("Value")
+POOLINGS = (1, 2, 4, 8)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,3 +153,41 @@ class Architecture:
 def margins(field: int) -> tuple[int, int]:
     """The padding before and after that keeps the size under a filter of side `field`."""
     return (field - 1) // 2, field // 2
+
+
+def across_scales(
+    pooling: Sequence[int],
+    value: Value,
+    layer: Callable[[int, Value], Value],
+    down: Callable[[Value], Value],
+    up: Callable[[Value, Value], Value],
+) -> Value:
+    """The value after every layer, back at the finest scale.
+
+    `layer(index, value)` runs one, `down(value)` halves the scale, and `up(coarse, skip)` joins.
+    """
+    skips: list[Value] = []
+    for index, wanted in enumerate((*pooling, 1)):
+        while 2 ** len(skips) < wanted:
+            skips.append(value)
+            value = down(value)
+        while 2 ** len(skips) > wanted:
+            value = up(value, skips.pop())
+        if index < len(pooling):
+            value = layer(index, value)
+    return value
+
+
+def lost_rows(filter_sizes: Sequence[int], pooling: Sequence[int]) -> int:
+    """How many rows, and columns, unpadded layers lose.
+
+    A return from a coarser scale drops one more on each side, so that the loss is the same whether
+    or not a row was left over from pooling.
+    """
+    return across_scales(
+        pooling,
+        0,
+        layer=lambda index, lost: lost + filter_sizes[index] - 1,
+        down=lambda lost: 0,
+        up=lambda coarse, skip: skip + 2 * coarse + 2,
+    )

@@ -13,9 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from deepcam_jax.model.architecture import Architecture
+from deepcam_jax.model.architecture import Architecture, across_scales
 from deepcam_jax.model.parameters import Layers, Parameters, Tensor
-from deepcam_jax.model.scales import across_scales
 
 
 def unit_gains(channels: int, side: int, guides: int = 0) -> np.ndarray:

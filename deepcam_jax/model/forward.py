@@ -13,12 +13,11 @@ from jaxtyping import Array, Float
 from deepcam_jax.errors import InputError
 from deepcam_jax.images.image import RGB, Roles, band_roles
 from deepcam_jax.model import preprocessing
-from deepcam_jax.model.architecture import margins
+from deepcam_jax.model.architecture import across_scales, lost_rows, margins
 from deepcam_jax.model.context import middle_and_others, with_neighbours
 from deepcam_jax.model.convolution import Features, responses_of
 from deepcam_jax.model.operations import Values, regrouped
 from deepcam_jax.model.parameters import Layers, Model, OneSided, Parameters
-from deepcam_jax.model.scales import across_scales, lost_rows
 from deepcam_jax.model.shipped import bicubic_model
 
 AnyArray = TypeVar("AnyArray", np.ndarray, jax.Array)

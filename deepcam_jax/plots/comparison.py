@@ -9,7 +9,7 @@ from deepcam_jax.data.pool import Pool
 from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.evaluation.risk import middle_of
 from deepcam_jax.formats.picture import Picture
-from deepcam_jax.images import color, regions, transparency
+from deepcam_jax.images import color, holes, regions
 from deepcam_jax.images.image import Role
 from deepcam_jax.images.ranges import UNIT, extremes, range_of
 from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, resize_matrix
@@ -48,7 +48,7 @@ def _bicubic_detail(pixels: np.ndarray, size: tuple[int, ...], window: list[slic
     rows, columns = (slice(matrix.indices.min(), matrix.indices.max() + 1) for matrix in matrices)
     values = color.to_float(pixels[rows, columns]).copy()
     if values.shape[2:] == (4,):
-        values[..., :-1] = transparency.bleed(values[..., :-1], values[..., -1], 2 * KERNEL_RADIUS)
+        values[..., :-1] = holes.bleed(values[..., :-1], values[..., -1], 2 * KERNEL_RADIUS)
     return along_axis(matrices[1][:, columns], along_axis(matrices[0][:, rows], values, 0), 1)
 
 

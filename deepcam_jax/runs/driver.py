@@ -7,8 +7,7 @@ from typing import Any
 
 import jax
 
-from deepcam_jax._members import member
-from deepcam_jax._progress import Progress, Record, Reports
+from deepcam_jax._members import Progress, Record, Reports, member
 from deepcam_jax.data.pool import Pools
 from deepcam_jax.data.scoring import contrast_kept, untouched_psnr
 from deepcam_jax.data.tiles import Sampler, Samples

@@ -1,4 +1,4 @@
-"""Which of a sweep's processes this one is.
+"""Which of a sweep's processes this one is, and which GPUs are its own.
 
 Members are independent, and results pass through the sweep's folder. So processes need no
 connection, unless they are started with a coordinator or run on a TPU pod.
@@ -7,14 +7,48 @@ connection, unless they are started with a coordinator or run on a TPU pod.
 import contextlib
 import math
 import os
+import re
 import signal
 import socket
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 
 from deepcam_jax.errors import InputError
-from deepcam_jax.runs import slurm
+
+
+def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
+    """This task's share of the GPUs that it sees, or None if they are all its own."""
+    get = environment.get
+    listed = get("CUDA_VISIBLE_DEVICES") or get("ROCR_VISIBLE_DEVICES") or ""
+    visible, tasks = len(listed.split(",")) if listed else 0, get("SLURM_GTIDS", "").count(",") + 1
+    bindings = [get("SLURM_GPU_BIND"), *re.findall(r"gpu:(\w+)", get("SLURM_TRES_BIND", ""))]
+    is_per_task = get("SLURM_GPUS_PER_TASK") or "gpu" in get("SLURM_TRES_PER_TASK", "")
+    is_bound = "none" not in bindings and (
+        any(bindings) or is_per_task or int(get("SLURM_GPUS_ON_NODE") or 0) > visible
+    )
+    if chosen := get("JAX_LOCAL_DEVICE_IDS"):
+        return list(map(int, chosen.split(",")))
+    if tasks == 1 or not visible or is_bound:
+        return None
+    local = int(get("SLURM_LOCALID", "0"))
+    return list(range(local, visible, tasks)) or [local % visible]
+
+
+def memory_share(environment: Mapping[str, str]) -> dict[str, str]:
+    """The variable that gives this task its part of a GPU that others use too, unless one is set.
+
+    Left to itself, each would take three quarters of it.
+    """
+    get = environment.get
+    if get("XLA_CLIENT_MEM_FRACTION") or get("XLA_PYTHON_CLIENT_MEM_FRACTION"):
+        return {}
+    listed = get("CUDA_VISIBLE_DEVICES") or get("ROCR_VISIBLE_DEVICES") or ""
+    gpus = max(int(get("SLURM_GPUS_ON_NODE") or 0), len(listed.split(","))) if listed else 0
+    sharers = math.ceil((get("SLURM_GTIDS", "").count(",") + 1) / gpus) if gpus else 1
+    is_own = sharers == 1 or get("SLURM_GPUS_PER_TASK")
+    return {} if is_own else {"XLA_CLIENT_MEM_FRACTION": f"{0.75 / sharers:.3g}"}
 
 
 class Rank(NamedTuple):
@@ -65,7 +99,7 @@ def join(coordinator: str, processes: int, process_id: int, timeout: float) -> N
         coordinator_bind_address=coordinator if is_local else None,
         num_processes=processes,
         process_id=process_id,
-        local_device_ids=slurm.own_gpus(os.environ),
+        local_device_ids=own_gpus(os.environ),
         cluster_detection_method="deactivate",
     )
 
@@ -74,6 +108,6 @@ def take_own_devices(timeout: float) -> None:
     """For a host of a TPU pod, or a task of a Slurm step."""
     if "tpu" in (jax.config.values["jax_platforms"] or ""):  # JAX sets this on finding chips
         _initialize(timeout)
-    elif gpus := slurm.own_gpus(os.environ):
+    elif gpus := own_gpus(os.environ):
         for option in ("jax_cuda_visible_devices", "jax_rocm_visible_devices"):
             jax.config.update(option, ",".join(map(str, gpus)))

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from deepcam_jax._files import PathLike
-from deepcam_jax._members import each_member, stacked
-from deepcam_jax._progress import Reports
+from deepcam_jax._members import Reports, each_member, stacked
 from deepcam_jax.data.tiles import Sampler, Samples
 from deepcam_jax.descent import starts
 from deepcam_jax.descent.end_to_end import Resumed, backpropagate, rebased, validation_score

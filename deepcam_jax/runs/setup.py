@@ -9,9 +9,8 @@ from deepcam_jax.analysis.conjugate_gradient import BetaRule
 from deepcam_jax.analysis.problem import TermChanges
 from deepcam_jax.data.corpus import Corpus
 from deepcam_jax.data.datasets import Images
-from deepcam_jax.data.degraded import Degrade, Degraded
 from deepcam_jax.data.noisy import Noisy
-from deepcam_jax.data.originals import Originals
+from deepcam_jax.data.originals import Degrade, Degraded, Originals
 from deepcam_jax.data.pairs import Pairs
 from deepcam_jax.data.scoring import Loss
 from deepcam_jax.descent.losses import OwnLoss

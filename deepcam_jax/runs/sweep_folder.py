@@ -1,8 +1,11 @@
 """A sweep's folder: `sweep.json`, a run folder for each member, and tables of results."""
 
+import collections
 import csv
 import io
 import json
+import math
+import statistics
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +18,7 @@ from deepcam_jax.runs.run_folder import RunFolder, holds, stored_config
 from deepcam_jax.upgrade import FORMAT_VERSION
 
 _MANIFEST, _FAILURE = "sweep.json", "failed.json"
+_SEEDS = ("seed", "sampling_seed")
 
 
 class Result(NamedTuple):
@@ -75,3 +79,43 @@ def write_table(path: Path, rows: list[list[str]]) -> None:
     text = io.StringIO()
     csv.writer(text).writerows(rows)
     write_bytes(path, text.getvalue().encode())
+
+
+class Repeats(NamedTuple):
+    """The members that differ only in their seeds."""
+
+    settings: dict[str, Any]
+    scores: list[float]  # of those that did not fail
+    failures: int
+
+    @property
+    def mean(self) -> float:
+        return statistics.fmean(self.scores) if self.scores else math.nan
+
+    @property
+    def deviation(self) -> float:
+        """The sample standard deviation, which needs two scores."""
+        return statistics.stdev(self.scores) if self.scores[1:] else math.nan
+
+
+def by_setting(results: Sequence[Result]) -> list[Repeats]:
+    """The best mean first, and last any setting at which every member failed."""
+    groups = collections.defaultdict(list)
+    for result in results:
+        settings = tuple(item for item in result.settings.items() if item[0] not in _SEEDS)
+        groups[settings].append(result.held_out_psnr)
+    every = [
+        Repeats(dict(settings), [x for x in scores if x is not None], scores.count(None))
+        for settings, scores in groups.items()
+    ]
+    return sorted(every, key=lambda repeats: -repeats.mean if repeats.scores else math.inf)
+
+
+def summary(every: Sequence[Repeats]) -> list[list[str]]:
+    """A header, and a row for each setting."""
+    rows = [[*every[0].settings, "mean", "deviation", "repeats", "failed"]]
+    for repeats in every:
+        values = (as_text(value) or "none" for value in repeats.settings.values())
+        figures = ("" if math.isnan(x) else f"{x:.4f}" for x in (repeats.mean, repeats.deviation))
+        rows.append([*values, *figures, str(len(repeats.scores)), str(repeats.failures)])
+    return rows

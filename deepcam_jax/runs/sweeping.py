@@ -12,14 +12,13 @@ from typing import Any
 import jax
 
 from deepcam_jax._files import PathLike
-from deepcam_jax._members import is_one_cpu
+from deepcam_jax._members import Reports, is_one_cpu
 from deepcam_jax._parallel import serial_blas
-from deepcam_jax._progress import Reports
 from deepcam_jax.analysis.conjugate_gradient import BetaRule
 from deepcam_jax.analysis.problem import TermChanges
 from deepcam_jax.data import datasets
 from deepcam_jax.data.corpus import Corpus
-from deepcam_jax.data.degraded import Degrade
+from deepcam_jax.data.originals import Degrade
 from deepcam_jax.data.scoring import Loss
 from deepcam_jax.descent.end_to_end import kept_start
 from deepcam_jax.errors import InputError
@@ -28,7 +27,7 @@ from deepcam_jax.model.shipped import load
 from deepcam_jax.plots import style, sweeps
 from deepcam_jax.recipes.presets import any_preset
 from deepcam_jax.recipes.recipe import FinetuneRecipe, Recipe
-from deepcam_jax.runs import batching, hosts, repeats, setup, sweep_folder, training
+from deepcam_jax.runs import hosts, members, setup, sweep_folder, training
 from deepcam_jax.runs.display import Display
 from deepcam_jax.runs.driver import Callback, Run, run_batch
 from deepcam_jax.runs.learners import Learner
@@ -67,9 +66,9 @@ class _Work:
         while left := self.unfinished():
             own = [name for name in left if name in share]
             names = own if own or time.monotonic() < start + patience else left
-            for group in batching.groups({name: self.runs[name] for name in names}):
+            for group in members.groups({name: self.runs[name] for name in names}):
                 recipe = self.runs[group[0]].recipe
-                size = batching.batch_size(recipe, len(group), jax.local_devices(), memory_gib)
+                size = members.batch_size(recipe, len(group), jax.local_devices(), memory_gib)
                 for first in range(0, len(group), size):
                     yield from self._run_batch(group[first : first + size], size)
             if self.unfinished():
@@ -89,7 +88,7 @@ class _Work:
                         held[name] = self.runs[name]
             if not held:
                 return
-            names = batching.groups(held)[0]  # another process may have advanced some
+            names = members.groups(held)[0]  # another process may have advanced some
             pools = self.data.pools(self.runs[names[0]].recipe)
             runs = [Run(self.runs[name], pools, self._callback_of(name)) for name in names]
             yield from run_batch(self.learner, runs, pools, 1 if is_one_cpu() else length)
@@ -110,9 +109,9 @@ class _Work:
 
 
 def _write_results(folder: Path, results: Sequence[sweep_folder.Result]) -> None:
-    by_setting = repeats.by_setting(results)
+    by_setting = sweep_folder.by_setting(results)
     sweep_folder.write_table(folder / "results.csv", sweep_folder.table(results))
-    sweep_folder.write_table(folder / "summary.csv", repeats.summary(by_setting))
+    sweep_folder.write_table(folder / "summary.csv", sweep_folder.summary(by_setting))
     figure = sweeps.sweep_figure([(x.settings, x.scores, x.failures) for x in by_setting])
     for name in ("results.png", "results.pdf"):
         style.save_figure(figure, folder / name)

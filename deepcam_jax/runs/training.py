@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from deepcam_jax._files import PathLike
+from deepcam_jax._members import Reports
 from deepcam_jax._parallel import serial_blas
-from deepcam_jax._progress import Reports
 from deepcam_jax.analysis.conjugate_gradient import BetaRule
 from deepcam_jax.analysis.problem import TermChanges
 from deepcam_jax.data.corpus import Corpus
 from deepcam_jax.data.datasets import Images
-from deepcam_jax.data.degraded import Degrade
+from deepcam_jax.data.originals import Degrade
 from deepcam_jax.data.scoring import Loss
 from deepcam_jax.descent.end_to_end import kept_start
 from deepcam_jax.errors import DivergedError, InputError

@@ -11,7 +11,7 @@ from jax.extend import core
 
 import deepcam_jax
 from deepcam_jax import _members
-from deepcam_jax.runs.batching import member_bytes
+from deepcam_jax.runs.members import member_bytes
 from experiments import harness
 
 PRESETS = ("quick", "paper", "deep")

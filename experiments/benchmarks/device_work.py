@@ -10,7 +10,7 @@ import jax
 
 import deepcam_jax
 from deepcam_jax import _members
-from deepcam_jax.data import equations, moments
+from deepcam_jax.data import equations
 from deepcam_jax.data.originals import Originals
 from deepcam_jax.data.tiles import Sampler, Tiles
 from deepcam_jax.descent import loop
@@ -30,9 +30,9 @@ def transfers() -> dict[str, float]:
             sizes.append(sum(leaf.nbytes for leaf in jax.tree.leaves(result)))
         return result
 
-    def added_up(chunks: Iterator[moments.LaggedSums]) -> moments.NormalEquations:
+    def added_up(chunks: Iterator[equations.LaggedSums]) -> equations.NormalEquations:
         """Every chunk has the same shape, and one is enough to learn the sizes."""
-        return moments.normal_equations([next(chunks)])
+        return equations.normal_equations([next(chunks)])
 
     with (
         mock.patch.object(_members, "_compiled", counted),

@@ -3,17 +3,17 @@
 import numpy as np
 
 import deepcam_jax
-from deepcam_jax.plots import dictionaries, features
+from deepcam_jax.plots import inspection
 from experiments import harness
 
 
 def main() -> None:
     # Keeping flat areas flat would fix the IPAD's thresholds at zero, and so beg the question.
     model = harness.learned("depth3-searched", "depth3", keep_flat=False)
-    luma = features.probe_image(model)
+    luma = inspection.probe_image(model)
     maps = deepcam_jax.features(model, luma)
-    harness.write_figure("thresholds", dictionaries.thresholds_figure(model))
-    harness.write_figure("feature_maps", features.features_figure(model, luma, maps[:1]))
+    harness.write_figure("thresholds", inspection.thresholds_figure(model))
+    harness.write_figure("feature_maps", inspection.features_figure(model, luma, maps[:1]))
     layers = zip(model.parameters.layers, model.architecture.ipad_atoms, maps, strict=True)
     result = [
         {

@@ -7,7 +7,7 @@ from PIL import Image
 from support import random_model
 
 import deepcam_jax
-from deepcam_jax.plots.dictionaries import effective_filters
+from deepcam_jax.plots.inspection import effective_filters
 
 
 @pytest.mark.parametrize(

@@ -24,14 +24,14 @@ from support import (
 
 import deepcam_jax
 from deepcam_jax import restore, upscale
-from deepcam_jax.data import thinning
+from deepcam_jax.data import planes
 from deepcam_jax.data.originals import Originals
 from deepcam_jax.data.pairs import Pairs
-from deepcam_jax.formats import interface, raw
+from deepcam_jax.formats import interface, lazy
 from deepcam_jax.formats.reading import read_picture
 from deepcam_jax.images import regions
-from deepcam_jax.inference import blocks
-from deepcam_jax.jobs import one_file, unfinished
+from deepcam_jax.inference import running
+from deepcam_jax.jobs import one_file, resumable
 
 STACK = counts((2, 17, 40, 56))
 BICUBIC = "--model=bicubic"
@@ -51,7 +51,7 @@ def make_planes_large(monkeypatch):
 def test_tiff_zarr_and_dask_give_what_one_piece_does(scale, tmp_path, deepcam, monkeypatch):
     deepcam_jax.save(model := stack_model(scale), tmp_path / "model")
     with monkeypatch.context() as patch:
-        patch.setattr(blocks, "grid_of", lambda plan: [[slice(0, 17)], [slice(0, 40 * scale)]])
+        patch.setattr(running, "grid_of", lambda plan: [[slice(0, 17)], [slice(0, 40 * scale)]])
         whole = restore(STACK, model, axes="CZYX")
     tifffile.imwrite(tmp_path / "a.ome.tif", STACK, metadata={"axes": "CZYX"}, compression="zlib")
     write_store(tmp_path / "a.zarr", STACK, "CZYX", (1, 7, 13, 23))
@@ -94,7 +94,7 @@ def test_large_planes_with_neighbours_give_what_one_piece_does(monkeypatch):
     make_planes_large(monkeypatch)
     stack = counts((5, 120, 56))
     in_blocks = restore(stack, stack_model(), axes="ZYX")
-    monkeypatch.setattr(blocks, "grid_of", lambda plan: [[slice(0, 5)], [slice(0, 120)]])
+    monkeypatch.setattr(running, "grid_of", lambda plan: [[slice(0, 5)], [slice(0, 120)]])
     assert_within_a_level(in_blocks, restore(stack, stack_model(), axes="ZYX"))
 
 
@@ -143,7 +143,7 @@ def test_a_dask_array_gains_or_loses_its_colours(shape, channels):
 @pytest.mark.parametrize("suffix", [".zarr", ".tif", ".mrc"])
 def test_a_stopped_job_has_no_output_and_resumes(suffix, tmp_path, deepcam, enlarge, monkeypatch):
     tifffile.imwrite(source := tmp_path / "a.tif", STACK[0], metadata={"axes": "ZYX"})
-    whole, computed, done = enlarge(source, "whole" + suffix, BICUBIC), blocks.computed, []
+    whole, computed, done = enlarge(source, "whole" + suffix, BICUBIC), running.computed, []
 
     def counted(plan, block):
         done.append(block)
@@ -151,12 +151,12 @@ def test_a_stopped_job_has_no_output_and_resumes(suffix, tmp_path, deepcam, enla
             raise KeyboardInterrupt
         return computed(plan, block)
 
-    monkeypatch.setattr(blocks, "computed", counted)
+    monkeypatch.setattr(running, "computed", counted)
     target = tmp_path / f"b{suffix}"
     words = "upscale", source, target, BICUBIC
     assert deepcam(*words).status == 130
     assert not target.exists()
-    with (unfinished.folder_of(target) / "journal").open("a") as journal:
+    with (resumable.folder_of(target) / "journal").open("a") as journal:
         journal.write('\n{"series0.4": [1')
     assert "4 of 9 blocks" in deepcam(*words).err
     assert (len(done), contents(target)) == (10, contents(whole))
@@ -171,7 +171,7 @@ def test_a_stopped_job_has_no_output_and_resumes(suffix, tmp_path, deepcam, enla
 
 def test_two_jobs_cannot_write_one_output(tmp_path, deepcam):
     tifffile.imwrite(tmp_path / "a.tif", STACK[0])
-    with unfinished.resuming(tmp_path / "b.tif", "", False) as (partial, _):
+    with resumable.resuming(tmp_path / "b.tif", "", False) as (partial, _):
         deepcam("upscale", tmp_path / "a.tif", tmp_path / "b.tif", BICUBIC).assert_refused(
             "another job"
         )
@@ -200,7 +200,7 @@ def test_the_absurd_and_what_the_disk_cannot_take_are_refused_unread(
 @pytest.mark.slow
 def test_memory_stays_level_with_ten_times_the_slices(tmp_path, deepcam, monkeypatch):
     monkeypatch.setattr(regions, "USUAL_VALUES", 1)
-    monkeypatch.setattr(thinning, "KEPT_VALUES", 2**17)
+    monkeypatch.setattr(planes, "KEPT_VALUES", 2**17)
 
     def peak(count):
         tifffile.imwrite(
@@ -219,7 +219,7 @@ def test_memory_stays_level_with_ten_times_the_slices(tmp_path, deepcam, monkeyp
 
 
 def test_pairs_that_are_too_large_are_cut_at_the_same_places(monkeypatch):
-    monkeypatch.setattr(thinning, "KEPT_VALUES", 2**15)
+    monkeypatch.setattr(planes, "KEPT_VALUES", 2**15)
     monkeypatch.setattr(regions, "SIDE", 32)
     inputs = counts((20, 64, 96))
     recipe = deepcam_jax.finetune_preset("pairs", context=1, measure_noise=False)
@@ -251,7 +251,7 @@ def test_a_region_of_a_raw_array_is_that_of_numpy(data):
     values = np.arange(np.prod(shape), dtype=">u2").reshape(shape)
     parts = values.reshape(int(np.prod(shape[: data.draw(st.integers(0, len(shape)))])), -1)
     file = io.BytesIO(b"".join(b"gap" + part.tobytes() for part in parts))
-    layout = raw.Layout(
+    layout = lazy.Layout(
         shape, values.dtype, [3 + i * (3 + parts[0].nbytes) for i in range(len(parts))]
     )
     starts = [data.draw(st.integers(0, side - 1)) for side in shape]

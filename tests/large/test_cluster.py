@@ -23,7 +23,7 @@ from support import (
 )
 
 import deepcam_jax
-from deepcam_jax.jobs import unfinished
+from deepcam_jax.jobs import resumable
 
 STACK = counts((96, 40, 56))
 
@@ -44,7 +44,7 @@ def test_two_workers_share_a_job_and_a_killed_one_costs_only_time(tmp_path, deep
             "--nthreads=1",
         )
         workers = [start(sys.executable, *words, cwd=tmp_path.parent) for _ in range(2)]
-        journal, seen = unfinished.folder_of(tmp_path / "b.zarr") / "journal", []
+        journal, seen = resumable.folder_of(tmp_path / "b.zarr") / "journal", []
 
         def kill_one():
             wait_until(

@@ -5,7 +5,7 @@ import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 
 from deepcam_jax._members import member, shared
-from deepcam_jax.data.moments import lagged_sums, normal_equations
+from deepcam_jax.data.equations import lagged_sums, normal_equations
 from deepcam_jax.layerwise.synthesis import least_squares, solve_ridge
 
 

@@ -22,7 +22,7 @@ from support import (
 )
 
 from deepcam_jax import learn, load
-from deepcam_jax.runs.slurm import own_gpus
+from deepcam_jax.runs.hosts import own_gpus
 
 MUS = [10.0, 1.0, 3.0, 30.0, 100.0, 1000.0]
 ONE_AT_A_TIME = "--memory_gib=0.001"

@@ -16,8 +16,7 @@ from support import (
 import deepcam_jax
 from deepcam_jax import InputError, finetune_preset, load, sweep
 from deepcam_jax.data.originals import Originals
-from deepcam_jax.runs.batching import batch_size, member_bytes
-from deepcam_jax.runs.members import list_members
+from deepcam_jax.runs.members import batch_size, list_members, member_bytes
 from deepcam_jax.runs.run_folder import read_history
 from deepcam_jax.runs.sweep_data import SweepData
 

@@ -11,7 +11,7 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from deepcam_jax._extras import require
+from deepcam_jax.errors import require
 from deepcam_jax.formats import colors, interface, metadata
 from deepcam_jax.formats.picture import Picture
 

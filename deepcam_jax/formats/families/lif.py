@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from deepcam_jax._extras import require
+from deepcam_jax.errors import require
 from deepcam_jax.formats import interface, scenes
 from deepcam_jax.formats.calibration import Calibration, Channel, spacings
 from deepcam_jax.formats.picture import Picture

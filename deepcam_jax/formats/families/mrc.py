@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from deepcam_jax._extras import require
-from deepcam_jax.errors import InputError
-from deepcam_jax.formats import interface, raw
+from deepcam_jax.errors import InputError, require
+from deepcam_jax.formats import interface, lazy
 from deepcam_jax.formats.calibration import METRES, Calibration, Spacing, spacings
 from deepcam_jax.formats.picture import Native, Picture
 from deepcam_jax.images import regions
@@ -66,8 +65,8 @@ def _opened(path: Path) -> tuple[Image, np.ndarray]:
         if math.prod(sides.values()) == fields["nz"]:
             stack = {axis: sides[axis] for axis in order if sides[axis] > 1}
             shape, axes = (*stack.values(), *shape[-2:]), "".join(stack) + "YX"
-    layout = raw.Layout(shape, _dtype(fields), [_HEADER_BYTES + int(fields["nsymbt"])])
-    return Image.of(raw.RawArray(path, layout), axes), fields
+    layout = lazy.Layout(shape, _dtype(fields), [_HEADER_BYTES + int(fields["nsymbt"])])
+    return Image.of(lazy.RawArray(path, layout), axes), fields
 
 
 def read(path: Path, max_pixels: int) -> Picture:
@@ -137,8 +136,10 @@ def create(path: Path, picture: Picture, blocks: Sequence[tuple[int, ...]]) -> l
     return []
 
 
-def arrays(path: Path, picture: Picture) -> list[raw.RawArray]:
-    return [raw.RawArray(path, _opened(path)[0].pixels.layout._replace(shape=picture.pixels.shape))]
+def arrays(path: Path, picture: Picture) -> list[lazy.RawArray]:
+    return [
+        lazy.RawArray(path, _opened(path)[0].pixels.layout._replace(shape=picture.pixels.shape))
+    ]
 
 
 def _write_statistics(path: Path, _: int) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from deepcam_jax._extras import require
+from deepcam_jax.errors import require
 from deepcam_jax.formats import interface
 from deepcam_jax.formats.families.ome_zarr.layout import NAME
 from deepcam_jax.formats.lazy import Key, as_ranges, at

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepcam_jax._extras import require
-from deepcam_jax.errors import InputError
+from deepcam_jax.errors import InputError, require
 from deepcam_jax.formats import ome_xml
 from deepcam_jax.formats.calibration import Spacing
 from deepcam_jax.formats.lazy import Key, as_ranges

@@ -13,9 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from deepcam_jax._extras import require
-from deepcam_jax.errors import InputError
-from deepcam_jax.formats import interface, stores
+from deepcam_jax.errors import InputError, require
+from deepcam_jax.formats import catalogue, interface
 from deepcam_jax.formats.calibration import Calibration, Channel, Spacing, unit_name
 from deepcam_jax.formats.families.ome_zarr import chunks
 from deepcam_jax.formats.families.ome_zarr.layout import NAME, VERSIONS, Attributes, Kept
@@ -36,7 +35,7 @@ def _root(path: Path) -> Any:
         if not zipfile.is_zipfile(path):
             raise EOFError(f"it ends at byte {path.stat().st_size:,}, before its list of files")
         with zipfile.ZipFile(path) as archive:
-            names = [x for x in archive.namelist() if posixpath.basename(x) in stores.MARKS]
+            names = [x for x in archive.namelist() if posixpath.basename(x) in catalogue.MARKS]
         inner = posixpath.dirname(min(names, key=lambda x: x.count("/"), default=""))
         store = zarr.storage.ZipStore(path, mode="r")
     with contextlib.suppress(FileNotFoundError, zarr.errors.ContainsArrayError):
@@ -82,7 +81,7 @@ def _pixels(array: Any, path: Path, letters: str, max_pixels: int) -> Image:
     if size < _LEAST_CHUNK and array.nchunks > _MOST_TINY_CHUNKS:
         what = f"over {_MOST_TINY_CHUNKS:,} chunks, which is the limit for such tiny ones"
         raise interface.UnsupportedError(what, f"rechunk it to {_LEAST_CHUNK} values or more")
-    folder = stores.folder_in(path, array.path)
+    folder = catalogue.folder_in(path, array.path)
     is_nested = any(entry.is_dir() for entry in itertools.islice(folder.iterdir(), 9))
     if is_nested and array.metadata.zarr_format == 2:  # which version 0.2 does not say
         nested = dataclasses.replace(array.metadata, dimension_separator="/")

@@ -1,4 +1,7 @@
-"""Makes a store that is filled by region. Its attributes come last, since they mark it as whole."""
+"""Makes a store that is filled by region. Its attributes come last, since they mark it as whole.
+
+Each level of its pyramid holds the means of 2x2 pixels of the one before.
+"""
 
 import functools
 import itertools
@@ -11,18 +14,67 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from deepcam_jax._extras import require
-from deepcam_jax.formats import interface, ome_xml, stores
+from deepcam_jax.errors import require
+from deepcam_jax.formats import catalogue, interface, ome_xml
 from deepcam_jax.formats.calibration import Channel, Spacing
-from deepcam_jax.formats.families.ome_zarr import layout, pyramid
+from deepcam_jax.formats.families.ome_zarr import layout
 from deepcam_jax.formats.families.ome_zarr.chunks import write_checksums
-from deepcam_jax.formats.families.ome_zarr.layout import VERSIONS, Attributes, kept_by, stored_axes
+from deepcam_jax.formats.families.ome_zarr.layout import (
+    VERSIONS,
+    Attributes,
+    kept_by,
+    opened,
+    stored_axes,
+)
 from deepcam_jax.formats.picture import Picture
+from deepcam_jax.images import regions
 from deepcam_jax.images.image import RGB, Image
 from deepcam_jax.images.regions import central
 
+_TOP_SIDE, _VALUES_A_TASK = 256, 2**21
 _CHUNK_SIDE, _LEAST_CHUNK, _MEASURED_SIDE = 1024, 256**2, 2048
 _COLORS = Channel("red", "FF0000"), Channel("green", "00FF00"), Channel("blue", "0000FF")
+
+
+def _plane_axes(picture: Picture) -> list[int]:
+    return [list(stored_axes(picture)).index(picture.image.axes.index(axis)) for axis in "YX"]
+
+
+def shapes(picture: Picture) -> list[tuple[int, ...]]:
+    """Of each level, down to a thumbnail; or as many as the labels that are carried over have."""
+    found = [tuple(picture.pixels.shape[axis] for axis in stored_axes(picture))]
+    axes, kept = _plane_axes(picture), kept_by(picture)
+    while min(sides := [found[-1][axis] for axis in axes]) > 1:
+        if len(found) >= kept.levels and (kept.labels or max(sides) <= _TOP_SIDE):
+            break
+        found.append(tuple(side // (1 + (i in axes)) for i, side in enumerate(found[-1])))
+    return found
+
+
+def _halved(values: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    means = np.moveaxis(values, axes, (-2, -1)).astype(np.result_type(values, np.float32)) / 4
+    means = means[..., ::2, :] + means[..., 1::2, :]
+    means = means[..., ::2] + means[..., 1::2]
+    return np.moveaxis(means if values.dtype.kind == "f" else means.round(), (-2, -1), axes)
+
+
+def _fill(finer: Path, coarser: Path, axes: Sequence[int], grid: regions.Grid, index: int) -> None:
+    place = np.unravel_index(index, [len(spans) for spans in grid])
+    key, target = tuple(spans[i] for spans, i in zip(grid, place, strict=True)), opened(coarser)
+    behind = tuple(slice(2 * x.start, 2 * x.stop) if i in axes else x for i, x in enumerate(key))
+    target[key] = _halved(opened(finer)[behind], axes).astype(target.dtype)
+
+
+def stage(picture: Picture, finer: Path, coarser: Path) -> interface.Stage:
+    """The tasks that fill a level, each some whole chunks of it."""
+    target = opened(coarser)
+    part = list(target.chunks)
+    for axis in reversed(range(len(part))):
+        room = max(_VALUES_A_TASK // math.prod(part), 1)
+        part[axis] *= min(room, -(-target.shape[axis] // part[axis]))
+    grid = list(map(regions.spans, target.shape, part))
+    task = functools.partial(_fill, finer, coarser, _plane_axes(picture), grid)
+    return interface.Stage(task, math.prod(map(len, grid)))
 
 
 def _chunks(image: Image, block: tuple[int, ...]) -> tuple[int, ...]:
@@ -47,7 +99,7 @@ def create(path: Path, picture: Picture, blocks: Sequence[tuple[int, ...]]) -> l
         else:
             options["compressors"] = {"id": "blosc", "cname": "zstd", "clevel": 1, "shuffle": 1}
             options["chunk_key_encoding"] = {"name": "v2", "separator": "/"}
-        for level, shape in enumerate(pyramid.shapes(scene)):
+        for level, shape in enumerate(shapes(scene)):
             sides = tuple(min(chunks[axis], side) for axis, side in zip(axes, shape, strict=True))
             zarr.create_array(folder / str(level), shape=shape, chunks=sides, **options)
         if scene.native and scene.native.content.labels and not kept_by(scene).labels:
@@ -83,7 +135,7 @@ def _omero(picture: Picture, finest: layout.Finest) -> Attributes:
 
 def _multiscale(picture: Picture) -> Attributes:
     axes, calibration, datasets = stored_axes(picture), picture.calibration, []
-    for level in range(len(pyramid.shapes(picture))):
+    for level in range(len(shapes(picture))):
         known = {"Y": Spacing(), "X": Spacing(), **calibration.axes}
         coarse = calibration._replace(axes=known).resampled(0.5**level, 0.5**level).axes
         steps, _, starts = zip(
@@ -136,7 +188,7 @@ def _describe(path: Path, picture: Picture, _: int) -> None:
     ):
         groups[folder] = {"multiscales": [_multiscale(scene)]} | _omero(scene, finest)
         if labels := kept_by(scene).labels:
-            _copy(stores.folder_in(*labels), folder / "labels")
+            _copy(catalogue.folder_in(*labels), folder / "labels")
     for partial in list(path.rglob("*.partial")):  # what killed workers left
         partial.unlink()
     zarr, zarr_format = require("zarr", layout.NAME), 2 + VERSIONS.index(first.version)
@@ -147,7 +199,7 @@ def _describe(path: Path, picture: Picture, _: int) -> None:
 
 def stages(path: Path, picture: Picture) -> Iterator[interface.Stage]:
     for scene, folder in zip(picture.series, layout.folders_of(path, picture), strict=True):
-        levels = [folder / str(level) for level in range(len(pyramid.shapes(scene)))]
-        yield from (pyramid.stage(scene, *pair) for pair in itertools.pairwise(levels))
+        levels = [folder / str(level) for level in range(len(shapes(scene)))]
+        yield from (stage(scene, *pair) for pair in itertools.pairwise(levels))
         yield from (interface.Stage(functools.partial(write_checksums, x), 1) for x in levels)
     yield interface.Stage(functools.partial(_describe, path, picture), 1, is_local=True)

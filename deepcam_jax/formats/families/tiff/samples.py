@@ -8,7 +8,7 @@ import imagecodecs
 import numpy as np
 import tifffile
 
-from deepcam_jax.formats import colors, interface, raw
+from deepcam_jax.formats import colors, interface, lazy
 from deepcam_jax.formats.families.tiff import maps
 from deepcam_jax.formats.families.tiff.series import segment_shape
 from deepcam_jax.formats.picture import Picture
@@ -62,7 +62,9 @@ def stored_rows(series: Any, index: int, rows: slice) -> np.ndarray:
         file.open()  # for this page alone, so that a folder of stacks holds no files open
         if key.is_final and page.is_contiguous:
             offset = page.dataoffsets[0] + index * key.nbytes * (series.dataoffset is not None)
-            layout = raw.Layout(key.shaped, key.dtype.newbyteorder(page.parent.byteorder), [offset])
+            layout = lazy.Layout(
+                key.shaped, key.dtype.newbyteorder(page.parent.byteorder), [offset]
+            )
             values = layout.read(file, (ALL, ALL, rows))
         elif (
             rows.stop - rows.start < key.imagelength or key.compression == tifffile.COMPRESSION.LERC

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from deepcam_jax.formats import ome_xml, raw
+from deepcam_jax.formats import lazy, ome_xml
 from deepcam_jax.formats.families.tiff import imagej, maps, ome, tags
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import regions
@@ -122,7 +122,7 @@ def create(path: Path, picture: Picture, blocks: Sequence[tuple[int, ...]]) -> l
     return _write(path, picture, is_empty=True)
 
 
-def arrays(path: Path, picture: Picture) -> list[raw.RawArray]:
+def arrays(path: Path, picture: Picture) -> list[lazy.RawArray]:
     with tifffile.TiffFile(path, is_ome=False, is_scanimage=False) as file:
         pages, found = iter(file.pages), []
         for image in (scene.image for scene in picture.series):
@@ -131,6 +131,6 @@ def arrays(path: Path, picture: Picture) -> list[raw.RawArray]:
             rest = itertools.islice(pages, image.pixels.size // first.size - 1)
             offsets = [page.dataoffsets[0] for page in itertools.chain([first], rest)]
             is_one_run = set(np.diff(offsets)) <= {first.nbytes}
-            layout = raw.Layout(image.pixels.shape, dtype, offsets[:1] if is_one_run else offsets)
-            found.append(raw.RawArray(path, layout))
+            layout = lazy.Layout(image.pixels.shape, dtype, offsets[:1] if is_one_run else offsets)
+            found.append(lazy.RawArray(path, layout))
     return found
