@@ -13,6 +13,7 @@ from deepcam_jax.data.simulator.fields import (
     Rng,
     blurred,
     drifted,
+    gaussian_matrix,
     log_uniform,
     normal,
     random_field,
@@ -75,6 +76,17 @@ def _any_light(rng: Rng, scene: np.ndarray) -> Exposure:
     return sensors.photons(rng, scene / scene.max(initial=1e-9), peak=log_uniform(rng, 15, 3000))
 
 
+def _widefield(rng: Rng, scene: np.ndarray) -> Exposure:
+    """A finely sampled volume, in which each plane holds the others' light, out of focus."""
+    planes = np.arange(len(scene))
+    near, far = (gaussian_matrix(planes, len(scene), log_uniform(rng, x, 3 * x)) for x in (1, 2))
+    focused = blurred(np.tensordot(near, scene, 1), rng.uniform(0.5, 1.5))
+    haze = blurred(np.tensordot(far, scene, 1), log_uniform(rng, 2, 8)) * log_uniform(rng, 0.2, 4)
+    return sensors.photons(
+        rng, (focused + haze) / (focused + haze).max(), log_uniform(rng, 5, 1500)
+    )
+
+
 def _well_lit(rng: Rng, scene: np.ndarray) -> Exposure:
     """Sharp spots or thin filaments in much light, which noise is easily mistaken for."""
     grid = Grid(scene.shape[1], len(scene))
@@ -118,12 +130,12 @@ def _unsteady(rng: Rng, scene: np.ndarray) -> Exposure:
             log_uniform(rng, 0.9, 2),
         )
         scene = ground + lit / (lit.max() + 1e-9) * 2
-    elif kind < 0.4:
+    elif kind < 0.35:
         scene = drifted(rng, scene, log_uniform(rng, 0.5, 6))
-    elif kind < 0.65:
-        widths = np.abs(np.arange(count) - rng.normal(count // 2, 1.5)) * log_uniform(rng, 0.4, 3)
+    elif kind < 0.7:
+        widths = np.abs(np.arange(count) - rng.normal(count // 2, 2)) * log_uniform(rng, 0.4, 3)
         scene = np.stack([*map(blurred, scene, widths)])
-    elif kind < 0.8:
+    elif kind < 0.82:
         scene = np.stack([*map(dihedral.turned, scene, rng.permutation(max(count, 8)) % 8)])
     else:
         gains = np.exp(np.arange(count) * rng.normal(0, 0.6) + rng.normal(0, rng.random(), count))
@@ -141,8 +153,9 @@ def _with_beads(rng: Rng, scene: np.ndarray) -> Exposure:
 
 # A scene, a sensor, their share of all exposures, and the share of those that are stacks.
 _MIX: tuple[tuple[Scene, Callable[[Rng, np.ndarray], Exposure], float, float], ...] = (
-    (specimens.specimen, sensors.photons, 0.19, 0.45),
-    (specimens.specimen, sensors.mosaic, 0.08, 0.1),
+    (specimens.specimen, sensors.photons, 0.16, 0.35),
+    (specimens.specimen, _widefield, 0.04, 1),
+    (specimens.specimen, sensors.mosaic, 0.075, 0.1),
     (_even, sensors.mosaic, 0.015, 0.1),
     (_lattice, _any_light, 0.035, 0.1),
     (_lattice, sensors.camera, 0.02, 0),
@@ -151,21 +164,21 @@ _MIX: tuple[tuple[Scene, Callable[[Rng, np.ndarray], Exposure], float, float], .
     (_clouds, sensors.white, 0.01, 0.3),
     (_even, sensors.photons, 0.015, 0.2),
     (specimens.specimen, _crowded, 0.025, 0.15),
-    (specimens.specimen, _unsteady, 0.06, 1),
+    (specimens.specimen, _unsteady, 0.075, 1),
     (_tissue, _unsteady, 0.01, 1),
     (specimens.specimen, _dim_spots, 0.025, 0.3),
     (specimens.specimen, _well_lit, 0.04, 0.4),
     (specimens.specimen, _with_beads, 0.03, 0.2),
     (specimens.specimen, sensors.white, 0.02, 0.4),
-    (specimens.specimen, sensors.deconvolved, 0.035, 0),
+    (specimens.specimen, sensors.deconvolved, 0.04, 0),
     (specimens.specimen, sensors.clean, 0.005, 0),
     (_tissue, sensors.photons, 0.025, 0.2),
     (_tissue, sensors.white, 0.035, 0.2),
     (_photographed, sensors.photons, 0.03, 0.2),
     (_photographed, sensors.white, 0.08, 0.03),
     (_photographed, sensors.camera, 0.04, 0.03),
-    (_photographed, sensors.clean, 0.035, 0),
-    (_drawing, sensors.clean, 0.035, 0.1),
+    (_photographed, sensors.clean, 0.025, 0),
+    (_drawing, sensors.clean, 0.02, 0.1),
 )
 
 
@@ -230,7 +243,7 @@ def random_exposure(rng: Rng, photograph: np.ndarray, context: int = 0) -> Expos
     planes, plane = 1, 0
     if context and rng.random() < stacks:
         planes, plane = 2 * context + 1, context
-        if rng.random() < 0.35:  # near an end, where a window holds some planes twice
+        if rng.random() < 0.4:  # near an end, where a window holds some planes twice
             planes = int(rng.integers(2, planes))
             plane = int(rng.integers(planes) * (rng.random() < 0.7))
     scene = draw(rng, Grid(len(photograph), planes, log_uniform(rng, 0.05, 8)), photograph)
