@@ -104,9 +104,9 @@ def convgoal(
         atom_count: m, the number of filters.
         filter_shape: one side for each axis of a signal. Along an axis of channels, give them all.
         sharpness: ν. The default is the paper's, 10 n for filters of n taps.
-        rank_weight: κ. The default, 3, suits a prior. The paper's for IPAD is 100 m, which
+        rank_weight: κ. The default, 2, suits a prior. The paper's for IPAD is 100 m, which
             puts information first.
-        barrier_weight: υ. The default is m / 8, and the paper's is 0.01 m.
+        barrier_weight: υ. The default is m / 20, and the paper's is 0.01 m.
         center: take each patch's mean off, so that the filters sum to zero, and a prior has no
             opinion on brightness. The paper does not.
         squared: use the squared form of the sparsity term.
@@ -148,8 +148,8 @@ def convgoal(
     rank = subspaces.reachable_rank(directions[:rank], atom_count, shape, filter_shape)
     weights = problem.Weights(
         float(10 * taps if sharpness is None else sharpness),
-        float(3 if rank_weight is None else rank_weight),
-        float(atom_count / 8 if barrier_weight is None else barrier_weight),
+        float(2 if rank_weight is None else rank_weight),
+        float(atom_count / 20 if barrier_weight is None else barrier_weight),
     )
     atoms = rng.normal(size=(atom_count, taps)) if first_rows is None else first_rows
     solution = problem.solve(
