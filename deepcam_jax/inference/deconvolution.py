@@ -44,10 +44,22 @@ def _spans(length: int, depth: int) -> list[slice]:
     return regions.spans(length, math.ceil(length / math.ceil(length / side)))
 
 
+def _extended(span: slice, widest: slice, length: int) -> tuple[np.ndarray, slice]:
+    """The indices of a tile along an axis, with its halo; and where the span lies among them.
+
+    A short axis and its mirror image wrap around exactly, for about the cost of a halo.
+    """
+    if length <= 3 * _HALO:
+        return mirror(np.arange(2 * length), length), span
+    side = scipy.fft.next_fast_len(widest.stop - widest.start + 2 * _HALO, real=True)
+    core = slice(_HALO, _HALO + span.stop - span.start)
+    return mirror(np.arange(side) + span.start - _HALO, length), core
+
+
 def _periodic(tile: np.ndarray) -> np.ndarray:
     """With opposite ends of its halo blended. A jump there would echo at the PSF's radius."""
-    shares = np.linspace(0.5, 0, count := _HALO // 2, dtype="f")
     for ends in (tile, tile.swapaxes(1, 2)):
+        shares = np.linspace(0.5, 0, count := min(_HALO, ends.shape[2]) // 2, dtype="f")
         change = (ends[..., : -count - 1 : -1] - ends[..., :count]) * shares
         ends[..., :count] += change
         ends[..., : -count - 1 : -1] -= change
@@ -145,27 +157,19 @@ class Deconvolver:
     def _sharpened(self, volume: np.ndarray, rows: slice, channel: int) -> np.ndarray:
         """Some rows of a (Z, Y, X) volume. The other rows are their halo."""
         (offset, iterations), spans = self.exposures[channel], _spans(volume.shape[2], len(volume))
+        down, own_rows = _extended(rows, rows, volume.shape[1])
+        across = [_extended(span, spans[0], volume.shape[2]) for span in spans]
+        transfer = transfer_of(self.psfs[channel], (len(volume), len(down), len(across[0][0])))
 
-        def with_halo(span: slice, widest: slice, length: int) -> np.ndarray:
-            side = scipy.fft.next_fast_len(widest.stop - widest.start + 2 * _HALO, real=True)
-            return mirror(np.arange(side) + span.start - _HALO, length)
-
-        down = with_halo(rows, rows, volume.shape[1])
-        across = functools.partial(with_halo, widest=spans[0], length=volume.shape[2])
-        transfer = transfer_of(self.psfs[channel], (len(volume), len(down), len(across(spans[0]))))
-
-        def sharpened(columns: slice) -> np.ndarray:
-            tile = volume.take(across(columns), 2).take(down, 1) - np.float32(offset)
+        def sharpened(columns: tuple[np.ndarray, slice]) -> np.ndarray:
+            tile = volume.take(columns[0], 2).take(down, 1) - np.float32(offset)
             is_hole = _is_hole(tile)
             counts = holes.filled(tile.T, is_hole.T, True).T if is_hole.any() else tile
-            sharp = np.where(
-                is_hole, tile, richardson_lucy(_periodic(counts), transfer, iterations)
-            )
-            core = (slice(_HALO, _HALO + span.stop - span.start) for span in (rows, columns))
-            return sharp[:, *core] + np.float32(offset)
+            sharp = richardson_lucy(_periodic(counts), transfer, iterations)
+            return np.where(is_hole, tile, sharp)[:, own_rows, columns[1]] + np.float32(offset)
 
         # Any more tiles at once would pass 2 GiB.
-        pairs = (host_map(sharpened, spans[i : i + 2]) for i in range(0, len(spans), 2))
+        pairs = (host_map(sharpened, across[i : i + 2]) for i in range(0, len(spans), 2))
         return np.concatenate([tile for pair in pairs for tile in pair], axis=2)
 
 

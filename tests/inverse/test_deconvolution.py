@@ -62,6 +62,17 @@ def test_it_beats_scikit_images_best_keeps_the_light_and_does_not_ring(peak):
     )
 
 
+@pytest.mark.parametrize("side", [20, 32, 44])
+def test_a_crop_as_small_as_its_psf_keeps_its_light(side):
+    psf = psfs.from_optics((16, side, side), np.multiply(VOXEL, 1000), **OPTICS)
+    truth = np.full((16, side, side), 20.0)
+    truth[4:12, : side // 3] = 4000
+    padded = np.pad(truth, [(x // 2,) * 2 for x in psf.shape], "symmetric")
+    noisy = np.random.default_rng(0).poisson(scipy.signal.fftconvolve(padded, psf, "valid")) + 100.0
+    found = deconvolve(noisy, psf, axes="ZYX")
+    assert found.mean() - 100 == pytest.approx(truth.mean(), rel=0.002)
+
+
 @pytest.mark.parametrize("photons", [2, 500])
 def test_flat_noise_gains_no_structure(photons):
     noisy = np.random.default_rng(0).poisson(photons, (12, 48, 48)) + 100.0
