@@ -14,29 +14,108 @@ from deepcam_jax import preset, restore
 from experiments import tables
 from experiments.paper import check_gradients
 
-# Each binary, and something that it writes.
+BICUBIC = 29.57  # the mean PSNR of the pictures that stand in for each test set
+
+
+def depth(found):
+    assert all(row["mean"] > BICUBIC + 1 for row in found.values())
+
+
+def comparison(found):
+    means = found["mean"]["Set5"]
+    assert means["bicubic"] == pytest.approx(BICUBIC, abs=0.01)
+    assert min(means[name] for name in ("sc", "anr", "a+", "deepam", "deepcam")) > BICUBIC + 1
+
+
+def ablation(found):
+    assert found["random-psi"][0]["Set5"] > found["printed"][0]["Set5"] > BICUBIC + 1
+
+
+def sensitivity(found):
+    assert 0 < np.ptp([*found["cad_mu"].values()]) < 0.5
+
+
+def sizes(found):
+    assert found["paper-9-32"]["Set5"] > found["paper-9-32-least-ipad"]["Set5"] > BICUBIC + 1
+
+
+def costs(found):
+    assert {"_solve", "feature_sums"} <= {x for x, y in found["quick"]["flops"].items() if y > 1e6}
+
+
+def shipped_models(found):
+    assert found["best-x2"]["ensemble"]["Set5"] > found["best-x2"]["standard"]["Set5"] > BICUBIC + 2
+
+
+def default_models(found):
+    kinds = {kernel: found[kernel]["model"] for kernel in ("gaussian", "bicubic", "box")}
+    assert kinds == {"gaussian": "soft", "bicubic": "plain", "box": "crisp"}
+
+
+def real_inputs(found):
+    assert all(row["default"] > row["lanczos"] for rows in found.values() for row in rows.values())
+
+
+def restoration(found):
+    assert found["set12"]["25"]["input"] == pytest.approx(20 * np.log10(255 / 25), abs=0.2)
+    assert found["set12"]["25"]["deepcam"] > 29 and np.ptp([*found["ranges"].values()]) < 0.2
+
+
+def microscopy(found):
+    assert found["default"]["w2s"]["psnr"] > found["blur"]["w2s"]["psnr"]
+    assert found["blur"]["w2s"]["psnr"] > found["noisy"]["w2s"]["psnr"]
+
+
+def own_data(found):
+    assert found["flash"]["5"]["kept"] == pytest.approx(1, abs=0.1)
+
+
+def scenes(found):
+    assert found["well_lit_cells"]["worst"] > 6 and found["clean_drawings"]["worst"] > 40
+
+
+def downstream(found):
+    assert all(row["restore"]["f1"] > row["raw"]["f1"] for row in found.values())
+
+
+def inverse_problems(found):
+    scores = [found[name]["deblurring"] for name in ("Wiener", "total variation", "`Denoiser`")]
+    assert scores == sorted(scores)
+
+
+def deconvolution(found):
+    for row in found["scores"].values():
+        assert row["`deconvolve`"] > row["Richardson-Lucy"] > row["input"]
+        assert row["light kept (%)"] == pytest.approx(100, abs=1)
+
+
+def is_drawn(pixels):
+    assert pixels.std() > 10
+
+
+# Each binary, something that it writes, and what must be true of that even at a tiny size.
 OUTPUTS = {
-    "paper.depth_table": "results/depth.json",
-    "paper.comparison": "results/comparison.json",
-    "paper.ablation": "results/ablation.json",
-    "paper.thresholds": "figures/feature_maps.png",
-    "paper.ppt3_crop": "figures/ppt3_crop.png",
-    "paper.loss_surfaces": "figures/loss_surfaces.png",
-    "paper.toeplitz_pictures": "figures/block_toeplitz.png",
-    "paper.sensitivity": "results/sensitivity.json",
-    "paper.sizes": "results/sizes.json",
-    "benchmarks.costs": "results/costs.json",
-    "models.shipped_models": "pretrained/scores.json",
-    "models.default_models": "pretrained/kernels-x2.json",
-    "models.real_inputs": "results/real_inputs.json",
-    "models.restoration": "results/restoration.json",
-    "models.microscopy": "results/microscopy.json",
-    "models.own_data": "results/own_data.json",
-    "models.scenes": "results/scenes.json",
-    "models.downstream": "results/downstream.json",
-    "models.inverse_problems": "results/inverse_problems.json",
-    "models.deconvolution": "results/deconvolution.json",
-    "demo": "demo.png",
+    "paper.depth_table": ("results/depth.json", depth),
+    "paper.comparison": ("results/comparison.json", comparison),
+    "paper.ablation": ("results/ablation.json", ablation),
+    "paper.thresholds": ("figures/feature_maps.png", is_drawn),
+    "paper.ppt3_crop": ("figures/ppt3_crop.png", is_drawn),
+    "paper.loss_surfaces": ("figures/loss_surfaces.png", is_drawn),
+    "paper.toeplitz_pictures": ("figures/block_toeplitz.png", is_drawn),
+    "paper.sensitivity": ("results/sensitivity.json", sensitivity),
+    "paper.sizes": ("results/sizes.json", sizes),
+    "benchmarks.costs": ("results/costs.json", costs),
+    "models.shipped_models": ("pretrained/scores.json", shipped_models),
+    "models.default_models": ("pretrained/kernels-x2.json", default_models),
+    "models.real_inputs": ("results/real_inputs.json", real_inputs),
+    "models.restoration": ("results/restoration.json", restoration),
+    "models.microscopy": ("results/microscopy.json", microscopy),
+    "models.own_data": ("results/own_data.json", own_data),
+    "models.scenes": ("results/scenes.json", scenes),
+    "models.downstream": ("results/downstream.json", downstream),
+    "models.inverse_problems": ("results/inverse_problems.json", inverse_problems),
+    "models.deconvolution": ("results/deconvolution.json", deconvolution),
+    "demo": ("demo.png", is_drawn),
 }
 SLOW = set(OUTPUTS) - {"paper.toeplitz_pictures", "models.shipped_models", "demo"}
 BINARIES = {name: importlib.import_module(f"experiments.{name}") for name in OUTPUTS}
@@ -56,11 +135,11 @@ def smoke_folder(tmp_path_factory):
 @pytest.mark.parametrize("name", with_slow(OUTPUTS, *SLOW))
 def test_smoke(smoke_folder, name):
     BINARIES[name].main()
-    output = smoke_folder / OUTPUTS[name]
-    if output.suffix == ".json":
-        assert json.loads(output.read_text(), parse_constant=pytest.fail)
+    output, check = OUTPUTS[name]
+    if output.endswith(".json"):
+        check(json.loads((smoke_folder / output).read_text(), parse_constant=pytest.fail))
     else:
-        assert np.asarray(Image.open(output)).std() > 10
+        check(np.asarray(Image.open(smoke_folder / output)))
 
 
 @pytest.mark.slow
