@@ -48,9 +48,9 @@ def members(tree: Tree) -> list[Tree]:
 def each_member(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`jax.vmap` for a NumPy function, which the host runs on each member."""
 
-    def quietly(own: tuple[Any, ...]) -> Tree:
+    def quietly(arrays: tuple[Any, ...]) -> Tree:
         with np.errstate(all="ignore"):  # the stage's record reports NaN
-            return function(*own)
+            return function(*arrays)
 
     return stacked(list(host_map(quietly, members(arguments))))
 
@@ -65,26 +65,26 @@ def _compiled(
     arguments: Any, *, function: Callable[..., Any], static: Any, mesh: Mesh | None, in_turn: bool
 ) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
-    own = {index: leaf for index, leaf in enumerate(leaves) if len(leaf) > 1}
-    common = {index: leaf[0] for index, leaf in enumerate(leaves) if index not in own}
+    varying = {index: leaf for index, leaf in enumerate(leaves) if len(leaf) > 1}
+    common = {index: leaf[0] for index, leaf in enumerate(leaves) if index not in varying}
 
-    def one(own: dict[int, Any], common: dict[int, Any]) -> Any:
-        merged = [leaf for _, leaf in sorted((own | common).items())]
+    def for_member(varying: dict[int, Any], common: dict[int, Any]) -> Any:
+        merged = [leaf for _, leaf in sorted((varying | common).items())]
         return function(*jax.tree.unflatten(structure, merged), **dict(static))
 
-    def mapped(own: dict[int, Any], common: dict[int, Any]) -> Any:
-        if not own:
-            return jax.tree.map(lambda leaf: leaf[None], one(own, common))
+    def mapped(varying: dict[int, Any], common: dict[int, Any]) -> Any:
+        if not varying:
+            return jax.tree.map(lambda leaf: leaf[None], for_member(varying, common))
         if in_turn:
-            return jax.lax.map(lambda arrays: one(arrays, common), own)
-        return jax.vmap(one, (0, None))(own, common)
+            return jax.lax.map(lambda arrays: for_member(arrays, common), varying)
+        return jax.vmap(for_member, (0, None))(varying, common)
 
     if mesh is None:
-        return mapped(own, common)
+        return mapped(varying, common)
     # With `shard_map`, a loop on one device never waits for the loops on the others.
     spread, whole = PartitionSpec("members"), PartitionSpec()
     specs: dict[str, Any] = {"in_specs": (spread, whole), "out_specs": spread}
-    return jax.shard_map(mapped, mesh=mesh, check_vma=False, **specs)(own, common)
+    return jax.shard_map(mapped, mesh=mesh, check_vma=False, **specs)(varying, common)
 
 
 def _mesh(count: int) -> Mesh | None:
@@ -103,17 +103,17 @@ def over_members(function: Callable[..., Tree], *arguments: Any, **static: Hasha
     count = member_count(arguments)
     if count > 1 and is_one_cpu():
         alone = functools.partial(over_members, function, **static)
-        return each_member(lambda *own: member(alone(*shared(own))), *arguments)
+        return each_member(lambda *arrays: member(alone(*shared(arrays))), *arguments)
     pairs, mesh = tuple(static.items()), _mesh(count)
     return _compiled(arguments, function=function, static=pairs, mesh=mesh, in_turn=on_cpu())
 
 
 def over_chunks(
-    function: Callable[..., Tree], own: Any, chunk: Callable[[int], Any], count: int, **static: Any
+    function: Callable[..., Tree], fixed: Any, chunk: Callable[[int], Any], n: int, **static: Any
 ) -> Iterator[Tree]:
-    """`over_members(function, own, chunk(i))` for each i. A lone run gives each core a chunk."""
-    spread: Callable[..., Iterator[Tree]] = thread_map if member_count(own) == 1 else map
-    return spread(lambda index: over_members(function, own, chunk(index), **static), range(count))
+    """`over_members(function, fixed, chunk(i))` for i < n. A lone run gives each core a chunk."""
+    spread: Callable[..., Iterator[Tree]] = thread_map if member_count(fixed) == 1 else map
+    return spread(lambda index: over_members(function, fixed, chunk(index), **static), range(n))
 
 
 class Progress(NamedTuple):

@@ -22,7 +22,6 @@ flags.DEFINE_bool("overwrite", False, "Replace earlier pictures in that folder."
 
 def _data_lines(model: Any) -> list[str]:
     from deepcam_jax.images.ranges import as_text
-    from deepcam_jax.model.measured.steps import NoiseMaps
 
     sizes, levels, lines = model.architecture, model.levels, []
     if sizes.input_width > 1 or sizes.output_channels > 1:
@@ -38,9 +37,7 @@ def _data_lines(model: Any) -> list[str]:
     if model.context:
         lines += [f"context: {model.context} slices or frames on each side"]
     lines += [f"preprocessing: {', '.join(type(step).__name__ for step in model.steps) or 'none'}"]
-    return lines + ["matched to the noise of each picture"] * bool(
-        levels.noise or model.step(NoiseMaps)
-    )
+    return [*lines, "matched to the noise of each picture"] if model.measures_noise else lines
 
 
 def _summary(model: Any, features: list[Any]) -> str:

@@ -90,7 +90,7 @@ class Corpus(abc.ABC):
         )
         pools = build_pools(stacks, recipe, least_side or recipe.least_image_side, steps, maker)
         less = ", less what its sweep held out" if within else ""
-        flags = ["--images", describe(self._images) + less] * self.has_truth
+        flags = ["--images", describe(self._images) + less] if self.has_truth else []
         flags += [] if self._inputs is None else ["--inputs", "INPUTS"]
         flags += ["--axes", self._axes] if self._axes else []
         return pools._replace(flags=tuple(flags), has_inputs=self._inputs is not None)
@@ -115,7 +115,7 @@ class Corpus(abc.ABC):
         scale, channels, outputs = self.sizes
         if self.are_channels_apart and recipe.channels == 1:
             channels = outputs = 1
-        outputs *= outputs != channels
+        outputs = 0 if outputs == channels else outputs
         roomy = recipe.with_room_for(scale=scale, channels=channels, output_channels=outputs)
         if roomy.widths != recipe.widths:
             _LOG.info("widths are now %s, to hold the channels", ",".join(map(str, roomy.widths)))
@@ -141,8 +141,8 @@ class Corpus(abc.ABC):
         _check_context(recipe, self._planes)
         if getattr(recipe, "objective", "auto") != "auto" and self.has_truth:
             raise InputError("objective is for noisy data alone; leave it out, or give no --images")
-        own = recipe.architecture
-        ours = Sizes(own.scale, own.channels, own.output_channels)
+        sizes = recipe.architecture
+        ours = Sizes(sizes.scale, sizes.channels, sizes.output_channels)
         if self.sizes is None:
             if ours.scale == 1 and not (recipe.noise or recipe.jpeg_quality or recipe.sensor_noise):
                 cure = "give --inputs, or set noise"

@@ -66,15 +66,17 @@ def usual_and_own(
     black, width = np.median([(low, high - low) for low, high in ends], axis=0)
     usual = Range.of(black, black + width)
 
-    def differs(own: Range, inputs: np.ndarray, truths: np.ndarray) -> bool:
-        errors = (np.mean((span.from_unit(truths) - inputs) ** 2, axis=0) for span in (usual, own))
+    def differs(other: Range, inputs: np.ndarray, truths: np.ndarray) -> bool:
+        errors = (
+            np.mean((span.from_unit(truths) - inputs) ** 2, axis=0) for span in (usual, other)
+        )
         return bool(np.any(next(errors) > 2 * next(errors) + (0.002 * width) ** 2))
 
-    own = [
+    unusual = [
         x.inputs if x.inputs and differs(x.inputs, *y) else None
         for x, y in zip(fits, means, strict=True)
     ]
-    return usual if any(own) else None, own
+    return usual if any(unusual) else None, unusual
 
 
 def other_gains(means: Sequence[Sequence[np.ndarray]]) -> dict[int, float]:

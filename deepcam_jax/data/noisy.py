@@ -212,17 +212,16 @@ class Noisy(Corpus):
             some = thinned(stack.planes, recipe.neighbours.count)
             windows = planes.read_windows(some, recipe.neighbours, lambda x: read(x).astype("f"))
             # Near an end a plane is its own neighbour, from which it could be copied.
-            split = [
-                (plane, others)
+            usable = [
+                (plane, *others)
                 for plane, others in map(middle_and_others, windows)
                 if not any(np.array_equal(plane, other) for other in others)
             ]
             examples = []
-            for channel, noise in stack.noises.items():
-                own = [[x[..., channel, None] for x in (plane, *others)] for plane, others in split]
-                sample = [own[index][0] for index in sampled_indices(len(own))] if own else []
-                steps = _scaling(sample, noise, recipe) if own else ()
-                examples += [Example(x, x, steps, tuple(others), noise) for x, *others in own]
+            for channel, noise in stack.noises.items() if usable else ():
+                gray = [[x[..., channel, None] for x in window] for window in usable]
+                steps = _scaling([gray[i][0] for i in sampled_indices(len(gray))], noise, recipe)
+                examples += [Example(x, x, steps, tuple(others), noise) for x, *others in gray]
             return examples
 
         knows_color = any(stack.is_color for stack in self._stacks)

@@ -2,11 +2,11 @@
 
 import collections
 import dataclasses
-import functools
 import itertools
 import logging
 import warnings
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,7 +63,7 @@ class Pairs(Corpus):
         self._count = len(every)
         self._planes = [pair.input for pair in pairs]
         quota = max(_TONE_SAMPLES // len(pairs), 4)
-        examined = functools.partial(examine, recipe=recipe, quota=quota)
+        examined = partial(examine, recipe=recipe, quota=quota)
         self._findings = list(host_map(examined, pairs))
         kinds = {x.target.name: found.kind for x, found in zip(pairs, self._findings, strict=True)}
         self._kind: Kind = collections.Counter(kinds.values()).most_common(1)[0][0]
@@ -101,30 +101,30 @@ class Pairs(Corpus):
         input_ends, target_ends = zip(*(found.extremes for found in self._findings), strict=True)
         outputs = range_of(target_ends, output_type, roles[1]) if recipe.normalize else UNIT
         stacks = collections.defaultdict(list)
-        for pair, one in zip(self._pairs, self._findings, strict=True):
+        for pair, findings in zip(self._pairs, self._findings, strict=True):
             stacks[pair.target.stack].append(
-                (one.means[0], outputs.to_unit(one.means[1].astype(float)))
+                (findings.means[0], outputs.to_unit(findings.means[1].astype(float)))
             )
         means = [_concatenated(stack) for stack in stacks.values()]
         everything = _concatenated(means)
         # In very dim inputs even local means are mostly noise, but many of them still give a gain.
         correlation = min(0.7, 6 / len(everything[0]) ** 0.5) if recipe.match_gains else 0.7
         inputs, is_affine = gain_offset.fit(*everything, is_common, correlation)
-        own = {}
+        unusual = {}
         if recipe.match_gains and sizes.channels == sizes.output_channels and not is_common:
             usual, ranges = gain_offset.usual_and_own(means)
             inputs, is_affine = usual or inputs, is_affine or bool(usual)
             for name, found in zip(stacks, ranges, strict=True):
                 if usual and found:  # the targets' range is moved to where the usual inputs' lies
                     ends = found.to_unit(np.broadcast_to(usual, (2, sizes.channels)))
-                    own[name] = Range.of(*outputs.from_unit(ends))
+                    unusual[name] = Range.of(*outputs.from_unit(ends))
         inputs = inputs or range_of(input_ends, input_type, roles[0])
-        if 2 * len(own) > len(stacks):
+        if 2 * len(unusual) > len(stacks):
             # No gain is usual, and the median one would clip many outputs. They keep their inputs'.
-            own = {name: own.get(name, outputs) for name in stacks}
+            unusual = {name: unusual.get(name, outputs) for name in stacks}
             outputs, output_type = inputs, input_type
         types = input_type, output_type if output_type != input_type else None
-        return _Brightness(Normalization(inputs, outputs, *types), is_affine, own)
+        return _Brightness(Normalization(inputs, outputs, *types), is_affine, unusual)
 
     def is_affine(self, recipe: BaseRecipe) -> bool:
         return self._brightness(recipe).is_affine
@@ -171,10 +171,10 @@ class Pairs(Corpus):
                     stack = [
                         example._replace(input=x, others=others) for example, (x, others) in split
                     ]
-                own = brightness.of(name), *steps, *MEASURING * recipe.measure_noise
+                every = brightness.of(name), *steps, *(MEASURING if recipe.measure_noise else ())
                 sample = [stack[index].coarse for index in sampled_indices(len(stack))]
-                own = fitted_steps(for_channels(own, roles), functools.partial(as_sample, sample))
+                fitted = fitted_steps(for_channels(every, roles), partial(as_sample, sample))
                 is_usual = not (recipe.measure_noise or name in brightness.own_outputs)
-                yield stack if is_usual else [example._replace(steps=own) for example in stack]
+                yield stack if is_usual else [example._replace(steps=fitted) for example in stack]
 
         return Examples(stacks(), (brightness.usual, *steps), roles)

@@ -136,8 +136,10 @@ def named_planes(images: Images, reading: Reading) -> Iterator[Plane]:
                 for n in numbers
             ]
         for number, plane in enumerate(planes, 1):
-            own = f"{name}#{number}" if planes[1:] else name
-            yield plane._replace(name=own, stack=own if reading.split_stacks else plane.stack)
+            numbered = f"{name}#{number}" if planes[1:] else name
+            yield plane._replace(
+                name=numbered, stack=numbered if reading.split_stacks else plane.stack
+            )
 
 
 def by_stack(planes: Iterable[Plane]) -> Iterator[list[Plane]]:
@@ -210,5 +212,5 @@ def in_parts(truth: Plane, partner: Plane | None) -> Iterator[tuple[Plane, Plane
     # The last part takes any rows that would be too few to score alone.
     for top, bottom in itertools.pairwise([*range(0, max(height - _ROWS + 1, 1), step), height]):
         rows, coarse = slice(top, bottom), slice(top // scale, bottom // scale)
-        own = truth._replace(name=f"{truth.name}@{rows.start}", region=(rows, ALL))
-        yield own, partner and partner._replace(region=(coarse, ALL))
+        part = truth._replace(name=f"{truth.name}@{rows.start}", region=(rows, ALL))
+        yield part, partner and partner._replace(region=(coarse, ALL))

@@ -54,7 +54,7 @@ def losses(weights: Any, tiles: Tiles, predictor: Predictor, loss: Loss) -> np.n
     chunks = _chunks(tiles)
     static = {"predictor": predictor, "loss": loss}
     parts = over_chunks(tile_loss, weights, chunks.__getitem__, len(chunks), **static)
-    return each_member(lambda own: np.array(np.mean(own)), list(parts))
+    return each_member(lambda chunk_losses: np.array(np.mean(chunk_losses)), list(parts))
 
 
 def psnrs(weights: Any, tiles: Tiles, predictor: Predictor = predict_tiles) -> np.ndarray:

@@ -47,7 +47,7 @@ def _compared_planes(truth: np.ndarray, inputs: np.ndarray) -> list[np.ndarray]:
         return pixels[top * scale : (top + side) * scale, left * scale : (left + side) * scale]
 
     corners = [(top, left) for top in sorted(tops) for left in sorted(lefts)]
-    corner = max(corners, key=lambda one: part(truth, one, scale)[::8, ::8].std(dtype=float))
+    corner = max(corners, key=lambda place: part(truth, place, scale)[::8, ::8].std(dtype=float))
     large = color.to_float(part(truth, corner, scale), np.float64).mean(axis=2)
     small = without_hot_pixels(part(inputs, corner, 1)).mean(axis=2)
     return [resize.shrink(large, scale), small]

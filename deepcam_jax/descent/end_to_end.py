@@ -56,9 +56,7 @@ def validation_score(record: Record, recipe: EitherRecipe) -> float:
 def kept_start(history: Sequence[Record], recipe: EitherRecipe) -> bool:
     """Whether training took steps, and none of them beat the weights that it began with."""
     checks = [record for record in history if "step" in record]
-    return (
-        len(checks) > 1 and max(checks, key=lambda one: validation_score(one, recipe))["step"] == 0
-    )
+    return len(checks) > 1 and max(checks, key=lambda x: validation_score(x, recipe))["step"] == 0
 
 
 def train(

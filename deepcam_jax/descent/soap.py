@@ -107,7 +107,7 @@ def scale_by_soap(
         count = state.step + 1
         moments = [accumulate(*pair) for pair in zip(gradients, state.moments, strict=True)]
         pairs = zip(gradients, moments, strict=True)
-        steps = [direction(own, count).reshape(gradient.shape) for gradient, own in pairs]
+        steps = [direction(tracked, count).reshape(gradient.shape) for gradient, tracked in pairs]
         is_due = _unbatched((count % refresh_every == 0) | (count == refresh_every // 8))
         moments = lax.cond(is_due, lambda: list(map(_refresh, moments)), lambda: moments)
         return jax.tree.unflatten(structure, steps), SoapState(count, moments)

@@ -1,7 +1,6 @@
 """Scores a model against true images, under a named protocol."""
 
 import collections
-import functools
 import logging
 import math
 import os
@@ -10,12 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepcam_jax._files import PathLike
 from deepcam_jax.data import datasets, matching, survey, tiles
 from deepcam_jax.data.datasets import Images
 from deepcam_jax.data.planes import Plane, Reading, in_parts, named_planes, read_windows
 from deepcam_jax.errors import InputError, unknown
-from deepcam_jax.evaluation.blur import Blur, blurs_named
+from deepcam_jax.evaluation.blur import blurs_named
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images import color, metrics
 from deepcam_jax.images.image import GRAY, RGB, Image, Role, Roles
@@ -69,22 +67,37 @@ def _partners(
 
 
 class _Case(NamedTuple):
-    """One image to score. `run(pixels)` gives the output for pixels like those of the input."""
+    """One image to score."""
 
     name: str
     truth: Image
-    inputs: np.ndarray | None
+    given: Picture | None  # its input, unless that is to be made from it
+    window: np.ndarray | None  # that input among its neighbours
     value_range: Range
-    run: Callable[[np.ndarray], np.ndarray]
+    options: InferenceOptions
+    chosen: dict[str, str | None]  # where `run` notes any choice of model
+
+    def run(self, pixels: np.ndarray) -> np.ndarray:
+        """The output for pixels like those of the input."""
+        roles = (self.given.image if self.given else self.truth).roles
+        image = Image(pixels, "YXS"[: pixels.ndim], roles if pixels.shape[2:] > (1,) else GRAY)
+        image = image if self.window is None else Image(self.window, "ZYXS", image.roles)
+        picture = Picture(image, is_lossy=bool(self.given and self.given.is_lossy))
+        planned = plan.make_plan(picture, self.options, self.name)
+        self.chosen[self.name] = planned.choice.name if planned.choice else None
+        output = upscaling.run_middle(planned)
+        output = output / color.white_of(planned.units) if planned.type_note else output
+        return output[..., 0] if pixels.ndim == 2 and output.shape[2] == 1 else output
 
 
 def _on_8_bit_luma(case: _Case, scale: int, protocol: str) -> tuple[np.ndarray, ...]:
     """The protocols of super-resolution: the output, and then the two planes to compare."""
     truth, is_rgb8 = case.truth.pixels, protocol == "rgb8"
-    if case.inputs is None:
+    if case.given is None:
         small = low_resolution(truth, scale, protocol)
     else:
-        small = _as_8_bit(case.inputs) if is_rgb8 else color.luma(color.to_float(case.inputs))
+        pixels = case.given.pixels
+        small = _as_8_bit(pixels) if is_rgb8 else color.luma(color.to_float(pixels))
     output = case.run(small)
     if is_rgb8:
         true, ours = (color.to_float(x, np.float64) for x in (_as_8_bit(truth), output))
@@ -95,14 +108,16 @@ def _on_8_bit_luma(case: _Case, scale: int, protocol: str) -> tuple[np.ndarray, 
 
 def _as_they_are(case: _Case, scale: int, noise: float) -> tuple[np.ndarray, ...]:
     """For every other model and range: the output, and then the truth and it in [0, 1]."""
-    name, (truth, _, _), inputs, value_range, run = case
-    if inputs is None:
+    name, truth, value_range = case.name, case.truth.pixels, case.value_range
+    if case.given:
+        inputs = case.given.pixels
+    else:
         inputs = shrink(color.to_float(crop_to_multiple(truth, scale)), scale)
     if noise:
         unit = value_range.to_unit(color.to_float(inputs))
         draws = tiles.named_rng(0, "evaluation", name).standard_normal(unit.shape, np.float32)
         inputs = value_range.from_unit(unit + draws * np.float32(noise / 255))
-    output = run(inputs)
+    output = case.run(inputs)
     if output.dtype.kind == "f" and truth.dtype.kind != "f":
         output = color.from_float(output, truth.dtype)
     true = value_range.to_unit(color.to_float(np.atleast_3d(truth), float))
@@ -133,7 +148,7 @@ def _compared(
     case: _Case, model: Model, protocol: str, noise: float, fit_gain: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The output, and then the truth and the output as they are to be scored."""
-    name, (truth, _, roles), _, value_range, _ = case
+    name, (truth, _, roles), value_range = case.name, case.truth, case.value_range
     scale, has_levels = model.scale, model.has_own_range
     border = _PAPER_BORDER if protocol == "paper" else scale * (scale > 1)
     if min(crop_to_multiple(truth, scale).shape[:2]) < 2 * border + metrics.SSIM_WINDOW:
@@ -153,7 +168,7 @@ def _compared(
 
 
 def _check_brightness(case: _Case, errors: np.ndarray) -> None:
-    if case.inputs is not None and np.mean(errors) ** 2 > max(0.5 * np.mean(errors**2), 1e-3):
+    if case.given and np.mean(errors) ** 2 > max(0.5 * np.mean(errors**2), 1e-3):
         cause = "its input has a gain or an offset that the model does not know"
         _LOG.warning("%s is scored mostly on brightness: %s; see --fit_gain", case.name, cause)
 
@@ -174,18 +189,60 @@ def _ranges(truths: Iterable[Image], ends: Sequence[float] | None) -> dict[_Kind
     return ranges
 
 
-def _loaded(model: Model | Upscaler | PathLike, scale: int | None) -> Model | Upscaler:
-    """The model, or for "auto" one that has the sizes of those that may be chosen."""
-    if not isinstance(model, Model | Upscaler):
-        is_default = model in (AUTO, benchmark_name(scale))
-        if model == AUTO:
-            model = f"{choice.KINDS[0]}-x{2 if scale is None else scale}"
-        if is_default and model not in shipped_names():
+def _candidates(
+    model: ModelLike, scale: int | None, protocol: str
+) -> tuple[Model, dict[str, InferenceOptions]]:
+    """A model with the sizes of what is to be scored, and by name what that is: one, or blurs."""
+    if scale == 1 and model in (None, AUTO):
+        model = MICROSCOPE
+    elif model is None:
+        model = AUTO if protocol == "rgb8" else benchmark_name(scale)
+    systems: dict[str, Model | Upscaler] = {f"blur-{x.sigma:g}": x for x in blurs_named(model)}
+    if isinstance(model, Model | Upscaler):
+        systems = {type(model).__name__: model}
+    elif not systems:
+        name = f"{choice.KINDS[0]}-x{2 if scale is None else scale}" if model == AUTO else model
+        if model in (AUTO, benchmark_name(scale)) and name not in shipped_names():
             raise InputError(f"no shipped model is for x{scale}; learn one with `deepcam train`")
-        model = load(model, scale)
-    if scale not in (None, model.scale):
-        raise InputError(f"the model is for x{model.scale}, not x{scale}")
-    return model
+        systems = {os.fspath(model): load(name, scale)}
+    like = plan.as_model(next(iter(systems.values())))
+    if scale not in (None, like.scale):
+        raise InputError(f"the model is for x{like.scale}, not x{scale}")
+    if model == AUTO:
+        return like, {AUTO: InferenceOptions(AUTO, like.scale)}
+    return like, {x: InferenceOptions(systems[x], restores=like.scale == 1) for x in systems}
+
+
+def _check_scorable(model: Model, has_inputs: bool, noise: float) -> None:
+    ends, levels = np.array([[0.0], [1.0]]), model.levels
+    is_alike = np.allclose(levels.outputs.to_unit(levels.inputs.from_unit(ends)), ends, atol=0.1)
+    if not (has_inputs or is_alike):
+        raise InputError("this model's inputs are unlike its true images, so give --inputs")
+    if model.context and not model.architecture.one_sided and (noise or not has_inputs):
+        cause = "a model with context is scored on stacks given as --inputs, with no --noise"
+        raise InputError(cause)
+
+
+def _paired_planes(
+    images: Images, inputs: Images | None, model: Model, axes: str | None
+) -> list[tuple[Plane, Plane | None]]:
+    """Each true plane with any input, in parts that fit in memory."""
+    # All are measured before any is scored, and an iterator may give more than memory holds.
+    spools = isinstance(images, Iterator) or isinstance(inputs, Iterator)
+    reading = Reading(axes, model.bands or model.architecture.output_channels, spools=spools)
+    if not (truths := {plane.name: plane for plane in named_planes(images, reading)}):
+        raise InputError("there are no images to score")
+    reading = reading._replace(channels=model.bands or model.architecture.channels)
+    partners = {} if inputs is None else _partners(inputs, truths, model.scale, reading)
+    return [part for name in truths for part in in_parts(truths[name], partners.get(name))]
+
+
+def _window(partner: Plane | None, model: Model, noise: float) -> np.ndarray | None:
+    """An input among its neighbours, if the model is to see those."""
+    if not (partner and (context := model.step(Context))) or noise:
+        return None
+    is_lone = model.architecture.one_sided and not slice_axes(partner.load().image)
+    return None if is_lone else np.stack(next(read_windows([partner], context)))
 
 
 def evaluate(
@@ -231,86 +288,35 @@ def evaluate(
         raise unknown("protocol", protocol, PROTOCOLS)
     if not 0 <= noise < math.inf:
         raise InputError(f"noise must be zero or more, not {noise}")
-    if scale == 1 and model in (None, AUTO):
-        model = MICROSCOPE
-    elif model is None:
-        model = AUTO if protocol == "rgb8" else benchmark_name(scale)
-    blurs = blurs_named(model)
-    model = blurs[0] if blurs else model
-    model_name = type(model).__name__ if isinstance(model, Model | Upscaler) else os.fspath(model)
-    is_auto = model == AUTO
-    model = _loaded(model, scale)
-    options = InferenceOptions(model, ensemble=ensemble)
-    if is_auto:
-        options = InferenceOptions(
-            AUTO, model.scale if model.scale > 1 else None, ensemble=ensemble
-        )
-    options, like = plan.checked(options._replace(restores=model.scale == 1)), plan.as_model(model)
-    reading = Reading(axes, like.bands or like.architecture.output_channels)
-    # All are measured before any is scored, and an iterator may give more than memory holds.
-    reading = reading._replace(spools=isinstance(images, Iterator) or isinstance(inputs, Iterator))
-    if not (truths := {plane.name: plane for plane in named_planes(images, reading)}):
-        raise InputError("there are no images to score")
-    ends, levels = np.array([[0.0], [1.0]]), like.levels
-    is_alike = np.allclose(levels.outputs.to_unit(levels.inputs.from_unit(ends)), ends, atol=0.1)
-    if inputs is None and not is_alike:
-        raise InputError("this model's inputs are unlike its true images, so give --inputs")
-    sees_neighbours = like.context and inputs is not None and not noise
-    if like.context and not (sees_neighbours or like.architecture.one_sided):
-        raise InputError(
-            "a model with context is scored on stacks given as --inputs, with no --noise"
-        )
-    reading = reading._replace(channels=like.bands or like.architecture.channels)
-    partners = {} if inputs is None else _partners(inputs, truths, model.scale, reading)
-    parts = [part for name in truths for part in in_parts(truths[name], partners.get(name))]
-    truths = {truth.name: truth for truth, _ in parts}
-    partners = {truth.name: partner for truth, partner in parts if partner}
-    ranges = _ranges((plane.read().image for plane in truths.values()), value_range)
+    like, candidates = _candidates(model, scale, protocol)
+    _check_scorable(like, inputs is not None, noise)
+    pairs = _paired_planes(images, inputs, like, axes)
+    ranges = _ranges((truth.read().image for truth, _ in pairs), value_range)
     chosen: dict[str, str | None] = {}
 
-    def cases(options: InferenceOptions) -> Iterator[_Case]:
-        def run(name: str, original: Picture, pixels: np.ndarray) -> np.ndarray:
-            roles = original.image.roles if pixels.shape[2:] > (1,) else GRAY
-            image = Image(pixels, "YXS"[: pixels.ndim], roles)
-            context = like.step(Context) if sees_neighbours else None
-            if context and (
-                slice_axes(partners[name].load().image) or not like.architecture.one_sided
-            ):
-                image = Image(
-                    np.stack(next(read_windows([partners[name]], context))), "ZYXS", roles
-                )
-            picture = Picture(image, is_lossy=original.is_lossy and bool(partners))
-            planned = plan.make_plan(picture, options, name)
-            chosen[name] = planned.choice.name if planned.choice else None
-            output = upscaling.run_middle(planned)
-            output = output / color.white_of(planned.units) if planned.type_note else output
-            return output[..., 0] if pixels.ndim == 2 and output.shape[2] == 1 else output
+    def outcomes(candidate: str) -> Iterator[tuple[_Case, np.ndarray, np.ndarray, np.ndarray]]:
+        options = plan.checked(candidates[candidate]._replace(ensemble=ensemble))
+        for plane, partner in pairs:
+            truth, given = plane.read().image, partner.read() if partner else None
+            if given and plane.name not in chosen:
+                _check_input(plane.name, truth.pixels, given.pixels, like.scale)
+            window = _window(partner, like, noise)
+            case = _Case(plane.name, truth, given, window, ranges[_kind(truth)], options, chosen)
+            yield case, *_compared(case, like, protocol, noise, fit_gain)
 
-        for name, plane in truths.items():
-            truth = plane.read()
-            partner = partners[name].read() if partners else truth
-            pixels, own_range = partner.pixels if partners else None, ranges[_kind(truth.image)]
-            if pixels is not None and name not in chosen:
-                _check_input(name, truth.pixels, pixels, like.scale)
-            yield _Case(name, truth.image, pixels, own_range, functools.partial(run, name, partner))
+    def total_psnr(candidate: str) -> float:
+        return sum(metrics.psnr(true, ours) for *_, true, ours in outcomes(candidate))
 
-    def total_psnr(blur: Blur) -> float:
-        trials = cases(options._replace(model=blur))
-        return sum(metrics.psnr(*_compared(trial, like, *manner)[1:]) for trial in trials)
-
-    scores, manner = {}, (protocol, noise, fit_gain)
-    if blurs:
-        best = max(blurs, key=total_psnr)
-        options, model_name = options._replace(model=best), f"blur-{best.sigma:g}"
-    for case in cases(options):
-        output, true, ours = _compared(case, like, *manner)
+    best = max(candidates, key=total_psnr) if len(candidates) > 1 else next(iter(candidates))
+    scores = {}
+    for case, output, true, ours in outcomes(best):
         _check_brightness(case, true - ours)
         scores[case.name] = {"psnr": metrics.psnr(true, ours), "ssim": metrics.ssim(true, ours)}
         if on_output:
             on_output(case.name, output)
     mean = {key: float(np.mean([x[key] for x in scores.values()])) for key in ("psnr", "ssim")}
     stored = [ends for (dtype, _), span in ranges.items() for ends in span.stored_as(dtype)]
-    facts = {"protocol": protocol, "scale": model.scale, "range": stored}
+    facts = {"protocol": protocol, "scale": like.scale, "range": stored}
     facts |= {"fit_gain": True} if fit_gain else {}
-    facts |= {"chosen": chosen} if is_auto else {}
-    return {"images": scores, "mean": mean, **facts, "model": model_name}
+    facts |= {"chosen": chosen} if best == AUTO else {}
+    return {"images": scores, "mean": mean, **facts, "model": best}

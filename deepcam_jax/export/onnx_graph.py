@@ -119,7 +119,7 @@ def serialized(model: Model, channels: int | None, takes_stacks: bool = False) -
     def described(name: str, *shape: int | str) -> Any:
         return [onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["batch", *shape])]
 
-    slices = ["slices"] * takes_stacks
+    slices = ["slices"] if takes_stacks else []
     inputs = described("luma", image.channels, *slices, "height", "width")
     outputs = described("enlarged", output.channels, *slices, "new_height", "new_width")
     body = onnx.helper.make_graph(graph.nodes, "deepcam", inputs, outputs, graph.constants)

@@ -142,7 +142,7 @@ def _passes(model: Model) -> Iterator[_Pass]:
     yield from _input_passes(model, sources)
     layers = [*parameters.layers, (parameters.synthesis, np.zeros(len(parameters.synthesis)))]
     for index, layer in enumerate(layers):
-        atoms, thresholds = (np.asarray(one, np.float64) for one in layer)
+        atoms, thresholds = (np.asarray(array, np.float64) for array in layer)
         responses = atoms.sum(axis=(1, 2)) @ grays
         grays = responses - responses.clip(-thresholds, thresholds)
         targets = _textures("AB"[index % 2], len(atoms))
@@ -152,17 +152,23 @@ def _passes(model: Model) -> Iterator[_Pass]:
     yield _output_pass(model, sources, grays)
 
 
-def _as_block(one: _Pass, sizes: Architecture) -> str:
+def _as_block(stage: _Pass, sizes: Architecture) -> str:
     header = [
         "HOOK LUMA",
-        f"DESC DeepCAM x{sizes.scale}: {one.purpose}",
-        *(f"BIND {name}" for name in one.binds),
-        *([f"SAVE {one.saves}", "COMPONENTS 4"] if one.saves else ["COMPONENTS 1"]),
-        f"WIDTH {one.size.format('w')}",
-        f"HEIGHT {one.size.format('h')}",
+        f"DESC DeepCAM x{sizes.scale}: {stage.purpose}",
+        *(f"BIND {name}" for name in stage.binds),
+        *([f"SAVE {stage.saves}", "COMPONENTS 4"] if stage.saves else ["COMPONENTS 1"]),
+        f"WIDTH {stage.size.format('w')}",
+        f"HEIGHT {stage.size.format('h')}",
         *["WHEN OUTPUT.w LUMA.w > OUTPUT.h LUMA.h > +"] * (sizes.scale > 1),
     ]
-    lines = [*(f"//!{x}" for x in header), "vec4 hook()", "{", *(f"    {x}" for x in one.body), "}"]
+    lines = [
+        *(f"//!{x}" for x in header),
+        "vec4 hook()",
+        "{",
+        *(f"    {x}" for x in stage.body),
+        "}",
+    ]
     return "\n".join(lines) + "\n"
 
 
@@ -200,4 +206,4 @@ def to_shader(model: Model) -> str:
         values = f"values of {as_text(ends.stored_as(float))}, where white is 1"
         _LOG.warning("the model learned from %s; it suits only video like that", values)
     title = f"// DeepCAM x{model.scale}, {model.parameter_count:,} parameters\n"
-    return "\n".join([title, *(_as_block(one, model.architecture) for one in _passes(model))])
+    return "\n".join([title, *(_as_block(stage, model.architecture) for stage in _passes(model))])

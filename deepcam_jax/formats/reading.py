@@ -84,7 +84,7 @@ def _cause(error: Exception) -> str:
     if is_missing or _MISSING_FEATURE.search(detail):
         return str(UnsupportedError(detail))
     places = ", ".join(reversed(getattr(error, "__notes__", [])))
-    return f"it is damaged or cut short{f' at {places}' * bool(places)} ({detail})"
+    return f"it is damaged or cut short{places and f' at {places}'} ({detail})"
 
 
 @contextlib.contextmanager

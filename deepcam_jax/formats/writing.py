@@ -79,7 +79,7 @@ def _within_capacity(picture: Picture, target: Format) -> tuple[Picture, list[st
     holds, lost = target.holds, list[str]()
     if not holds.scientific:
         picture = picture.replace(image=_as_one_plane(_shown(picture), holds), shown_as=None)
-        lost += ["the calibration"] * (picture.calibration.has_units and not picture.dpi)
+        lost += ["the calibration"] if picture.calibration.has_units and not picture.dpi else []
     elif picture.calibration.has_units and target.name != "TIFF":  # it says what the DPI does
         picture = picture.replace(dpi=None)
     if picture.native and picture.native.format != target.name:
@@ -91,7 +91,7 @@ def _within_capacity(picture: Picture, target: Format) -> tuple[Picture, list[st
         lost.append("a gray ICC profile" if described == 1 else "an ICC profile for other colours")
     for field, rest, name in list(_left_out(picture, holds)):
         picture = picture.replace(**{field: rest})
-        lost += [name] * bool(name)
+        lost += [name] if name else []
     return picture, lost
 
 
@@ -103,7 +103,7 @@ def as_stored(picture: Picture, path: PathLike, target: Format) -> tuple[Picture
     if target.name == "TIFF" and catalogue.is_ome_tiff(Path(path)):
         series = tuple(scene.replace(dialect="OME") for scene in series)
     lost = ", and ".join(dict.fromkeys(name for names in lacking for name in names))
-    return Picture.joined(series), [f"the {target.name} output lacks {lost}"] * bool(lost)
+    return Picture.joined(series), [f"the {target.name} output lacks {lost}"] if lost else []
 
 
 def write_picture(

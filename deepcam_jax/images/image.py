@@ -111,15 +111,15 @@ class Image(NamedTuple):
 
     def key(self, stack: Sequence[Any], rows: Any = ALL, columns: Any = ALL) -> tuple[Any, ...]:
         """An entry for each axis, from one for each that stacks planes. The channels get `ALL`."""
-        own, places = {"Y": rows, "X": columns, self.channel_axis: ALL}, iter(stack)
-        return tuple(own[axis] if axis in own else next(places) for axis in self.axes)
+        planar, places = {"Y": rows, "X": columns, self.channel_axis: ALL}, iter(stack)
+        return tuple(planar[axis] if axis in planar else next(places) for axis in self.axes)
 
     def plane(self, index: int = 0, rows: slice = ALL, columns: slice = ALL) -> np.ndarray:
         """A plane as [height, width, channels]. No more is read; of an array it is a view."""
-        own, place = f"YX{self.channel_axis}", np.unravel_index(index, self.stack_shape)
+        planar, place = f"YX{self.channel_axis}", np.unravel_index(index, self.stack_shape)
         key = self.key([int(index) for index in place], rows, columns)
-        stored = [axis for axis in self.axes if axis in own]
-        return np.atleast_3d(np.asarray(self.pixels[key]).transpose([*map(stored.index, own)]))
+        stored = [axis for axis in self.axes if axis in planar]
+        return np.atleast_3d(np.asarray(self.pixels[key]).transpose([*map(stored.index, planar)]))
 
     def planes(self) -> Iterator[np.ndarray]:
         return map(self.plane, range(self.plane_count))

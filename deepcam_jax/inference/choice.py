@@ -69,7 +69,7 @@ def classifier_name(subject: str, scale: int) -> str:
 def _classifier(name: str) -> tuple[list[str], np.ndarray]:
     """For each class, the kind of model that suits it, and the weights and bias of its logit."""
     classes = json.loads((PRETRAINED / name).read_bytes()).values()
-    return [one["model"] for one in classes], np.array([one["weights"] for one in classes])
+    return [row["model"] for row in classes], np.array([row["weights"] for row in classes])
 
 
 def _likeliest_kind(spectrum: np.ndarray, scale: int) -> str:

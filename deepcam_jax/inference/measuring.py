@@ -71,8 +71,8 @@ def range_of(picture: Picture) -> ranges.Range:
 def _fitted_to(steps: Steps, sample: Sequence[np.ndarray]) -> Measured:
     """To those of the planes that have the fewest blank channels."""
     found = list(map(constants_of, sample))
-    constants = max(found, key=lambda one: (one.count(None), found.count(one)))
-    alike = [plane for plane, own in zip(sample, found, strict=True) if own == constants]
+    constants = max(found, key=lambda blanks: (blanks.count(None), found.count(blanks)))
+    alike = [plane for plane, blanks in zip(sample, found, strict=True) if blanks == constants]
     return Measured(fitted_steps(steps, lambda: slices.as_sample(alike)), constants)
 
 
@@ -83,9 +83,9 @@ def _share_their_noise(planes: Sequence[np.ndarray]) -> bool:
         return np.moveaxis(slices.as_sample(some), 3, 0)[:, 0, ..., None]
 
     whole = noise_lines.measure(gray(planes))
-    for own in (noise_lines.measure(gray([plane])) for plane in planes if np.ptp(plane)):
+    for alone in (noise_lines.measure(gray([plane])) for plane in planes if np.ptp(plane)):
         ours, theirs = (
-            np.mean(x.deviations(own.mean)[:2], axis=0) * x.deviation for x in (own, whole)
+            np.mean(x.deviations(alone.mean)[:2], axis=0) * x.deviation for x in (alone, whole)
         )
         if (np.maximum(ours, theirs) > _MOST_DISAGREEMENT * np.minimum(ours, theirs)).any():
             return False
@@ -114,4 +114,4 @@ def measure(steps: Steps, picture: Picture, sample: Sequence[np.ndarray]) -> tup
     if _are_one_acquisition(picture, sample):
         return (_fitted_to(steps, sample),)
     each = (_pieces(picture, range(i, i + 1)) for i in range(image.plane_count * is_large))
-    return tuple(_fitted_to(steps, [x[..., : sample[0].shape[2]] for x in own]) for own in each)
+    return tuple(_fitted_to(steps, [x[..., : sample[0].shape[2]] for x in some]) for some in each)

@@ -223,7 +223,7 @@ def _check_range(plane: np.ndarray, model: Model, name: str) -> None:
         message = f"{name} has {found}, but the model learned from {expected}"
         if is_other_type:
             raise InputError(f"{message}; convert it to {levels.input_type}, in that range")
-        warnings.warn(f"{message}, so the result may be poor, or clipped away", stacklevel=4)
+        warnings.warn(f"{message}, so the result may be poor, or clipped away", stacklevel=5)
 
 
 def _check_bands(model: Model, count: int) -> None:
@@ -254,6 +254,18 @@ def _need_for_floats(plan: Plan, sample: Sequence[np.ndarray]) -> str:
     )
 
 
+def _steps_for(model: Model, image: Image, sample: Sequence[np.ndarray], name: str) -> Steps:
+    """The model's steps, as they suit this image's type and colours."""
+    steps = model.steps
+    if image.data_roles == RGB and model.step(Opponent) and are_stains(sample):
+        steps = tuple(step for step in steps if step != Opponent())
+    if model.architecture.one_sided:  # it takes any range, so only the numbers matter
+        return tuple(x.for_type(image.dtype) if isinstance(x, Normalization) else x for x in steps)
+    if model.levels.inputs != ranges.UNIT and not model.levels.noise:
+        _check_range(sample[len(sample) // 2], model, name)
+    return steps
+
+
 @serial_numpy()
 def make_plan(picture: Picture, options: InferenceOptions, name: str = "the image") -> Plan:
     """The plan for a picture's first series, under `checked` options."""
@@ -269,11 +281,11 @@ def make_plan(picture: Picture, options: InferenceOptions, name: str = "the imag
     # An alpha that is zero throughout was never filled in, and hides nothing.
     hides_colors = image.has_alpha and any(plane[..., -1].any() for plane in sample)
     hides_colors &= not options.separate_alpha
-    steps: Steps = (Normalization(value_range, value_range),) * (value_range != ranges.UNIT)
+    steps: Steps = () if value_range == ranges.UNIT else (Normalization(value_range, value_range),)
     if not isinstance(network, Model | Upscaler):
         roles = image.roles if hides_colors else image.data_roles
         choice = choose(sample, scale, roles, value_range, picture.is_lossy)
-        steps += (ChannelsApart(),) * (Role.BAND in roles)  # three stains are no colour picture
+        steps += (ChannelsApart(),) if Role.BAND in roles else ()  # three stains are no colours
         network = load(choice.name, scale if choice.name in INTERPOLATORS else None)
     if isinstance(network, Model) and not slices.slice_axes(image):
         network = network.for_lone_frames()
@@ -281,12 +293,7 @@ def make_plan(picture: Picture, options: InferenceOptions, name: str = "the imag
     _check_bands(model, len(image.data_roles))
     context = model.step(Context) or Context(0)
     axis = slices.context_axis(image, context.count, context.axis, name)
-    keeps_colors = image.data_roles != RGB or not model.step(Opponent) or not are_stains(colors)
-    steps += tuple(step for step in model.steps if keeps_colors or step != Opponent())
-    if model.architecture.one_sided:  # it takes any range, so only the numbers matter
-        steps = tuple(x.for_type(image.dtype) if isinstance(x, Normalization) else x for x in steps)
-    elif model.levels.inputs != ranges.UNIT and not model.levels.noise:
-        _check_range(colors[len(colors) // 2], model, name)
+    steps += _steps_for(model, image, colors, name)
     steps = for_channels(steps, image.data_roles, model.architecture)
     measured = measuring.measure(steps, picture, colors)
     size = size or (height * model.scale, width * model.scale)

@@ -106,20 +106,20 @@ def fill(plan: Plan, block: Block, output: Image, inputs: Image | None = None) -
         windows = [
             slices.window(image.stack_shape, x - corner, plan.context_axis, count) for x in places
         ]
-        own = [
+        middles = [
             (window[len(window) // 2], output.plane(i))
             for window, i in zip(windows, numbers, strict=True)
         ]
         can_mark_holes = output.dtype.kind == "f" or output.dtype == image.dtype
-        if not can_mark_holes and any(holes_in(index) is not None for index, _ in own):
+        if not can_mark_holes and any(holes_in(index) is not None for index, _ in middles):
             raise InputError(f"it has holes, which an output of {output.dtype} cannot mark")
         read = zip(*(slices.read_window(filled, window) for window in windows), strict=True)
         planes = [np.stack(some) if some[1:] else some[0][None] for some in read]
         first = slices.flat(picture.image.stack_shape, places[0])
         fitted = plan._replace(steps=plan.fitted_to(planes[len(planes) // 2][0], first))
         window = strips.Window(planes, region.rows.start)
-        statistics = _fill_planes(fitted, window, block.rows, [target for _, target in own])
-        for index, target in own:
+        statistics = _fill_planes(fitted, window, block.rows, [target for _, target in middles])
+        for index, target in middles:
             holes.put_back(target, image.plane(index), own_rows, holes_in(index), picture.no_data)
         return statistics
 

@@ -56,7 +56,7 @@ def on_torus(model: Model, planes: np.ndarray, side: int) -> np.ndarray:
     early = (margins(sizes.receptive_field)[0] - int(lost) - last) % max(sizes.poolings)
     before, length = (early + last + first // 2) * sizes.fold, side + first * sizes.fold
     batch = max(_TORUS_PIXELS // side**2, 1)
-    sides = [(before, length - before - own) for own in (height, width)]
+    sides = [(before, length - before - extent) for extent in (height, width)]
     tiles = np.pad(planes.astype("f"), [(0, -count % batch), *sides, (0, 0)], "symmetric")
     parts = np.split(tiles, len(tiles) // batch)
     outputs = np.concatenate([_residuals(model.parameters, part, sizes.fold) for part in parts])

@@ -47,8 +47,8 @@ class _Rows(NamedTuple):
 def _margin(plan: Plan) -> int:
     """The pixels of context that the network is given on each side."""
     sizes = plan.model.architecture
-    own = max(sizes.receptive_field // 2, KERNEL_RADIUS) * sizes.fold
-    return own if isinstance(plan.network, Model) else _SYSTEM_MARGIN
+    radius = max(sizes.receptive_field // 2, KERNEL_RADIUS) * sizes.fold
+    return radius if isinstance(plan.network, Model) else _SYSTEM_MARGIN
 
 
 def _enlarged(plan: Plan, padded: np.ndarray, spare: np.ndarray | None) -> np.ndarray:

@@ -184,6 +184,16 @@ def with_steps(
     return preprocessing.run_steps(steps, images, functools.partial(network, model), bypass)
 
 
+def _as_batch(images: Array, counts: list[int]) -> Array:
+    """As floats with an axis of channels. Their number is one of `counts`, by default the first."""
+    is_shaped = images.shape[3:] in [(n,) for n in counts] or (images.ndim, counts[0]) == (3, 1)
+    if not is_shaped or jnp.issubdtype(images.dtype, jnp.unsignedinteger):
+        wanted = "[batch, height, width" + (f", {counts[0]}]" if counts[0] > 1 else "]")
+        cause = f"`apply` takes floats as {wanted}, not {images.dtype} as {images.shape}"
+        raise InputError(f"{cause}; `upscale` and `restore` take any image")
+    return images.astype(jnp.result_type(images, float)).reshape(*images.shape[:3], -1)
+
+
 def apply(
     parameters: Parameters | Model, luma: Float[Array, "batch height width *channels"]
 ) -> Float[Array, "batch s*height s*width *channels"]:
@@ -198,25 +208,13 @@ def apply(
             "microscope" takes those, or a lone frame.
     """
     images = jnp.asarray(luma)
-    if not isinstance(parameters, Model) and parameters.layers[0].atoms.shape[3] > 1:
-        raise InputError("these parameters read several channels; give `apply` the whole model")
-    if isinstance(parameters, Model) and math.prod(images.shape[3:]) % (2 * parameters.context + 1):
-        parameters = parameters.for_lone_frames()
-    channels = parameters.architecture.channels if isinstance(parameters, Model) else 1
-    counts: tuple[int, ...] = (channels, 1, 3) if isinstance(parameters, Model) else (1,)
-    if isinstance(parameters, Model) and parameters.bands:
-        counts = (channels := parameters.bands,)
-    slices = 2 * parameters.context + 1 if isinstance(parameters, Model) else 1
-    channels, counts = channels * slices, tuple(count * slices for count in counts)
-    is_shaped = images.shape[3] in counts if images.ndim == 4 else (images.ndim, channels) == (3, 1)
-    if not is_shaped or jnp.issubdtype(images.dtype, jnp.unsignedinteger):
-        raise InputError(
-            f"`apply` takes floats as [batch, height, width{f', {channels}' * (channels > 1)}], "
-            f"not {images.dtype} as {images.shape}; `upscale` and `restore` take any image"
-        )
-    stack = images.astype(jnp.result_type(images, float)).reshape(*images.shape[:3], -1)
     if isinstance(parameters, Model):
-        output = with_steps(parameters, stack)
+        lacks_neighbours = math.prod(images.shape[3:]) % (2 * parameters.context + 1)
+        model = parameters.for_lone_frames() if lacks_neighbours else parameters
+        counts = [model.bands] if model.bands else [model.architecture.channels, 1, 3]
+        output = with_steps(model, _as_batch(images, [n * (2 * model.context + 1) for n in counts]))
+    elif parameters.layers[0].atoms.shape[3] == 1:
+        output = _whole(parameters, _as_batch(images, [1]), fold=1, channels=1)
     else:
-        output = _whole(parameters, stack, fold=1, channels=1)
+        raise InputError("these parameters read several channels; give `apply` the whole model")
     return output[..., 0] if images.ndim == 3 and output.shape[3] == 1 else output

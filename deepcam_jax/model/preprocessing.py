@@ -151,9 +151,10 @@ Steps = tuple[Step, ...]
 def channel_steps(scale: int, channels: int, outputs: int, knows_color: bool = True) -> Steps:
     """The steps by which a network of these sizes takes images with other channels."""
     if channels == outputs == 1:
-        return (*[Luma() if scale > 1 else Opponent()] * knows_color, ChannelsApart())
+        from_color = Luma() if scale > 1 else Opponent()
+        return (from_color, ChannelsApart()) if knows_color else (ChannelsApart(),)
     if channels == outputs == 3:
-        return (*[ChannelsApart(unless=3)] * (scale > 1), GrayAsColor())
+        return (ChannelsApart(unless=3), GrayAsColor()) if scale > 1 else (GrayAsColor(),)
     return ()
 
 

@@ -148,12 +148,15 @@ def features_figure(model: Model, image: np.ndarray, maps: list[np.ndarray]) -> 
 
 def _plot_layers(axes: Any, stage: str, records: list[dict[str, Any]]) -> None:
     for layer in sorted({record["layer"] for record in records}):
-        own, label = [record for record in records if record["layer"] == layer], f"layer {layer}"
+        batches, label = (
+            [record for record in records if record["layer"] == layer],
+            f"layer {layer}",
+        )
         if stage == "cad_thresholds":
-            axes.plot(own[0]["rhos"], own[0]["psnr"], "o-", label=label)
+            axes.plot(batches[0]["rhos"], batches[0]["psnr"], "o-", label=label)
             axes.set(title="CAD threshold search", xlabel="ρ", ylabel="PSNR (dB)")
         else:
-            values = np.concatenate([record["objective"] for record in own])
+            values = np.concatenate([record["objective"] for record in batches])
             axes.semilogy(values - values.min() + 1e-3 * (np.ptp(values) or 1), label=label)
             axes.set(title=stage.upper(), xlabel="iteration", ylabel="objective above its least")
     axes.legend()

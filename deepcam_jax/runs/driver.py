@@ -70,9 +70,10 @@ class Run:
         """A model that has seen no truth, or the shipped one unless that is clearly worse."""
         verdict = estimate_risk(model, self._pools.held_out)
         if not verdict.is_better:
-            shipped, own = load(verdict.rival), recipe.neighbours
-            usual = shipped.step(Context) or own
-            model = shipped.with_context(dataclasses.replace(usual, count=own.count, axis=own.axis))
+            shipped, wanted = load(verdict.rival), recipe.neighbours
+            usual = shipped.step(Context) or wanted
+            context = dataclasses.replace(usual, count=wanted.count, axis=wanted.axis)
+            model = shipped.with_context(context)
         return model, {"noise": list(self._pools.noise), "verdict": verdict._asdict()}
 
     def _described(self, model: Model, recipe: Any, record: Record) -> Model:
@@ -97,7 +98,7 @@ class Run:
 
     def _finish(self, model: Model) -> None:
         records = (record for record in self.history if record["stage"] in ("synthesis", "descent"))
-        kept = max(records, key=lambda one: validation_score(one, self.folder.recipe))
+        kept = max(records, key=lambda record: validation_score(record, self.folder.recipe))
         self.model = self._described(model, self.folder.recipe, kept)
         held_out, final = Sampler(self._pools.held_out, self.folder.recipe), self.model
         if self._pools.noise:

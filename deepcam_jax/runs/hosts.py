@@ -87,9 +87,9 @@ def join(coordinator: str, processes: int, process_id: int, timeout: float) -> N
     is_local = host.startswith(("127.", "localhost", "[::1]"))
     try:
         if process_id == 0:  # JAX's service answers a busy port with a segmentation fault
-            own = host.strip("[]") if is_local else ""
-            family = socket.AF_INET6 if ":" in own else socket.AF_INET
-            socket.create_server((own, int(port)), family=family).close()
+            address = host.strip("[]") if is_local else ""
+            family = socket.AF_INET6 if ":" in address else socket.AF_INET
+            socket.create_server((address, int(port)), family=family).close()
     except OSError as error:
         cause = f"cannot listen on port {port}: {os.strerror(error.errno or 0)}"
         raise InputError(f"{cause}; choose another with --coordinator") from None

@@ -15,7 +15,7 @@ from deepcam_jax.data.pairs import Pairs
 from deepcam_jax.data.scoring import Loss
 from deepcam_jax.descent.losses import OwnLoss
 from deepcam_jax.errors import InputError
-from deepcam_jax.layerwise.method import chosen_method, method_names, probes
+from deepcam_jax.layerwise.method import Method, chosen_method, method_names, probes
 from deepcam_jax.model.context import Context
 from deepcam_jax.model.measured.steps import NoiseMaps
 from deepcam_jax.model.parameters import Model, check_model
@@ -106,6 +106,21 @@ def default_recipe(
     return corpus, _default_preset(request, corpus, [*keys, *swept]).replace(**keys)
 
 
+def _learner(
+    request: Request, method: Method, corpus: Corpus, recipe: Any, begun: Beginning
+) -> Learner:
+    """With the user's own functions, and the names and probes by which a run records them."""
+    changes, values = method_names(method), probes(method)
+    if isinstance(corpus, Degraded):
+        changes["degrade"], values["degrade"] = corpus.name, corpus.probe
+    if request.loss is not None:
+        loss = OwnLoss(request.loss, recipe.output_channels or recipe.channels)
+        values["loss"] = loss.probe(getattr(recipe, "tile_size", 24) * recipe.architecture.block)
+        method, changes["loss_function"] = method._replace(loss=loss), function_name(request.loss)
+    kind = EndToEnd if isinstance(recipe, FinetuneRecipe) else Learner
+    return kind(method, changes | {"probes": values} if changes else {}, begun)
+
+
 def set_up(
     request: Request, recipe: Any, swept: Collection[str] = ()
 ) -> tuple[Corpus, Learner, Any]:
@@ -120,7 +135,6 @@ def set_up(
     if model is not None and start != "model":
         raise InputError(f"with start={start} the recipe makes its own model; give none")
     method = chosen_method(request.terms, request.beta_rule)
-    changes, values = method_names(method), probes(method)
     model = MICROSCOPE if start == MICROSCOPE else model
     origin = model if isinstance(model, Model | None) else load(model)
     corpus = open_corpus(request, _with_sizes_of(origin, recipe) if origin else recipe)
@@ -138,11 +152,4 @@ def set_up(
     if getattr(recipe, "whiten", False) and (recipe.pooling or recipe.one_sided):
         _LOG.info("whitening needs soft thresholds at one scale, so it is off")
         recipe = recipe.replace(whiten=False, threshold_rate=recipe.threshold_rate / 4)
-    if isinstance(corpus, Degraded):
-        changes["degrade"], values["degrade"] = corpus.name, corpus.probe
-    if request.loss is not None:
-        loss = OwnLoss(request.loss, recipe.output_channels or recipe.channels)
-        values["loss"] = loss.probe(getattr(recipe, "tile_size", 24) * recipe.architecture.block)
-        method, changes["loss_function"] = method._replace(loss=loss), function_name(request.loss)
-    changes = changes and changes | {"probes": values}
-    return corpus, (EndToEnd if start else Learner)(method, changes, begun), recipe
+    return corpus, _learner(request, method, corpus, recipe, begun), recipe

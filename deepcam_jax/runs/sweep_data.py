@@ -41,7 +41,7 @@ class SweepData:
         self._base_pools = corpus.pools(*_pooling(base))
         self._pools = functools.lru_cache(maxsize=1)(self._make_pools)
         self._tiles = functools.cache(self._make_tiles)
-        self._fingerprint = functools.cache(lambda one: self._pools(one).fingerprint)
+        self._fingerprint = functools.cache(lambda pooling: self._pools(pooling).fingerprint)
 
     def pools(self, recipe: EitherRecipe) -> Pools:
         return self._pools(_pooling(recipe))
@@ -52,8 +52,8 @@ class SweepData:
     def score(self, model: Model, member: Member) -> float:
         if not member.settings.keys() & _TILE_KEYS:
             return float(model.provenance[-1]["held_out_psnr"])  # its own tiles are the base's
-        own = member.recipe
-        tiles = self._tiles(own.scale, own.keep_flat, own.folding, own.context)
+        recipe = member.recipe
+        tiles = self._tiles(recipe.scale, recipe.keep_flat, recipe.folding, recipe.context)
         seen = tiles.seen_by(model.architecture.training_field)
         return float(psnrs(shared(model.parameters), seen)[0])
 

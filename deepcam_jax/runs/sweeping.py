@@ -64,8 +64,8 @@ class _Work:
         (number, total), start = hosts.rank(), time.monotonic()
         share = list(self.runs)[number::total]
         while left := self.unfinished():
-            own = [name for name in left if name in share]
-            names = own if own or time.monotonic() < start + patience else left
+            assigned = [name for name in left if name in share]
+            names = assigned if assigned or time.monotonic() < start + patience else left
             for group in members.groups({name: self.runs[name] for name in names}):
                 recipe = self.runs[group[0]].recipe
                 size = members.batch_size(recipe, len(group), jax.local_devices(), memory_gib)
@@ -189,6 +189,6 @@ def sweep(
                 display.count(len(runs) - len(work.unfinished()))
         results = list(map(work.result, members))
 
-    results.sort(key=lambda one: math.inf if one.held_out_psnr is None else -one.held_out_psnr)
+    results.sort(key=lambda x: math.inf if x.held_out_psnr is None else -x.held_out_psnr)
     _write_results(folder, results)
     return results

@@ -60,8 +60,8 @@ def _processed(rng: Rng, noise: np.ndarray) -> np.ndarray:
     """
     for _ in range(rng.integers(1, 4)):
         taps = rng.dirichlet(np.full(9, log_uniform(rng, 0.5, 5)), 3).reshape(3, 1, 3, 3)
-        own = rng.uniform(0.15, 0.8)  # with any less, the grains would be as coarse as a specimen's
-        a, b, c = (own * noise + scipy.ndimage.correlate(noise, x * (1 - own)) for x in taps)
+        centre = rng.uniform(0.15, 0.8)  # with less, the grains would be as coarse as a specimen's
+        a, b, c = (centre * noise + scipy.ndimage.correlate(noise, x * (1 - centre)) for x in taps)
         limit = blurred(np.abs(noise - a), 5) * rng.uniform(0.3, 2)
         noise = (
             a.clip(np.minimum(b, c), np.maximum(b, c)),  # a median

@@ -78,7 +78,7 @@ def _scene(
     missing = math.prod(sizes.values()) - len({frozenset(place.items()) for place, _ in tiles})
     calibration = _calibration(root, scene, left, top)
     for picture in scenes.series(sizes | frame, _TYPES[kind], read, calibration):
-        yield picture.noting(*[scenes.MISSING.format(missing)] * bool(missing))
+        yield picture.noting(scenes.MISSING.format(missing) if missing else "")
 
 
 def read(path: Path, max_pixels: int) -> Picture:

@@ -79,7 +79,7 @@ def _write_avif(path: Path, picture: Picture, quality: int | None) -> list[str]:
         pixels = ((pixels + np.uint32(128)) // 257).astype(np.uint8)
     image, quality = Image.fromarray(pixels), quality or _DEFAULT_QUALITY
     image.save(path, "AVIF", quality=quality, subsampling="4:4:4", speed=8, **blobs)
-    return ["AVIF is written with 8 bits a sample; PNG would keep 16"] * is_deep
+    return ["AVIF is written with 8 bits a sample; PNG would keep 16"] if is_deep else []
 
 
 _BLOBS = interface.unlimited("icc_profile", "exif", "xmp")

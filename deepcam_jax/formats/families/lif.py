@@ -50,14 +50,14 @@ def _series(image: Any, max_pixels: int, whole: Callable[[Any], np.ndarray]) -> 
     letters = {axis: {spectrum: "C", "Y": down, down: "Y"}.get(axis, axis) for axis in sizes}
 
     def read(place: scenes.Place, rows: slice) -> np.ndarray:
-        indices = {axis: place[own] for axis, own in letters.items() if own in place}
+        indices = {axis: place[letter] for axis, letter in letters.items() if letter in place}
         key = (indices.get(axis, slice(None)) for axis in sizes)
         return (image.frame(**indices) if by_frame else whole(image)[*key])[rows]
 
     renamed = {letters[axis]: side for axis, side in sizes.items()}
     calibration = _calibration(image, spectrum).relabelled(letters)
     for picture in scenes.series(renamed, image.dtype, read, calibration):
-        yield picture.noting(*[f"the rows of {image.path} run along {down}"] * (down != "Y"))
+        yield picture.noting(f"the rows of {image.path} run along {down}" if down != "Y" else "")
 
 
 def read(path: Path, max_pixels: int) -> Picture:

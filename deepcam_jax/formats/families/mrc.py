@@ -79,9 +79,9 @@ def read(path: Path, max_pixels: int) -> Picture:
         interface.check_size(width, height, max_pixels)
         raise EOFError(f"it ends in slice {max(whole, 0) + 1} of {math.prod(stack)}")
     steps = {}
-    for axis, own in zip("XYZ", _cell_axes(fields), strict=True):
-        side = fields["cella"][own]  # which for DeltaVision is that of one voxel
-        voxel = np.float32(side / max(fields[f"m{own}"], 1))
+    for axis, edge in zip("XYZ", _cell_axes(fields), strict=True):
+        side = fields["cella"][edge]  # which for DeltaVision is that of one voxel
+        voxel = np.float32(side / max(fields[f"m{edge}"], 1))
         steps[axis] = (str(side), "µm") if _is_deltavision(fields) else (str(voxel), "Å")
     content = fields, np.fromfile(path, np.uint8, start - _HEADER_BYTES, offset=_HEADER_BYTES)
     native = Native("MRC", ["the rest of the MRC header"], content)
@@ -91,16 +91,19 @@ def read(path: Path, max_pixels: int) -> Picture:
 def _resize(fields: np.ndarray, height: int, width: int) -> None:
     """More voxels fill the same cell, whose edges stay where they were."""
     has_origin = any(fields["origin"].item()) or not any(fields[f"n{x}start"] for x in "xyz")
-    for key, own, side in zip(("nx", "ny"), _cell_axes(fields), (width, height), strict=False):
-        factor, count = side / fields[key], max(int(fields[f"m{own}"]), 1)
+    for key, edge, side in zip(("nx", "ny"), _cell_axes(fields), (width, height), strict=False):
+        factor, count = side / fields[key], max(int(fields[f"m{edge}"]), 1)
         fields[key], fields[f"{key}start"] = side, round(fields[f"{key}start"] * factor)
         if _is_deltavision(fields):  # its wavelengths lie where the origin would
-            fields["cella"][own] /= factor
+            fields["cella"][edge] /= factor
         elif factor != 1:
-            old = Spacing(fields["cella"][own] / count, None, float(fields["origin"][own]))
+            old = Spacing(fields["cella"][edge] / count, None, float(fields["origin"][edge]))
             new = old.finer(factor)
-            fields[f"m{own}"], fields["origin"][own] = round(count * factor), new.start * has_origin
-            fields["cella"][own] = fields[f"m{own}"] * new.step
+            fields[f"m{edge}"], fields["origin"][edge] = (
+                round(count * factor),
+                new.start * has_origin,
+            )
+            fields["cella"][edge] = fields[f"m{edge}"] * new.step
 
 
 def _new_fields(picture: Picture) -> np.ndarray:
@@ -116,8 +119,8 @@ def _new_fields(picture: Picture) -> np.ndarray:
     fields["ispg"] = _VOLUMES if depth < image.plane_count else "Z" in image.axes
     fields["nversion"] = 20141
     for axis, (step, unit, _) in picture.calibration.axes.items():
-        if (own := axis.lower()) in "xyz" and unit in METRES:
-            fields["cella"][own] = fields[f"m{own}"] * step * METRES[unit] / METRES["angstrom"]
+        if (edge := axis.lower()) in "xyz" and unit in METRES:
+            fields["cella"][edge] = fields[f"m{edge}"] * step * METRES[unit] / METRES["angstrom"]
     return fields
 
 

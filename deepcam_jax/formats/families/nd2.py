@@ -77,7 +77,9 @@ def read(path: Path, max_pixels: int) -> Picture:
 
     missing = int(np.prod([*loops.values()])) - recorded
     series = scenes.series(loops | frame, dtype, read_rows, calibration)
-    return Picture.joined(series, scenes.NOTE, *[scenes.MISSING.format(missing)] * (missing > 0))
+    return Picture.joined(
+        series, scenes.NOTE, scenes.MISSING.format(missing) if missing > 0 else ""
+    )
 
 
 _SIGNATURE = _MAGIC + rb"|\0\0\0\x0cjP  "  # the oldest files are JPEG 2000

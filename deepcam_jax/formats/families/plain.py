@@ -29,7 +29,7 @@ def _read(name: str, file: BinaryIO, max_pixels: int) -> Picture:
         xmp=info.get("xmp"),
         texts=(("Comment", metadata.as_text(info["comment"])),) if info.get("comment") else (),
         is_lossy=name == "WEBP" and bool(_LOSSY_WEBP.search(content)),
-        notes=("only its largest size is kept",) * (len(info.get("sizes", ())) > 1),
+        notes=("only its largest size is kept",) if len(info.get("sizes", ())) > 1 else (),
     )
     return metadata.apply_orientation(picture)
 
@@ -43,7 +43,7 @@ def _read_dds(file: BinaryIO, max_pixels: int) -> Picture:
     if surfaces or flags & 4 or layers > 1 or coding in (94, 95, 96):
         raise interface.UnsupportedError("a cube map, volume, array or floating-point texture")
     file.seek(0)
-    return _read("DDS", file, max_pixels).noting(*["its mipmaps are not kept"] * (levels > 1))
+    return _read("DDS", file, max_pixels).noting("its mipmaps are not kept" if levels > 1 else "")
 
 
 def _write(name: str, path: Path, picture: Picture, quality: int | None) -> None:
@@ -62,7 +62,7 @@ def _write_gif(path: Path, picture: Picture, quality: int | None) -> list[str]:
         image.paste(255, mask=Image.fromarray(pixels[..., -1] < 128))
         image.info["transparency"] = 255
     image.save(path, "GIF", comment=b"".join(metadata.as_bytes(x) for _, x in picture.texts))
-    return ["GIF holds 256 colours, and no partial transparency"] * (picture.pixels.ndim == 3)
+    return ["GIF holds 256 colours, and no partial transparency"] if pixels.shape[2] > 1 else []
 
 
 def _format(name: str, signature: bytes, holds: Capacity | None = None, **fields: Any) -> Format:

@@ -80,10 +80,10 @@ def stage(picture: Picture, finer: Path, coarser: Path) -> interface.Stage:
 def _chunks(image: Image, block: tuple[int, ...]) -> tuple[int, ...]:
     """They divide a block, so that no two tasks write one chunk."""
     rows, is_small = block[image.axes.index("Y")], math.prod(image.size) < _LEAST_CHUNK
-    own = {"Y": _CHUNK_SIDE if rows == image.size[0] else math.gcd(rows, _CHUNK_SIDE)}
-    own |= {"X": _CHUNK_SIDE, "C": 1, "S": 1}
+    fixed = {"Y": _CHUNK_SIDE if rows == image.size[0] else math.gcd(rows, _CHUNK_SIDE)}
+    fixed |= {"X": _CHUNK_SIDE, "C": 1, "S": 1}
     sides = zip(image.axes, block, strict=True)
-    return tuple(own.get(axis, side if is_small else 1) for axis, side in sides)
+    return tuple(fixed.get(axis, side if is_small else 1) for axis, side in sides)
 
 
 def create(path: Path, picture: Picture, blocks: Sequence[tuple[int, ...]]) -> list[str]:

@@ -29,11 +29,11 @@ _OFF: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False, "is_uniform": F
 def _shape_and_axes(series: Any) -> tuple[tuple[int, ...], str, int]:
     """Those of the series, and how many of the first stack its slices."""
     page, shape = series.keyframe, tuple(series.shape)
-    own = {axis: side for axis, side in zip(page.axes, page.shape, strict=True) if axis != "Z"}
-    for count in range(len(shape) - len(own), -1, -1):  # it may end in axes of length one
-        if shape[count:] == (*own.values(), *[1] * (len(shape) - count - len(own))):
+    sides = {axis: side for axis, side in zip(page.axes, page.shape, strict=True) if axis != "Z"}
+    for count in range(len(shape) - len(sides), -1, -1):  # it may end in axes of length one
+        if shape[count:] == (*sides.values(), *[1] * (len(shape) - count - len(sides))):
             return shape, series.axes.replace("I", "Z" if page.is_imagej else "I"), count
-    return (series.size // math.prod(own.values()), *own.values()), "I" + "".join(own), 1
+    return (series.size // math.prod(sides.values()), *sides.values()), "I" + "".join(sides), 1
 
 
 def _arranged(series: Any, read_slice: Callable[[int, slice], Picture], is_named: bool) -> Picture:

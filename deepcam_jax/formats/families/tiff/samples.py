@@ -152,4 +152,4 @@ def as_colors(samples: np.ndarray, page: Any, is_data: bool, has_table: bool) ->
         shown_as = (*RGB, *bands[3:]) if kind == _Kind.RGB else None
         picture = picture.replace(image=Image(samples, "YXS", bands), shown_as=shown_as)
     is_lost = not has_table and "ColorMap" in page.tags
-    return picture.noting(*["its colour table is not kept"] * is_lost)
+    return picture.noting("its colour table is not kept" if is_lost else "")

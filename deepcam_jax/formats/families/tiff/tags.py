@@ -100,8 +100,8 @@ def with_tags(picture: Picture, page: Any, file: BinaryIO) -> Picture:
         else None,
     )
     lost = [x.name for x in page.tags if x.code > _LAST_LAYOUT_TAG and x.code not in _KNOWN]
-    lost += ["ImageDescription"] * page.is_svs
-    return picture.noting(*[f"these tags are not kept: {', '.join(lost[:8])}"] * bool(lost))
+    lost += ["ImageDescription"] if page.is_svs else []
+    return picture.noting(f"these tags are not kept: {', '.join(lost[:8])}" if lost else "")
 
 
 def options(picture: Picture) -> dict[str, Any]:
@@ -125,6 +125,6 @@ def options(picture: Picture) -> dict[str, Any]:
         result["resolutionunit"] = "centimeter" if is_metric else "inch"
     if picture.no_data is not None:
         extra.append((maps.NO_DATA, "s", 0, f"{picture.no_data:.17g}", True))
-    notes = ["the camera's settings and position in its EXIF are not kept in a TIFF"]
-    notes *= any(code in exif for code in DIRECTORIES)
+    lost = "the camera's settings and position in its EXIF are not kept in a TIFF"
+    notes = [lost] if any(code in exif for code in DIRECTORIES) else []
     return result | {"extratags": extra, "iccprofile": picture.icc_profile, "notes": notes}

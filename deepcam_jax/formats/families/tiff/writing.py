@@ -45,7 +45,7 @@ def _table_options(picture: Picture, tables: Sequence[np.ndarray]) -> list[dict[
 def _ome_description(series: Sequence[Picture], kept: Sequence[tags.Kept]) -> bytes | None:
     """The input's own XML if that still fits, or else one that is made from the calibration."""
     pairs = zip(series, kept, strict=True)
-    images = [own.ome for scene, own in pairs if own.ome and own.channels == len(scene.image.roles)]
+    images = [x.ome for scene, x in pairs if x.ome and x.channels == len(scene.image.roles)]
     if len(images) == len(series):
         return ome.description(images[0][0], [image for _, image in images], series)
     made = ome.new_images(series)
@@ -62,9 +62,9 @@ def _options(picture: Picture, kept: tags.Kept, is_ome: bool) -> dict[str, Any]:
         density, options["resolutionunit"] = kept.resolution
         options["resolution"] = tuple(np.multiply(density, picture.zoom[::-1]))
     if kept.imagej is not None and not is_ome:
-        own = imagej.options(kept.imagej, picture, kept.channels == len(picture.image.roles))
-        extra = options["extratags"] + own.pop("extratags", [])
-        options |= {"description": None, "extratags": extra} | own
+        described = imagej.options(kept.imagej, picture, kept.channels == len(picture.image.roles))
+        extra = options["extratags"] + described.pop("extratags", [])
+        options |= {"description": None, "extratags": extra} | described
     elif kept.shaped is not None and not is_ome:
         properties = {k: x for k, x in kept.shaped.items() if k not in ("shape", "truncated")}
         properties |= {"axes": axes} if "axes" in properties else {}
@@ -89,7 +89,9 @@ def _write(path: Path, picture: Picture, is_empty: bool) -> list[str]:
     xml = _ome_description(series, kept) if wants_ome else None
     lost = f"OME-TIFF cannot hold the axes {picture.image.axes}, so the output has no calibration"
     notes = [lost] if wants_ome and not xml else []
-    everything = [_options(scene, own, bool(xml)) for scene, own in zip(series, kept, strict=True)]
+    everything = [
+        _options(scene, extra, bool(xml)) for scene, extra in zip(series, kept, strict=True)
+    ]
     everything[0] |= {"description": xml} if xml else {}
     images = [scene.image for scene in series]
     size = sum(x.nbytes + _BYTES_A_PAGE * x.plane_count * len(x.roles) for x in images)
@@ -108,8 +110,8 @@ def _write(path: Path, picture: Picture, is_empty: bool) -> list[str]:
                 options["rowsperstrip"] = regions.SIDE if regions.has_large_planes(image) else None
             else:
                 parts = np.asarray(image.pixels, dtype).reshape(-1, *shape)
-            for index, (part, own) in enumerate(zip(parts, each, strict=True)):
-                file.write(part, **options | own | (_ONCE if index else {}))
+            for index, (part, extra) in enumerate(zip(parts, each, strict=True)):
+                file.write(part, **options | extra | (_ONCE if index else {}))
     return list(dict.fromkeys(notes))
 
 
