@@ -126,56 +126,64 @@ def needed_rows(plan: Plan, rows: slice) -> slice:
     return _rows_behind(plan, _with_halo(plan, rows)).needed
 
 
+def _bypass(plan: Plan, rows: slice, images: np.ndarray) -> np.ndarray:
+    """Some rows of the output by interpolation, from the `needed` rows of a batch of images."""
+    (height, width), (top, bottom, *_, needed) = plan.picture.image.size, _rows_behind(plan, rows)
+    if plan.size == (height, width):
+        return images[:, top - needed.start : bottom - needed.start]
+    across = along_axis(resize_matrix(width, plan.size[1]), images, 2)
+    return along_axis(resize_matrix(height, plan.size[0])[rows, needed], across, 1)
+
+
+def _network(plan: Plan, rows: slice, spare: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """The same rows by the network, which is given a mirrored margin."""
+    (height, width), sizes, margin = plan.picture.image.size, plan.model.architecture, _margin(plan)
+    (top, bottom, early, context, needed), scale = _rows_behind(plan, rows), sizes.scale
+    if sizes.one_sided:  # it ignores an offset, which float32 would round by
+        images = images.copy()
+        images[..., 0] -= np.median(images[:, ::16, ::16, 0], axis=(1, 2), keepdims=True)
+    beyond = max(-context.start, 0), max(context.stop - height, 0)
+    sides = beyond, (margin, -width % sizes.fold + margin), (0, 0)
+    given = slice(start := max(context.start, 0) - needed.start, start + len(context))
+    is_batch = len(images) > 1 and batch_size(plan) > 1
+    if is_batch and (side := small_planes.torus_side(sizes, height, width)):
+        return small_planes.on_torus(plan.model, images, side).astype(images.dtype)
+    if is_batch:
+        padded = np.pad(images, [(0, 0), *sides], "symmetric")[:, given]
+        run = functools.partial(_enlarged, plan, spare=None)
+        whole = small_planes.as_mosaic(run, padded, margin, sizes.period)
+    else:
+        each = (np.pad(image, sides, "symmetric")[given] for image in images)
+        outputs = [_enlarged(plan, x, spare if len(images) == 1 else None) for x in each]
+        whole = np.stack(outputs) if outputs[1:] else outputs[0][None]
+    whole = whole[:, early * scale :][:, : (bottom - top) * scale, : width * scale]
+    if plan.size != (height * scale, width * scale):
+        shrinking = resize_matrix(height * scale, plan.size[0])[rows]
+        down = along_axis(shrinking[:, top * scale : bottom * scale], whole, 1)
+        whole = along_axis(resize_matrix(width * scale, plan.size[1]), down, 2)
+    return whole.astype(images.dtype, copy=False)
+
+
+def _as_floats(window: Window, plan: Plan, rows: slice) -> list[np.ndarray]:
+    """Some rows of each plane. A range may be a sliver of its values, which float32 would lose."""
+    dtype, has_range = plan.picture.image.dtype, plan.normalization.inputs != UNIT
+    is_wide = dtype.itemsize > 2 and (has_range or (plan.model.scale == 1 and dtype != "f"))
+    working = np.float64 if plan.value_range != UNIT or is_wide else np.float32
+    held = slice(rows.start - window.top, rows.stop - window.top)
+    return [color.to_float(pixels[:, held], working) for pixels in window.planes]
+
+
 def _strip(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> np.ndarray:
     """Some rows of the output, as floats with a leading batch axis. The steps are fitted."""
-    (height, width), size, model = plan.picture.image.size, plan.size, plan.model
-    scale, fold, margin = model.scale, model.architecture.fold, _margin(plan)
-    top, bottom, early, context, needed = _rows_behind(plan, rows)
-    first, last, dtype = needed.start, needed.stop, plan.picture.image.dtype
-    own_rows = resize.nearest_indices(height, size[0])[rows] - first
-
-    def bypass(images: np.ndarray) -> np.ndarray:
-        if size == (height, width):
-            return images[:, top - first : bottom - first]
-        across = along_axis(resize_matrix(width, size[1]), images, 2)
-        return along_axis(resize_matrix(height, size[0])[rows, first:last], across, 1)
-
-    def network(images: np.ndarray) -> np.ndarray:
-        if model.architecture.one_sided:  # it ignores an offset, which float32 would round by
-            images = images.copy()
-            images[..., 0] -= np.median(images[:, ::16, ::16, 0], axis=(1, 2), keepdims=True)
-        beyond = max(-context.start, 0), max(context.stop - height, 0)
-        sides = beyond, (margin, -width % fold + margin), (0, 0)
-        given = slice(start := max(context.start, 0) - first, start + len(context))
-        is_batch = len(images) > 1 and batch_size(plan) > 1
-        if is_batch and (side := small_planes.torus_side(model.architecture, height, width)):
-            return small_planes.on_torus(model, images, side).astype(images.dtype)
-        if is_batch:
-            padded = np.pad(images, [(0, 0), *sides], "symmetric")[:, given]
-            run = functools.partial(_enlarged, plan, spare=None)
-            whole = small_planes.as_mosaic(run, padded, margin, model.architecture.period)
-        else:
-            each = (np.pad(image, sides, "symmetric")[given] for image in images)
-            outputs = [_enlarged(plan, x, spare if len(images) == 1 else None) for x in each]
-            whole = np.stack(outputs) if outputs[1:] else outputs[0][None]
-        whole = whole[:, early * scale :][:, : (bottom - top) * scale, : width * scale]
-        if size != (height * scale, width * scale):
-            shrinking = resize_matrix(height * scale, size[0])[rows]
-            down = along_axis(shrinking[:, top * scale : bottom * scale], whole, 1)
-            whole = along_axis(resize_matrix(width * scale, size[1]), down, 2)
-        return whole.astype(images.dtype, copy=False)
-
-    # A range may be a sliver of its values, which float32 would lose.
-    own_range = plan.normalization.inputs
-    is_wide = dtype.itemsize > 2 and (own_range != UNIT or (scale == 1 and dtype != "f"))
-    is_fine = plan.value_range != UNIT or is_wide
-    held = slice(first - window.top, last - window.top)
-    floats = [color.to_float(pixels[:, held], "d" if is_fine else "f") for pixels in window.planes]
-    values, others = middle_and_others(floats)
-    colors, alpha = np.split(values, [len(plan.picture.image.data_roles)], axis=3)
+    model, image, needed = plan.model, plan.picture.image, _rows_behind(plan, rows).needed
+    own_rows = resize.nearest_indices(image.size[0], plan.size[0])[rows] - needed.start
+    network = functools.partial(_network, plan, rows, spare)
+    bypass = functools.partial(_bypass, plan, rows)
+    values, others = middle_and_others(_as_floats(window, plan, needed))
+    colors, alpha = np.split(values, [len(image.data_roles)], axis=3)
     colors = np.ascontiguousarray(colors)  # or they would round differently beside an alpha
     if bleeding := _bleeding(plan):
-        black = own_range.from_unit(np.zeros_like(colors[0, 0, 0]))
+        black = plan.normalization.inputs.from_unit(np.zeros_like(colors[0, 0, 0]))
         colors = holes.bleed(colors[0] - black, alpha[0, ..., 0], bleeding)[None] + black
     steps = with_neighbours(plan.steps, [other[..., : colors.shape[3]] for other in others])
     result = preprocessing.run_steps(steps, colors, network, bypass)
@@ -190,7 +198,7 @@ def _strip(window: Window, plan: Plan, rows: slice, spare: np.ndarray) -> np.nda
     takes_gray = not model.has_own_range and model.step(preprocessing.ChannelsApart) and not others
     if np.ptp(alpha) == 0:
         new_alpha = np.broadcast_to(alpha[0, 0], (*result.shape[:2], 1))
-    elif scale > 1 and takes_gray:
+    elif model.scale > 1 and takes_gray:
         as_gray = preprocessing.for_channels(model.steps, GRAY)
         (new_alpha,) = preprocessing.run_steps(as_gray, alpha[None], network, bypass)
     else:
