@@ -3,7 +3,7 @@ import pytest
 from support import photographs
 
 from deepcam_jax.data.simulator import fields, sensors
-from deepcam_jax.data.simulator.exposures import random_exposure
+from deepcam_jax.data.simulator.exposures import MIX, random_exposure
 
 PHOTOGRAPH = np.float32(photographs()[0][:48, :48] / 255)
 
@@ -17,6 +17,12 @@ def test_every_exposure_is_finite_and_has_its_shape(photograph):
         assert np.isfinite(window).all() & np.isfinite(truth).all()
         lengths.add(len(window))
     assert lengths == {1, 11}
+
+
+def test_every_sensor_takes_a_scene_with_no_light():
+    for seed, sensor in enumerate(sensor for _, sensor, _, _ in MIX):
+        exposure = sensor(np.random.default_rng(seed), np.zeros((3, 48, 48), "f"))
+        assert all(np.isfinite(x).all() for x in exposure), sensor.__name__
 
 
 @pytest.mark.parametrize(

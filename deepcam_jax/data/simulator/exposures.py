@@ -82,9 +82,8 @@ def _widefield(rng: Rng, scene: np.ndarray) -> Exposure:
     near, far = (gaussian_matrix(planes, len(scene), log_uniform(rng, x, 3 * x)) for x in (1, 2))
     focused = blurred(np.tensordot(near, scene, 1), rng.uniform(0.5, 1.5))
     haze = blurred(np.tensordot(far, scene, 1), log_uniform(rng, 2, 8)) * log_uniform(rng, 0.2, 4)
-    return sensors.photons(
-        rng, (focused + haze) / (focused + haze).max(), log_uniform(rng, 5, 1500)
-    )
+    light = focused + haze
+    return sensors.photons(rng, light / light.max(initial=1e-9), log_uniform(rng, 5, 1500))
 
 
 def _well_lit(rng: Rng, scene: np.ndarray) -> Exposure:
@@ -152,7 +151,7 @@ def _with_beads(rng: Rng, scene: np.ndarray) -> Exposure:
 
 
 # A scene, a sensor, their share of all exposures, and the share of those that are stacks.
-_MIX: tuple[tuple[Scene, Callable[[Rng, np.ndarray], Exposure], float, float], ...] = (
+MIX: tuple[tuple[Scene, Callable[[Rng, np.ndarray], Exposure], float, float], ...] = (
     (specimens.specimen, sensors.photons, 0.16, 0.35),
     (specimens.specimen, _widefield, 0.04, 1),
     (specimens.specimen, sensors.mosaic, 0.075, 0.1),
@@ -239,7 +238,7 @@ def random_exposure(rng: Rng, photograph: np.ndarray, context: int = 0) -> Expos
 
     The scene is the square photograph, in [0, 1], or a specimen of its size.
     """
-    draw, sensor, _, stacks = _MIX[rng.choice(len(_MIX), p=[share for _, _, share, _ in _MIX])]
+    draw, sensor, _, stacks = MIX[rng.choice(len(MIX), p=[share for _, _, share, _ in MIX])]
     planes, plane = 1, 0
     if context and rng.random() < stacks:
         planes, plane = 2 * context + 1, context
