@@ -8,6 +8,7 @@ import dask.array
 import numpy as np
 import pytest
 import scipy
+import tifffile
 
 import deepcam_jax
 
@@ -90,7 +91,58 @@ def test_an_error_becomes_a_notification(opened, qtbot):
     viewer, widget = opened
     viewer.add_image(noisy(4, 32, 32))
     widget.task.value = "deconvolve"
+    assert "voxel size is not" in messages_after_a_click(widget, qtbot)
+
+
+def messages_after_a_click(widget, qtbot):
     (records := napari.utils.notifications.notification_manager.records).clear()
     widget.run.native.click()
-    qtbot.waitUntil(lambda: bool(records), timeout=60_000)
-    assert "voxel size is not" in records[0].message
+    qtbot.waitUntil(lambda: bool(records) and widget.run.enabled, timeout=60_000)
+    return " ".join(record.message for record in records)
+
+
+def test_typed_axes_last_from_run_to_run_and_say_which_scale_is_z(opened, qtbot):
+    (viewer, widget), stack = opened, noisy(6, 2, 32, 32)
+    viewer.add_image(stack, scale=(1, 1, 0.1, 0.1))
+    widget.task.value, widget.axes.value = "deconvolve", "ZCYX"
+    optics = {"na": 1.4, "wavelength": 520, "voxel_size": (1, 0.1, 0.1)}
+    expected = deepcam_jax.deconvolve(stack, axes="ZCYX", **optics)
+    for _ in range(2):
+        layer = result_of(viewer, widget, qtbot)
+        np.testing.assert_allclose(layer.data, expected, atol=0.05)
+    in_view = expected[viewer.dims.current_step[:2]]
+    assert layer.contrast_limits[1] == pytest.approx(in_view.max(), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("labels", "axes"),
+    [(None, "QQYX"), (("slice", "ch", "row", "col"), "ZCYX"), (("Time", "?", "-2", "-1"), "TQYX")],
+)
+def test_no_axis_is_guessed(opened, qtbot, labels, axes):
+    (viewer, widget), stack = opened, noisy(6, 2, 32, 32)
+    viewer.add_image(stack, axis_labels=labels)
+    expected = deepcam_jax.restore(stack, axes=axes, dtype="f")
+    np.testing.assert_allclose(result_of(viewer, widget, qtbot).data, expected, atol=0.01)
+
+
+def test_a_result_outlives_its_source(opened, qtbot):
+    (viewer, widget), frame = opened, noisy(32, 32)
+    viewer.add_image(frame)
+    widget.run.native.click()
+    viewer.layers.pop()
+    qtbot.waitUntil(lambda: len(viewer.layers) == 1, timeout=60_000)
+    expected = deepcam_jax.restore(frame, dtype="f")
+    np.testing.assert_allclose(settled(viewer, qtbot).data, expected, atol=0.01)
+
+
+def test_a_typing_mistake_and_a_mended_psf_are_told(opened, qtbot, tmp_path):
+    viewer, widget = opened
+    viewer.add_image(noisy(32, 32), scale=(0.1, 0.1))
+    widget.task.value, optics = "deconvolve", widget[2]
+    optics.wavelength.value = "520 nm"
+    assert "not '520 nm'" in messages_after_a_click(widget, qtbot)
+    bead = scipy.ndimage.gaussian_filter(np.pad([[1.0]], [(6, 14), (10, 10)]), 1.5)
+    tifffile.imwrite(tmp_path / "bead.tif", np.float32(bead + 0.01))
+    optics.wavelength.value, optics.psf.value = "", tmp_path / "bead.tif"
+    assert "off centre" in messages_after_a_click(widget, qtbot)
+    settled(viewer, qtbot)

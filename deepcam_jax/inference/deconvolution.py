@@ -109,9 +109,9 @@ def _psfs(optics: Optics, picture: Picture, depth: int) -> tuple[list[np.ndarray
         found = [pair for x in sources for pair in _measured(x, picture.image.axes, voxel)]
         return [psf for psf, _ in found], [note for _, notes in found for note in notes]
     if optics.psf is not None or optics.na is None or optics.wavelength is None:
-        raise InputError("give either --psf, or --na and --wavelength")
+        raise InputError("give either a PSF (--psf), or the NA and the wavelength")
     if np.isnan(voxel[0 if depth > 1 else 1 :]).any():
-        raise InputError("its voxel size is not all known; give --voxel_size Z,Y,X in micrometres")
+        raise InputError("its voxel size is not all known; give Z,Y,X in µm (--voxel_size)")
     make = functools.partial(psfs.from_optics, (depth, *picture.image.size), np.nan_to_num(voxel))
     wavelengths = np.ravel(optics.wavelength).tolist()
     return [make(optics.na, x, optics.immersion, optics.confocal) for x in wavelengths], []
@@ -181,7 +181,7 @@ def deconvolution_plan(picture: Picture, optics: Optics, name: str = "the image"
     if len(kernels) not in (1, channels := len(image.data_roles)):
         cause = f"there are {len(kernels)} PSFs or wavelengths, and its channels number {channels}"
         raise InputError(f"{cause}; give one, or one for each")
-    if axis is None and max(map(len, kernels)) > 1:
+    if axis is None and (max(map(len, kernels)) > 1 or set(image.stack_axes) & set("QI")):
         kernels = [psf[len(psf) // 2, None] / psf[len(psf) // 2].sum() for psf in kernels]
         notes.append("the image has no axis Z, so only the PSF's focal plane is used")
     elif axis is not None and max(map(len, kernels)) == 1:
