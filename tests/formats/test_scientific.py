@@ -294,3 +294,17 @@ def test_an_images_score_does_not_depend_on_others_of_another_kind(tmp_path, dee
         assert scores == deepcam_jax.evaluate("bicubic", next(tmp_path.glob(f"{name}.*")))["mean"]
     tifffile.imwrite(tmp_path / "d.tif", np.full((32, 32), np.nan, "f4"))
     assert "d.tif holds no data, only holes" in deepcam("evaluate", "--images", tmp_path).err
+
+
+@pytest.mark.parametrize("pages", [3, 150])
+def test_a_tiff_whose_pages_loop_is_refused(tmp_path, pages):
+    tifffile.imwrite(
+        path := tmp_path / "a.tif", np.ones((pages, 8, 8), "u1"), photometric="minisblack"
+    )
+    with tifffile.TiffFile(path) as file:
+        last, second = file.pages.next_page_offset, file.pages[1].offset
+    with path.open("rb+") as file:
+        file.seek(last)
+        file.write(second.to_bytes(4, "little"))
+    with pytest.raises(InputError, match=f"loops after page {pages}"):
+        read_picture(path)

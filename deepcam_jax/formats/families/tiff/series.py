@@ -12,21 +12,34 @@ from deepcam_jax.formats import interface
 from deepcam_jax.formats.families.unsupported import raw_sensor_data
 
 _RAW = (tifffile.PHOTOMETRIC.CFA, tifffile.PHOTOMETRIC.LINEAR_RAW)
-_OF_A_SLIDE, _DESCRIPTION = ("Label", "Macro", "Thumbnail", "Map", "Overview"), 270
+_OF_A_SLIDE = ("Label", "Macro", "Thumbnail", "Map", "Overview")
+_DESCRIPTION, _MOST_TAGS = 270, 4096
+
+
+def _page_at(file: Any, offset: int) -> tuple[np.ndarray, int]:
+    """The codes of a page's tags, and where the next page lies."""
+    handle, sizes = file.filehandle, file.tiff
+    handle.seek(offset)
+    (count,) = struct.unpack(sizes.tagnoformat, handle.read(sizes.tagnosize))
+    if count > _MOST_TAGS:  # tifffile takes this for the end
+        return np.empty(0), 0
+    codes = np.frombuffer(handle.read(count * sizes.tagsize), f"{sizes.byteorder}u2")
+    (following,) = struct.unpack(sizes.offsetformat, handle.read(sizes.offsetsize))
+    return codes[:: sizes.tagsize // 2], following
 
 
 def check_chain(file: Any) -> None:
-    """tifffile passes over pages, and tags, that would lie beyond the end of the file."""
-    handle, sizes = file.filehandle, file.tiff
-    if not (count := len(file.pages)):
+    """tifffile passes over what lies beyond the end of the file, and follows a loop for ever."""
+    if not file.pages:
         raise EOFError("it has no pages")
-    handle.seek(file.pages.next_page_offset)
-    if struct.unpack(sizes.offsetformat, handle.read(sizes.offsetsize))[0] >= handle.size:
-        raise EOFError(f"it ends after page {count}")
-    handle.seek(file.pages.first.offset)
-    (entries,) = struct.unpack(sizes.tagnoformat, handle.read(sizes.tagnosize))
-    codes = np.frombuffer(handle.read(entries * sizes.tagsize), f"{sizes.byteorder}u2")
-    if _DESCRIPTION in codes[:: sizes.tagsize // 2] and _DESCRIPTION not in file.pages.first.tags:
+    offset, seen = file.pages.first.offset, set[int]()
+    codes, _ = _page_at(file, offset)
+    while 0 < offset < file.filehandle.size and offset not in seen:
+        seen.add(offset)
+        _, offset = _page_at(file, offset)
+    if offset:
+        raise EOFError(f"it {'loops' if offset in seen else 'ends'} after page {len(seen)}")
+    if _DESCRIPTION in codes and _DESCRIPTION not in file.pages.first.tags:
         raise EOFError("it ends in or before its description, which gives its axes")
 
 
