@@ -30,7 +30,7 @@ from deepcam_jax.formats.lazy import Key, at
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images.arrays import as_image
 
-_MISSING_FEATURE = re.compile("(un|not )(supported|implemented)|requires", re.I)
+_MISSING_FEATURE = re.compile("(un|not )(supported|implemented)|requires(?! a buffer)", re.I)
 _WORLD_FILES = (".wld", ".tfw", ".jgw", ".pgw")
 
 

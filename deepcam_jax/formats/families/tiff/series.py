@@ -10,6 +10,7 @@ import tifffile
 
 from deepcam_jax.formats import interface
 from deepcam_jax.formats.families.unsupported import raw_sensor_data
+from deepcam_jax.formats.lazy import at
 
 _RAW = (tifffile.PHOTOMETRIC.CFA, tifffile.PHOTOMETRIC.LINEAR_RAW)
 _OF_A_SLIDE = ("Label", "Macro", "Thumbnail", "Map", "Overview")
@@ -36,7 +37,8 @@ def check_chain(file: Any) -> None:
     codes, _ = _page_at(file, offset)
     while 0 < offset < file.filehandle.size and offset not in seen:
         seen.add(offset)
-        _, offset = _page_at(file, offset)
+        with at(f"page {len(seen)}"):
+            _, offset = _page_at(file, offset)
     if offset:
         raise EOFError(f"it {'loops' if offset in seen else 'ends'} after page {len(seen)}")
     if _DESCRIPTION in codes and _DESCRIPTION not in file.pages.first.tags:
