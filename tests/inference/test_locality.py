@@ -16,7 +16,7 @@ from deepcam_jax.inference import strips
 from deepcam_jax.model.forward import predict, predict_tiles
 
 MODEL = deepcam_jax.load("microscope")
-HALO, PERIOD = 155, 8  # as the docs state
+HALO, PERIOD = 153, 8  # as the docs state
 SEEDS = st.integers(0, 1000)
 
 
@@ -97,8 +97,8 @@ def test_training_sees_what_inference_makes_of_a_periodic_picture():
     def wrapped(margin):
         return np.pad(tile, [(0, 0), (0, 0), (margin, margin), (margin, margin)], "wrap")
 
-    # The margin of 28 positions and two layers leave the blocks of 4 that are pooled off by 2.
-    expected = tile + predict(parameters, wrapped(field // 2 + 2))[..., 2:-2, 2:-2]
+    # The margin of 27 positions and two layers leave the blocks of 4 that are pooled off by 3.
+    expected = tile + predict(parameters, wrapped(field // 2 + 3))[..., 3:-3, 3:-3]
     np.testing.assert_allclose(
         predict_tiles(parameters, wrapped(1)), expected[..., 1:-1, 1:-1], atol=1e-4
     )

@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import shlex
 
@@ -46,6 +47,9 @@ def test_the_listed_score_is_the_measured_one(data, name):
 def test_the_recorded_commands_still_give_the_recorded_recipes(name):
     for record in deepcam_jax.load(name).provenance:
         words = shlex.split(record["command"])
+        if words[0] == "python":  # a script, which records the recipe that it ran
+            assert importlib.util.find_spec(words[2])
+            continue
         preset = deepcam_jax.preset if words[1] == "train" else deepcam_jax.finetune_preset
         changes = dict(word.split("=") for word in words if "=" in word)
         recipe = preset(words[words.index("--preset") + 1], **changes).to_dict()

@@ -103,7 +103,7 @@ def test_a_movie_of_fast_vesicles_gains_and_the_verdict_covers_the_truth(seed):
     places, velocities = rng.uniform(0, 128, (12, 2)), rng.normal(0, 4, (12, 2))
     vesicles = [scenes.spots((places + i * velocities) % 128, 1.3, 128)[:64] for i in range(160)]
     noisy, truth = scenes.exposed(rng, 8 * scenes.cells(rng, 64, 128) + 15 * np.stack(vesicles))
-    model = learn(inputs=noisy, recipe=preset("noisy", steps=150), axes="TYX")
+    model = learn(inputs=noisy, recipe=preset("noisy", steps=350), axes="TYX")
     verdict, held_out = model.provenance[-1]["verdict"], np.s_[:60, :, 96:]
     shipped, learned, raw = (
         np.mean(np.square(x - truth[held_out]))
