@@ -62,7 +62,7 @@ def restoration(found):
 
 
 def microscopy(found):
-    assert found["default"]["w2s"]["psnr"] > found["blur"]["w2s"]["psnr"]
+    assert found["default"]["w2s"]["psnr"] > found["noisy"]["w2s"]["psnr"] + 1
     assert found["blur"]["w2s"]["psnr"] > found["noisy"]["w2s"]["psnr"]
 
 

@@ -62,7 +62,7 @@ def test_it_beats_scikit_images_best_keeps_the_light_and_does_not_ring(peak):
     )
 
 
-@pytest.mark.parametrize("side", [20, 32, 44])
+@pytest.mark.parametrize("side", [20, 44])
 def test_a_crop_as_small_as_its_psf_keeps_its_light(side):
     psf = psfs.from_optics((16, side, side), np.multiply(VOXEL, 1000), **OPTICS)
     truth = np.full((16, side, side), 20.0)

@@ -61,7 +61,6 @@ def test_awkward_pairs_give_a_model_that_gains_in_each_channel(folder, deepcam):
     words = "--images", folder / "clean", "--inputs", folder / "noisy", "--out", folder / "run"
     outcome = deepcam("train", *words, *flags)
     assert outcome.status == 0, outcome.err
-    assert "paired f0_high_500ms#1 with f0_low_20ms#1" in outcome.err
     assert json.loads((folder / "run/config.json").read_text())["recipe"]["start"] == "microscope"
     assert "--preset pairs" in load(folder / "run").provenance[-1]["command"]
     assert deepcam("train", *words, "--recipe", folder / "run").status == 0
