@@ -112,10 +112,8 @@ class Widget(widgets.Container):
             return
         self._hint()
         source = dask.array.asarray(layer.data[0] if layer.multiscale else layer.data)
-        axes, voxel_size = (
-            field.value or field.native.placeholderText()
-            for field in (self.axes, self._optics.voxel_size)
-        )
+        axes = self.axes.value or _axes(layer)
+        voxel_size = self._optics.voxel_size.value or _voxel_size(layer, axes)
         task, self.run.enabled = self.task.value, False
         optics = None if task == "restore" else self._optics.asdict() | {"voxel_size": voxel_size}
         outcomes = {
