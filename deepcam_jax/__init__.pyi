@@ -1,8 +1,8 @@
 from . import inverse as inverse
+from .deconvolution.tiles import deconvolve as deconvolve
 from .errors import InputError as InputError
 from .evaluation.scores import evaluate as evaluate
 from .inference.feature_maps import features as features
-from .inference.upscaling import deconvolve as deconvolve
 from .inference.upscaling import restore as restore
 from .inference.upscaling import upscale as upscale
 from .jobs.functions import deconvolve_file as deconvolve_file

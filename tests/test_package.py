@@ -16,7 +16,7 @@ TIERS = [
     {"model", "formats", "upgrade"},
     {"inverse"},
     {"recipes", "inference"},
-    {"data"},
+    {"data", "deconvolution"},
     {"descent"},
     {"layerwise"},
     {"runs", "baselines", "evaluation", "plots", "export"},

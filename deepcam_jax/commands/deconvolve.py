@@ -12,9 +12,7 @@ from deepcam_jax.commands import _pictures
 
 FLAGS = flags.FlagValues()
 TAKES_ARGUMENTS = True
-flags.DEFINE_multi_string(
-    "psf", None, "A point-spread function. Repeat it for each channel.", FLAGS
-)
+flags.DEFINE_multi_string("psf", None, "A point-spread function; repeat for each channel.", FLAGS)
 flags.DEFINE_float("na", None, "The objective's numerical aperture.", flag_values=FLAGS)
 flags.DEFINE_list("wavelength", None, "Of the emission in nm: one, or one for each channel.", FLAGS)
 flags.DEFINE_float("immersion", 1.518, "Its index: 1 in air, 1.33 in water.", flag_values=FLAGS)

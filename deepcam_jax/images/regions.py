@@ -48,6 +48,17 @@ def spans(length: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
+def wider(span: slice, halo: int, length: int) -> slice:
+    return slice(max(span.start - halo, 0), min(span.stop + halo, length))
+
+
+def with_halo(image: Image, block: Block, axis: int | None, planes: int, rows: int) -> Block:
+    """A block with some more `planes` on each side along `axis`, and some more `rows`."""
+    halos = (planes * (i == axis) for i in range(len(block.planes)))
+    stacked = tuple(map(wider, block.planes, halos, image.stack_shape))
+    return Block(stacked, wider(block.rows, rows, image.size[0]))
+
+
 def _chunk_depths(image: Image) -> list[int]:
     """Along each axis that stacks planes, how many are stored together."""
     chunks = getattr(image.pixels, "chunks", None) or [1] * len(image.axes)

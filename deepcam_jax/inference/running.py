@@ -37,19 +37,12 @@ def grid_of(plan: Plan) -> regions.Grid:
 
 def needed(plan: Plan, block: Block) -> Block:
     """The part of the input that a block of the output depends on."""
-    block = plan.deconvolver.with_halo(plan.picture.image, block) if plan.deconvolver else block
-    planes, count = list(block.planes), plan.model.context
-    if (axis := plan.context_axis) is not None:
-        length = plan.picture.image.stack_shape[axis]
-        planes[axis] = slice(
-            max(planes[axis].start - count, 0), min(planes[axis].stop + count, length)
-        )
-    rows, image = strips.needed_rows(plan, block.rows), plan.picture.image
-    if image.dtype.kind == "f" or plan.picture.no_data is not None:
-        # A hole that a pixel can see is filled from no further off than that pixel, diagonally.
-        more = 2 * strips.reach(plan)
-        rows = slice(max(rows.start - more, 0), min(rows.stop + more, image.size[0]))
-    return Block(tuple(planes), rows)
+    image = plan.picture.image
+    planes, rows = plan.deconvolver.with_halo(image, block) if plan.deconvolver else block
+    # A hole that a pixel can see is filled from no further off than that pixel, diagonally.
+    more = 2 * strips.reach(plan) * (image.dtype.kind == "f" or plan.picture.no_data is not None)
+    block = Block(planes, strips.needed_rows(plan, rows))
+    return regions.with_halo(image, block, plan.context_axis, plan.model.context, more)
 
 
 def _fill_planes(

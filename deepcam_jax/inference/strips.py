@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepcam_jax.images import color, dihedral, holes, resize
+from deepcam_jax.images import color, dihedral, holes, regions, resize
 from deepcam_jax.images.image import GRAY
 from deepcam_jax.images.ranges import UNIT
 from deepcam_jax.images.resize import KERNEL_RADIUS, along_axis, resize_matrix
@@ -87,7 +87,7 @@ def _bleeding(plan: Plan) -> int:
 def _with_halo(plan: Plan, rows: slice) -> slice:
     """Some rows of the output, and those whose residual is averaged to keep their light."""
     halo = Residual.reach if plan.model.architecture.one_sided else 0
-    return slice(max(rows.start - halo, 0), min(rows.stop + halo, plan.size[0]))
+    return regions.wider(rows, halo, plan.size[0])
 
 
 def _rows_behind(plan: Plan, rows: slice) -> _Rows:

@@ -39,10 +39,11 @@ def _on_array(image: ArrayLike | Image.Image, axes: str | None, options: Inferen
     )
     if is_denoiser and picture.image.has_alpha and not (axes or isinstance(image, Image.Image)):
         check_alpha(picture.image)
-    return _output(make_plan(picture, options))
+    return as_array(make_plan(picture, options))
 
 
-def _output(plan: Plan) -> Any:
+def as_array(plan: Plan) -> Any:
+    """The output, which is lazy if the input is a Dask array."""
     if any(plan.remarks):
         _LOG.info("%s", "; ".join(filter(None, plan.remarks)))
     if not is_dask(plan.picture.pixels):
@@ -114,34 +115,3 @@ def restore(
         model, ensemble=ensemble, dtype=dtype, restores=True, strength=strength
     )
     return _on_array(image, axes, options)
-
-
-def deconvolve(
-    image: ArrayLike,
-    psf: Any = None,
-    *,
-    axes: str | None = None,
-    na: float | None = None,
-    wavelength: float | Sequence[float] | None = None,
-    immersion: float = 1.518,
-    confocal: bool = False,
-    voxel_size: Sequence[float] | None = None,
-) -> np.ndarray:
-    """Denoises a frame or a stack, and undoes its blur. Returns float32, in the same units.
-
-    The number of iterations and the camera's offset are found from the noise.
-
-    Args:
-        image, axes: as for `restore`.
-        psf: the point-spread function, as a file or an array: YX, ZYX, or with the image's axes.
-            Or a list with one for each channel. It is centred, and freed of any background.
-        na: the numerical aperture, from which a PSF is worked out instead.
-        wavelength: that of the emission in nanometres: one, or one for each channel.
-        immersion: the refractive index of the immersion medium.
-        confocal: for a confocal microscope with a pinhole of one Airy unit, and not widefield.
-        voxel_size: (Z, Y, X) or (Y, X), in micrometres.
-    """
-    from deepcam_jax.inference.deconvolution import Optics, deconvolution_plan
-
-    optics = Optics(psf, na, wavelength, immersion, confocal, voxel_size)
-    return _output(deconvolution_plan(as_picture(image, axes, allows_holes=True), optics))

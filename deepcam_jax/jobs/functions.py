@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from deepcam_jax._files import PathLike, check_distinct
+from deepcam_jax.deconvolution.tiles import Optics, deconvolution_plan
 from deepcam_jax.errors import InputError, unknown
 from deepcam_jax.inference.plan import InferenceOptions, ModelLike, checked, make_plan
 from deepcam_jax.jobs import many_files
@@ -19,6 +20,7 @@ from deepcam_jax.jobs.one_file import FileOptions, Work
 from deepcam_jax.jobs.resumable import stamp
 
 Sources = PathLike | Sequence[PathLike]
+Result = Path | Report
 
 
 def _file_options(given: dict[str, Any]) -> FileOptions:
@@ -56,7 +58,7 @@ def restore_file(
     value_range: Sequence[float] | None = None,
     separate_alpha: bool = False,
     **options: Any,
-) -> Path | Report:
+) -> Result:
     """Denoises a file, several files or a folder, as `deepcam restore` does.
 
     Metadata is kept, a stack need not fit in memory, and a job that was killed resumes. Notes are
@@ -92,7 +94,7 @@ def upscale_file(
     value_range: Sequence[float] | None = None,
     separate_alpha: bool = False,
     **options: Any,
-) -> Path | Report:
+) -> Result:
     """Enlarges a file, several files or a folder, as `deepcam upscale` does.
 
     The arguments are those of `upscale` and of `restore_file`, and so is the result.
@@ -101,16 +103,8 @@ def upscale_file(
     return _run(source, target, InferenceOptions(model, scale, width, height, *shared), **options)
 
 
-def deconvolve_file(
-    source: Sources, target: PathLike, psf: Any = None, **options: Any
-) -> Path | Report:
-    """Deconvolves a file, several files or a folder, as `deepcam deconvolve` does.
-
-    The arguments are those of `deconvolve` and of `restore_file`, and so is the result. The voxel
-    size is the file's own, unless one is given.
-    """
-    from deepcam_jax.inference.deconvolution import Optics, deconvolution_plan
-
+def deconvolve_file(source: Sources, target: PathLike, psf: Any = None, **options: Any) -> Result:
+    """`deconvolve` for files, with their own voxel sizes. The rest is as for `restore_file`."""
     optics = Optics(psf, **{key: options.pop(key) for key in Optics._fields if key in options})
     files = [Path(x) for x in jax.tree.leaves(psf) if isinstance(x, str | os.PathLike)]
     for path in files:

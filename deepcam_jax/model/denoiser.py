@@ -1,7 +1,5 @@
 """The shipped Gaussian denoiser as a pure function of an image and a noise level."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -16,29 +14,21 @@ from deepcam_jax.model.shipped import load
 _MOST_DETAIL, _MOST_SWING = 2.5, 30  # what the network has learned, in deviations of the noise
 
 
-@functools.cache
-def _network() -> tuple[Model, float]:
-    """The model without the step that measures the noise, and the noise that it learned on."""
-    model = load("denoise")
-    return Model(model.architecture, model.parameters, steps=()), model.levels.noise
-
-
 @jax.jit
 def denoise(images: ArrayLike, sigma: ArrayLike) -> jax.Array:
     """Removes white Gaussian noise of a known strength. Pure: for `jit`, `vmap` and `grad`.
 
     Args:
-        images: [batch, height, width], or that with channels last, in any units. Three channels
-            are taken as RGB.
-        sigma: the noise's standard deviation in those units: one, or one for each image. Zero
-            gives the images back.
+        images: [batch, height, width], or that with channels last, in any units. Three are RGB.
+        sigma: the noise's standard deviation in those units: one, or one for each image.
     """
     values = jnp.asarray(images, jnp.result_type(images, float))
     lacks_batch = values.ndim == 3 and values.shape[2] <= 4 < values.shape[1]
     if values.ndim not in (3, 4) or lacks_batch or jnp.size(sigma) not in (1, len(values)):
         cause = f"not shapes {values.shape} and {jnp.shape(sigma)}"
         raise InputError(f"`denoise` takes [batch, height, width(, channels)] and a sigma, {cause}")
-    (model, learned_at), stack = _network(), values.reshape(*values.shape[:3], -1)
+    model, stack = load("denoise"), values.reshape(*values.shape[:3], -1)
+    network = Model(model.architecture, model.parameters, steps=())  # which measures no noise
     mixing = color.OPPONENT if stack.shape[3] == 3 else jnp.eye(stack.shape[3])
     with jax.default_matmul_precision("highest"):
         planes = (stack - box_mean(box_mean(stack, 27), 27)) @ mixing.T
@@ -47,7 +37,7 @@ def denoise(images: ArrayLike, sigma: ArrayLike) -> jax.Array:
         # more noise, and then changed in proportion to the variance, by Tweedie's formula.
         variance = jnp.reshape(sigma, (-1, 1, 1, 1)) ** 2
         treated = jnp.sqrt(jnp.maximum(variance, box_mean(box_mean(energy, 9), 9)) + 1e-24)
-        scaled = planes * (learned_at / treated)
-        each = jax.vmap(functools.partial(apply, model), in_axes=3, out_axes=3)
-        change = (each(scaled) - scaled) * (variance / treated / learned_at)
+        scaled = planes * (model.levels.noise / treated)
+        each = jax.vmap(lambda x: apply(network, x), in_axes=3, out_axes=3)
+        change = (each(scaled) - scaled) * (variance / treated / model.levels.noise)
         return values + (change @ mixing).reshape(values.shape)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import deepcam_jax
 from deepcam_jax.data import datasets
-from deepcam_jax.inverse.psf import from_optics
+from deepcam_jax.deconvolution.psf import from_optics
 from experiments import harness
 from experiments.benchmarks import timing
 

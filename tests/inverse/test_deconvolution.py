@@ -6,9 +6,9 @@ import skimage
 import tifffile
 
 from deepcam_jax import InputError, deconvolve
-from deepcam_jax.inference import deconvolution
-from deepcam_jax.inverse import psf as psfs
-from deepcam_jax.inverse.richardson_lucy import blurred, transfer_of
+from deepcam_jax.deconvolution import psf as psfs
+from deepcam_jax.deconvolution import tiles
+from deepcam_jax.deconvolution.richardson_lucy import blurred, transfer_of
 
 VOXEL, OPTICS = (0.3, 0.13, 0.13), {"na": 1.1, "wavelength": 520, "immersion": 1.33}
 PSF = psfs.from_optics((8, 12, 12), np.multiply(VOXEL, 1000), **OPTICS)
@@ -179,7 +179,7 @@ def test_the_command_takes_the_files_voxel_size_and_a_wavelength_for_each_channe
 def test_tiles_have_no_seams_and_dask_agrees(monkeypatch):
     truth, noisy = scene(300, (4, 150, 150))
     whole = deconvolve(noisy, PSF, axes="ZYX")
-    monkeypatch.setattr(deconvolution, "SIDE", 80)
+    monkeypatch.setattr(tiles, "SIDE", 80)
     tiled = deconvolve(dask.array.from_array(noisy, (2, 50, 70)), PSF, axes="ZYX").compute()
     assert np.abs(tiled - whole).max() < 0.1 * error(whole, truth)
 

@@ -1,41 +1,26 @@
-"""Deconvolution: the denoiser, and then Richardson-Lucy, in tiles that overlap."""
+"""`deconvolve`, which takes any image through the denoiser and Richardson-Lucy, in tiles."""
 
-import dataclasses
-import functools
 import math
-import os
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # which loads a submodule only when it is used
 
 from deepcam_jax._parallel import host_map
+from deepcam_jax.deconvolution.psf import Optics, psfs_for
+from deepcam_jax.deconvolution.richardson_lucy import richardson_lucy, settings_for, transfer_of
 from deepcam_jax.errors import InputError
-from deepcam_jax.formats.calibration import METRES
 from deepcam_jax.formats.picture import Picture
-from deepcam_jax.formats.reading import read_picture
+from deepcam_jax.formats.reading import as_picture
 from deepcam_jax.images import holes, regions, slices
 from deepcam_jax.images.image import Image
+from deepcam_jax.images.regions import Block
 from deepcam_jax.images.resize import mirror
-from deepcam_jax.inference import measuring
+from deepcam_jax.inference import measuring, upscaling
 from deepcam_jax.inference.plan import InferenceOptions, Plan, checked, make_plan
-from deepcam_jax.inverse import psf as psfs
-from deepcam_jax.inverse.richardson_lucy import Exposure, exposure_of, richardson_lucy, transfer_of
 from deepcam_jax.model.local import is_constant
 
 _HALO, _DEPTH_HALO, _MOST_DEPTH, SIDE, _TILE_VOXELS = 48, 24, 96, 512, 4_200_000
-
-
-class Optics(NamedTuple):
-    """The arguments of `deconvolve` that say what the point-spread functions are."""
-
-    psf: Any = None
-    na: float | None = None
-    wavelength: float | Sequence[float] | None = None
-    immersion: float = 1.518
-    confocal: bool = False
-    voxel_size: Sequence[float] | None = None
 
 
 def _spans(length: int, depth: int) -> list[slice]:
@@ -66,65 +51,13 @@ def _periodic(tile: np.ndarray) -> np.ndarray:
     return tile
 
 
-def _is_hole(volume: np.ndarray) -> np.ndarray:
-    """Where there is no measurement: NaN, or a constant region such as a zero border."""
-    return ~np.isfinite(volume) | [is_constant(x[None, ..., None])[0, ..., 0] > 0 for x in volume]
-
-
-def _voxel(picture: Picture) -> np.ndarray:
-    """(Z, Y, X) in nanometres, with NaN for what the file does not say."""
-    found = (picture.calibration.axes.get(axis, (1, None)) for axis in "ZYX")
-    return np.array([step * METRES.get(unit or "", np.nan) * 1e9 for step, unit, *_ in found])
-
-
-def _measured(source: Any, axes: str, voxel: np.ndarray) -> list[tuple[np.ndarray, list[str]]]:
-    """The mended PSF of each channel of a file or an array. An array may have the image's axes."""
-    if isinstance(source, str | os.PathLike):
-        picture = read_picture(source)
-    else:
-        array = np.atleast_2d(source)
-        fits = array.ndim == len(axes) and ("C" in axes or set(axes) == set("ZYX"))
-        picture = Picture(Image.of(array, axes if fits else "CZYX"[-array.ndim :]))
-    if sum(side > 1 for side in picture.image.stack_shape) > 1:
-        raise InputError(
-            f"the PSF has the axes {picture.image.axes}; give one stack, as ZYX or CZYX"
-        )
-    zoom, volume = (
-        np.nan_to_num(_voxel(picture) / voxel, nan=1),
-        np.stack([*picture.image.planes()]),
-    )
-    return [psfs.mended(volume[..., c], zoom) for c in range(len(picture.image.data_roles))]
-
-
-def _psfs(optics: Optics, picture: Picture, depth: int) -> tuple[list[np.ndarray], list[str]]:
-    """One for all channels, or one for each; and notes on any that were mended."""
-    voxel = _voxel(picture)
-    if optics.voxel_size is not None:
-        if np.size(optics.voxel_size) not in (2, 3) or not min(optics.voxel_size) > 0:
-            raise InputError("the voxel size takes Z,Y,X or Y,X in micrometres, as in 0.3,0.1,0.1")
-        voxel[-len(optics.voxel_size) :] = np.multiply(optics.voxel_size, 1000)
-    if optics.psf is not None and optics.na is optics.wavelength is None:
-        is_list = isinstance(optics.psf, list | tuple) and np.ndim(optics.psf[0]) != 1
-        sources = optics.psf if is_list else [optics.psf]
-        found = [pair for x in sources for pair in _measured(x, picture.image.axes, voxel)]
-        return [psf for psf, _ in found], [note for _, notes in found for note in notes]
-    if optics.psf is not None or optics.na is None or optics.wavelength is None:
-        raise InputError("give either a PSF (--psf), or the NA and the wavelength")
-    if np.isnan(voxel[0 if depth > 1 else 1 :]).any():
-        raise InputError("its voxel size is not all known; give Z,Y,X in µm (--voxel_size)")
-    make = functools.partial(psfs.from_optics, (depth, *picture.image.size), np.nan_to_num(voxel))
-    wavelengths = np.ravel(optics.wavelength).tolist()
-    return [make(optics.na, x, optics.immersion, optics.confocal) for x in wavelengths], []
-
-
-@dataclasses.dataclass(frozen=True)
-class Deconvolver:
+class Deconvolver(NamedTuple):
     """Sharpens denoised blocks. Its tiles depend on the image's shape alone."""
 
-    psfs: Sequence[np.ndarray]  # for each channel, as are the exposures
-    exposures: Sequence[Exposure]
+    psfs: list[np.ndarray]  # for each channel, as are the settings
+    settings: list[tuple[float, int]]
     axis: int | None  # Z, among the axes that stack planes; or None to take planes one by one
-    notes: Sequence[str]
+    notes: list[str]
 
     def grid(self, image: Image) -> regions.Grid:
         steps, depth = [1] * len(image.stack_shape), 1
@@ -133,17 +66,10 @@ class Deconvolver:
             steps[self.axis] = depth if depth <= _MOST_DEPTH else _MOST_DEPTH - _DEPTH_HALO
         return [*map(regions.spans, image.stack_shape, steps), _spans(image.size[0], depth)]
 
-    def with_halo(self, image: Image, block: regions.Block) -> regions.Block:
-        def wider(span: slice, halo: int, length: int) -> slice:
-            return slice(max(span.start - halo, 0), min(span.stop + halo, length))
+    def with_halo(self, image: Image, block: Block) -> Block:
+        return regions.with_halo(image, block, self.axis, _DEPTH_HALO, _HALO)
 
-        halos = (_DEPTH_HALO * (axis == self.axis) for axis in range(len(block.planes)))
-        planes = tuple(map(wider, block.planes, halos, image.stack_shape))
-        return regions.Block(planes, wider(block.rows, _HALO, image.size[0]))
-
-    def fill(
-        self, output: Image, block: regions.Block, denoised: Image, wide: regions.Block
-    ) -> None:
+    def fill(self, output: Image, block: Block, denoised: Image, wide: Block) -> None:
         """Writes a block into `output`, from the same block `with_halo`."""
         rows = slice(block.rows.start - wide.rows.start, block.rows.stop - wide.rows.start)
         first = sum(x.start - y.start for x, y in zip(block.planes, wide.planes, strict=True))
@@ -156,14 +82,15 @@ class Deconvolver:
 
     def _sharpened(self, volume: np.ndarray, rows: slice, channel: int) -> np.ndarray:
         """Some rows of a (Z, Y, X) volume. The other rows are their halo."""
-        (offset, iterations), spans = self.exposures[channel], _spans(volume.shape[2], len(volume))
+        (offset, iterations), spans = self.settings[channel], _spans(volume.shape[2], len(volume))
         down, own_rows = _extended(rows, rows, volume.shape[1])
         across = [_extended(span, spans[0], volume.shape[2]) for span in spans]
         transfer = transfer_of(self.psfs[channel], (len(volume), len(down), len(across[0][0])))
 
         def sharpened(columns: tuple[np.ndarray, slice]) -> np.ndarray:
             tile = volume.take(columns[0], 2).take(down, 1) - np.float32(offset)
-            is_hole = _is_hole(tile)
+            is_padding = [is_constant(x[None, ..., None])[0, ..., 0] > 0 for x in tile]
+            is_hole = ~np.isfinite(tile) | is_padding
             counts = holes.filled(tile.T, is_hole.T, True).T if is_hole.any() else tile
             sharp = richardson_lucy(_periodic(counts), transfer, iterations)
             return np.where(is_hole, tile, sharp)[:, own_rows, columns[1]] + np.float32(offset)
@@ -177,7 +104,7 @@ def deconvolution_plan(picture: Picture, optics: Optics, name: str = "the image"
     image = picture.image
     letter = slices.slice_axis(image).replace("T", "")
     axis = slices.context_axis(image, 1, letter, name) if letter else None
-    kernels, notes = _psfs(optics, picture, 1 if axis is None else image.stack_shape[axis])
+    kernels, notes = psfs_for(picture, optics, 1 if axis is None else image.stack_shape[axis])
     if len(kernels) not in (1, channels := len(image.data_roles)):
         cause = f"there are {len(kernels)} PSFs or wavelengths, and its channels number {channels}"
         raise InputError(f"{cause}; give one, or one for each")
@@ -186,9 +113,21 @@ def deconvolution_plan(picture: Picture, optics: Optics, name: str = "the image"
         notes.append("the image has no axis Z, so only the PSF's focal plane is used")
     elif axis is not None and max(map(len, kernels)) == 1:
         axis, notes = None, [*notes, "the PSF is flat, so each slice is deconvolved alone"]
-    sample = measuring.sample_of(picture)
-    kernels *= channels // len(kernels)
-    exposures = [exposure_of([x[..., c] for x in sample], psf) for c, psf in enumerate(kernels)]
-    options = InferenceOptions(dtype="float32", restores=True)
-    plan = make_plan(picture, checked(options), name)
-    return plan._replace(deconvolver=Deconvolver(kernels, exposures, axis, [*dict.fromkeys(notes)]))
+    sample, kernels = measuring.sample_of(picture), kernels * (channels // len(kernels))
+    settings = [settings_for([x[..., c] for x in sample], psf) for c, psf in enumerate(kernels)]
+    plan = make_plan(picture, checked(InferenceOptions(dtype="float32", restores=True)), name)
+    return plan._replace(deconvolver=Deconvolver(kernels, settings, axis, [*dict.fromkeys(notes)]))
+
+
+def deconvolve(image: Any, psf: Any = None, *, axes: str | None = None, **optics: Any) -> Any:
+    """Denoises a frame or a stack, and undoes its blur. Returns float32, in the same units.
+
+    Args:
+        image, axes: as for `restore`.
+        psf: the point-spread function, as a file or an array: YX, ZYX, or with the image's axes.
+            Or a list with one for each channel. It is centred, and freed of any background.
+        **optics: the command's flags. In place of a PSF, `na`, `wavelength` in nanometres,
+            `immersion` and `confocal`; and `voxel_size`, as (Z, Y, X) or (Y, X) in micrometres.
+    """
+    picture = as_picture(image, axes, allows_holes=True)
+    return upscaling.as_array(deconvolution_plan(picture, Optics(psf, **optics)))

@@ -1,8 +1,5 @@
 """Accelerated Richardson-Lucy deconvolution of one tile, as a pure function."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,13 +21,11 @@ def _bases(depth: int, places: np.ndarray) -> np.ndarray:
 
 def transfer_of(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The transfer function of a PSF's even part along Z, and of its odd part if it has one."""
-    taps = np.ix_(
-        *((np.arange(n) - n // 2) % m for n, m in zip(psf.shape[1:], shape[1:], strict=True))
-    )
+    z, y, x = (np.arange(side) - side // 2 for side in psf.shape)
     planes = np.zeros((len(psf), *shape[1:]), np.float32)
-    np.add.at(planes, (np.arange(len(psf))[:, None, None], *taps), psf)
+    np.add.at(planes, np.ix_(z - z[0], y % shape[1], x % shape[2]), psf)
     is_even = len(psf) % 2 and np.allclose(psf, psf[::-1], atol=1e-4 * psf.max())
-    bases = _bases(shape[0], np.arange(len(psf)) - len(psf) // 2)[: 1 if is_even else 2]
+    bases = _bases(shape[0], z)[: 1 if is_even else 2]
     return scipy.fft.rfft2(np.tensordot(bases, planes, 1))
 
 
@@ -41,13 +36,10 @@ def blurred(volume: Array, transfer: Array) -> Array:
     """
     bases = _bases(depth := len(volume), np.arange(depth) + 0.5)[: len(transfer)]
     analysis = bases[0] / np.sum(bases[0] ** 2, axis=1, keepdims=True)
-
-    def across(_: None, pair: tuple[Array, Array]) -> tuple[None, Array]:
-        return None, jnp.fft.irfft2(jnp.fft.rfft2(pair[0]) * pair[1], volume.shape[1:])
-
-    # A plane at a time stays in the cache.
     planes = jnp.tensordot(analysis, volume, 1, precision="highest")
-    parts = lax.scan(across, None, (planes, jnp.swapaxes(transfer, 0, 1)))[1]
+    # A plane at a time stays in the cache.
+    pairs, size = (planes, jnp.swapaxes(transfer, 0, 1)), volume.shape[1:]
+    parts = lax.map(lambda pair: jnp.fft.irfft2(jnp.fft.rfft2(pair[0]) * pair[1], size), pairs)
     return jnp.tensordot(bases, parts, ((1, 0), (0, 1)), precision="highest")
 
 
@@ -77,22 +69,8 @@ def richardson_lucy(counts: Array, transfer: Array, iterations: int) -> Array:
     return sharp * (1 + change(sharp, transfer)).clip(0)  # a plain step restores the total light
 
 
-class Exposure(NamedTuple):
-    """What Richardson-Lucy must be told of a channel."""
-
-    offset: float  # the value at which there is no light
-    iterations: int
-
-
-def _damping(psf: np.ndarray) -> float:
-    """By how many times the blur weakens detail that is a few voxels wide."""
-    sigmas = [float(side > 1) for side in psf.shape]
-    smooth = scipy.ndimage.gaussian_filter(np.pad(psf, [(4 * int(x),) * 2 for x in sigmas]), sigmas)
-    return float((4 * np.pi) ** (-sum(sigmas) / 4) / np.linalg.norm(smooth))
-
-
-def exposure_of(planes: Sequence[np.ndarray], psf: np.ndarray) -> Exposure:
-    """From the Poisson-Gaussian noise of some planes, at any gain and offset.
+def settings_for(planes: list[np.ndarray], psf: np.ndarray) -> tuple[float, int]:
+    """The camera's offset and the number of iterations, from some planes' Poisson-Gaussian noise.
 
     Its variance is a line in the brightness, which reaches zero at the offset. More light bears
     more iterations, a wider blur needs more, and noise alone gets none. The rule for those was
@@ -107,10 +85,13 @@ def exposure_of(planes: Sequence[np.ndarray], psf: np.ndarray) -> Exposure:
         levels, finest = levels[is_data], finest[is_data]
     low, middle, high = np.quantile(levels, [1e-3, 0.5, 1 - 1e-4])
     if high == low:
-        return Exposure(float(levels.min()), 0)
+        return float(levels.min()), 0
     slope, at_low = np.polyfit((levels.ravel() - low) / (high - low), finest.ravel() ** 2, 1)
     below = min(max(at_low, 0) / max(slope, 1e-30) * (high - low), 4 * (middle - low))
     noise = max(at_low + slope, finest.var(), 1e-6 * (high - low) ** 2) ** 0.5
     peak_snr = np.clip((high - low) / noise - _CONTRAST_OF_NOISE, 0, 50)
-    iterations = round(3.2 * _damping(psf) ** 0.5 * peak_snr**0.15)
-    return Exposure(float(low - below), min(iterations, _MOST_ITERATIONS))
+    sigmas = [float(side > 1) for side in psf.shape]
+    smooth = scipy.ndimage.gaussian_filter(np.pad(psf, [(4 * int(x),) * 2 for x in sigmas]), sigmas)
+    damping = (4 * np.pi) ** (-sum(sigmas) / 4) / np.linalg.norm(smooth)  # of fine detail, by blur
+    iterations = round(3.2 * damping**0.5 * peak_snr**0.15)
+    return float(low - below), min(iterations, _MOST_ITERATIONS)

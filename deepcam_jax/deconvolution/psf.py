@@ -1,33 +1,38 @@
 """Point-spread functions: worked out from the optics, or mended from a measurement."""
 
+import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # which loads a submodule only when it is used
 
 from deepcam_jax.errors import InputError
+from deepcam_jax.formats.calibration import METRES
+from deepcam_jax.formats.picture import Picture
+from deepcam_jax.formats.reading import read_picture
+from deepcam_jax.images.image import Image
 
 _ANGLES, _FINER, _MOST_RADIUS, _MOST_DEPTH = 400, 3, 95, 47
 
 
+class Optics(NamedTuple):
+    """The arguments of `deconvolve` that say what the point-spread functions are."""
+
+    psf: Any = None
+    na: float | None = None
+    wavelength: float | Sequence[float] | None = None
+    immersion: float = 1.518
+    confocal: bool = False
+    voxel_size: Sequence[float] | None = None
+
+
 def from_optics(
-    shape: Sequence[int],
-    voxel: Sequence[float],
-    na: float,
-    wavelength: float,
-    immersion: float = 1.518,
-    confocal: bool = False,
+    shape: Any, voxel: Any, na: float, wavelength: float, immersion: float, confocal: bool = False
 ) -> np.ndarray:
     """The vectorial PSF of an ideal objective (Richards and Wolf, 1959), for unpolarised light.
 
-    Args:
-        shape: (Z, Y, X) of the image that it is for, which limits its size.
-        voxel: (Z, Y, X) in nanometres.
-        na: the numerical aperture.
-        wavelength: that of the emission, in nanometres.
-        immersion: the refractive index of the immersion medium, and of the specimen.
-        confocal: for a pinhole of one Airy unit, with excitation at the same wavelength.
+    The image's (Z, Y, X) `shape` limits its size. The voxel and the wavelength are in nanometres.
     """
     if not 0 < na < immersion:
         raise InputError(f"the NA must be above 0 and under the immersion's index, {immersion:g}")
@@ -36,11 +41,8 @@ def from_optics(
     if not 1 <= min(voxel[1:]) <= max(voxel[1:]) <= 30_000:
         raise InputError(f"a pixel of {voxel[2] / 1000:g} µm is no microscope's; check its unit")
     depth, *radii = np.minimum(np.subtract(shape, 1), [_MOST_DEPTH, _MOST_RADIUS, _MOST_RADIUS])
-    y, x = (
-        np.arange(-(n * _FINER + 1), n * _FINER + 2) * step / _FINER
-        for n, step in zip(radii, voxel[1:], strict=True)
-    )
-    distances, k = np.hypot(y[:, None], x), 2 * np.pi * immersion / wavelength
+    y, x = (np.arange(-(n * _FINER + 1), n * _FINER + 2) / _FINER for n in radii)
+    distances, k = np.hypot(y[:, None] * voxel[1], x * voxel[2]), 2 * np.pi * immersion / wavelength
     r = np.linspace(0, distances.max(), 1500)
     angles = (np.arange(_ANGLES) + 0.5) / _ANGLES * np.arcsin(na / immersion)
     cos, sin = np.cos(angles), np.sin(angles)
@@ -50,19 +52,12 @@ def from_optics(
         for order, weight in enumerate([1 + cos, 2**0.5 * sin, 1 - cos])
     )
     fine = np.stack([np.interp(distances, r, profile) for profile in profiles])
-    if confocal:
+    if confocal:  # with a pinhole of one Airy unit, and excitation at the same wavelength
         pinhole = distances <= 0.61 * wavelength / na
         fine *= scipy.signal.fftconvolve(fine, pinhole[None], "same", axes=(1, 2))
     half = fine.reshape(depth + 1, -1, _FINER, len(x) // _FINER, _FINER).sum(axis=(2, 4))
     psf = np.concatenate([half[:0:-1], half])
     return (psf / psf.sum()).astype(np.float32)
-
-
-def _widths(psf: np.ndarray) -> np.ndarray:
-    """Along each axis through the centre, the number of voxels over half of the peak."""
-    centre = [side // 2 for side in psf.shape]
-    lines = (psf[*centre[:axis], :, *centre[axis + 1 :]] for axis in range(psf.ndim))
-    return np.array([line.clip(0).sum() / line.max() for line in lines])
 
 
 def _centred(psf: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,9 +83,7 @@ def _background_and_noise(psf: np.ndarray) -> tuple[float, float]:
     plane = psf[len(psf) // 2]
     if min(plane.shape) < 9:
         return 0, 0
-    rim, inner = (
-        np.r_[plane[i, 2:-2], plane[~i, 2:-2], plane[2:-2, i], plane[2:-2, ~i]] for i in (0, 2)
-    )
+    rim, inner = (np.r_[*plane[[i, ~i], 2:-2], *plane.T[[i, ~i], 2:-2]] for i in (0, 2))
     level, noise = np.median(rim), np.median(np.abs(np.diff(rim, 2))) / 1.65
     is_level = abs(np.median(inner) - level) <= noise + 0.1 * abs(level)
     return (level, noise) if is_level else (0, 0)
@@ -111,7 +104,8 @@ def mended(psf: np.ndarray, zoom: np.ndarray) -> tuple[np.ndarray, list[str]]:
     psf, shift = _centred(psf - ground) if np.ptp(psf) else (psf - ground, np.zeros(3))
     if np.abs(shift).max() > 0.2:
         notes.append(f"the PSF was off centre, so it is moved by {shift.round(1).tolist()} in ZYX")
-    widths = _widths(psf) if psf.any() else np.ones(3)
+    lines = (np.moveaxis(psf, i, 2)[*np.delete(psf.shape, i) // 2] for i in range(3))
+    widths = np.array([line.clip(0).sum() / (line.max() or 1) for line in lines])
     psf, long = psf + ground, int(widths.argmax())
     if len(psf) > 1 and long and widths[long] > 1.5 * np.delete(widths, long).max():
         psf = np.moveaxis(psf, long, 0)
@@ -131,3 +125,43 @@ def mended(psf: np.ndarray, zoom: np.ndarray) -> tuple[np.ndarray, list[str]]:
     if not (psf := psf.clip(0)).any():
         raise InputError("the PSF has no light above its background; give a picture of one bead")
     return (psf / psf.sum()).astype(np.float32), notes
+
+
+def _voxel(picture: Picture) -> np.ndarray:
+    """(Z, Y, X) in nanometres, with NaN for what the file does not say."""
+    found = (picture.calibration.axes.get(axis, (1, None)) for axis in "ZYX")
+    return np.array([step * METRES.get(unit or "", np.nan) * 1e9 for step, unit, *_ in found])
+
+
+def _measured(source: Any, axes: str, voxel: np.ndarray) -> list[tuple[np.ndarray, list[str]]]:
+    """The mended PSF of each channel of a file or an array. An array may have the image's axes."""
+    if isinstance(source, str | os.PathLike):
+        picture = read_picture(source)
+    else:
+        array = np.atleast_2d(source)
+        fits = array.ndim == len(axes) and ("C" in axes or set(axes) == set("ZYX"))
+        picture = Picture(Image.of(array, axes if fits else "CZYX"[-array.ndim :]))
+    image, zoom = picture.image, np.nan_to_num(_voxel(picture) / voxel, nan=1)
+    if sum(side > 1 for side in image.stack_shape) > 1:
+        raise InputError(f"the PSF has the axes {image.axes}; give one stack, as ZYX or CZYX")
+    volume = np.stack([*image.planes()])
+    return [mended(volume[..., c], zoom) for c in range(len(image.data_roles))]
+
+
+def psfs_for(picture: Picture, optics: Optics, depth: int) -> tuple[list[np.ndarray], list[str]]:
+    """One for all channels, or one for each; and notes on any that were mended."""
+    (psf, na, wavelength, immersion, confocal, voxel_size), voxel = optics, _voxel(picture)
+    if voxel_size is not None:
+        if np.size(voxel_size) not in (2, 3) or not min(voxel_size) > 0:
+            raise InputError("the voxel size takes Z,Y,X or Y,X in micrometres, as in 0.3,0.1,0.1")
+        voxel[-len(voxel_size) :] = np.multiply(voxel_size, 1000)
+    if psf is not None and na is wavelength is None:
+        sources = psf if isinstance(psf, list | tuple) and np.ndim(psf[0]) != 1 else [psf]
+        found = [pair for x in sources for pair in _measured(x, picture.image.axes, voxel)]
+        return [x for x, _ in found], [note for _, notes in found for note in notes]
+    if psf is not None or na is None or wavelength is None:
+        raise InputError("give either a PSF (--psf), or the NA and the wavelength")
+    if np.isnan(voxel[0 if depth > 1 else 1 :]).any():
+        raise InputError("its voxel size is not all known; give Z,Y,X in µm (--voxel_size)")
+    shape, voxel = (depth, *picture.image.size), np.nan_to_num(voxel)
+    return [from_optics(shape, voxel, na, x, immersion, confocal) for x in np.ravel(wavelength)], []

@@ -1,0 +1,1 @@
+"""Deconvolution: the denoiser, and then Richardson-Lucy, in tiles that overlap."""

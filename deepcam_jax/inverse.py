@@ -1,0 +1,183 @@
+"""Linear inverse problems: operators with their adjoints, priors, and one solver over both.
+
+Everything here is a pure function or a pytree, so it works under `jit`, `vmap` and `grad`.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.signal import fftconvolve
+from jax.scipy.sparse.linalg import cg
+from jax.typing import ArrayLike
+
+from deepcam_jax.analysis.operators import correlate
+from deepcam_jax.errors import InputError
+from deepcam_jax.model.denoiser import denoise
+
+_STRENGTH, _CG_ITERATIONS, _DUAL_ITERATIONS = 0.8, 12, 4  # chosen on held-out training images
+
+
+@jax.tree_util.register_static
+class Operator:
+    """The identity. A subclass is a pytree that overrides `__call__`, and inherits its adjoint."""
+
+    def __call__(self, signal: Array) -> Array:
+        return signal
+
+    def input_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of the signals whose measurements have this one."""
+        return shape
+
+    def adjoint(self, measured: ArrayLike) -> Array:
+        """Aᵀ y, for which ⟨A x, y⟩ = ⟨x, Aᵀ y⟩."""
+        values = jnp.asarray(measured, jnp.result_type(measured, float))
+        like = jax.ShapeDtypeStruct(self.input_shape(values.shape), values.dtype)
+        return jax.linear_transpose(self.__call__, like)(values)[0]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Blur(Operator):
+    """Convolution of the first axes with a kernel, whose centre is at `shape // 2`.
+
+    By default nothing is assumed beyond the edges, so the result lacks a margin, which `solve`
+    gives back. Any other `boundary` is a mode of `jnp.pad`, such as "wrap", and keeps the size.
+    """
+
+    kernel: ArrayLike
+    boundary: str = dataclasses.field(default="valid", metadata={"static": True})
+
+    def __call__(self, signal: Array) -> Array:
+        kernel = _along_first_axes(self.kernel, signal)
+        if self.boundary != "valid":
+            signal = jnp.pad(signal, [((n - 1) // 2, n // 2) for n in kernel.shape], self.boundary)
+        return fftconvolve(signal, kernel, "valid")
+
+    def input_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        margins = (n - 1 for n in jnp.shape(self.kernel) if self.boundary == "valid")
+        return tuple(side + next(margins, 0) for side in shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Mask(Operator):
+    """Keeps the values where `known` is true along the first axes, and sets the others to zero."""
+
+    known: ArrayLike
+
+    def __call__(self, signal: Array) -> Array:
+        if (shape := jnp.shape(self.known)) != signal.shape[: len(shape)]:
+            raise InputError(f"a mask of {shape} does not fit a signal of {signal.shape}")
+        return jnp.where(_along_first_axes(self.known, signal), signal, 0)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Downsample(Operator):
+    """The mean of each block whose side is `factor` along the first `axes` axes, as in binning."""
+
+    factor: int
+    axes: int = 2
+
+    def __call__(self, signal: Array) -> Array:
+        if any(side % self.factor for side in signal.shape[: self.axes]):
+            raise InputError(f"{self.factor} does not divide the sides of {signal.shape}")
+        block = (self.factor,) * self.axes + (1,) * (signal.ndim - self.axes)
+        return lax.reduce_window(signal / math.prod(block), 0.0, lax.add, block, block)
+
+    def input_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return *(side * self.factor for side in shape[: self.axes]), *shape[self.axes :]
+
+
+def _along_first_axes(values: ArrayLike, signal: Array) -> Array:
+    if jnp.ndim(values) > signal.ndim:
+        raise InputError(f"{jnp.shape(values)} has more axes than a signal of {signal.shape}")
+    return jnp.expand_dims(values, range(jnp.ndim(values), signal.ndim))
+
+
+class Prior(Protocol):
+    """A penalty R(x), as a pytree. A `state`, at first zero, lets a step start from the last."""
+
+    def prox(self, signal: Array, step: ArrayLike, state: Any) -> tuple[Array, Any]:
+        """Nearly the x that minimises ½‖x - signal‖² + step · R(x), and the next state."""
+
+
+class Filters(NamedTuple):
+    """The analysis prior R(x) = Σⱼ λⱼ ‖ωⱼ * x‖₁, on a signal that is mirrored at its edges.
+
+    With a `knee` ε, each absolute value z becomes ε log(1 + z / ε). That is not convex, but it
+    spares strong edges.
+    """
+
+    filters: ArrayLike  # [count, *filter_shape], such as `convgoal`'s `point`, reshaped
+    weight: ArrayLike  # λ, in the signal's units: one for all filters, or one for each
+    knee: ArrayLike = math.inf
+
+    def responses(self, signal: Array) -> Array:
+        count, *shape = jnp.shape(self.filters)
+        if len(shape) != signal.ndim:
+            raise InputError(f"reshape the filters to [count, *filter_shape], for {signal.shape}")
+        padded = jnp.pad(signal, [((side - 1) // 2, side // 2) for side in shape], "symmetric")
+        return correlate(jnp.reshape(self.filters, (count, -1)), padded, tuple(shape))
+
+    def prox(self, signal: Array, step: ArrayLike, state: Array) -> tuple[Array, Array]:
+        """A few projected gradients on the dual (Chambolle, 2004), which is the state."""
+        axes, state = range(1, signal.ndim + 1), state + jnp.zeros_like(self.responses(signal))
+        spectra = jnp.fft.fftn(self.filters, [4 * n for n in jnp.shape(self.filters)[1:]], axes)
+        rate = 1 / (step * jnp.max(jnp.sum(jnp.abs(spectra) ** 2, axis=0)))  # 1 / (step ‖H‖²)
+
+        def primal(dual: Array) -> Array:
+            return signal - step * jax.linear_transpose(self.responses, signal)(dual)[0]
+
+        # The logarithm is replaced by its tangent at the last estimate (Candès et al., 2008).
+        weights = jnp.expand_dims(jnp.ravel(jnp.asarray(self.weight)), axes)
+        limit = weights / (1 + jnp.abs(self.responses(primal(state))) / self.knee)
+        for _ in range(_DUAL_ITERATIONS):
+            state = jnp.clip(state + rate * self.responses(primal(state)), -limit, limit)
+        return primal(state), state
+
+
+class Denoiser(NamedTuple):
+    """The plug-and-play prior (Venkatakrishnan et al., 2013): `denoise` as the proximal step."""
+
+    sigma: ArrayLike  # the deviation of the measurements' noise, or else 2% of their range
+
+    def prox(self, signal: Array, step: ArrayLike, state: Any) -> tuple[Array, Any]:
+        return denoise(signal[None], _STRENGTH * self.sigma * jnp.sqrt(step))[0], state
+
+
+@functools.partial(jax.jit, static_argnames="iterations")
+def solve(
+    operator: Operator,
+    measured: ArrayLike,
+    prior: Prior,
+    *,
+    iterations: int = 30,
+    penalties: tuple[float, float] = (0.005, 0.15),
+) -> Array:
+    """The x that minimises ½‖A x - y‖² + R(x), by ADMM (Boyd et al., 2011), for one signal y.
+
+    ADMM's ρ rises geometrically between the two `penalties`, since a small one fills gaps quickly.
+    """
+    back = operator.adjoint(measured)
+    start = jnp.full_like(back, back.sum() / jnp.sum(operator(jnp.ones_like(back)) ** 2))
+
+    def step(state: tuple[Any, ...], rho: Array) -> tuple[tuple[Any, ...], None]:
+        x, z, multiplier, prior_state = state
+
+        def normal(v: Array) -> Array:
+            return operator.adjoint(operator(v)) + rho * v
+
+        residual = back + rho * z - multiplier - normal(x)
+        x += cg(normal, residual, tol=1e-3, maxiter=_CG_ITERATIONS)[0]
+        z, prior_state = prior.prox(x + multiplier / rho, 1 / rho, prior_state)
+        return (x, z, multiplier + rho * (x - z), prior_state), None
+
+    rhos = jnp.geomspace(*penalties, iterations, dtype=back.dtype)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(prior.prox, start, rhos[0], 0.0))
+    return lax.scan(step, (start, start, *zeros), rhos)[0][1]
