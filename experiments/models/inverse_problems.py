@@ -32,7 +32,7 @@ class TotalVariation(Filters):
             dual += self.responses(signal - step * adjoint(dual)[0]) / (8 * step)
             return dual / jnp.maximum(jnp.linalg.norm(dual, axis=0) / self.weight, 1)
 
-        state = jax.lax.fori_loop(0, iterations, ascend, state)
+        state = jax.lax.fori_loop(0, iterations, ascend, state + 0 * self.responses(signal))
         return signal - step * adjoint(state)[0], state
 
 
