@@ -22,7 +22,7 @@ from deepcam_jax.model.measured.steps import KeepLight
 from deepcam_jax.model.parameters import Model
 
 Strips = Iterator[tuple[slice, np.ndarray]]
-STRIP_PIXELS = 2_000_000  # of the input, up to x2. A tall strip repeats fewer rows for context.
+STRIP_PIXELS = 2**21  # of the input, up to x2. A tall strip repeats fewer rows for context.
 _BATCH_PIXELS = 2**21
 _SYSTEM_MARGIN = 16  # no less than the reach of any baseline
 
@@ -210,8 +210,9 @@ def _each_strip(window: Window, plan: Plan, wanted: slice, spare: np.ndarray) ->
     sizes, (height, width) = plan.model.architecture, plan.picture.image.size
     tile_rows = tile_shape()[0] * sizes.fold  # an accelerator pads a strip to whole tiles
     strip_pixels = STRIP_PIXELS * 2 // max(sizes.scale, 2)
-    strip_rows = max(strip_pixels // width // tile_rows, 1) * tile_rows
-    stride = strip_rows * plan.size[0] // height
+    behind = (wanted.stop - wanted.start) * height / plan.size[0]
+    count = math.ceil(behind * width / strip_pixels)  # of equal strips, which repeat few rows
+    stride = math.ceil(behind / count / tile_rows) * tile_rows * plan.size[0] // height
     for top in range(wanted.start, wanted.stop, stride):
         rows = slice(top, min(top + stride, wanted.stop))
         wider = _with_halo(plan, rows)

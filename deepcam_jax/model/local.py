@@ -83,7 +83,7 @@ class KeepPadding(Step):
         """How surely each pixel is padding, and what would make it continue its surroundings."""
         if isinstance(inputs, np.ndarray) and not _may_have_padding(inputs):
             return 0, 0
-        constant = locally(inputs, is_constant, 4)
+        constant = locally(is_constant, 4, inputs)
         data = 1 - constant
         (near, far), (near_sum, far_sum) = _near_and_far(data), _near_and_far(data * inputs)
         noise = _near_and_far(data * spikiness(inputs))[1]
@@ -134,7 +134,10 @@ class Despeckle(Step):
     reach = 18
 
     def prepare(self, inputs: Values) -> Values:
-        least, third = locally(inputs, _least_and_third, 1)
+        return locally(self._despeckled, self.reach, inputs)
+
+    def _despeckled(self, inputs: Values) -> Values:
+        least, third = _least_and_third(inputs)
         excess, spread = inputs - third, third - least
         usual = box_mean(spread, 9)
         is_hot = _ramp(excess, spread.clip(usual, None), 10, 13)
@@ -211,8 +214,11 @@ class _FadedDifferences(Step):
     tolerance: float
 
     def prepare(self, inputs: Values) -> Values:
-        count, guides = len(self.slices) // 2, []
-        sides = self.slices[:count][::-1], self.slices[count:]
+        return locally(self._with_guides, Neighbours.reach, inputs, *self.slices)
+
+    def _with_guides(self, inputs: Values, *slices: Values) -> Values:
+        count, guides = len(slices) // 2, []
+        sides = slices[:count][::-1], slices[count:]
         # Two blurs leave a difference of planes with a third of one plane's noise.
         variance = decision(_noise_variance(inputs)) * (0.33 * self.tolerance) ** 2 + _TINY
         for group in (slice(1), *(slice(i, i + 2) for i in range(1, count, 2))):
@@ -234,8 +240,8 @@ class Residual(Step):
     reach = 26
 
     def undo(self, outputs: Values, inputs: Values, bypass: Map) -> Values:
-        plane = first_channel(inputs)
-        return bypass(plane) + (outputs - smoothed(outputs, 1, 3, 9, 1, 3, 9))
+        change = locally(lambda x: x - smoothed(x, 1, 3, 9, 1, 3, 9), self.reach, outputs)
+        return bypass(first_channel(inputs)) + change
 
 
 def local_steps(neighbours: Context) -> Steps:

@@ -5,6 +5,7 @@ registers each function for the nodes of an ONNX graph. So a step is written onc
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,10 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from deepcam_jax._parallel import row_bands
+from deepcam_jax.images.regions import spans, wider
 
 Values = Any
 Map = Callable[[Values], Values]
+_TILE_SIDE = 512
 
 
 def decision(values: Values) -> Values:
@@ -50,22 +52,24 @@ def beside(values: Values, axis: int) -> tuple[Values, Values]:
     return padded[*within, :-2], padded[*within, 2:]
 
 
-@functools.singledispatch
-def locally(values: Values, function: Map, reach: int = 0) -> Values:
-    """`function(values)`, for one that looks no more than `reach` pixels away."""
-    return function(values)
+def locally(function: Callable[..., Values], reach: int, *values: Values) -> Values:
+    """`function(*values)`, for one that looks no more than `reach` pixels away.
 
-
-@locally.register
-def _(values: np.ndarray, function: Map, reach: int = 0) -> Values:
-    results: list[np.ndarray] = []
-    for rows in row_bands(height := values.shape[1], values[:, :1].size):
-        start = max(rows.start - reach, 0)
-        parts, tree = jax.tree.flatten(function(values[:, start : rows.stop + reach]))
-        results = results or [np.empty((len(x), height, *x.shape[2:]), x.dtype) for x in parts]
-        for result, part in zip(results, parts, strict=True):
-            result[:, rows] = part[:, rows.start - start : rows.stop - start]
-    return jax.tree.unflatten(tree, results)
+    NumPy's arrays go through in tiles that fit the cache.
+    """
+    if not isinstance(values[0], np.ndarray) or values[0].size <= _TILE_SIDE**2:
+        return function(*values)
+    count, height, width, _ = values[0].shape
+    rows, columns = (math.ceil(side / math.ceil(side / _TILE_SIDE)) for side in (height, width))
+    steps, result = (_TILE_SIDE**2 // (rows * columns), rows, columns), None
+    for tile in itertools.product(*map(spans, (count, height, width), steps)):
+        wide = tuple(map(wider, tile, (0, reach, reach), (count, height, width)))
+        part = function(*(x[wide] for x in values))
+        if result is None:
+            result = np.empty((count, height, width, part.shape[3]), part.dtype)
+        pairs = zip(tile, wide, strict=True)
+        result[tile] = part[*(slice(x.start - y.start, x.stop - y.start) for x, y in pairs)]
+    return result
 
 
 @functools.singledispatch
@@ -78,8 +82,10 @@ def smoothed(values: Values, *distances: int) -> Values:
     margin = (sum(distances),) * 2
     sums = values.__array_namespace__().pad(values, [(0, 0), margin, margin, (0, 0)], "symmetric")
     for step in distances:
-        sums = sums[:, : -2 * step] + sums[:, step:-step] + sums[:, 2 * step :]
-        sums = sums[:, :, : -2 * step] + sums[:, :, step:-step] + sums[:, :, 2 * step :]
+        down = sums[:, : -2 * step] + sums[:, step:-step]
+        down += sums[:, 2 * step :]
+        sums = down[:, :, : -2 * step] + down[:, :, step:-step]
+        sums += down[:, :, 2 * step :]
     return sums / 9 ** len(distances)
 
 

@@ -11,7 +11,7 @@ import scipy.ndimage
 from support import in_onnxruntime, random_model, unseen
 
 import deepcam_jax
-from deepcam_jax import InputError, _parallel, apply, restore
+from deepcam_jax import InputError, apply, restore
 from deepcam_jax.data import making
 from deepcam_jax.data.pool import Example, Pool
 from deepcam_jax.data.tiles import Sampler
@@ -20,7 +20,9 @@ from deepcam_jax.images.image import RGB, band_roles
 from deepcam_jax.images.ranges import Range
 from deepcam_jax.inference import strips
 from deepcam_jax.model import preprocessing
+from deepcam_jax.model.context import with_neighbours
 from deepcam_jax.model.forward import predict, with_steps
+from deepcam_jax.model.local import Neighbours, local_steps
 from deepcam_jax.model.measured import steps as measured
 from deepcam_jax.model.measured.steps import MEASURING, KeepLight, NoiseScaling
 from deepcam_jax.model.preprocessing import Normalization, channel_steps
@@ -114,14 +116,14 @@ def test_the_extremes_round_a_pixel_are_those_of_a_sort(shape):
     np.testing.assert_array_equal(np.reshape(found, (2, *shape)), ranks)
 
 
-@jax.default_matmul_precision("highest")
-def test_bands_of_rows_are_prepared_as_the_whole_is(monkeypatch):
-    frame = np.float32(np.random.default_rng(0).poisson(20, (1, 81, 40, 1)))
-    frame[0, [0, 15, 16, 80], [3, 9, 39, 0]] = 5_000  # at the edges of bands
-    monkeypatch.setattr(_parallel, "BAND_VALUES", 1)
+@pytest.mark.parametrize("shape", [(1, 520, 530, 1), (15, 150, 130, 1)])
+def test_numpys_tiles_are_prepared_as_jax_prepares_the_whole(shape):
+    frame, *others = np.float32(np.random.default_rng(0).poisson(20, (3, *shape)))
+    frame[:, 7::37, 5::23] = 5_000
+    steps = with_neighbours(local_steps(Neighbours(1)), others)
     banded, whole = (
-        preprocessing.prepared(preprocessing.fitted_steps(measured.MEASURING, lambda x=x: x), x)
+        preprocessing.run_steps(steps, x, lambda y: y[..., 1:2] - y[..., 2:], lambda y: y)
         for x in (frame, jnp.asarray(frame))
     )
-    assert banded[..., 0].max() < 1
-    np.testing.assert_allclose(banded, whole, atol=1e-5)
+    assert banded.max() < 100
+    np.testing.assert_allclose(banded, whole, atol=1e-3)

@@ -7,7 +7,7 @@ import numpy as np
 
 from deepcam_jax.images import color
 from deepcam_jax.model.measured import noise_lines, white_noise
-from deepcam_jax.model.operations import Map, Values, beside, locally, side_by_side
+from deepcam_jax.model.operations import Map, Values, beside, side_by_side
 from deepcam_jax.model.preprocessing import Step, Steps
 
 _HOT_RISES, _MOST_HOT = 8, 0.01  # how far a hot pixel stands out, and the share that may be hot
@@ -59,12 +59,9 @@ class HotPixels(Step):
     reach = 1
 
     def fitted(self, sample: Callable[[], Values]) -> Step:
-        def rises_and_excess(values: Values) -> tuple[Values, Values]:
-            least, most = _extremes_around(values)
-            # Each pixel is clipped to its second-brightest neighbour, so hot ones do not count.
-            return (values.clip(None, most) - least).clip(0, None), values - most
-
-        rises, excess = locally(sample(), rises_and_excess, self.reach)
+        least, most = _extremes_around(values := sample())
+        # Each pixel is clipped to its second-brightest neighbour, so hot ones do not count.
+        rises, excess = (values.clip(None, most) - least).clip(0, None), values - most
         unit = white_noise.spatial_mean(rises) + 1e-30
         rise = white_noise.spatial_mean((rises / unit) ** 2) * unit + 1e-30
         # Single photons over a faint read noise look the same, but there are more of them.
@@ -80,14 +77,6 @@ class Despeckling(Step):
     reach = 1
 
     def prepare(self, inputs: Values) -> Values:
-        return locally(inputs, self._despeckled, self.reach)
-
-    def _despeckled(self, inputs: Values) -> Values:
-        # Most rows have nothing that could be hot, which on the host is far quicker to see.
-        if isinstance(inputs, np.ndarray):
-            above_a_neighbour = inputs - np.minimum(*beside(inputs, 1))
-            if (above_a_neighbour <= _HOT_RISES * self.rise).all():
-                return inputs
         least, most = _extremes_around(inputs)
         excess = (inputs - most - (most - least) * 25) / self.rise - _HOT_RISES
         # A dot among equal neighbours was drawn, or is a photon in the dark.
@@ -114,9 +103,6 @@ class MeasuredNoise(Step):
     noise: noise_lines.NoiseLines
 
     def prepare(self, inputs: Values) -> Values:
-        return locally(inputs, self._with_maps)
-
-    def _with_maps(self, inputs: Values) -> Values:
         maps = ((deviation - 1) * self.deviation for deviation in self.noise.deviations(inputs))
         return side_by_side(self.prepare_targets(inputs), *maps)
 
