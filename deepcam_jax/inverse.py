@@ -19,7 +19,7 @@ from deepcam_jax.analysis.operators import correlate
 from deepcam_jax.errors import InputError
 from deepcam_jax.model.denoiser import denoise
 
-_STRENGTH, _CG_ITERATIONS, _DUAL_ITERATIONS = 0.8, 12, 4  # chosen on held-out training images
+_STRENGTH, _CG_ITERATIONS, _DUAL_ITERATIONS = 0.9, 12, 4  # chosen on held-out training images
 
 
 @jax.tree_util.register_static
@@ -53,10 +53,10 @@ class Blur(Operator):
     boundary: str = dataclasses.field(default="valid", metadata={"static": True})
 
     def __call__(self, signal: Array) -> Array:
-        kernel = _along_first_axes(self.kernel, signal)
         if self.boundary != "valid":
-            signal = jnp.pad(signal, [((n - 1) // 2, n // 2) for n in kernel.shape], self.boundary)
-        return fftconvolve(signal, kernel, "valid")
+            sides = (*jnp.shape(self.kernel), *[1] * signal.ndim)[: signal.ndim]
+            signal = jnp.pad(signal, [((n - 1) // 2, n // 2) for n in sides], self.boundary)
+        return fftconvolve(signal, _along_first_axes(self.kernel, signal), "valid")
 
     def input_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         margins = (n - 1 for n in jnp.shape(self.kernel) if self.boundary == "valid")
@@ -85,8 +85,8 @@ class Downsample(Operator):
     axes: int = 2
 
     def __call__(self, signal: Array) -> Array:
-        if any(side % self.factor for side in signal.shape[: self.axes]):
-            raise InputError(f"{self.factor} does not divide the sides of {signal.shape}")
+        if signal.ndim < self.axes or any(n % self.factor for n in signal.shape[: self.axes]):
+            raise InputError(f"{self.factor} does not divide {self.axes} sides of {signal.shape}")
         block = (self.factor,) * self.axes + (1,) * (signal.ndim - self.axes)
         return lax.reduce_window(signal / math.prod(block), 0.0, lax.add, block, block)
 
@@ -95,9 +95,9 @@ class Downsample(Operator):
 
 
 def _along_first_axes(values: ArrayLike, signal: Array) -> Array:
-    if jnp.ndim(values) > signal.ndim:
-        raise InputError(f"{jnp.shape(values)} has more axes than a signal of {signal.shape}")
-    return jnp.expand_dims(values, range(jnp.ndim(values), signal.ndim))
+    if len(shape := jnp.shape(values)) > signal.ndim or any(map(int.__gt__, shape, signal.shape)):
+        raise InputError(f"{shape} is longer, or has more axes, than a signal of {signal.shape}")
+    return jnp.expand_dims(values, range(len(shape), signal.ndim))
 
 
 class Prior(Protocol):
@@ -110,8 +110,7 @@ class Prior(Protocol):
 class Filters(NamedTuple):
     """The analysis prior R(x) = Σⱼ λⱼ ‖ωⱼ * x‖₁, on a signal that is mirrored at its edges.
 
-    With a `knee` ε, each absolute value z becomes ε log(1 + z / ε). That is not convex, but it
-    spares strong edges.
+    With a `knee` ε > 0, each absolute value z becomes ε log(1 + z / ε), which spares strong edges.
     """
 
     filters: ArrayLike  # [count, *filter_shape], such as `convgoal`'s `point`, reshaped
@@ -121,7 +120,7 @@ class Filters(NamedTuple):
     def responses(self, signal: Array) -> Array:
         count, *shape = jnp.shape(self.filters)
         if len(shape) != signal.ndim:
-            raise InputError(f"reshape the filters to [count, *filter_shape], for {signal.shape}")
+            raise InputError(f"reshape the filters to [count] and {signal.ndim} axes more")
         padded = jnp.pad(signal, [((side - 1) // 2, side // 2) for side in shape], "symmetric")
         return correlate(jnp.reshape(self.filters, (count, -1)), padded, tuple(shape))
 
@@ -158,14 +157,16 @@ def solve(
     prior: Prior,
     *,
     iterations: int = 30,
-    penalties: tuple[float, float] = (0.005, 0.15),
+    penalties: tuple[float, float] = (0.01, 1),
 ) -> Array:
     """The x that minimises ½‖A x - y‖² + R(x), by ADMM (Boyd et al., 2011), for one signal y.
 
-    ADMM's ρ rises geometrically between the two `penalties`, since a small one fills gaps quickly.
+    ADMM's ρ rises between the two `penalties`, which are relative to the operator's gain.
     """
     back = operator.adjoint(measured)
-    start = jnp.full_like(back, back.sum() / jnp.sum(operator(jnp.ones_like(back)) ** 2))
+    probes = jnp.ones_like(back), jax.random.normal(jax.random.key(0), back.shape, back.dtype)
+    flat, rough = (jnp.mean(operator.adjoint(operator(x)) * x) for x in probes)
+    start = jnp.full_like(back, back.mean() / flat)
 
     def step(state: tuple[Any, ...], rho: Array) -> tuple[tuple[Any, ...], None]:
         x, z, multiplier, prior_state = state
@@ -178,6 +179,6 @@ def solve(
         z, prior_state = prior.prox(x + multiplier / rho, 1 / rho, prior_state)
         return (x, z, multiplier + rho * (x - z), prior_state), None
 
-    rhos = jnp.geomspace(*penalties, iterations, dtype=back.dtype)
+    rhos = jnp.geomspace(*penalties, iterations, dtype=back.dtype) * jnp.sqrt(flat * rough)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(prior.prox, start, rhos[0], 0.0))
     return lax.scan(step, (start, start, *zeros), rhos)[0][1]

@@ -148,8 +148,9 @@ def test_both_priors_inpaint_better_than_scikit_image(example):
 
 
 def test_the_page_on_inverse_problems_deblurs():
-    names = run(blocks("python", page("docs/inverse.md"))[0])
-    after = np.std((names["sharp"] - names["truth"])[3:-3, 3:-3])
+    names = run("\n".join(blocks("python", page("docs/inverse.md"))))
+    assert np.std(names["filled"] - names["truth"]) < 0.3 * np.std(names["truth"])
+    after = np.std(names["sharp"] - names["truth"][3:-3, 3:-3])
     assert after < 0.7 * np.std(names["measured"] - names["truth"][3:-3, 3:-3])
 
 

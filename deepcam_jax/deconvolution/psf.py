@@ -38,8 +38,8 @@ def from_optics(
         raise InputError(f"the NA must be above 0 and under the immersion's index, {immersion:g}")
     if not 200 <= wavelength <= 2000:
         raise InputError(f"the wavelength is in nanometres, such as 520, and not {wavelength:g}")
-    if not 1 <= min(voxel[1:]) <= max(voxel[1:]) <= 30_000:
-        raise InputError(f"a pixel of {voxel[2] / 1000:g} µm is no microscope's; check its unit")
+    if absurd := [x for x in voxel[shape[0] == 1 :] if not 1 <= x <= 50_000]:
+        raise InputError(f"a voxel of {absurd[0] / 1000:g} µm is no microscope's; check its unit")
     depth, *radii = np.minimum(np.subtract(shape, 1), [_MOST_DEPTH, _MOST_RADIUS, _MOST_RADIUS])
     y, x = (np.arange(-(n * _FINER + 1), n * _FINER + 2) / _FINER for n in radii)
     distances, k = np.hypot(y[:, None] * voxel[1], x * voxel[2]), 2 * np.pi * immersion / wavelength
@@ -152,15 +152,16 @@ def psfs_for(picture: Picture, optics: Optics, depth: int) -> tuple[list[np.ndar
     """One for all channels, or one for each; and notes on any that were mended."""
     (psf, na, wavelength, immersion, confocal, voxel_size), voxel = optics, _voxel(picture)
     if voxel_size is not None:
-        if np.size(voxel_size) not in (2, 3) or not min(voxel_size) > 0:
+        given = np.ravel(voxel_size) * 1000
+        if len(given) not in (2, 3) or not min(given) > 0 or given[0] == given[1] != given[-1]:
             raise InputError("the voxel size takes Z,Y,X or Y,X in micrometres, as in 0.3,0.1,0.1")
-        voxel[-len(voxel_size) :] = np.multiply(voxel_size, 1000)
+        voxel[-len(given) :] = given
     if psf is not None and na is wavelength is None:
         sources = psf if isinstance(psf, list | tuple) and np.ndim(psf[0]) != 1 else [psf]
         found = [pair for x in sources for pair in _measured(x, picture.image.axes, voxel)]
         return [x for x, _ in found], [note for _, notes in found for note in notes]
     if psf is not None or na is None or wavelength is None:
-        raise InputError("give either a PSF (--psf), or the NA and the wavelength")
+        raise InputError("give either a PSF (--psf), or the NA and the wavelength, but not both")
     if np.isnan(voxel[0 if depth > 1 else 1 :]).any():
         raise InputError("its voxel size is not all known; give Z,Y,X in µm (--voxel_size)")
     shape, voxel = (depth, *picture.image.size), np.nan_to_num(voxel)

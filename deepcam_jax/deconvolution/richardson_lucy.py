@@ -50,8 +50,7 @@ def richardson_lucy(counts: Array, transfer: Array, iterations: int) -> Array:
     Each step is x ← x · (1 + B(y / H x - 1)), where the plain method has B = Hᵀ. With that and
     Nesterov's momentum, n steps do the work of about n⁴ / 128 plain ones.
     """
-    floor = 1e-6 * counts.max() + 1e-30
-    counts = jnp.maximum(counts, floor)
+    counts = jnp.maximum(counts, floor := 1e-6 * counts.max() + 1e-30)
     gain = jnp.maximum(iterations / 4, 1) ** 2  # on weak detail; a larger one would overshoot
     wiener = transfer * gain / (1 + (gain - 1) * jnp.sum(jnp.abs(transfer) ** 2, axis=0))
 

@@ -60,10 +60,9 @@ class Deconvolver(NamedTuple):
     notes: list[str]
 
     def grid(self, image: Image) -> regions.Grid:
-        steps, depth = [1] * len(image.stack_shape), 1
-        if self.axis is not None:
-            depth = image.stack_shape[self.axis]
-            steps[self.axis] = depth if depth <= _MOST_DEPTH else _MOST_DEPTH - _DEPTH_HALO
+        depth = 1 if self.axis is None else image.stack_shape[self.axis]
+        run = depth if depth <= _MOST_DEPTH else _MOST_DEPTH - _DEPTH_HALO
+        steps = [run if axis == self.axis else 1 for axis in range(len(image.stack_shape))]
         return [*map(regions.spans, image.stack_shape, steps), _spans(image.size[0], depth)]
 
     def with_halo(self, image: Image, block: Block) -> Block:
@@ -100,7 +99,7 @@ class Deconvolver(NamedTuple):
         return np.concatenate([tile for pair in pairs for tile in pair], axis=2)
 
 
-def deconvolution_plan(picture: Picture, optics: Optics, name: str = "the image") -> Plan:
+def deconvolution_plan(optics: Optics, picture: Picture, name: str = "the image") -> Plan:
     image = picture.image
     letter = slices.slice_axis(image).replace("T", "")
     axis = slices.context_axis(image, 1, letter, name) if letter else None
@@ -130,4 +129,4 @@ def deconvolve(image: Any, psf: Any = None, *, axes: str | None = None, **optics
             `immersion` and `confocal`; and `voxel_size`, as (Z, Y, X) or (Y, X) in micrometres.
     """
     picture = as_picture(image, axes, allows_holes=True)
-    return upscaling.as_array(deconvolution_plan(picture, Optics(psf, **optics)))
+    return upscaling.as_array(deconvolution_plan(Optics(psf, **optics), picture))

@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +24,9 @@ Sources = PathLike | Sequence[PathLike]
 Result = Path | Report
 
 
-def _file_options(given: dict[str, Any]) -> FileOptions:
+def _file_options(given: dict[str, Any], *others: str) -> FileOptions:
     for name in given.keys() - FileOptions._fields:
-        raise unknown("option", name, FileOptions._fields)
+        raise unknown("option", name, (*others, *FileOptions._fields))
     if given.get("zarr_version") not in (None, "0.4", "0.5"):
         raise InputError("zarr_version must be '0.4' or '0.5'")
     return FileOptions(**{name: value for name, value in given.items() if value is not None})
@@ -110,5 +111,5 @@ def deconvolve_file(source: Sources, target: PathLike, psf: Any = None, **option
     for path in files:
         check_distinct(Path(target), path, "name")
     key = _digest((jax.tree.leaves(optics), [*map(stamp, files)]))
-    work = Work(lambda x, name: deconvolution_plan(x, optics, name), key, _file_options(options))
-    return many_files.run(source, target, work)
+    chosen = _file_options(options, *Optics._fields)
+    return many_files.run(source, target, Work(partial(deconvolution_plan, optics), key, chosen))

@@ -22,11 +22,11 @@ def denoise(images: ArrayLike, sigma: ArrayLike) -> jax.Array:
         images: [batch, height, width], or that with channels last, in any units. Three are RGB.
         sigma: the noise's standard deviation in those units: one, or one for each image.
     """
-    values = jnp.asarray(images, jnp.result_type(images, float))
+    values, sigma = jnp.asarray(images, jnp.result_type(images, float)), jnp.asarray(sigma)
     lacks_batch = values.ndim == 3 and values.shape[2] <= 4 < values.shape[1]
-    if values.ndim not in (3, 4) or lacks_batch or jnp.size(sigma) not in (1, len(values)):
-        cause = f"not shapes {values.shape} and {jnp.shape(sigma)}"
-        raise InputError(f"`denoise` takes [batch, height, width(, channels)] and a sigma, {cause}")
+    if values.ndim not in (3, 4) or lacks_batch or sigma.size not in (1, len(values)):
+        cause = f"and one sigma or one each, not shapes {values.shape} and {sigma.shape}"
+        raise InputError(f"`denoise` takes a batch of pictures, such as image[None], {cause}")
     model, stack = load("denoise"), values.reshape(*values.shape[:3], -1)
     network = Model(model.architecture, model.parameters, steps=())  # which measures no noise
     mixing = color.OPPONENT if stack.shape[3] == 3 else jnp.eye(stack.shape[3])

@@ -201,6 +201,8 @@ def test_frames_of_a_movie_are_not_mixed_and_holes_stay_holes():
         ({"psf": [PSF, PSF]}, "2 PSFs"),
         (OPTICS, "voxel size"),
         (OPTICS | {"voxel_size": (300, 100, 100)}, "check its unit"),
+        (OPTICS | {"voxel_size": (300, 0.1, 0.1)}, "300 µm"),
+        (OPTICS | {"voxel_size": VOXEL[::-1]}, "Z,Y,X"),
         (OPTICS | {"voxel_size": VOXEL, "wavelength": 0.52}, "nanometres"),
         (OPTICS | {"voxel_size": VOXEL, "na": 1.4}, "immersion"),
     ],

@@ -1,5 +1,7 @@
 """Operators, priors and the solver, against closed forms and other libraries."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,6 +63,20 @@ def test_one_tap_as_a_prior_gives_soft_thresholding():
     np.testing.assert_allclose(found, np.sign(y) * (np.abs(y) - 0.4).clip(0), atol=1e-3)
 
 
+class Ridge(NamedTuple):
+    weight: float
+
+    def prox(self, signal, step, state):
+        return signal / (1 + step * self.weight), state
+
+
+@pytest.mark.parametrize("gain", [1, 0.01, 100])
+def test_the_defaults_reach_the_minimum_with_a_users_prior_at_any_gain(gain):
+    y = normal(50)
+    found = solve(Blur(np.float32([gain])), gain * y, Ridge(gain**2))
+    np.testing.assert_allclose(found, y / 2, atol=0.01)
+
+
 def test_a_difference_as_a_prior_gives_scikit_images_total_variation():
     y = np.float32(np.repeat([0, 1, 0.3], 20) + 0.1 * normal(60))
     expected = skimage.restoration.denoise_tv_chambolle(y, 0.2, eps=0, max_num_iter=3000)
@@ -101,6 +117,7 @@ def test_the_default_boundary_suits_a_crop_of_a_blurred_scene_in_bytes():
     [
         (lambda: Mask(np.ones((3, 3), bool))(CAMERA), "does not fit"),
         (lambda: Downsample(5)(CAMERA), "does not divide"),
+        (lambda: Blur(np.ones((99, 99)))(CAMERA), "longer"),
         (lambda: Blur(np.ones((3, 3, 3)))(CAMERA), "more axes"),
         (lambda: solve(Operator(), CAMERA, Filters(np.ones((2, 4)), 1)), "reshape"),
         (lambda: deepcam_jax.denoise(normal(16, 16, 3), 0.1), "batch"),
