@@ -73,7 +73,8 @@ def estimate_risk(model: Model, held_out: Pool) -> RiskEstimate:
         doubts.append(_WHITE_DOUBT if noise.is_white else if_correlated)
     gains, trusted, counts = np.hstack(blocks)
     gain = gains.sum() / counts.sum()
-    doubt = 2 * np.linalg.norm(gains - gain * counts) + abs(trusted.sum()) * np.mean(doubts)
+    # Chance and a wrong measure are independent, so their squares add.
+    doubt = np.hypot(2 * np.linalg.norm(gains - gain * counts), trusted.sum() * np.mean(doubts))
     return RiskEstimate(float(gain), float(doubt / counts.sum()) + _ROUNDING, MICROSCOPE)
 
 
