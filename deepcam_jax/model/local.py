@@ -26,7 +26,7 @@ from deepcam_jax.model.preprocessing import Step, Steps
 _TINY = 1e-30
 # A network learns with more tolerance than the shipped one runs with. It then doubts whatever
 # passes the fade, and so gains more from good neighbours for the same harm from bad ones.
-LEARNING_TOLERANCE = 2.0
+LEARNING_TOLERANCE = 1.7
 
 
 def _ramp(numerator: Values, denominator: Values, start: float, end: float) -> Values:
@@ -164,7 +164,7 @@ class Neighbours(Context):
     everywhere. So a neighbour that shows something else does no harm.
     """
 
-    tolerance: float = 1.3  # the fade begins at this many times what noise would give
+    tolerance: float = 1.35  # the fade begins at this many times what noise would give
     reach = 20
 
     @property
@@ -201,9 +201,12 @@ def _noise_variance(values: Values) -> Values:
 
 
 def _is_noise(blur: Values, variance: Values) -> Values:
-    """1 where a blurred difference of planes has up to this variance, and 0 from twice that."""
-    scores = (blur * blur).clip(None, variance * 400) / variance
-    return decision((2 - smoothed(scores, 3, 3)).clip(0, 1))
+    """1 where a blurred difference of planes has up to this variance, and 0 from twice that.
+
+    A wide window finds a faint change. A narrow one finds a spot, and allows more for chance.
+    """
+    narrow = box_mean((blur * blur).clip(None, variance * 400) / variance, 9)
+    return decision((2 - smoothed(narrow, 9).clip(narrow * 0.6, None)).clip(0, 1))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -220,8 +223,9 @@ class _FadedDifferences(Step):
         count, guides = len(slices) // 2, []
         sides = slices[:count][::-1], slices[count:]
         # Two blurs leave a difference of planes with a third of one plane's noise.
-        variance = decision(_noise_variance(inputs)) * (0.33 * self.tolerance) ** 2 + _TINY
+        nearest = decision(_noise_variance(inputs)) * (0.33 * self.tolerance) ** 2 + _TINY
         for group in (slice(1), *(slice(i, i + 2) for i in range(1, count, 2))):
+            variance = nearest * 0.65 if group.start else nearest  # a mean of two has less
             differences = [_mean(side[group]) - inputs for side in sides]
             blurs = [smoothed(difference, 1, 1) for difference in differences]
             # In a steady change the two sides cancel, so their mean can stand in for either.

@@ -165,7 +165,7 @@ def mosaic(rng: Rng, scene: np.ndarray) -> Exposure:
     black, deviation = read * rng.uniform(-2.5, 0.7), np.sqrt(truth + read**2)
     counts, truth = _clipped((counts, truth), deviation, black, 1e6)
     noise = _demosaiced(rng, counts - truth)
-    if len(noise) == 1 and rng.random() < 0.6:
+    if len(noise) == 1 and rng.random() < 0.75:
         noise = (_despeckled if rng.random() < 0.3 else _processed)(rng, noise)
     noise = blurred(noise, rng.uniform(0, 0.7))
     # Mixing in the other colours leaves fine grain, and smoothing the hue leaves blotches.
