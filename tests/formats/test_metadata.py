@@ -145,5 +145,7 @@ def test_oblong_pixels_a_sidecar_and_a_spare_byte_get_notes(tmp_path, enlarge):
     enlarge(source, "b.png", "--model=bicubic")
     assert "not square" in enlarge.said
     assert "map position" in enlarge.said
-    enlarge(saved(tmp_path, "a.bmp", np.dstack([RGB, RGB[..., 0]])), "b.png", "--model=bicubic")
+    header = struct.pack("<2sIxxxxIIiiHH24x", b"BM", 54 + 64, 54, 40, 4, 4, 1, 32)  # with no masks
+    (source := tmp_path / "a.bmp").write_bytes(header + bytes(range(64)))
+    enlarge(source, "b.png", "--model=bicubic")
     assert "alpha" in enlarge.said
