@@ -53,17 +53,22 @@ def page_count(series: Any) -> int:
     return int(series.size // max(series.keyframe.size, 1))
 
 
+def _pages_to_check(series: Any) -> list[Any]:
+    """Pixels that lie in one run are known by its two ends, which spares parsing a long movie."""
+    return list(series) if series.dataoffset is None else [series[0], series[-1]]
+
+
 def is_described_truly(file: Any) -> bool:
     """Whether the series have all the pages that their description claims, and leave none out."""
-    used = set[int]()
-    for series in (level for whole in file.series for level in whole.levels):
+    levels = [level for whole in file.series for level in whole.levels]
+    for series in levels:
         is_said = series.kind != "shaped" or "truncated" in series.keyframe.shaped_description
-        pages = [series[0]] if series.is_truncated else list(series)
-        if None in pages or not (
-            is_said if series.is_truncated else len(pages) == page_count(series)
-        ):
+        is_whole = is_said if series.is_truncated else len(series) == page_count(series)
+        if None in _pages_to_check(series) or not is_whole:
             return False
-        used.update(page.offset for page in pages if page.parent is file)
+    if sum(len(series) for series in file.series if not series.is_multifile) == len(file.pages):
+        return True
+    used = {page.offset for series in levels for page in series if page.parent is file}
     file.pages.useframes, shapes = False, {series.keyframe.shape for series in file.series}
     unused = (page.aspage() for page in file.pages if page.offset not in used)
     return not any(page.shape in shapes and not page.is_reduced for page in unused)
@@ -99,7 +104,7 @@ def pictures(file: Any) -> list[Any]:
 
 
 def left_out(file: Any, kept: list[Any]) -> Iterator[str]:
-    offsets = {page.offset for series in kept if not series.is_truncated for page in series}
+    offsets = {page.offset for series in kept if series.kind == "generic" for page in series}
     offsets |= {series.keyframe.offset for series in kept}
     for page in (level.keyframe for series in file.series for level in series.levels):
         if page.offset not in offsets:
@@ -126,7 +131,7 @@ def check_whole(series: Any, max_pixels: int) -> None:
     found = (size - series.dataoffset) // key.nbytes if series.is_truncated else len(series)
     if found < page_count(series) or page_count(series) * bands < claimed:
         raise EOFError(f"it has {max(found, 0)} of its {max(claimed, page_count(series))} slices")
-    for page in [key] if series.is_truncated else series:
+    for page in _pages_to_check(series):
         ends = np.add(page.dataoffsets, page.databytecounts, dtype=float)
         if key.compression == 1 and not key.is_tiled:  # some programs overstate their last strip
             needed = key.size * np.mean(key.bitspersample) // 8
