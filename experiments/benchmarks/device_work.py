@@ -22,7 +22,7 @@ _AS_ACCELERATOR = mock.patch.dict(os.environ, DEEPCAM_AS_ACCELERATOR="1")
 @_AS_ACCELERATOR
 def transfers() -> dict[str, float]:
     """The megabytes that `paper` fetches: all that compiled calls return, but for partial sums."""
-    compiled, sizes = _members._compiled, []
+    compiled, add_up, sizes = _members._compiled, equations.normal_equations, []
 
     def counted(arguments: Any, **static: Any) -> Any:
         result = compiled(arguments, **static)
@@ -32,7 +32,7 @@ def transfers() -> dict[str, float]:
 
     def added_up(chunks: Iterator[equations.LaggedSums]) -> equations.NormalEquations:
         """Every chunk has the same shape, and one is enough to learn the sizes."""
-        return equations.normal_equations([next(chunks)])
+        return add_up([next(chunks)])
 
     with (
         mock.patch.object(_members, "_compiled", counted),
