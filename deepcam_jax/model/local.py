@@ -165,7 +165,7 @@ class Neighbours(Context):
     """
 
     tolerance: float = 1.35  # the fade begins at this many times what noise would give
-    reach = 20
+    reach = 27
 
     @property
     def guides(self) -> int:  # type: ignore[override]

@@ -16,7 +16,7 @@ from deepcam_jax.inference import strips
 from deepcam_jax.model.forward import predict, predict_tiles
 
 MODEL = deepcam_jax.load("microscope")
-HALO, PERIOD = 153, 8  # as the docs state
+HALO, PERIOD = 160, 8  # as the docs state
 SEEDS = st.integers(0, 1000)
 
 
