@@ -24,8 +24,8 @@ def _shown(picture: Picture) -> Image:
 def _too_much(holds: Capacity, picture: Picture, size: tuple[int, ...]) -> Iterator[str]:
     image, dtype = _shown(picture), picture.image.dtype
     if dtype.name not in holds.dtypes:
-        kind = {"f": "floating-point", "i": "signed"}.get(dtype.kind, f"{8 * dtype.itemsize}-bit")
-        yield f"{kind} samples"
+        kind = {"f": " floating-point", "i": " signed"}.get(dtype.kind, "")
+        yield f"{8 * dtype.itemsize}-bit{kind} samples"
     if picture.other_series and not holds.scientific:
         yield f"{len(picture.series)} series"
     if image.plane_count > 1 and not holds.scientific:

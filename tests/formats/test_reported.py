@@ -114,6 +114,12 @@ def test_a_set_of_files_is_one_input_and_none_of_it_is_overwritten(tmp_path):
         copied(tmp_path / "in/a.ome.tif", tmp_path / "in/b.ome.tif")
 
 
+def test_a_missing_file_of_a_set_is_named(tmp_path):
+    write_set(tmp_path, ["a.ome.tif", "b.ome.tif"])
+    (tmp_path / "b.ome.tif").unlink()
+    assert "b.ome.tif, which is not beside it" in read_picture(tmp_path / "a.ome.tif").notes[0]
+
+
 def test_no_file_outside_the_folder_is_read(tmp_path):
     write_set(tmp_path / "in", ["a.ome.tif", "../b.ome.tif"])
     output = copied(tmp_path / "in/a.ome.tif", tmp_path / "out.tif")
@@ -126,6 +132,64 @@ def test_a_description_that_is_untrue_costs_no_page(tmp_path):
         options = {"description": f'{{"shape": {shape}}}', "metadata": None}
         tifffile.imwrite(tmp_path / "a.tif", STACK[0], photometric="minisblack", **options)
         np.testing.assert_array_equal(read_picture(tmp_path / "a.tif").pixels, STACK[0])
+
+
+@pytest.mark.parametrize("name", ["a.ome.tif", "a.tif"])
+def test_a_small_series_that_the_file_describes_is_no_thumbnail(tmp_path, name):
+    images = counts((64, 64)), counts((16, 16))
+    with tifffile.TiffWriter(tmp_path / name) as file:
+        for image in images:
+            file.write(image)
+    with tifffile.TiffFile(copied(tmp_path / name, tmp_path / "out" / name)) as file:
+        for series, image in zip(file.series, images, strict=True):
+            np.testing.assert_array_equal(series.asarray(), image)
+
+
+def test_a_second_stack_of_half_the_size_is_no_pyramid(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        for side in (64, 32):
+            file.write(counts((6, side, side)), metadata=None)
+    with pytest.raises(InputError, match="12 pages of different sizes"):
+        read_picture(tmp_path / "a.tif")
+
+
+def test_images_with_different_pixels_are_not_stacked(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        for density in (1e4, 4e4):
+            file.write(STACK[0, 0], resolution=(density, density), resolutionunit="centimeter")
+    with tifffile.TiffFile(copied(tmp_path / "a.tif", tmp_path / "b.tif")) as file:
+        assert [page.resolution[0] for page in file.pages] == [1e4, 4e4]
+
+
+def test_frames_that_were_appended_to_a_hyperstack_are_kept(tmp_path):
+    frames = STACK.reshape(6, 20, 30)
+    tifffile.imwrite(tmp_path / "a.tif", frames[:2], imagej=True, metadata={"axes": "TYX"})
+    for frame in frames[2:]:
+        tifffile.imwrite(tmp_path / "a.tif", frame, append="force", metadata=None)
+    output = copied(tmp_path / "a.tif", tmp_path / "b.tif")
+    np.testing.assert_array_equal(tifffile.imread(output), frames)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"photometric": "miniswhite", "imagej": True},
+        {"photometric": "miniswhite", "ome": True},
+        {"photometric": "minisblack", "bitspersample": 12, "metadata": None},
+    ],
+    ids=str,
+)
+def test_the_counts_of_a_stack_are_neither_inverted_nor_stretched(tmp_path, options):
+    tifffile.imwrite(tmp_path / "a.tif", stack := STACK.reshape(6, 20, 30) % 4096, **options)
+    with tifffile.TiffFile(copied(tmp_path / "a.tif", tmp_path / "b.tif")) as file:
+        np.testing.assert_array_equal(file.asarray(), stack)
+        assert file.pages.first.photometric.name.lower() == options["photometric"]
+
+
+def test_the_particles_of_an_mrcs_are_restored_one_by_one(tmp_path):
+    mrcfile.write(tmp_path / "a.mrcs", particles := np.float32(counts((6, 32, 32))))
+    output = mrcfile.read(restore_file(tmp_path / "a.mrcs", tmp_path / "b.mrcs"))
+    np.testing.assert_allclose(output[2], restore(particles[2]), rtol=1e-4)
 
 
 def test_what_is_absurd_is_refused_at_once_by_its_limit(tmp_path):

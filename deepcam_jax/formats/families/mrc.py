@@ -56,6 +56,8 @@ def _opened(path: Path) -> tuple[Image, np.ndarray]:
     with interface.quietly(), mrcfile.open(path, permissive=True, header_only=True) as file:
         shape = tuple(map(int, mrcfile.utils.data_shape_from_header(file.header)))
         fields, axes = np.array(file.header), "TZYX"[-len(shape) :]
+    if axes == "ZYX" and path.suffix.lower() == ".mrcs":  # particles, which are no neighbours
+        axes = "PYX"
     if min(*shape, int(fields["nsymbt"])) < 0:
         raise ValueError("its header gives a negative size")
     if _is_deltavision(fields):

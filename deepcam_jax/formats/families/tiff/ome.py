@@ -48,6 +48,12 @@ def _file_names(element: Element) -> set[str]:
     return {link.get("FileName", "") for link in element.iterfind(".//TiffData/UUID")}
 
 
+def absent_file(root: Element, path: Path | None) -> str:
+    """The name of a file of the set that is not beside this one, if there is any."""
+    names = _file_names(root)
+    return min((x for x in names if len(names) > 1 and not _beside(path, x)), default="")
+
+
 def keep_images_at_hand(root: Element, path: Path | None) -> str:
     """Removes the images whose files are not all beside this one. Returns the XML of the rest."""
     if len(_file_names(root)) == 1:  # it is this file, which may have been renamed

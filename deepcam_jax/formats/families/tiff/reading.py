@@ -124,7 +124,10 @@ def _picture(series: Any, file: BinaryIO, tiff: Any, max_pixels: int, xml: Any) 
         ome=xml if kind == "ome" else None,
         shaped=shaped_description_metadata(page.shaped_description) if kind == "shaped" else None,
     )
-    is_data = bool(kept.names) or kind in ("lsm", "scanimage") or series.ndim > page.ndim + 1
+    # Scanned documents have several pages too, but never of more than 8 bits.
+    is_data = bool(kept.names) or kind in ("lsm", "scanimage")
+    is_data |= series.ndim > page.ndim + (page.dtype.itemsize == 1)
+    kept = kept._replace(is_inverted=is_data and samples.is_inverted(page))
 
     @functools.lru_cache(maxsize=int(page.imagedepth > 1))
     def decoded(number: int, top: int, bottom: int) -> np.ndarray:
@@ -149,7 +152,8 @@ def _picture(series: Any, file: BinaryIO, tiff: Any, max_pixels: int, xml: Any) 
 
 def read(file: BinaryIO, max_pixels: int) -> Picture:
     """A stack is left in its file, which is opened again by name for each page."""
-    path, note, images = Path(file.name) if hasattr(file, "name") else None, "", list[Any]()
+    path = Path(file.name) if hasattr(file, "name") else None
+    note, absent, images = "", "", list[Any]()
     with contextlib.ExitStack() as stack:
 
         def opened(**options: Any) -> Any:
@@ -161,15 +165,18 @@ def read(file: BinaryIO, max_pixels: int) -> Picture:
         with contextlib.suppress(*[ElementTree.ParseError, LookupError] * is_ome):
             if is_ome:
                 root = ome.parsed(tiff.pages.first.description, path)
-                images = [(root, root.findall("Image")[0])]
+                images, absent = [(root, root.findall("Image")[0])], ome.absent_file(root, path)
                 tiff = opened(omexml=ome.keep_images_at_hand(root, path), is_shaped=False)
             kinds = [series.kind for series in tiff.series]
             is_true = not is_ome or kinds == ["ome"] * len(root.findall("Image"))
         if is_true and tiff_series.is_described_truly(tiff):
             images = [(root, image) for image in root.findall("Image")] if is_ome else []
         else:
-            tiff = opened(is_ome=False, is_shaped=False, is_scanimage=False)
-            note = "its description does not fit its pages, so their axes are not known"
+            tiff = opened(is_ome=False, is_shaped=False, is_imagej=False, is_scanimage=False)
+            fault = (
+                f"names {absent}, which is not beside it" if absent else "does not fit its pages"
+            )
+            note = f"its description {fault}, so its axes and calibration are not known"
         kept = tiff_series.pictures(tiff)
         xmls = {id(series): image for series, image in zip(tiff.series, images, strict=False)}
         pictures = (_picture(x, file, tiff, max_pixels, xmls.get(id(x))) for x in kept)

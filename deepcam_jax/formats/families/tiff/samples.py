@@ -125,8 +125,12 @@ def check_kind(page: Any) -> None:
         raise interface.UnsupportedError(f"compression {name}", "save it with Deflate or LZW")
 
 
+def is_inverted(page: Any) -> bool:
+    return bool(page.photometric == _Kind.MINISWHITE)
+
+
 def as_colors(samples: np.ndarray, page: Any, is_data: bool, has_table: bool) -> Picture:
-    """One slice. `is_data` keeps integers of an odd depth at their values, as measurements."""
+    """One slice. `is_data` keeps measurements at their values: neither stretched nor inverted."""
     kind, no_data = page.photometric, maps.no_data(page)
     if page.is_lsm:  # it calls any number of channels RGB
         return Picture(Image(samples, "YXS", band_roles(samples.shape[2])))
@@ -143,7 +147,7 @@ def as_colors(samples: np.ndarray, page: Any, is_data: bool, has_table: bool) ->
         samples = colors.with_straight_alpha(samples)
     if kind == _Kind.SEPARATED:
         return colors.from_cmyk(samples, page.iccprofile)
-    if kind == _Kind.MINISWHITE:
+    if is_inverted(page) and not is_data:
         gray = samples[..., :1]
         samples = np.dstack([1 - gray if gray.dtype.kind == "f" else ~gray, samples[..., 1:]])
     picture, extra = Picture.of(samples, no_data=no_data), samples.shape[2] - _COLORS[kind]

@@ -1,6 +1,7 @@
 """Which of the series that tifffile finds are pictures, and whether they are whole."""
 
 import math
+import re
 import struct
 from collections.abc import Iterator
 from typing import Any
@@ -13,7 +14,7 @@ from deepcam_jax.formats.families.unsupported import raw_sensor_data
 from deepcam_jax.formats.lazy import at
 
 _RAW = (tifffile.PHOTOMETRIC.CFA, tifffile.PHOTOMETRIC.LINEAR_RAW)
-_OF_A_SLIDE = ("Label", "Macro", "Thumbnail", "Map", "Overview")
+_OF_A_SLIDE = ("Label", "Macro", "Thumbnail", "thumbnail", "Map", "Overview")
 _DESCRIPTION, _MOST_TAGS = 270, 4096
 
 
@@ -75,11 +76,12 @@ def is_described_truly(file: Any) -> bool:
 
 
 def _is_preview(series: Any, full: Any) -> bool:
-    """Slide scanners and some editors do not mark theirs."""
+    """As the file marks or names it. Its shape counts only in a file that describes no series."""
     page, whole = series.keyframe, full.keyframe
     stretch = page.imagewidth * whole.imagelength / max(page.imagelength * whole.imagewidth, 1)
     is_copy = abs(stretch - 1) < 0.05 and 3.9 * _area(series) < _area(full)
-    is_extra = is_copy or (series.name in _OF_A_SLIDE and _area(series) < _area(full))
+    is_named = series.name in _OF_A_SLIDE and _area(series) < _area(full)
+    is_extra = is_named or (is_copy and series.kind not in ("ome", "shaped"))
     return page.is_reduced or page.is_mask or (is_extra and page_count(series) == 1)
 
 
@@ -89,14 +91,18 @@ def pictures(file: Any) -> list[Any]:
     if any(page.photometric in _RAW for page in pages):
         raise raw_sensor_data()
     full = max(file.series, key=lambda x: (not x.keyframe.is_mask, _area(x), x.size))
-    kept = [series for series in file.series if series is full or not _is_preview(series, full)]
+    is_plain = full.kind == "generic"
+    # In a plain file, tifffile takes any pages of half the size for a level of a pyramid.
+    every = (x for series in file.series for x in (series.levels if is_plain else [series]))
+    kept = [series for series in every if series is full or not _is_preview(series, full)]
     keys = [series.keyframe for series in kept]
     layouts = {(x.shaped, x.dtype, x.photometric, x.shaped_description) for x in keys}
-    if full.kind == "generic" and len(layouts) > 1:
+    if is_plain and len(layouts) > 1:
         what = f"it has {sum(map(len, kept))} pages of different sizes or kinds"
         raise interface.UnsupportedError(what, interface.SPLIT_IT)
-    is_appended = full.kind == "shaped" and len(layouts) == page_count(full) == 1
-    if kept[1:] and (is_appended or full.kind == "generic"):
+    is_alike = len(layouts) == len({x.resolution for x in keys}) == 1
+    is_appended = full.kind == "shaped" and is_alike and page_count(full) == 1
+    if kept[1:] and (is_appended or is_plain):
         pages = sorted((page for series in kept for page in series), key=lambda x: x.treeindex)
         shape, axes = (len(pages), *keys[0].shape), "I" + keys[0].axes
         return [tifffile.TiffPageSeries(pages, shape, full.dtype, axes, kind="generic")]
@@ -127,7 +133,8 @@ def check_whole(series: Any, max_pixels: int) -> None:
     if key.dtype is None or key.dtype.kind == "c" or key.dtype.name.endswith("int64"):
         kind = key.dtype or f"{key.bitspersample} bits"
         raise interface.UnsupportedError(f"samples of {kind}", "save them as floats")
-    claimed = (key.parent.imagej_metadata or {}).get("images", 1) if series.kind != "ome" else 1
+    said = re.search(r"^images=(\d+)", key.imagej_description or "", re.M)
+    claimed = int(said[1]) if said and series.kind != "ome" else 1
     found = (size - series.dataoffset) // key.nbytes if series.is_truncated else len(series)
     if found < page_count(series) or page_count(series) * bands < claimed:
         raise EOFError(f"it has {max(found, 0)} of its {max(claimed, page_count(series))} slices")

@@ -41,12 +41,13 @@ class Kept(NamedTuple):
     ome: tuple[Any, Any] | None = None  # the root of the XML, and this series' Image in it
     shaped: dict[str, Any] | None = None  # tifffile's own description
     channels: int = 0  # how many those describe
+    is_inverted: bool = False  # its counts are shown with zero as white
 
     @property
     def names(self) -> list[str]:
         parts = {
             "the map position": self.position,
-            "the lookup table": self.tables,
+            "the lookup table": self.tables or self.is_inverted,
             "ImageJ's other settings": self.imagej,
             "the rest of the OME description": self.ome,
             "the array's properties": set(self.shaped or ()) - {"shape", "axes", "truncated"},

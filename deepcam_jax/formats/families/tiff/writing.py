@@ -57,6 +57,8 @@ def _options(picture: Picture, kept: tags.Kept, is_ome: bool) -> dict[str, Any]:
     axes, options = picture.image.axes, tags.options(picture) | _sample_options(picture)
     is_plain = axes.lstrip("IQ") in (("YX",) if len(picture.image.roles) == 1 else ("YXS", "SYX"))
     options |= {"compression": "zlib", "metadata": None if is_plain or is_ome else {"axes": axes}}
+    if kept.is_inverted and options["photometric"] == "minisblack":
+        options["photometric"] = "miniswhite"
     options["extratags"] += maps.extra_tags(kept.position, *picture.zoom)
     if kept.resolution:
         density, options["resolutionunit"] = kept.resolution
@@ -69,7 +71,7 @@ def _options(picture: Picture, kept: tags.Kept, is_ome: bool) -> dict[str, Any]:
         properties = {k: x for k, x in kept.shaped.items() if k not in ("shape", "truncated")}
         properties |= {"axes": axes} if "axes" in properties else {}
         options["metadata"] = properties | (options["metadata"] or {})
-    elif is_ome and (lost := kept._replace(position={}, tables=(), ome=None).names):
+    elif is_ome and (lost := tags.Kept({}, imagej=kept.imagej, shaped=kept.shaped).names):
         options["notes"] += [f"the output lacks {lost[0]}"]
     tables = _table_options(picture, kept.tables)
     if options.get("imagej") and np.shape(kept.tables) == (1, 3, 256) and "S" not in axes:
