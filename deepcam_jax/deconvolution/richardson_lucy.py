@@ -6,7 +6,7 @@ import numpy as np
 import scipy  # which loads a submodule only when it is used
 from jax import Array, lax
 
-from deepcam_jax.model.local import is_constant
+from deepcam_jax.model.local import Despeckle, is_constant
 from deepcam_jax.model.operations import beside, box_mean
 
 _MOST_ITERATIONS = 25
@@ -75,7 +75,7 @@ def settings_for(planes: list[np.ndarray], psf: np.ndarray) -> tuple[float, int]
     more iterations, a wider blur needs more, and noise alone gets none. The rule for those was
     fitted to simulated frames and volumes, both widefield and confocal.
     """
-    values = np.stack(planes)[..., None].astype(float)
+    values = Despeckle().prepare(np.stack(planes)[..., None].astype(float))
     levels, finest, padding = box_mean(box_mean(values, 3), 3), values, is_constant(values)
     for axis in (1, 2):  # optics pass none of the finest detail, so it is noise alone
         finest = (sum(beside(finest, axis)) - 2 * finest) / 6**0.5

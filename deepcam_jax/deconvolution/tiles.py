@@ -51,6 +51,20 @@ def _periodic(tile: np.ndarray) -> np.ndarray:
     return tile
 
 
+def _sharp_tile(tile: np.ndarray, transfer: np.ndarray, iterations: int) -> np.ndarray:
+    """Constant regions are padding, and stay. But the brightest are where the camera saturated."""
+    is_flat = np.stack([is_constant(x[None, ..., None])[0, ..., 0] > 0 for x in tile])
+    level = tile.max(initial=0, where=is_flat)
+    is_clipped = (tile > 0.8 * level) & (level > 0.7 * np.fmax.reduce(tile, None))
+    is_hole = ~np.isfinite(tile) | is_flat & ~is_clipped
+    counts = holes.filled(tile.T, is_hole.T, mirrors=True).T if is_hole.any() else tile
+    sharp = np.where(is_hole, tile, richardson_lucy(_periodic(counts), transfer, iterations))
+    # A plateau would come out hollow, so its light is spread evenly.
+    labels = scipy.ndimage.label(is_clipped)[0][is_clipped] - 1
+    sharp[is_clipped] = (np.bincount(labels, sharp[is_clipped]) / np.bincount(labels))[labels]
+    return sharp
+
+
 class Deconvolver(NamedTuple):
     """Sharpens denoised blocks. Its tiles depend on the image's shape alone."""
 
@@ -74,8 +88,9 @@ class Deconvolver(NamedTuple):
         first = sum(x.start - y.start for x, y in zip(block.planes, wide.planes, strict=True))
         for channel in range(len(output.roles)):
             volume = np.stack([plane[..., channel] for plane in denoised.planes()])
-            is_alpha = channel >= len(self.psfs)
-            sharp = volume[:, rows] if is_alpha else self._sharpened(volume, rows, channel)
+            sharp, is_recorded = volume[:, rows], np.ptp(np.nan_to_num(volume), (1, 2)) > 0
+            if channel < len(self.psfs) and is_recorded.any():  # neither alpha nor blank
+                sharp[is_recorded] = self._sharpened(volume[is_recorded], rows, channel)
             for target, values in zip(output.planes(), sharp[first:], strict=False):
                 target[..., channel] = values
 
@@ -88,11 +103,7 @@ class Deconvolver(NamedTuple):
 
         def sharpened(columns: tuple[np.ndarray, slice]) -> np.ndarray:
             tile = volume.take(columns[0], 2).take(down, 1) - np.float32(offset)
-            is_padding = [is_constant(x[None, ..., None])[0, ..., 0] > 0 for x in tile]
-            is_hole = ~np.isfinite(tile) | is_padding
-            counts = holes.filled(tile.T, is_hole.T, True).T if is_hole.any() else tile
-            sharp = richardson_lucy(_periodic(counts), transfer, iterations)
-            return np.where(is_hole, tile, sharp)[:, own_rows, columns[1]] + np.float32(offset)
+            return _sharp_tile(tile, transfer, iterations)[:, own_rows, columns[1]] + offset
 
         # Any more tiles at once would pass 2 GiB.
         pairs = (host_map(sharpened, across[i : i + 2]) for i in range(0, len(spans), 2))

@@ -154,6 +154,30 @@ def test_a_zero_border_stays_and_does_no_harm():
     assert error(found[:, 12:-12, 12:-12], truth) < 1.2 * plain
 
 
+def test_a_hot_pixel_changes_nothing_else():
+    truth = np.zeros((128, 128))
+    truth[16::32, 16::32] = 3000
+    light = scipy.signal.fftconvolve(truth, psf := bead(21) / bead(21).sum(), "same") + 10
+    frame = np.random.default_rng(0).poisson(light) + 100.0
+    plain, frame[64, 64] = deconvolve(frame, psf), 4000
+    np.testing.assert_allclose(deconvolve(frame, psf)[truth > 0], plain[truth > 0], rtol=0.02)
+
+
+def test_blank_slices_stay_and_take_no_light():
+    truth, noisy = scene(300)
+    found = deconvolve(np.pad(noisy, [(3, 2), (0, 0), (0, 0)]), PSF, axes="ZYX")
+    assert not found[:3].any() and not found[-2:].any()
+    assert found[3:-2].mean() == pytest.approx(noisy.mean(), rel=0.005)
+    assert error(found[3:-2], truth) < 1.2 * error(deconvolve(noisy, PSF, axes="ZYX"), truth)
+
+
+def test_a_saturated_bead_is_not_hollow_and_keeps_its_light():
+    frame = np.uint8(np.random.default_rng(0).poisson(1500 * bead(64) + 5).clip(0, 255))
+    found = deconvolve(frame, bead(21))
+    assert found[32, 32] > max(255, 0.9 * found.max())
+    assert found.mean() == pytest.approx(frame.mean(), rel=0.01)
+
+
 def test_a_psf_with_finer_voxels_is_resampled():
     fine = psfs.from_optics((15, 23, 23), np.multiply(VOXEL, 500), **OPTICS)
     np.testing.assert_allclose(psfs.mended(fine, np.full(3, 0.5))[0], PSF, atol=0.1 * PSF.max())
