@@ -249,9 +249,10 @@ def _need_for_floats(plan: Plan, sample: Sequence[np.ndarray]) -> str:
     parts = np.stack([*map(storing.part_to_judge, sample)]) / color.white_of(image.dtype)
     counts = plan.normalization.passed_on(parts) * color.white_of(units)
     bands = [counts] if image.data_roles == RGB else np.split(counts, counts.shape[3], axis=3)
-    return (
-        f"rounding to {units} would lose the result" if any(map(storing.would_ruin, bands)) else ""
-    )
+    stains = (x for plane in sample for x in np.moveaxis(plane, 2, 0) if image.data_roles != RGB)
+    is_dim = units == image.dtype and any(map(storing.has_few_photons, stains))
+    is_ruined = is_dim or any(map(storing.would_ruin, bands))
+    return f"rounding to {units} would lose the result" if is_ruined else ""
 
 
 def _steps_for(model: Model, image: Image, sample: Sequence[np.ndarray], name: str) -> Steps:

@@ -14,6 +14,7 @@ from deepcam_jax.model.operations import box_mean
 
 _SIDE, _ROUNDING_VARIANCE = 256, 1 / 12
 _MOST_ERROR, _MOST_LIGHT, _LEAST_NOISY = 0.005, 0.01, 0.003
+_BLOCK, _LEAST_DIM, _LEAST_SPIKY = 32, 0.1, 0.02
 _MOST_LOST_LIGHT, _MOST_CLIPPED = 0.02, 1e-3
 
 
@@ -37,6 +38,17 @@ def would_ruin(counts: np.ndarray) -> bool:
     shift = abs(errors.mean()) - 3 * 9 * errors.std() / errors.size**0.5  # less what chance gives
     is_light_changed = shift > _MOST_LIGHT * (result.mean() - counts.min())
     return bool(is_light_changed or _MOST_ERROR * contrast * noise < _ROUNDING_VARIANCE)
+
+
+def has_few_photons(counts: np.ndarray) -> bool:
+    """Whether a part of a noisy plane has under one count a pixel, however bright the rest is."""
+    rows, columns = (side // _BLOCK for side in counts.shape)
+    whole = counts[: rows * _BLOCK, : columns * _BLOCK]
+    blocks = whole.reshape(rows, _BLOCK, columns, _BLOCK).swapaxes(1, 2)
+    heights = blocks.mean(axis=(2, 3)) - counts.min()
+    dim = blocks[(heights > 0) & (heights < 1), ..., None].astype(np.float32)
+    is_large = dim.size > _LEAST_DIM * counts.size
+    return bool(is_large and np.mean(spikiness(dim[:: len(dim) // 64 + 1]) > 0) > _LEAST_SPIKY)
 
 
 class Statistics(NamedTuple):

@@ -112,6 +112,19 @@ def test_a_few_photons_come_out_as_floats_unasked(tmp_path, deepcam):
         assert restore(counts, dtype="uint8").dtype == np.uint8
 
 
+@pytest.mark.parametrize("kind", ["bleaching", "half bright"])
+def test_the_dim_part_of_a_bright_picture_keeps_its_light(kind):
+    truth = (2 * cells(side=128) + 0.2) * np.ones((8, 1, 1))
+    if kind == "bleaching":
+        truth *= np.geomspace(100, 1, 8)[:, None, None]
+    else:
+        truth[..., 64:] *= 100
+    counts = np.uint16(np.random.default_rng(0).poisson(truth))
+    output, dim = restore(counts, axes="TYX"), np.s_[-1, :, :40]
+    assert output.dtype == np.float32
+    assert output[dim].mean() == pytest.approx(counts[dim].mean(), rel=0.03)
+
+
 @pytest.mark.parametrize(
     "image",
     [unseen(), noisy(unseen(), 3), np.uint16(100 + 4 * FRAME), np.uint8(cells() > 0.2)],
