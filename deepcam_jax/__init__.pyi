@@ -5,10 +5,10 @@ from .evaluation.scores import evaluate as evaluate
 from .inference.feature_maps import features as features
 from .inference.upscaling import restore as restore
 from .inference.upscaling import upscale as upscale
+from .inverse import denoise as denoise
 from .jobs.functions import deconvolve_file as deconvolve_file
 from .jobs.functions import restore_file as restore_file
 from .jobs.functions import upscale_file as upscale_file
-from .model.denoiser import denoise as denoise
 from .model.file import save as save
 from .model.forward import apply as apply
 from .model.parameters import Model as Model
