@@ -4,7 +4,6 @@ Everything here is a pure function or a pytree, so it works under `jit`, `vmap` 
 """
 
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple, Protocol
 
@@ -184,7 +183,7 @@ class Denoiser(NamedTuple):
         return denoise(signal[None], _STRENGTH * self.sigma * jnp.sqrt(step))[0], state
 
 
-@functools.partial(jax.jit, static_argnames="iterations")
+@jax.jit(static_argnames="iterations")
 def solve(
     operator: Operator,
     measured: ArrayLike,

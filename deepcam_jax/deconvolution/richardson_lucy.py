@@ -25,8 +25,7 @@ def transfer_of(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     planes = np.zeros((len(psf), *shape[1:]), np.float32)
     np.add.at(planes, np.ix_(z - z[0], y % shape[1], x % shape[2]), psf)
     is_even = len(psf) % 2 and np.allclose(psf, psf[::-1], atol=1e-4 * psf.max())
-    bases = _bases(shape[0], z)[: 1 if is_even else 2]
-    return scipy.fft.rfft2(np.tensordot(bases, planes, 1))
+    return scipy.fft.rfft2(np.tensordot(_bases(shape[0], z)[: 1 if is_even else 2], planes, 1))
 
 
 def blurred(volume: Array, transfer: Array) -> Array:

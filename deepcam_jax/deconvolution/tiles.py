@@ -54,8 +54,8 @@ def _periodic(tile: np.ndarray) -> np.ndarray:
 def _sharp_tile(tile: np.ndarray, transfer: np.ndarray, iterations: int) -> np.ndarray:
     """Constant regions are padding, and stay. But the brightest are where the camera saturated."""
     is_flat = np.stack([is_constant(x[None, ..., None])[0, ..., 0] > 0 for x in tile])
-    level = tile.max(initial=0, where=is_flat)
-    is_clipped = (tile > 0.8 * level) & (level > 0.7 * np.fmax.reduce(tile, None))
+    is_top = tile > 0.75 * np.fmax.reduce(tile, None)  # the denoiser overshoots beside a plateau
+    is_clipped = scipy.ndimage.binary_dilation(is_flat & is_top, iterations=3, mask=is_top)
     is_hole = ~np.isfinite(tile) | is_flat & ~is_clipped
     counts = holes.filled(tile.T, is_hole.T, mirrors=True).T if is_hole.any() else tile
     sharp = np.where(is_hole, tile, richardson_lucy(_periodic(counts), transfer, iterations))

@@ -54,9 +54,7 @@ def gain_and_share(planes: Any, deviation: float) -> tuple[Any, Any]:
 
     A nearly clean plane is treated as if it had more noise, and then changed only in proportion.
     """
-    unit = (
-        spatial_mean(abs(planes)) + 1e-12
-    )  # so that no square, or gradient, leaves float32's range
+    unit = spatial_mean(abs(planes)) + 1e-12  # keeps squares and gradients within float32
     energies = block_cosines(planes / unit) ** 2
     middle = energies @ _MIDDLE
     variance = _noise_variance(middle, energies @ _HIGH)
