@@ -55,7 +55,7 @@ def richardson_lucy(counts: Array, transfer: Array, iterations: int) -> Array:
 
     def change(estimate: Array, projector: Array) -> Array:
         misfit = counts / jnp.maximum(blurred(estimate, transfer), floor) - 1
-        return jax.linear_transpose(lambda x: blurred(x, projector), counts)(misfit)[0]
+        return jax.vjp(lambda x: blurred(x, projector), counts)[1](misfit)[0]
 
     def step(index: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         previous, current = pair
