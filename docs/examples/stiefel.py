@@ -30,7 +30,7 @@ cosines = scipy.fft.dct(np.eye(3), axis=0, norm="ortho")
 dct = np.kron(cosines, cosines)[1:]  # without the mean
 # The manifold keeps the filters apart, so only sparsity is left to minimise.
 only_sparsity = {"log_determinant": None, "log_barrier": None}
-solution = convgoal(
-    data.camera(), 8, (3, 3), start=dct, manifold=Stiefel(), terms=only_sparsity, averaging=False
-)
+# Patches keep their mean, or a constant filter would respond to nothing, and so be the sparsest.
+options = {"terms": only_sparsity, "averaging": False, "center": False}
+solution = convgoal(data.camera(), 8, (3, 3), start=dct, manifold=Stiefel(), **options)
 print(f"the objective falls from {solution.history[0]:.5f} to {solution.value:.5f}")

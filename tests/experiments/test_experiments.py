@@ -186,6 +186,7 @@ def test_the_docs_show_the_committed_results(path):
     assert tables.filled(path.read_text("utf-8")) == path.read_text("utf-8")
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="the benchmark needs a newer JAX")
 def test_the_count_of_operations_takes_every_turn_of_a_loop():
     def powers(matrix):
         @jax.jit
