@@ -41,7 +41,7 @@ def unit_name(spelling: str | None) -> str | None:
 def spacings(**axes: tuple[Any, ...]) -> dict[str, Spacing]:
     """From a file's (step, unit) or (step, unit, start) by axis, less those that it left unset."""
     return {
-        axis: Spacing(abs(float(step)), unit_name(unit), *map(float, start))
+        axis: Spacing(abs(float(step)), unit_name(unit), *filter(math.isfinite, map(float, start)))
         for axis, (step, unit, *start) in axes.items()
         if 0 < abs(float(step or 0)) < math.inf and unit_name(unit)
     }

@@ -7,7 +7,14 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from deepcam_jax.formats.calibration import METRES, SYMBOLS, Calibration, Channel, spacings
+from deepcam_jax.formats.calibration import (
+    METRES,
+    SYMBOLS,
+    Calibration,
+    Channel,
+    spacings,
+    unit_name,
+)
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.images.image import Image
 
@@ -74,11 +81,21 @@ def add_image(root: Element, picture: Picture, stored: Mapping[str, int]) -> Ele
     return pixels
 
 
+def _position(pixels: Element, axis: str, unit: str) -> float:
+    """That of the first plane, or zero if it has none in a unit of length."""
+    plane = next(pixels.iterfind("Plane[@TheZ='0']"), pixels)
+    given, wanted = (
+        METRES.get(str(unit_name(x))) for x in (plane.get(f"Position{axis}Unit"), unit)
+    )
+    return float(plane.get(f"Position{axis}", 0)) * (given / wanted) if given and wanted else 0
+
+
 def calibration_of(image: Element) -> Calibration:
     """From an Image whose tags have no namespace."""
     pixels, steps = image.findall("Pixels")[0], {}
     for axis, key in _STEPS.items():
-        steps[axis] = pixels.get(key), pixels.get(f"{key}Unit", "s" if axis == "T" else "µm")
+        unit = pixels.get(f"{key}Unit", "s" if axis == "T" else "µm")
+        steps[axis] = pixels.get(key), unit, _position(pixels, axis, unit)
 
     def channel(element: Element) -> Channel:
         is_colored = re.fullmatch(r"-?\d+", color := element.get("Color", ""))

@@ -145,11 +145,12 @@ def test_a_small_series_that_the_file_describes_is_no_thumbnail(tmp_path, name):
             np.testing.assert_array_equal(series.asarray(), image)
 
 
-def test_a_second_stack_of_half_the_size_is_no_pyramid(tmp_path):
+@pytest.mark.parametrize("depth", [1, 6])
+def test_a_second_picture_of_half_the_size_is_no_pyramid(tmp_path, depth):
     with tifffile.TiffWriter(tmp_path / "a.tif") as file:
         for side in (64, 32):
-            file.write(counts((6, side, side)), metadata=None)
-    with pytest.raises(InputError, match="12 pages of different sizes"):
+            file.write(counts((depth, side, side)), metadata=None)
+    with pytest.raises(InputError, match=f"{2 * depth} pages of different sizes"):
         read_picture(tmp_path / "a.tif")
 
 
@@ -184,6 +185,29 @@ def test_the_counts_of_a_stack_are_neither_inverted_nor_stretched(tmp_path, opti
     with tifffile.TiffFile(copied(tmp_path / "a.tif", tmp_path / "b.tif")) as file:
         np.testing.assert_array_equal(file.asarray(), stack)
         assert file.pages.first.photometric.name.lower() == options["photometric"]
+
+
+def test_a_frame_of_floats_that_shows_zero_as_white_keeps_its_values(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", frame := np.float32(STACK[0, 0]), photometric="miniswhite")
+    output = copied(tmp_path / "a.tif", tmp_path / "b.tif")
+    np.testing.assert_array_equal(tifffile.imread(output), frame)
+
+
+def test_colour_floats_are_not_described_for_imagej_which_has_none(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.uint8(counts((4, 20, 30, 3))), imagej=True)
+    output = copied(tmp_path / "a.tif", tmp_path / "b.tif", dtype="float32")
+    assert ome_pixels(output).type.value == "float"
+
+
+def test_a_position_passes_from_format_to_format(tmp_path):
+    place = {"PositionX": [0.105], "PositionXUnit": ["mm"]}
+    about = {"axes": "YX", "PhysicalSizeX": 0.1, "PhysicalSizeY": 0.1, "Plane": place}
+    tifffile.imwrite(tmp_path / "a.ome.tif", STACK[0, 0], metadata=about)
+    store = copied(tmp_path / "a.ome.tif", tmp_path / "b.ome.zarr")
+    with mrcfile.open(map_path := copied(store, tmp_path / "c.mrc")) as file:
+        assert file.header.origin.x == pytest.approx(105e4)
+    (plane,) = ome_pixels(copied(map_path, tmp_path / "d.ome.tif")).planes
+    assert (plane.position_x, plane.position_x_unit.value) == (pytest.approx(105e4), "Å")
 
 
 def test_the_particles_of_an_mrcs_are_restored_one_by_one(tmp_path):

@@ -84,7 +84,10 @@ def read(path: Path, max_pixels: int) -> Picture:
     for axis, edge in zip("XYZ", _cell_axes(fields), strict=True):
         side = fields["cella"][edge]  # which for DeltaVision is that of one voxel
         voxel = np.float32(side / max(fields[f"m{edge}"], 1))
-        steps[axis] = (str(side), "µm") if _is_deltavision(fields) else (str(voxel), "Å")
+        origin = str(fields["origin"][edge])
+        steps[axis] = (str(side), "µm") if _is_deltavision(fields) else (str(voxel), "Å", origin)
+    if "P" in image.axes:  # no distance lies between particles
+        del steps["Z"]
     content = fields, np.fromfile(path, np.uint8, start - _HEADER_BYTES, offset=_HEADER_BYTES)
     native = Native("MRC", ["the rest of the MRC header"], content)
     return Picture(image, calibration=Calibration(spacings(**steps)), native=native)
@@ -120,9 +123,11 @@ def _new_fields(picture: Picture) -> np.ndarray:
     fields["mapc"], fields["mapr"], fields["maps"], fields["cellb"] = 1, 2, 3, (90, 90, 90)
     fields["ispg"] = _VOLUMES if depth < image.plane_count else "Z" in image.axes
     fields["nversion"] = 20141
-    for axis, (step, unit, _) in picture.calibration.axes.items():
+    for axis, (step, unit, start) in picture.calibration.axes.items():
         if (edge := axis.lower()) in "xyz" and unit in METRES:
-            fields["cella"][edge] = fields[f"m{edge}"] * step * METRES[unit] / METRES["angstrom"]
+            angstroms = METRES[unit] / METRES["angstrom"]
+            fields["cella"][edge] = fields[f"m{edge}"] * step * angstroms
+            fields["origin"][edge] = start * angstroms
     return fields
 
 

@@ -36,7 +36,8 @@ def _escaped(text: str) -> str:
 
 
 def can_describe(picture: Picture) -> bool:
-    return bool(re.fullmatch("T?Z?C?YXS?|T?Z?SYX", picture.image.axes))
+    colors = "S?" if picture.image.dtype.kind == "u" else ""  # it has no RGB of floats
+    return bool(re.fullmatch(f"T?Z?C?YX{colors}|T?Z?SYX", picture.image.axes))
 
 
 def options(settings: dict[str, Any], picture: Picture, has_its_channels: bool) -> dict[str, Any]:

@@ -125,7 +125,7 @@ def _picture(series: Any, file: BinaryIO, tiff: Any, max_pixels: int, xml: Any) 
         shaped=shaped_description_metadata(page.shaped_description) if kind == "shaped" else None,
     )
     # Scanned documents have several pages too, but never of more than 8 bits.
-    is_data = bool(kept.names) or kind in ("lsm", "scanimage")
+    is_data = bool(kept.names) or kind in ("lsm", "scanimage") or page.dtype.kind in "if"
     is_data |= series.ndim > page.ndim + (page.dtype.itemsize == 1)
     kept = kept._replace(is_inverted=is_data and samples.is_inverted(page))
 

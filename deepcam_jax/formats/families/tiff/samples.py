@@ -147,10 +147,11 @@ def as_colors(samples: np.ndarray, page: Any, is_data: bool, has_table: bool) ->
         samples = colors.with_straight_alpha(samples)
     if kind == _Kind.SEPARATED:
         return colors.from_cmyk(samples, page.iccprofile)
-    if is_inverted(page) and not is_data:
-        gray = samples[..., :1]
-        samples = np.dstack([1 - gray if gray.dtype.kind == "f" else ~gray, samples[..., 1:]])
+    if is_negative := is_inverted(page) and not is_data:
+        samples = np.dstack([~samples[..., :1], samples[..., 1:]])
     picture, extra = Picture.of(samples, no_data=no_data), samples.shape[2] - _COLORS[kind]
+    if is_negative and bits > 1:
+        picture = picture.noting("it shows zero as white, so its values are inverted")
     if extra > 1 or (extra == 1 and not any(page.extrasamples or [kind == _Kind.RGB])):
         bands = band_roles(samples.shape[2])
         shown_as = (*RGB, *bands[3:]) if kind == _Kind.RGB else None

@@ -79,7 +79,8 @@ def _is_preview(series: Any, full: Any) -> bool:
     """As the file marks or names it. Its shape counts only in a file that describes no series."""
     page, whole = series.keyframe, full.keyframe
     stretch = page.imagewidth * whole.imagelength / max(page.imagelength * whole.imagewidth, 1)
-    is_copy = abs(stretch - 1) < 0.05 and 3.9 * _area(series) < _area(full)
+    least_ratio = 3.9 if page.is_tiled else 15  # of a pyramid's level, or of a thumbnail
+    is_copy = abs(stretch - 1) < 0.05 and least_ratio * _area(series) < _area(full)
     is_named = series.name in _OF_A_SLIDE and _area(series) < _area(full)
     is_extra = is_named or (is_copy and series.kind not in ("ome", "shaped"))
     return page.is_reduced or page.is_mask or (is_extra and page_count(series) == 1)
