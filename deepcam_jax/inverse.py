@@ -1,7 +1,4 @@
-"""Linear inverse problems: operators with their adjoints, priors, and one solver over both.
-
-Everything here is a pure function or a pytree, so it works under `jit`, `vmap` and `grad`.
-"""
+"""Linear inverse problems, as pure functions and pytrees: operators, priors, and one solver."""
 
 import dataclasses
 import math

@@ -9,7 +9,7 @@ from jax import Array, lax
 from deepcam_jax.model.local import Despeckle, is_constant
 from deepcam_jax.model.operations import beside, box_mean
 
-_MOST_ITERATIONS = 25
+_MOST_ITERATIONS, _STEADY = 25, (0.997, 1.003)  # less flicker than that may be the specimen
 _CONTRAST_OF_NOISE = 1.7  # in its deviations, after the blur and between the quantiles below
 
 
@@ -54,7 +54,12 @@ def richardson_lucy(counts: Array, transfer: Array, iterations: int) -> Array:
     wiener = transfer * gain / (1 + (gain - 1) * jnp.sum(jnp.abs(transfer) ** 2, axis=0))
 
     def change(estimate: Array, projector: Array) -> Array:
-        misfit = counts / jnp.maximum(blurred(estimate, transfer), floor) - 1
+        expected = jnp.maximum(blurred(estimate, transfer), floor)
+        # No blur explains a slice that is dimmer than its neighbours, so flicker is divided out.
+        lamp = counts.mean((1, 2), keepdims=True) / expected.mean((1, 2), keepdims=True)
+        steady = jnp.median(jnp.stack([lamp, *beside(lamp, 0)]), axis=0)
+        flicker = 3 * lamp / (steady + sum(beside(steady, 0)))
+        misfit = counts / (expected * flicker / flicker.clip(*_STEADY)) - 1
         return jax.vjp(lambda x: blurred(x, projector), counts)[1](misfit)[0]
 
     def step(index: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -30,11 +30,8 @@ def _spans(length: int, depth: int) -> list[slice]:
 
 
 def _extended(span: slice, widest: slice, length: int) -> tuple[np.ndarray, slice]:
-    """The indices of a tile along an axis, with its halo; and where the span lies among them.
-
-    A short axis and its mirror image wrap around exactly, for about the cost of a halo.
-    """
-    if length <= 3 * _HALO:
+    """The indices of a tile along an axis, with its halo; and where the span lies among them."""
+    if length <= 3 * _HALO:  # a short axis and its mirror image wrap around exactly
         return mirror(np.arange(2 * length), length), span
     side = scipy.fft.next_fast_len(widest.stop - widest.start + 2 * _HALO, real=True)
     core = slice(_HALO, _HALO + span.stop - span.start)
@@ -57,8 +54,9 @@ def _sharp_tile(tile: np.ndarray, transfer: np.ndarray, iterations: int) -> np.n
     is_top = tile > 0.75 * np.fmax.reduce(tile, None)  # the denoiser overshoots beside a plateau
     is_clipped = scipy.ndimage.binary_dilation(is_flat & is_top, iterations=3, mask=is_top)
     is_hole = ~np.isfinite(tile) | is_flat & ~is_clipped
-    counts = holes.filled(tile.T, is_hole.T, mirrors=True).T if is_hole.any() else tile
-    sharp = np.where(is_hole, tile, richardson_lucy(_periodic(counts), transfer, iterations))
+    counts = holes.filled(tile[..., None], is_hole[..., None] if is_hole.any() else None, True)
+    sharp = richardson_lucy(_periodic(counts[..., 0]), transfer, iterations)
+    sharp = np.where(is_hole, tile, sharp + tile.clip(None, 0))  # it clipped what is below zero
     # A plateau would come out hollow, so its light is spread evenly.
     labels = scipy.ndimage.label(is_clipped)[0][is_clipped] - 1
     sharp[is_clipped] = (np.bincount(labels, sharp[is_clipped]) / np.bincount(labels))[labels]
@@ -88,10 +86,10 @@ class Deconvolver(NamedTuple):
         first = sum(x.start - y.start for x, y in zip(block.planes, wide.planes, strict=True))
         for channel in range(len(output.roles)):
             volume = np.stack([plane[..., channel] for plane in denoised.planes()])
-            sharp, is_recorded = volume[:, rows], np.ptp(np.nan_to_num(volume), (1, 2)) > 0
+            is_recorded = np.fmax.reduce(volume, (1, 2)) > np.fmin.reduce(volume, (1, 2))
             if channel < len(self.psfs) and is_recorded.any():  # neither alpha nor blank
-                sharp[is_recorded] = self._sharpened(volume[is_recorded], rows, channel)
-            for target, values in zip(output.planes(), sharp[first:], strict=False):
+                volume[is_recorded, rows] = self._sharpened(volume[is_recorded], rows, channel)
+            for target, values in zip(output.planes(), volume[first:, rows], strict=False):
                 target[..., channel] = values
 
     def _sharpened(self, volume: np.ndarray, rows: slice, channel: int) -> np.ndarray:

@@ -26,7 +26,7 @@ def find(plane: np.ndarray, no_data: float | None, roles: Roles) -> np.ndarray |
 
 
 def filled(plane: np.ndarray, is_hole: np.ndarray | None, mirrors: bool = False) -> np.ndarray:
-    """The plane with each hole set to the nearest value in its channel, or else to zero.
+    """The plane or volume with each hole set to the nearest value in its channel, or else to zero.
 
     If it `mirrors`, a hole takes the value as far again beyond that one, where there is one. That
     keeps the look of the noise, which streaks of one value would not.
@@ -34,12 +34,11 @@ def filled(plane: np.ndarray, is_hole: np.ndarray | None, mirrors: bool = False)
     if is_hole is None:
         return plane
     result = np.where(is_hole, 0, plane).astype(plane.dtype)
-    for values, missing in zip(np.moveaxis(result, 2, 0), np.moveaxis(is_hole, 2, 0), strict=True):
+    for values, missing in zip(*(np.moveaxis(x, -1, 0) for x in (result, is_hole)), strict=True):
         if missing.any() and not missing.all():
-            rows, columns = scipy.ndimage.distance_transform_edt(
+            nearest = scipy.ndimage.distance_transform_edt(
                 missing, return_distances=False, return_indices=True
-            )
-            nearest = np.stack([rows[missing], columns[missing]])
+            )[:, missing]
             if mirrors:
                 beyond = (2 * nearest - np.nonzero(missing)).clip(0, np.c_[list(missing.shape)] - 1)
                 nearest = np.where(missing[*beyond], nearest, beyond)

@@ -171,6 +171,25 @@ def test_blank_slices_stay_and_take_no_light():
     assert error(found[3:-2], truth) < 1.2 * error(deconvolve(noisy, PSF, axes="ZYX"), truth)
 
 
+@pytest.mark.parametrize(("kind", "most"), [("flicker", 1.7), ("closed shutter", 2.5)])
+def test_an_unsteady_lamp_does_little_harm(kind, most):
+    psf = psfs.from_optics((16, 48, 48), np.multiply(VOXEL, 1000), **OPTICS)
+    truth, noisy = scene(1000, (16, 48, 48), psf)
+    lamp = np.random.default_rng(0).normal(1, 0.03, 16) if kind == "flicker" else np.arange(16) != 7
+    unsteady = (
+        (noisy - 100.0) * lamp[:, None, None] + 100 + np.random.default_rng(1).random((48, 48))
+    )
+    found, steady = (deconvolve(x, psf, axes="ZYX") for x in (unsteady, noisy))
+    assert error(found, truth) < most * error(steady, truth)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_photons_on_a_black_ground_keep_their_light(seed):
+    field = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(256, 256)), 6)
+    frame = np.random.default_rng(seed).poisson(2 * (field / field.std() - 0.5).clip(0))
+    assert deconvolve(frame, bead(9, sigma=1)).sum() == pytest.approx(frame.sum(), rel=0.01)
+
+
 def test_a_saturated_bead_is_not_hollow_and_keeps_its_light():
     frame = np.uint8(np.random.default_rng(0).poisson(1500 * bead(64) + 5).clip(0, 255))
     found = deconvolve(frame, bead(21))
