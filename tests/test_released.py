@@ -83,10 +83,14 @@ def test_each_status_keeps_its_number():
 @pytest.mark.parametrize(
     "name", ["inpainting", "motion_blur", "own_loss", "own_solver", "signal_prior", "term_weight"]
 )
-def test_each_example_runs_and_prints_its_result(name, tmp_path, monkeypatch, capsys):
+def test_each_example_runs_to_its_result(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec(released(f"docs/examples/{name}.py"), {"__name__": "__main__"})
-    assert re.search(r"\d", capsys.readouterr().out)
+    exec(released(f"docs/examples/{name}.py"), names := {"__name__": "__main__"})
+    if name in ("motion_blur", "own_loss"):  # they draw their scores
+        before, *after = names["scores"].values()
+        assert min(after) > before
+    else:
+        assert re.search(r"\d", capsys.readouterr().out)
 
 
 @pytest.mark.slow

@@ -44,7 +44,7 @@ def test_the_default_denoiser_passes_and_invents_no_credits(package):
     assert_passes(description := package("microscope"))
     assert [author.name for author in description.authors] == ["deepcam_jax"]
     assert description.cite[0].doi.endswith("2002.00022")
-    pixels = counts((240, 256))
+    pixels = counts((344, 352))
     assert error_in_tiles(description, pixels, restore(pixels, dtype="f")).mean() < 0.003
 
 
