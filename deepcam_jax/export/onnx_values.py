@@ -2,12 +2,20 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
 from deepcam_jax.model.measured import white_noise
-from deepcam_jax.model.operations import beside, first_channel, regrouped, side_by_side, smoothed
+from deepcam_jax.model.operations import (
+    beside,
+    first_channel,
+    overhanging,
+    regrouped,
+    side_by_side,
+    smoothed,
+)
 
 _END = 2**31 - 1
 
@@ -138,6 +146,12 @@ def _(values: Node, axis: int) -> tuple[Node, Node]:
     wide = values.mirrored(2, 2, (axis := axis + 1,))
     padded = wide.cut(axis, 0, 1).joined(axis, values, wide.cut(axis, -1, 0))
     return padded.cut(axis, 0, -2), padded.cut(axis, 2, 0)
+
+
+@overhanging.register
+def _(values: Node, axis: int, function: Callable[[Node], Node]) -> Node:
+    first, last = values.cut(axis := axis + 1, 0, 1), values.cut(axis, -1, 0)
+    return function(first.joined(axis, first, values, last, last)).cut(axis, 2, -2)
 
 
 @smoothed.register

@@ -18,6 +18,7 @@ from deepcam_jax.model.operations import (
     decision,
     first_channel,
     locally,
+    overhanging,
     side_by_side,
     smoothed,
 )
@@ -39,20 +40,27 @@ def _is_positive(values: Values) -> Values:
     return _ramp(values, 0, 0, 1)
 
 
-def _dilated(values: Values) -> Values:
-    """The greatest of each 3x3 neighbourhood."""
-    for axis in (1, 2):
+def _dilated(values: Values, axes: Sequence[int] = (1, 2)) -> Values:
+    """The greatest within two pixels along these axes."""
+    for axis in (*axes, *axes):
         before, after = beside(values, axis)
         values = values.clip(before, None).clip(after, None)
     return values
 
 
+def _is_level(values: Values, axes: Sequence[int] = (1, 2)) -> Values:
+    return 1 - _is_positive(_dilated(values, axes) + _dilated(values * -1, axes))
+
+
 def is_constant(values: Values) -> Values:
-    """1 in every 5x5 square of one value, and 0 elsewhere."""
+    """1 in every 5x5 square of one value, and 0 elsewhere.
+
+    A square may overhang an edge, since registration leaves borders of a single pixel.
+    """
     if isinstance(values, np.ndarray) and not _may_have_padding(values):
         return np.zeros_like(values)
-    spread = _dilated(_dilated(values)) + _dilated(_dilated(values * -1))
-    return _dilated(_dilated(1 - _is_positive(spread)))
+    down, across = (overhanging(values, x, lambda y: _dilated(_is_level(y))) for x in (1, 2))
+    return down.clip(across, None)
 
 
 def spikiness(values: Values) -> Values:
@@ -109,7 +117,9 @@ class KeepPadding(Step):
 
 
 def _may_have_padding(values: np.ndarray) -> bool:
-    """Whether any 3x3 square is constant. Most frames have none, which is quick to see."""
+    """Whether a 3x3 square or a run along an edge is constant. That is rare, and quick to see."""
+    if _is_level(values[:, [0, -1]], [2]).any() or _is_level(values[:, :, [0, -1]], [1]).any():
+        return True
     is_same = (values[:, 1:, 1:] == values[:, 1:, :-1]) & (values[:, 1:, 1:] == values[:, :-1, 1:])
     is_same = is_same[:, 1:] & is_same[:, :-1]
     return min(values.shape[1:3]) < 3 or bool((is_same[:, :, 1:] & is_same[:, :, :-1]).any())

@@ -52,6 +52,14 @@ def beside(values: Values, axis: int) -> tuple[Values, Values]:
     return padded[*within, :-2], padded[*within, 2:]
 
 
+@functools.singledispatch
+def overhanging(values: Values, axis: int, function: Map) -> Values:
+    """`function(values)`, as if each edge along an axis went on for two more pixels."""
+    widths = [(2, 2) if other == axis else (0, 0) for other in range(4)]
+    wide = function(values.__array_namespace__().pad(values, widths, "edge"))
+    return wide[*(slice(None),) * axis, 2:-2]
+
+
 def locally(function: Callable[..., Values], reach: int, *values: Values) -> Values:
     """`function(*values)`, for one that looks no more than `reach` pixels away.
 

@@ -167,6 +167,12 @@ def _zero_border(rng: Rng) -> float:
 
 
 @_at_least(-0.7)
+def _thin_border(rng: Rng) -> float:
+    """the same, for a border of one or two pixels, as registration leaves"""
+    return _padded(rng, np.pad(np.ones((SIDE - 2, SIDE - 1), bool), [(2, 0), (0, 1)]), 0)
+
+
+@_at_least(-0.7)
 def _holes(rng: Rng) -> float:
     """the same, inside a disc with NaN around it"""
     return _padded(rng, np.hypot(*(np.indices((SIDE, SIDE)) - 96)) < 60, np.nan)

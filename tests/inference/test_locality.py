@@ -25,6 +25,7 @@ def troubled(shape, seed):
     rng, planes = np.random.default_rng(seed), np.float32(counts(shape, seed))
     planes[..., rng.random(shape[-2:]) < 0.003] += 9000
     planes[..., : shape[-2] // 2, : shape[-1] // 4] = 0
+    planes[..., 0, :] = 0
     corner = planes[..., shape[-2] // 2 :, shape[-1] // 2 :]
     corner[:] = 100 + 8 * rng.poisson(0.1, corner.shape)
     return planes
