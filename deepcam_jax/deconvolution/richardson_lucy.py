@@ -9,7 +9,7 @@ from jax import Array, lax
 from deepcam_jax.model.local import Despeckle, is_constant
 from deepcam_jax.model.operations import beside, box_mean
 
-_MOST_ITERATIONS, _STEADY = 25, (0.997, 1.003)  # less flicker than that may be the specimen
+_MOST_ITERATIONS, _MOST_MISFIT = 25, 16
 _CONTRAST_OF_NOISE = 1.7  # in its deviations, after the blur and between the quantiles below
 
 
@@ -42,34 +42,44 @@ def blurred(volume: Array, transfer: Array) -> Array:
     return jnp.tensordot(bases, parts, ((1, 0), (0, 1)), precision="highest")
 
 
+def _lamp(ratios: Array, transfer: Array) -> Array:
+    """The flicker and the bleaching in each slice's light, as a ratio to what was expected.
+
+    No blur explains a slice that stands out, and a widefield one passes no slope along Z either.
+    """
+    steady = jnp.median(jnp.stack([ratios, *beside(ratios, 0)]), axis=0)
+    flicker = 3 * ratios / (steady + sum(beside(steady, 0)))
+    z, unseen = np.arange(len(ratios)) - len(ratios) / 2 + 0.5, 1 - abs(transfer[0, :2, 0, 0][-1])
+    slope = unseen**2 * jnp.sum(z * jnp.log(steady)) / (z @ z + 100)  # a few slices bleach little
+    return flicker / flicker.clip(0.997, 1.003) * jnp.exp(slope * z)  # less may be the specimen
+
+
 @jax.jit
 def richardson_lucy(counts: Array, transfer: Array, iterations: int) -> Array:
     """Richardson (1972) and Lucy (1974), with a Wiener back projector (Guo et al., 2020).
 
     Each step is x ← x · (1 + B(y / H x - 1)), where the plain method has B = Hᵀ. With that and
-    Nesterov's momentum, n steps do the work of about n⁴ / 128 plain ones.
+    Nesterov's momentum, n steps do the work of about n⁴ / 128 plain ones. The misfit is clipped
+    ever more tightly, as in Huber's loss, or what no blur explains would be amplified without end.
     """
     counts = jnp.maximum(counts, floor := 1e-6 * counts.max() + 1e-30)
     gain = jnp.maximum(iterations / 4, 1) ** 2  # on weak detail; a larger one would overshoot
     wiener = transfer * gain / (1 + (gain - 1) * jnp.sum(jnp.abs(transfer) ** 2, axis=0))
 
-    def change(estimate: Array, projector: Array) -> Array:
-        expected = jnp.maximum(blurred(estimate, transfer), floor)
-        # No blur explains a slice that is dimmer than its neighbours, so flicker is divided out.
-        lamp = counts.mean((1, 2), keepdims=True) / expected.mean((1, 2), keepdims=True)
-        steady = jnp.median(jnp.stack([lamp, *beside(lamp, 0)]), axis=0)
-        flicker = 3 * lamp / (steady + sum(beside(steady, 0)))
-        misfit = counts / (expected * flicker / flicker.clip(*_STEADY)) - 1
+    def back(misfit: Array, projector: Array) -> Array:
         return jax.vjp(lambda x: blurred(x, projector), counts)[1](misfit)[0]
 
     def step(index: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         previous, current = pair
         ahead = current * (1 + index / (index + 3) * (jnp.clip(current / previous, 0.5, 2) - 1))
-        share = change(ahead, wiener).clip(-1, 1)
+        expected, most = blurred(ahead, transfer).clip(floor), _MOST_MISFIT / gain / (index + 1)
+        lamp = _lamp(counts.mean((1, 2)) / expected.mean((1, 2)), transfer)[:, None, None]
+        share = back(jnp.clip(counts / (expected * lamp) - 1, -most, most), wiener).clip(-1, 1)
         return current, (ahead * jnp.where(share > 0, 1 + share, 1 / (1 - share))).clip(floor)
 
     sharp = lax.fori_loop(0, iterations, step, (counts, counts))[1]
-    return sharp * (1 + change(sharp, transfer)).clip(0)  # a plain step restores the total light
+    # A plain step restores the total light.
+    return sharp * back(counts / blurred(sharp, transfer).clip(floor), transfer).clip(0)
 
 
 def settings_for(planes: list[np.ndarray], psf: np.ndarray) -> tuple[float, int]:

@@ -38,25 +38,15 @@ def _extended(span: slice, widest: slice, length: int) -> tuple[np.ndarray, slic
     return mirror(np.arange(side) + span.start - _HALO, length), core
 
 
-def _periodic(tile: np.ndarray) -> np.ndarray:
-    """With opposite ends of its halo blended. A jump there would echo at the PSF's radius."""
-    for ends in (tile, tile.swapaxes(1, 2)):
-        shares = np.linspace(0.5, 0, count := min(_HALO, ends.shape[2]) // 2, dtype="f")
-        change = (ends[..., : -count - 1 : -1] - ends[..., :count]) * shares
-        ends[..., :count] += change
-        ends[..., : -count - 1 : -1] -= change
-    return tile
-
-
-def _sharp_tile(tile: np.ndarray, transfer: np.ndarray, iterations: int) -> np.ndarray:
+def _sharp_tile(tile: np.ndarray, is_flat: np.ndarray, transfer: Any, steps: int) -> np.ndarray:
     """Constant regions are padding, and stay. But the brightest are where the camera saturated."""
-    is_flat = np.stack([is_constant(x[None, ..., None])[0, ..., 0] > 0 for x in tile])
     is_top = tile > 0.75 * np.fmax.reduce(tile, None)  # the denoiser overshoots beside a plateau
     is_clipped = scipy.ndimage.binary_dilation(is_flat & is_top, iterations=3, mask=is_top)
-    is_hole = ~np.isfinite(tile) | is_flat & ~is_clipped
-    counts = holes.filled(tile[..., None], is_hole[..., None] if is_hole.any() else None, True)
-    sharp = richardson_lucy(_periodic(counts[..., 0]), transfer, iterations)
-    sharp = np.where(is_hole, tile, sharp + tile.clip(None, 0))  # it clipped what is below zero
+    is_hole = ~np.isfinite(tile) | (is_padding := is_flat & ~is_clipped)
+    unknown = is_hole | scipy.ndimage.binary_dilation(is_padding)  # resampling smears padding
+    counts = holes.filled(tile[..., None], unknown[..., None])[..., 0]
+    sharp = richardson_lucy(counts, transfer, steps) + counts.clip(None, 0)  # which it clips
+    sharp = np.where(is_hole, tile, sharp)
     # A plateau would come out hollow, so its light is spread evenly.
     labels = scipy.ndimage.label(is_clipped)[0][is_clipped] - 1
     sharp[is_clipped] = (np.bincount(labels, sharp[is_clipped]) / np.bincount(labels))[labels]
@@ -98,10 +88,12 @@ class Deconvolver(NamedTuple):
         down, own_rows = _extended(rows, rows, volume.shape[1])
         across = [_extended(span, spans[0], volume.shape[2]) for span in spans]
         transfer = transfer_of(self.psfs[channel], (len(volume), len(down), len(across[0][0])))
+        is_flat = np.stack([is_constant(x[None, ..., None])[0, ..., 0] > 0 for x in volume])
 
         def sharpened(columns: tuple[np.ndarray, slice]) -> np.ndarray:
-            tile = volume.take(columns[0], 2).take(down, 1) - np.float32(offset)
-            return _sharp_tile(tile, transfer, iterations)[:, own_rows, columns[1]] + offset
+            tile, flat = (x.take(columns[0], 2).take(down, 1) for x in (volume, is_flat))
+            sharp = _sharp_tile(tile - np.float32(offset), flat, transfer, iterations)
+            return sharp[:, own_rows, columns[1]] + offset
 
         # Any more tiles at once would pass 2 GiB.
         pairs = (host_map(sharpened, across[i : i + 2]) for i in range(0, len(spans), 2))

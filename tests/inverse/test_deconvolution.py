@@ -1,5 +1,6 @@
 import dask.array
 import numpy as np
+import psfmodels
 import pytest
 import scipy
 import skimage
@@ -30,7 +31,6 @@ def error(estimate, truth):
 
 @pytest.mark.parametrize(("na", "immersion"), [(1.4, 1.518), (0.7, 1.0)])
 def test_the_psf_is_that_of_psfmodels(na, immersion):
-    psfmodels = pytest.importorskip("psfmodels")
     ours = psfs.from_optics((6, 16, 16), (250, 70, 70), na, 520, immersion)
     indices = dict.fromkeys(["ns", "ni", "ni0"], immersion)
     theirs = psfmodels.make_psf(11, 31, dxy=0.07, dz=0.25, NA=na, wvl=0.52, pz=0, **indices)
@@ -146,12 +146,31 @@ def test_psfs_as_they_are_measured_serve_nearly_as_well_as_the_true_one(psf):
     assert error(deconvolve(noisy[0], psf), truth) < (best + error(noisy, truth)) / 2
 
 
-def test_a_zero_border_stays_and_does_no_harm():
-    truth, noisy = scene(300)
-    found = deconvolve(np.pad(noisy, [(0, 0), (12, 12), (12, 12)]), PSF, axes="ZYX")
-    assert not found[:, :12].any()
-    plain = error(deconvolve(noisy, PSF, axes="ZYX"), truth)
-    assert error(found[:, 12:-12, 12:-12], truth) < 1.2 * plain
+WIDE_PSF = psfs.from_optics((16, 48, 48), np.multiply(VOXEL, 1000), **OPTICS)
+
+
+def shifted(shifts):
+    ones = np.ones((48, 48))
+    return np.stack([scipy.ndimage.shift(ones, x, order=1, mode="grid-constant") for x in shifts])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["deskewed", "registered", "interpolated", "moved far"])
+def test_a_zero_border_stays_and_the_voxels_beside_it_still_gain(kind, seed):
+    shifts = np.random.default_rng(seed).normal(0, 1.5, (16, 2))
+    shares = {
+        "deskewed": shifted(np.outer(np.arange(16) - 8, [0, 1])),
+        "registered": shifted(shifts.round()),
+        "interpolated": shifted(shifts),
+        "moved far": shifted(shifts / 2 + 8),
+    }[kind]
+    truth, noisy = scene(300, (16, 48, 48), WIDE_PSF, seed)
+    found = deconvolve(noisy * shares, WIDE_PSF, axes="ZYX")
+    assert not found[shares == 0].any()
+    is_data = shares > 0.999
+    is_near = is_data & scipy.ndimage.binary_dilation(~is_data, iterations=3)
+    for part, most in ((is_near, 1), (is_data, 0.7)):
+        assert error(found[part], truth[part]) < most * error(noisy[part], truth[part])
 
 
 def test_a_hot_pixel_changes_nothing_else():
@@ -171,16 +190,19 @@ def test_blank_slices_stay_and_take_no_light():
     assert error(found[3:-2], truth) < 1.2 * error(deconvolve(noisy, PSF, axes="ZYX"), truth)
 
 
-@pytest.mark.parametrize(("kind", "most"), [("flicker", 1.7), ("closed shutter", 2.5)])
-def test_an_unsteady_lamp_does_little_harm(kind, most):
-    psf = psfs.from_optics((16, 48, 48), np.multiply(VOXEL, 1000), **OPTICS)
-    truth, noisy = scene(1000, (16, 48, 48), psf)
-    lamp = np.random.default_rng(0).normal(1, 0.03, 16) if kind == "flicker" else np.arange(16) != 7
-    unsteady = (
-        (noisy - 100.0) * lamp[:, None, None] + 100 + np.random.default_rng(1).random((48, 48))
-    )
-    found, steady = (deconvolve(x, psf, axes="ZYX") for x in (unsteady, noisy))
-    assert error(found, truth) < most * error(steady, truth)
+@pytest.mark.parametrize(
+    ("kind", "most"), [("flicker", 1.7), ("closed shutter", 2.5), ("bleaching", 1.2), ("ray", 1.7)]
+)
+def test_what_no_blur_explains_does_little_harm(kind, most):
+    truth, noisy = scene(1000, (16, 48, 48), WIDE_PSF)
+    rng, z = np.random.default_rng(0), np.arange(16)[:, None, None]
+    lamp = {"flicker": rng.normal(1, 0.03, z.shape), "closed shutter": z != 7, "bleaching": 0.98**z}
+    spoilt = (noisy - 100.0) * lamp.get(kind, 1) + 100 + rng.random((48, 48))
+    spoilt[7, 20:23, 20:23] += 3000 * (kind == "ray")
+    found, steady = (deconvolve(x, WIDE_PSF, axes="ZYX") for x in (spoilt, noisy))
+    faded = (truth - 100) * (lamp[kind] if kind == "bleaching" else 1) + 100
+    assert error(found, faded) < most * error(steady, truth)
+    assert found.mean() == pytest.approx(spoilt.mean(), rel=0.005)
 
 
 @pytest.mark.parametrize("seed", range(3))
