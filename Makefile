@@ -75,10 +75,13 @@ $(VENV)/.with-%: setup.cfg pyproject.toml
 	touch $@
 
 # uv installs the many libraries that the tests check against several times as fast.
+# tests/zeiss.py says why one of them has an environment of its own.
 $(VENV)/.with-test: setup.cfg pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv pip install --quiet --python $(VENV) --editable '.[test]'
+	-$(BIN)/uv venv --quiet --clear --no-project --python '>=3.11,<3.14' $(VENV)/zeiss \
+		&& $(BIN)/uv pip install --quiet --python $(VENV)/zeiss pylibCZIrw
 	touch $@
 
 $(LOWEST)/.installed: setup.cfg

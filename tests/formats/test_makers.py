@@ -9,6 +9,7 @@ import numpy as np
 import ome_types
 import pytest
 import tifffile
+import zeiss
 from support import assert_within_a_level, counts, read_store
 
 from deepcam_jax import upscale
@@ -17,26 +18,8 @@ from deepcam_jax.formats.reading import read_picture
 BICUBIC = "--model=bicubic"
 
 
-def czi():
-    return pytest.importorskip("pylibCZIrw.czi")
-
-
 def real(data, name):
-    if name.endswith(".czi"):
-        czi()
     return data("formats/microscopes") / name
-
-
-def czi_series(path):
-    with czi().open_czi(str(path)) as file:
-        box, items = file.total_bounding_box, file.metadata["ImageDocument"]["Metadata"]["Scaling"]
-        sizes = {x["@Id"]: 1e6 * float(x["Value"]) for x in items["Items"]["Distance"]}
-        for scene in file.scenes_bounding_rectangle or [None]:
-            places = np.ndindex(*(shape := [box[axis][1] for axis in "TZC"]))
-            frames = [
-                file.read(plane=dict(zip("TZC", x, strict=True)), scene=scene) for x in places
-            ]
-            yield np.reshape(frames, (*shape, *frames[0].shape)).squeeze(), sizes
 
 
 def nd2_series(path):
@@ -52,9 +35,9 @@ def lif_series(path):
 
 
 MAKERS = {
-    "CellDivision_T3_Z6_CH1_X300_Y200_DCV_ZSTD.czi": czi_series,
-    "FOV7_HV110_P0500510000.czi": czi_series,
-    "WellD6-7_S2.czi": czi_series,
+    "CellDivision_T3_Z6_CH1_X300_Y200_DCV_ZSTD.czi": zeiss.read,
+    "FOV7_HV110_P0500510000.czi": zeiss.read,
+    "WellD6-7_S2.czi": zeiss.read,
     "cluster.nd2": nd2_series,
     "LeicaLASX_wavelength-sweep_example.lif": lif_series,
 }
@@ -97,7 +80,7 @@ def test_an_ome_tiff_that_is_cut_in_its_description_is_refused(tmp_path, deepcam
 
 
 def test_the_czi_equals_its_twin_and_real_stores_keep_their_scale(data, enlarge):
-    folder, _ = data("formats/microscopes"), czi()
+    folder = data("formats/microscopes")
     twins = (read_picture(one).pixels for one in folder.glob("FOV7*"))
     np.testing.assert_array_equal(*twins)
     for source in folder.glob("*.ome.zarr*"):
@@ -108,7 +91,7 @@ def test_the_czi_equals_its_twin_and_real_stores_keep_their_scale(data, enlarge)
 
 
 def test_frame_intervals(data):
-    folder, _ = data("formats/microscopes"), czi()
+    folder = data("formats/microscopes")
     with nd2.ND2File(folder / "cluster.nd2") as file:
         times = [event["Time [s]"] for event in file.events() if event["Z Index"] == 0]
     for name, seconds in (("cluster.nd2", np.diff(times).mean()), (next(iter(MAKERS)), 60.0755)):
@@ -116,9 +99,8 @@ def test_frame_intervals(data):
 
 
 def test_a_missing_slice_of_a_czi_keeps_its_place(tmp_path):
-    with czi().create_czi(str(tmp_path / "a.czi")) as file:
-        for z in (2, 3, 5):
-            file.write(np.full((8, 8, 1), z, "u1"), plane={"Z": z})
+    tiles = [{"data": np.full((8, 8, 1), z, "u1"), "plane": {"Z": z}} for z in (2, 3, 5)]
+    zeiss.write(tmp_path / "a.czi", tiles)
     picture = read_picture(tmp_path / "a.czi")
     assert picture.pixels[:, 0, 0].tolist() == [2, 3, 0, 5]
     assert "1 of its frames" in picture.notes[0]
@@ -126,10 +108,11 @@ def test_a_missing_slice_of_a_czi_keeps_its_place(tmp_path):
 
 def test_a_czi_in_colour_in_tiles_and_with_slices_that_start_late(tmp_path):
     rgb = counts((2, 3, 20, 30)).transpose(0, 2, 3, 1)
-    with czi().create_czi(str(tmp_path / "a.czi")) as file:
-        for z, left in np.ndindex(2, 2):
-            tile = np.ascontiguousarray(rgb[z, :, 15 * left :][:, :15, ::-1])
-            file.write(tile, (15 * left - 7, 100), {"Z": z + 5})
+    bgr, tiles = rgb[..., ::-1], []
+    for z, left in np.ndindex(2, 2):
+        tile = np.ascontiguousarray(bgr[z, :, 15 * left :][:, :15])
+        tiles.append({"data": tile, "location": (15 * left - 7, 100), "plane": {"Z": z + 5}})
+    zeiss.write(tmp_path / "a.czi", tiles)
     picture = read_picture(tmp_path / "a.czi")
     assert picture.image.axes == "ZYXS"
     np.testing.assert_array_equal(picture.pixels, rgb)

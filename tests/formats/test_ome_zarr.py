@@ -184,10 +184,9 @@ def test_without_the_extra_the_error_gives_the_command(tmp_path, deepcam, monkey
     source = write_store(tmp_path / "a.zarr", STACK[0], "ZYX", 50)
     (tmp_path / "a.czi").write_bytes(b"ZISRAWFILE")
     tifffile.imwrite(tmp_path / "a.tif", STACK[0, 0])
-    for module in ("zarr", "pylibCZIrw.czi", "distributed"):
+    for module in ("zarr", "czifile", "distributed"):
         monkeypatch.setitem(sys.modules, module, None)
     for names in (["a.zarr", "b.tif"], ["a.czi", "b.tif"], ["a.tif", "b.zarr"]):
         outcome = deepcam("upscale", *(tmp_path / name for name in names), BICUBIC)
-        is_apart = sys.version_info >= (3, 14) and "a.czi" in names
-        outcome.assert_refused("pip install " + ("pylibCZIrw" if is_apart else "'.[microscopy]'"))
+        outcome.assert_refused("pip install '.[microscopy]'")
     deepcam("restore", source, tmp_path / "b.tif", "--scheduler=x").assert_refused("[microscopy]")

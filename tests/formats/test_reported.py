@@ -12,6 +12,7 @@ import ome_types
 import pytest
 import tifffile
 import zarr
+import zeiss
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import ROOT, counts, read_store, write_store
@@ -63,8 +64,6 @@ def test_every_file_of_the_test_data_gives_its_pinned_pixels(data):
     root = data("formats").parent
     for line in (ROOT / "tests/formats/pinned.txt").read_text("utf-8").splitlines():
         expected, name = line.split(maxsplit=1)
-        if name.endswith(".czi"):
-            pytest.importorskip("pylibCZIrw")
         assert f"{checksum(root / name):08x}" == expected, name
 
 
@@ -309,9 +308,8 @@ def test_a_colour_nd2_is_stored_as_bgr(data, monkeypatch):
 
 
 def test_a_czi_with_a_gap_in_its_scenes(tmp_path):
-    with pytest.importorskip("pylibCZIrw.czi").create_czi(str(tmp_path / "a.czi")) as file:
-        for scene in (0, 2):
-            file.write(STACK[0, scene, ..., None], (100 * scene, 0), scene=scene)
+    tiles = [{"data": STACK[0, i, ..., None], "location": (100 * i, 0), "scene": i} for i in (0, 2)]
+    zeiss.write(tmp_path / "a.czi", tiles)
     series = read_picture(tmp_path / "a.czi").series
     np.testing.assert_array_equal([one.pixels for one in series], STACK[0, ::2])
 
@@ -398,10 +396,12 @@ def through_mrcfile(folder, array, axes, steps):
 
 def through_czi(folder, array, axes, steps):
     """CZI is not written, so tifffile reads the output."""
-    with pytest.importorskip("pylibCZIrw.czi").create_czi(str(folder / "a.czi"), True) as file:
-        for place in np.ndindex(array.shape[:-2]):
-            file.write(array[place][..., None], plane=dict(zip(axes, place, strict=False)))
-        file.write_metadata(**{f"scale_{axis.lower()}": x * 1e-6 for axis, x in steps.items()})
+    tiles = [
+        {"data": array[place][..., None], "plane": dict(zip(axes, place, strict=False))}
+        for place in np.ndindex(array.shape[:-2])
+    ]
+    scales = {f"scale_{axis.lower()}": step * 1e-6 for axis, step in steps.items()}
+    zeiss.write(folder / "a.czi", tiles, **scales)
     pixels = ome_pixels(output := copied(folder / "a.czi", folder / "b.ome.tif"))
     with tifffile.TiffFile(output) as file:
         order = [file.series[0].axes.index(axis) for axis in axes]

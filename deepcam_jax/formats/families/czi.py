@@ -1,8 +1,7 @@
-"""Zeiss's CZI, through pylibCZIrw. Each scene is a series, with its tiles joined."""
+"""Zeiss's CZI, through czifile. Each scene is a series, with its tiles joined."""
 
-import collections
 import math
-import sys
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,22 +14,7 @@ from deepcam_jax.formats import interface, scenes
 from deepcam_jax.formats.calibration import Calibration, Channel, spacings
 from deepcam_jax.formats.picture import Picture
 
-_TYPES = {"Gray8": "u1", "Gray16": "u2", "Gray32Float": "f4"}
-_TYPES |= {"Bgr24": "u1", "Bgr48": "u2", "Bgr96Float": "f4"}
 _DIMENSIONS = "Metadata/Information/Image/Dimensions"
-
-
-def _scenes(file: Any) -> dict[int | None, list[tuple[dict[str, int], Any]]]:
-    """The place and the rectangle of each tile. The library assumes that indices run from 0."""
-    found = collections.defaultdict(list)
-
-    def add(index: int, block: Any) -> bool:
-        place = block.coordinate.to_dict()
-        found[place.pop("S", None)].append((place, block.logicalRect))
-        return True
-
-    file.enumerate_subblocks_subset(add, only_layer0=True)
-    return found
 
 
 def _seconds(root: ElementTree.Element) -> float | None:
@@ -41,7 +25,7 @@ def _seconds(root: ElementTree.Element) -> float | None:
     return (float(times[-1]) - float(times[0])) / (len(times) - 1) if times[1:] else None
 
 
-def _calibration(root: ElementTree.Element, scene: int | None, left: int, top: int) -> Calibration:
+def _calibration(root: ElementTree.Element, scene: int, left: int, top: int) -> Calibration:
     x, y, z = (
         1e6 * float(root.findtext(f"Metadata/Scaling/Items/Distance[@Id='{axis}']/Value") or 0)
         for axis in "XYZ"
@@ -56,39 +40,38 @@ def _calibration(root: ElementTree.Element, scene: int | None, left: int, top: i
     return Calibration(axes | spacings(T=(_seconds(root), "s")), tuple(channels), title)
 
 
-def _scene(
-    file: Any, root: ElementTree.Element, scene: int | None, tiles: Any
-) -> Iterator[Picture]:
-    corners = [(x.x, x.y) for _, x in tiles] + [(x.x + x.w, x.y + x.h) for _, x in tiles]
-    (left, top), (width, height) = np.min(corners, 0).tolist(), np.ptp(corners, 0).tolist()
-    found = {axis: [place[axis] for place, _ in tiles if axis in place] for axis in "BVHIRTZC"}
-    indices = {axis: range(min(x), max(x) + 1) if x else range(0) for axis, x in found.items()}
-    kinds = {file.get_channel_pixel_type(channel) for channel in set(found["C"]) or [0]}
-    if len(kinds) > 1 or not kinds <= _TYPES.keys():
+def _scene(image: Any, root: ElementTree.Element, scene: int) -> Iterator[Picture]:
+    tiles, (left, top, width, _) = image.directory_entries, image.bbox
+    if len(kinds := {tile.pixel_type.name for tile in tiles}) > 1 or image.dtype.kind == "c":
         what = f"pixels of {' and '.join(sorted(kinds))}"
         raise interface.UnsupportedError(what, "export each channel as a TIFF")
-    (kind,), sizes = kinds, {axis: len(taken) for axis, taken in indices.items() if taken}
+    sizes = {axis: image.sizes[axis] for axis in "BVHIRTZCYXS" if axis in image.sizes}
+    stack = [axis for axis in sizes if axis not in "YXS"]
+    if any(tile.shape[tile.dims.index(axis)] > 1 for tile in tiles for axis in stack):
+        raise interface.UnsupportedError("a scan of a line or a point", "export it as a TIFF")
+    recorded = {tuple(tile.start[tile.dims.index(axis)] for axis in stack) for tile in tiles}
+    first = np.min([*recorded], axis=0).tolist()
 
     def read(place: scenes.Place, rows: slice) -> np.ndarray:
-        part = left, top + rows.start, width, rows.stop - rows.start
-        plane = {axis: indices[axis][index] for axis, index in place.items()}
-        return file.read(part, plane, scene, pixel_type=kind)[..., ::-1]  # from BGR
+        plane = {axis: place[axis] + start for axis, start in zip(stack, first, strict=True)}
+        if tuple(plane.values()) not in recorded:
+            return np.zeros((rows.stop - rows.start, width, sizes["S"]), image.dtype)
+        return image(roi=(left, top + rows.start, width, rows.stop - rows.start), **plane).asarray()
 
-    frame = {"Y": height, "X": width} | ({"S": 3} if kind.startswith("Bgr") else {})
-    missing = math.prod(sizes.values()) - len({frozenset(place.items()) for place, _ in tiles})
-    calibration = _calibration(root, scene, left, top)
-    for picture in scenes.series(sizes | frame, _TYPES[kind], read, calibration):
+    missing = math.prod(sizes[axis] for axis in stack) - len(recorded)
+    frames = {axis: side for axis, side in sizes.items() if axis != "S" or side > 1}
+    for picture in scenes.series(frames, image.dtype, read, _calibration(root, scene, left, top)):
         yield picture.noting(scenes.MISSING.format(missing) if missing else "")
 
 
 def read(path: Path, max_pixels: int) -> Picture:
-    extra = "microscopy" if sys.version_info < (3, 14) else None  # it has no wheel for later ones
-    file = require("pylibCZIrw.czi", "CZI", extra).CziReader(str(path))
-    root = ElementTree.fromstring(file.raw_metadata)
-    if not (found := _scenes(file)):
+    file = require("czifile", "CZI").CziFile(handle := path.open("rb"), squeeze=False)
+    weakref.finalize(file, handle.close)
+    root = ElementTree.fromstring(file.metadata())
+    if not file.scenes:
         raise EOFError("it has no frames")
-    order = sorted(found, key=lambda scene: scene or 0)
-    return Picture.joined((y for x in order for y in _scene(file, root, x, found[x])), scenes.NOTE)
+    series = (x for scene, image in file.scenes.items() for x in _scene(image, root, scene))
+    return Picture.joined(series, scenes.NOTE)
 
 
 FORMATS = (scenes.makers_format("CZI", rb"ZISRAWFILE", read),)
