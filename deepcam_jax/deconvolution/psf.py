@@ -154,7 +154,7 @@ def psfs_for(picture: Picture, optics: Optics, depth: int) -> tuple[list[np.ndar
     if voxel_size is not None:
         given = np.ravel(voxel_size) * 1000
         if len(given) not in (2, 3) or not min(given) > 0 or given[0] == given[1] != given[-1]:
-            raise InputError("the voxel size takes Z,Y,X or Y,X in micrometres, as in 0.3,0.1,0.1")
+            raise InputError("the voxel size takes Z,Y,X or Y,X in µm, with Z first: 0.3,0.1,0.1")
         voxel[-len(given) :] = given
     if psf is not None and na is wavelength is None:
         sources = psf if isinstance(psf, list | tuple) and np.ndim(psf[0]) != 1 else [psf]
@@ -164,5 +164,5 @@ def psfs_for(picture: Picture, optics: Optics, depth: int) -> tuple[list[np.ndar
         raise InputError("give either a PSF (--psf), or the NA and the wavelength, but not both")
     if np.isnan(voxel[0 if depth > 1 else 1 :]).any():
         raise InputError("its voxel size is not all known; give Z,Y,X in µm (--voxel_size)")
-    shape, voxel = (depth, *picture.image.size), np.nan_to_num(voxel)
+    shape, voxel = (depth // 2 + 1, *picture.image.size), np.nan_to_num(voxel)
     return [from_optics(shape, voxel, na, x, immersion, confocal) for x in np.ravel(wavelength)], []

@@ -42,15 +42,31 @@ def blurred(volume: Array, transfer: Array) -> Array:
     return jnp.tensordot(bases, parts, ((1, 0), (0, 1)), precision="highest")
 
 
-def _lamp(ratios: Array, transfer: Array) -> Array:
+def _median_along_z(values: Array) -> Array:
+    before, after = beside(values, 0)
+    return values.clip(jnp.minimum(before, after), jnp.maximum(before, after))
+
+
+def _start(counts: Array, strength: Array) -> Array:
+    """The light, moved along Z to where detail is in focus. Or a flat cell would come out as lace.
+
+    A widefield microscope cannot tell the depth of an even layer, so no iteration would move it.
+    """
+    planes = _median_along_z(counts)[..., None]
+    detail = box_mean((planes - box_mean(planes, 27)) ** 2, 27)[..., 0]
+    shares = (detail / (detail.mean(axis=0) + 1e-30) + 0.2) ** strength
+    return counts * shares / shares.mean(axis=0)
+
+
+def _lamp(ratios: Array, unseen: Array) -> Array:
     """The flicker and the bleaching in each slice's light, as a ratio to what was expected.
 
     No blur explains a slice that stands out, and a widefield one passes no slope along Z either.
     """
-    steady = jnp.median(jnp.stack([ratios, *beside(ratios, 0)]), axis=0)
+    steady = _median_along_z(ratios)
     flicker = 3 * ratios / (steady + sum(beside(steady, 0)))
-    z, unseen = np.arange(len(ratios)) - len(ratios) / 2 + 0.5, 1 - abs(transfer[0, :2, 0, 0][-1])
-    slope = unseen**2 * jnp.sum(z * jnp.log(steady)) / (z @ z + 100)  # a few slices bleach little
+    z = np.arange(len(ratios)) - len(ratios) / 2 + 0.5
+    slope = unseen * jnp.sum(z * jnp.log(steady)) / (z @ z + 100)  # a few slices bleach little
     return flicker / flicker.clip(0.997, 1.003) * jnp.exp(slope * z)  # less may be the specimen
 
 
@@ -65,6 +81,7 @@ def richardson_lucy(counts: Array, transfer: Array, iterations: int) -> Array:
     counts = jnp.maximum(counts, floor := 1e-6 * counts.max() + 1e-30)
     gain = jnp.maximum(iterations / 4, 1) ** 2  # on weak detail; a larger one would overshoot
     wiener = transfer * gain / (1 + (gain - 1) * jnp.sum(jnp.abs(transfer) ** 2, axis=0))
+    unseen = (1 - abs(transfer[0, :2, 0, 0][-1])) ** 2  # of a slope along Z: none in a confocal
 
     def back(misfit: Array, projector: Array) -> Array:
         return jax.vjp(lambda x: blurred(x, projector), counts)[1](misfit)[0]
@@ -73,11 +90,12 @@ def richardson_lucy(counts: Array, transfer: Array, iterations: int) -> Array:
         previous, current = pair
         ahead = current * (1 + index / (index + 3) * (jnp.clip(current / previous, 0.5, 2) - 1))
         expected, most = blurred(ahead, transfer).clip(floor), _MOST_MISFIT / gain / (index + 1)
-        lamp = _lamp(counts.mean((1, 2)) / expected.mean((1, 2)), transfer)[:, None, None]
+        lamp = _lamp(counts.mean((1, 2)) / expected.mean((1, 2)), unseen)[:, None, None]
         share = back(jnp.clip(counts / (expected * lamp) - 1, -most, most), wiener).clip(-1, 1)
         return current, (ahead * jnp.where(share > 0, 1 + share, 1 / (1 - share))).clip(floor)
 
-    sharp = lax.fori_loop(0, iterations, step, (counts, counts))[1]
+    start = _start(counts, unseen * iterations / _MOST_ITERATIONS)
+    sharp = lax.fori_loop(0, iterations, step, (start, start))[1]
     # A plain step restores the total light.
     return sharp * back(counts / blurred(sharp, transfer).clip(floor), transfer).clip(0)
 
@@ -93,7 +111,8 @@ def settings_for(planes: list[np.ndarray], psf: np.ndarray) -> tuple[float, int]
     levels, finest, padding = box_mean(box_mean(values, 3), 3), values, is_constant(values)
     for axis in (1, 2):  # optics pass none of the finest detail, so it is noise alone
         finest = (sum(beside(finest, axis)) - 2 * finest) / 6**0.5
-    is_data = box_mean(padding, 9) == 0
+    is_ray = abs(finest) > 0.3 * (levels - np.median(levels)) + 10 * np.mean(abs(finest))
+    is_data = box_mean(padding + is_ray, 9) == 0
     if is_data.mean() > 0.05:  # or else the constant parts are the dark ground of a clean picture
         levels, finest = levels[is_data], finest[is_data]
     low, middle, high = np.quantile(levels, [1e-3, 0.5, 1 - 1e-4])
@@ -107,4 +126,5 @@ def settings_for(planes: list[np.ndarray], psf: np.ndarray) -> tuple[float, int]
     smooth = scipy.ndimage.gaussian_filter(np.pad(psf, [(4 * int(x),) * 2 for x in sigmas]), sigmas)
     damping = (4 * np.pi) ** (-sum(sigmas) / 4) / np.linalg.norm(smooth)  # of fine detail, by blur
     iterations = round(3.2 * damping**0.5 * peak_snr**0.15)
-    return float(low - below), min(iterations, _MOST_ITERATIONS)
+    least = 0 if low >= 0 else -np.inf  # counts stay counts, even if too much was subtracted
+    return float(max(low - below, least)), min(iterations, _MOST_ITERATIONS)

@@ -42,8 +42,10 @@ def _sharp_tile(tile: np.ndarray, is_flat: np.ndarray, transfer: Any, steps: int
     """Constant regions are padding, and stay. But the brightest are where the camera saturated."""
     is_top = tile > 0.75 * np.fmax.reduce(tile, None)  # the denoiser overshoots beside a plateau
     is_clipped = scipy.ndimage.binary_dilation(is_flat & is_top, iterations=3, mask=is_top)
-    is_hole = ~np.isfinite(tile) | (is_padding := is_flat & ~is_clipped)
-    unknown = is_hole | scipy.ndimage.binary_dilation(is_padding)  # resampling smears padding
+    is_hole = ~np.isfinite(tile) | is_flat & ~is_clipped
+    low, middle = np.quantile(np.r_[tile[~is_hole][::7], 0], [0.01, 0.5])
+    is_padding = is_flat & (tile < low - (middle - low) / 20)  # and not a black ground
+    unknown = ~np.isfinite(tile) | scipy.ndimage.binary_dilation(is_padding)  # it may be smeared
     counts = holes.filled(tile[..., None], unknown[..., None])[..., 0]
     sharp = richardson_lucy(counts, transfer, steps) + counts.clip(None, 0)  # which it clips
     sharp = np.where(is_hole, tile, sharp)
@@ -104,16 +106,20 @@ def deconvolution_plan(optics: Optics, picture: Picture, name: str = "the image"
     image = picture.image
     letter = slices.slice_axis(image).replace("T", "")
     axis = slices.context_axis(image, 1, letter, name) if letter else None
-    kernels, notes = psfs_for(picture, optics, 1 if axis is None else image.stack_shape[axis])
-    if len(kernels) not in (1, channels := len(image.data_roles)):
-        cause = f"there are {len(kernels)} PSFs or wavelengths, and its channels number {channels}"
+    depth = 1 if axis is None else image.stack_shape[axis]
+    whole, notes = psfs_for(picture, optics, depth)
+    if len(whole) not in (1, channels := len(image.data_roles)):
+        cause = f"there are {len(whole)} PSFs or wavelengths, and its channels number {channels}"
         raise InputError(f"{cause}; give one, or one for each")
-    if axis is None and (max(map(len, kernels)) > 1 or set(image.stack_axes) & set("QI")):
-        kernels = [psf[len(psf) // 2, None] / psf[len(psf) // 2].sum() for psf in kernels]
-        notes.append("the image has no axis Z, so only the PSF's focal plane is used")
-    elif axis is not None and max(map(len, kernels)) == 1:
+    if (deepest := max(map(len, whole))) == 1 < depth:
         axis, notes = None, [*notes, "the PSF is flat, so each slice is deconvolved alone"]
-    sample, kernels = measuring.sample_of(picture), kernels * (channels // len(kernels))
+    elif axis is None and (deepest > 1 or set(image.stack_axes) & set("QI")):
+        notes.append("the image has no axis Z, so only the PSF's focal plane is used")
+    elif deepest > depth + 1:  # the stack's mirror images would add haze that is not there
+        notes.append("the PSF is deeper than the stack, so only its middle is used")
+    middles = (psf[abs(np.arange(len(psf)) - len(psf) // 2) <= depth // 2] for psf in whole)
+    kernels = [psf / psf.sum() for psf in middles] * (channels // len(whole))
+    sample = measuring.sample_of(picture)
     settings = [settings_for([x[..., c] for x in sample], psf) for c, psf in enumerate(kernels)]
     plan = make_plan(picture, checked(InferenceOptions(dtype="float32", restores=True)), name)
     return plan._replace(deconvolver=Deconvolver(kernels, settings, axis, [*dict.fromkeys(notes)]))

@@ -42,8 +42,8 @@ def _truths() -> dict[str, np.ndarray]:
 
 
 def _blur(shape: tuple[int, ...]) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """A widefield PSF, and convolution with it of a volume that is mirrored on every side."""
-    psf = from_optics((shape[0], 32, 32), _VOXEL, _NA, _WAVELENGTH, _WATER)
+    """A widefield PSF as deep as a volume, and convolution with it that mirrors every side."""
+    psf = from_optics((shape[0] // 2 + 1, 32, 32), _VOXEL, _NA, _WAVELENGTH, _WATER)
     transfer = psf
     for axis, (length, side) in enumerate(zip(shape, psf.shape, strict=True)):
         cosines = np.cos(np.pi * np.outer(np.arange(length), np.arange(side) - side // 2) / length)

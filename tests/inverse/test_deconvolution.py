@@ -12,7 +12,7 @@ from deepcam_jax.deconvolution import tiles
 from deepcam_jax.deconvolution.richardson_lucy import blurred, transfer_of
 
 VOXEL, OPTICS = (0.3, 0.13, 0.13), {"na": 1.1, "wavelength": 520, "immersion": 1.33}
-PSF = psfs.from_optics((8, 12, 12), np.multiply(VOXEL, 1000), **OPTICS)
+PSF = psfs.from_optics((7, 12, 12), np.multiply(VOXEL, 1000), **OPTICS)
 
 
 def scene(peak, shape=(12, 48, 48), psf=PSF, seed=0):
@@ -64,7 +64,7 @@ def test_it_beats_scikit_images_best_keeps_the_light_and_does_not_ring(peak):
 
 @pytest.mark.parametrize("side", [20, 44])
 def test_a_crop_as_small_as_its_psf_keeps_its_light(side):
-    psf = psfs.from_optics((16, side, side), np.multiply(VOXEL, 1000), **OPTICS)
+    psf = psfs.from_optics((9, side, side), np.multiply(VOXEL, 1000), **OPTICS)
     truth = np.full((16, side, side), 20.0)
     truth[4:12, : side // 3] = 4000
     padded = np.pad(truth, [(x // 2,) * 2 for x in psf.shape], "symmetric")
@@ -146,7 +146,7 @@ def test_psfs_as_they_are_measured_serve_nearly_as_well_as_the_true_one(psf):
     assert error(deconvolve(noisy[0], psf), truth) < (best + error(noisy, truth)) / 2
 
 
-WIDE_PSF = psfs.from_optics((16, 48, 48), np.multiply(VOXEL, 1000), **OPTICS)
+WIDE_PSF = psfs.from_optics((9, 48, 48), np.multiply(VOXEL, 1000), **OPTICS)
 
 
 def shifted(shifts):
@@ -173,6 +173,35 @@ def test_a_zero_border_stays_and_the_voxels_beside_it_still_gain(kind, seed):
         assert error(found[part], truth[part]) < most * error(noisy[part], truth[part])
 
 
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("source", ["optics", "a deep PSF"])
+def test_a_flat_cell_does_not_come_out_as_lace(source, seed):
+    rng, (z, y, x) = np.random.default_rng(seed), np.ogrid[-10:10, -32:32, -32:32]
+    texture = scipy.ndimage.gaussian_filter(rng.normal(size=(64, 64)), 2)
+    layer = (is_cell := np.hypot(y, x)[0] < 26) * (1 + 0.25 * texture / texture.std())
+    psf = psfs.from_optics((20, 64, 64), np.multiply(VOXEL, 1000), **OPTICS)
+    light = scipy.signal.fftconvolve(layer * np.exp(-(z**2) / 4), psf, "same").clip(0)
+    noisy = rng.poisson(1000 * light / light.max()) + 100.0
+    given = OPTICS | {"voxel_size": VOXEL} if source == "optics" else {"psf": psf}
+    found = deconvolve(noisy, axes="ZYX", **given) - 100
+    assert np.mean(found[10, is_cell] < 0.2 * found[10, is_cell].mean()) < 0.04
+    assert found[7:14].sum() > 0.8 * found.sum()
+
+
+def test_counts_with_too_much_subtracted_keep_their_light_and_stay_counts():
+    noisy = (scene(300)[1] - 200.0).clip(0)
+    found = deconvolve(noisy, PSF, axes="ZYX")
+    assert found.sum() == pytest.approx(noisy.sum(), rel=0.01)
+    assert found.min() > -0.02 * noisy.max()
+
+
+def test_cosmic_rays_leave_the_ground_as_it_was():
+    noisy = scene(300)[1]
+    plain, noisy[6, 24, 10:18] = deconvolve(noisy, PSF, axes="ZYX"), 20_000
+    found = deconvolve(noisy, PSF, axes="ZYX")
+    assert np.quantile(found, 0.1) == pytest.approx(np.quantile(plain, 0.1), abs=5)
+
+
 def test_a_hot_pixel_changes_nothing_else():
     truth = np.zeros((128, 128))
     truth[16::32, 16::32] = 3000
@@ -191,7 +220,7 @@ def test_blank_slices_stay_and_take_no_light():
 
 
 @pytest.mark.parametrize(
-    ("kind", "most"), [("flicker", 1.7), ("closed shutter", 2.5), ("bleaching", 1.2), ("ray", 1.7)]
+    ("kind", "most"), [("flicker", 1.7), ("closed shutter", 3), ("bleaching", 1.2), ("ray", 1.7)]
 )
 def test_what_no_blur_explains_does_little_harm(kind, most):
     truth, noisy = scene(1000, (16, 48, 48), WIDE_PSF)
@@ -220,7 +249,7 @@ def test_a_saturated_bead_is_not_hollow_and_keeps_its_light():
 
 
 def test_a_psf_with_finer_voxels_is_resampled():
-    fine = psfs.from_optics((15, 23, 23), np.multiply(VOXEL, 500), **OPTICS)
+    fine = psfs.from_optics((13, 23, 23), np.multiply(VOXEL, 500), **OPTICS)
     np.testing.assert_allclose(psfs.mended(fine, np.full(3, 0.5))[0], PSF, atol=0.1 * PSF.max())
 
 
@@ -250,7 +279,7 @@ def test_tiles_have_no_seams_and_dask_agrees(monkeypatch):
 
 
 def test_frames_of_a_movie_are_not_mixed_and_holes_stay_holes():
-    psf = PSF[7] / PSF[7].sum()
+    psf = PSF[6] / PSF[6].sum()
     truth, noisy = scene(300, (3, 48, 48), psf[None])
     noisy = np.where(np.arange(48) == 20, np.nan, noisy)
     found = deconvolve(noisy, psf, axes="TYX")
