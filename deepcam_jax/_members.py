@@ -6,7 +6,7 @@ once. A lone run is a batch of one. A member that diverges turns to NaN, and hol
 
 import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,7 +15,6 @@ from jax.sharding import Mesh, PartitionSpec
 from deepcam_jax._parallel import host_map, on_cpu, thread_map
 from deepcam_jax.errors import DivergedError
 
-Tree = TypeVar("Tree")
 Record = dict[str, Any]  # a line of `history.jsonl`, or {"failure": why the member diverged}
 Records = list[Record]  # one for each member, or one that they share
 
@@ -24,28 +23,28 @@ def member_count(tree: Any) -> int:
     return max(map(len, jax.tree.leaves(tree)), default=1)
 
 
-def shared(tree: Tree) -> Tree:
+def shared[Tree](tree: Tree) -> Tree:
     """The arrays of one run, as those of every member."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
 
 
-def member(tree: Tree, index: int = 0) -> Tree:
+def member[Tree](tree: Tree, index: int = 0) -> Tree:
     """The arrays of one member, on the host."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index if len(leaf) > 1 else 0], tree)
 
 
-def stacked(trees: Sequence[Tree]) -> Tree:
+def stacked[Tree](trees: Sequence[Tree]) -> Tree:
     """The inverse of `member`."""
     if len(trees) == 1:
         return shared(trees[0])
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def members(tree: Tree) -> list[Tree]:
+def members[Tree](tree: Tree) -> list[Tree]:
     return [member(tree, index) for index in range(member_count(tree))]
 
 
-def each_member(function: Callable[..., Tree], *arguments: Any) -> Tree:
+def each_member[Tree](function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`jax.vmap` for a NumPy function, which the host runs on each member."""
 
     def quietly(arrays: tuple[Any, ...]) -> Tree:
@@ -94,7 +93,7 @@ def _mesh(count: int) -> Mesh | None:
     return Mesh(np.array(devices[:used]), ("members",)) if used > 1 else None
 
 
-def over_members(function: Callable[..., Tree], *arguments: Any, **static: Hashable) -> Tree:
+def over_members[Tree](function: Callable[..., Tree], *arguments: Any, **static: Hashable) -> Tree:
     """`jax.vmap` of a JAX function, compiled and spread over the devices.
 
     A CPU takes members in turn: it has no idle width for a `vmap` to fill, and would round
@@ -108,7 +107,7 @@ def over_members(function: Callable[..., Tree], *arguments: Any, **static: Hasha
     return _compiled(arguments, function=function, static=pairs, mesh=mesh, in_turn=on_cpu())
 
 
-def over_chunks(
+def over_chunks[Tree](
     function: Callable[..., Tree], fixed: Any, chunk: Callable[[int], Any], n: int, **static: Any
 ) -> Iterator[Tree]:
     """`over_members(function, fixed, chunk(i))` for i < n. A lone run gives each core a chunk."""

@@ -13,13 +13,9 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from typing import TypeVar
 
 import jax
 import threadpoolctl
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 _THREAD_NAME = "deepcam-core"
 BAND_VALUES = 2**17
@@ -72,7 +68,9 @@ def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(core_count(), thread_name_prefix=_THREAD_NAME)
 
 
-def host_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+def host_map[Item, Result](
+    function: Callable[[Item], Result], items: Sequence[Item]
+) -> Iterator[Result]:
     """`function` of each item, in order, on all cores and with few results in flight."""
     if min(free_cores(), len(items)) <= 1:
         yield from map(function, items)
@@ -86,7 +84,9 @@ def host_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Itera
         yield pending.popleft().result()
 
 
-def prefetched(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def prefetched[Item, Result](
+    function: Callable[[Item], Result], items: Iterable[Item]
+) -> Iterator[Result]:
     """`function` of each item. The next is worked out in the background, while one is in use."""
     with ThreadPoolExecutor(1, thread_name_prefix=_THREAD_NAME if on_cpu() else "") as thread:
         futures = (thread.submit(function, item) for item in items)
@@ -100,6 +100,8 @@ def row_bands(rows: int, row_size: int) -> list[slice]:
     return [slice(top, top + step) for top in range(0, rows, step)]
 
 
-def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def thread_map[Item, Result](
+    function: Callable[[Item], Result], items: Iterable[Item]
+) -> Iterator[Result]:
     """As `host_map`, for compiled calls. An accelerator queues them, and needs no threads."""
     return host_map(function, list(items)) if on_cpu() else map(function, items)

@@ -68,5 +68,5 @@ def require(module: str, purpose: str, extra: str | None = "microscopy") -> Any:
         package = module.partition(".")[0]
         cure = f"add the extra {extra}, which in a clone is `pip install '.[{extra}]'`"
         if extra is None:
-            cure = f"run `pip install {package}`, or use deepcam with Python 3.13"
+            cure = f"run `pip install {package}`, or use deepcam with Python 3.14"
         raise InputError(f"{purpose} needs the package {package}; {cure}") from None

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 from logging import getLogger
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from absl import app, flags, logging
@@ -24,7 +24,6 @@ from deepcam_jax.plots.style import save_figure
 
 ROOT = Path(__file__).resolve().parent.parent
 TEST_SETS = ("Set5", "Set14")
-Learned = TypeVar("Learned")
 
 SMOKE = flags.DEFINE_bool("smoke", False, "Run at a tiny size, on scikit-image's photographs.")
 _CACHE = flags.DEFINE_string("cache", str(ROOT / "runs"), "Where trained models are kept.")
@@ -123,7 +122,7 @@ def write_figure(name: str, figure: Figure | np.ndarray, committed: bool = True)
     print(path)
 
 
-def _timed(name: str, learn: Callable[[], Learned]) -> Learned:
+def _timed[Learned](name: str, learn: Callable[[], Learned]) -> Learned:
     """Adds the processor time of `learn` to the model's account, unless that is closed."""
     path, start = cache() / "seconds" / f"{name}.json", time.process_time()
     account = json.loads(path.read_bytes()) if path.exists() else {"seconds": 0, "closed": False}

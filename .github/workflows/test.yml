@@ -15,7 +15,7 @@ jobs:
       - uses: actions/checkout@v5
       - uses: actions/setup-python@v6
         with:
-          python-version: "3.11"
+          python-version-file: .python-version
       - run: sudo apt-get update && sudo apt-get install --yes ffmpeg mesa-vulkan-drivers
       - run: make ${{ matrix.target }}
 
@@ -31,7 +31,7 @@ jobs:
       - uses: actions/checkout@v5
       - uses: actions/setup-python@v6
         with:
-          python-version: "3.13"
+          python-version-file: .python-version
       - run: python -m pip install --editable ".[test]"
       - run: deepcam restore docs/examples/cells.tif clean.tif --check
       - run: python -m pytest --numprocesses 2 --dist loadfile -m "not slow"

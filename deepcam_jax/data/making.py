@@ -92,7 +92,7 @@ def simulated(patches: list[Patch], recipe: BaseRecipe, rng: Rng) -> Pair:
     def both(job: tuple[Patch, Rng]) -> list[Pair]:
         (patch, rng), core = job, slice(job[0].before, -job[0].after or None)
         x, y = exposure(rng, _crop(patch.example.target, patch.corner, patch.offsets), recipe)
-        symmetries = dihedral.UNTURNED, rng.choice([0, 2, 5, 7])
+        symmetries = dihedral.UNTURNED, int(rng.choice([0, 2, 5, 7]))
         return [(dihedral.turned(x, k), dihedral.turned(y, k)[core, core]) for k in symmetries]
 
     jobs = list(zip(patches[::2], rng.spawn(len(patches)), strict=False))

@@ -7,11 +7,9 @@ features are set aside, and on the way back up they are added again.
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 from deepcam_jax.errors import InputError
 
-Value = TypeVar("Value")
 POOLINGS = (1, 2, 4, 8)
 
 
@@ -155,7 +153,7 @@ def margins(field: int) -> tuple[int, int]:
     return (field - 1) // 2, field // 2
 
 
-def across_scales(
+def across_scales[Value](
     pooling: Sequence[int],
     value: Value,
     layer: Callable[[int, Value], Value],

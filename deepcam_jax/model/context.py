@@ -7,7 +7,6 @@ middle one. Each neighbour goes through the same fitted steps as the plane itsel
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import TypeVar
 
 import numpy as np
 
@@ -15,8 +14,6 @@ from deepcam_jax.model.measured.events import only_noise
 from deepcam_jax.model.measured.steps import MeasuredNoise
 from deepcam_jax.model.operations import Values, side_by_side
 from deepcam_jax.model.preprocessing import Step, Steps
-
-Slice = TypeVar("Slice")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,12 +58,12 @@ class _Differences(Step):
         return targets
 
 
-def middle_and_others(window: Sequence[Slice]) -> tuple[Slice, tuple[Slice, ...]]:
+def middle_and_others[Slice](window: Sequence[Slice]) -> tuple[Slice, tuple[Slice, ...]]:
     middle = len(window) // 2
     return window[middle], (*window[:middle], *window[middle + 1 :])
 
 
-def as_window(plane: Slice, others: Sequence[Slice]) -> list[Slice]:
+def as_window[Slice](plane: Slice, others: Sequence[Slice]) -> list[Slice]:
     """The inverse of `middle_and_others`."""
     return [*others[: len(others) // 2], plane, *others[len(others) // 2 :]]
 

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +18,6 @@ from deepcam_jax.model.convolution import Features, responses_of
 from deepcam_jax.model.operations import Values, regrouped
 from deepcam_jax.model.parameters import Layers, Model, OneSided, Parameters
 from deepcam_jax.model.shipped import bicubic_model
-
-AnyArray = TypeVar("AnyArray", np.ndarray, jax.Array)
 
 
 @jax.custom_jvp
@@ -115,7 +112,7 @@ def predict_tiles(parameters: Parameters, tiles: Features) -> Features:
     return tiles[: len(synthesis), :, core, core] + residual
 
 
-def shuffle(sub_images: AnyArray, channels: int = 1) -> AnyArray:
+def shuffle[AnyArray: (np.ndarray, jax.Array)](sub_images: AnyArray, channels: int = 1) -> AnyArray:
     """[channels · s², batch, height, width] to [batch, s · height, s · width, channels]."""
     phases, batch, height, width = sub_images.shape
     side = math.isqrt(phases // channels)
@@ -123,7 +120,7 @@ def shuffle(sub_images: AnyArray, channels: int = 1) -> AnyArray:
     return grid.transpose(3, 4, 1, 5, 2, 0).reshape(batch, height * side, width * side, channels)
 
 
-def unshuffle(images: AnyArray, side: int) -> AnyArray:
+def unshuffle[AnyArray: (np.ndarray, jax.Array)](images: AnyArray, side: int) -> AnyArray:
     """The inverse of `shuffle`."""
     batch, height, width = len(images), images.shape[1] // side, images.shape[2] // side
     grid = images.reshape(batch, height, side, width, side, -1)

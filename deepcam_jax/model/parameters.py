@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -27,7 +27,6 @@ from deepcam_jax.model.preprocessing import (
 # Models live on the host between compiled steps, so either kind of array may hold a parameter.
 Tensor = Array | np.ndarray
 Provenance = tuple[Mapping[str, Any], ...]
-AnyStep = TypeVar("AnyStep", bound=Step)
 
 
 @jax.tree_util.register_static
@@ -151,7 +150,7 @@ class Model:
             steps += local_steps(Neighbours(max(sizes.guides - 1, 0))) if sizes.one_sided else ()
             object.__setattr__(self, "steps", steps)
 
-    def step(self, kind: type[AnyStep]) -> AnyStep | None:
+    def step[AnyStep: Step](self, kind: type[AnyStep]) -> AnyStep | None:
         return next((step for step in self.steps if isinstance(step, kind)), None)
 
     @property

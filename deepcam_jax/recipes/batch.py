@@ -2,11 +2,9 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from typing import Generic
 
 import numpy as np
 
-from deepcam_jax.recipes.presets import AnyRecipe
 from deepcam_jax.recipes.recipe import BaseRecipe
 
 
@@ -17,7 +15,7 @@ def shape_key(recipe: BaseRecipe) -> Hashable:
 
 
 @dataclasses.dataclass(frozen=True)
-class Recipes(Generic[AnyRecipe]):
+class Recipes[AnyRecipe: BaseRecipe]:
     """One for each member of a batch. They differ only in keys that are `batched`."""
 
     members: Sequence[AnyRecipe]

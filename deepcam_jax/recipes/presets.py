@@ -3,12 +3,10 @@
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from deepcam_jax.errors import InputError, unknown
 from deepcam_jax.recipes.recipe import BaseRecipe, FinetuneRecipe, Recipe
-
-AnyRecipe = TypeVar("AnyRecipe", bound=BaseRecipe)
 
 
 def _read_presets() -> dict[str, Any]:
@@ -28,7 +26,9 @@ FINETUNE_PRESETS = {
 }
 
 
-def _look_up(presets: Mapping[str, AnyRecipe], name: str, changes: dict[str, Any]) -> AnyRecipe:
+def _look_up[AnyRecipe: BaseRecipe](
+    presets: Mapping[str, AnyRecipe], name: str, changes: dict[str, Any]
+) -> AnyRecipe:
     if name not in presets and name in PRESETS:
         raise InputError(f"the preset {name} learns a new model layer by layer; use it with train")
     if name not in presets and name in FINETUNE_PRESETS:

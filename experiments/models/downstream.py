@@ -61,7 +61,7 @@ def _nuclei(rng: np.random.Generator, photons: float) -> dict[str, Found]:
         labels, count = ndimage.label(volume > filters.threshold_otsu(volume))
         is_object = np.bincount(labels.ravel())[1:] >= 30
         held = np.bincount(labels[*centres.round().astype(int).T], minlength=count + 1)[1:]
-        return _statistics(np.sum(is_object & (held == 1)), is_object.sum(), len(centres))
+        return _statistics(np.sum(is_object & (held == 1)), int(is_object.sum()), len(centres))
 
     return _compared(noisy, analyse)
 

@@ -91,7 +91,7 @@ def _shapes(rng: np.random.Generator, width: int, height: int) -> Image.Image:
 
 def _chart(rng: np.random.Generator, width: int, height: int) -> Image.Image:
     dpi = rng.choice([72, 100, 150])
-    figure = Figure((width / dpi, height / dpi), dpi)
+    figure = Figure((width / dpi, height / dpi), float(dpi))
     canvas, axes = FigureCanvasAgg(figure), figure.subplots()
     for walk in rng.normal(size=(rng.integers(1, 5), rng.integers(6, 60))).cumsum(axis=1):
         plot = (axes.plot, axes.plot, axes.bar, axes.scatter, axes.fill_between)[rng.integers(5)]

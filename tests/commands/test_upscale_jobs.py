@@ -67,7 +67,7 @@ def test_files_in_formats_that_are_not_read_are_counted_and_named(folder, tmp_pa
 
 
 def test_a_device_out_of_memory_fails_one_file_in_one_line(folder, tmp_path, deepcam, monkeypatch):
-    sizes, prepare = [2**60], streaming.compiled_advance
+    sizes, prepare = [2**50], streaming.compiled_advance
 
     def greedy(*arguments):
         if sizes:

@@ -51,7 +51,12 @@ def test_a_reported_file_keeps_its_pixels_axes_and_voxels(name, axes, sizes, dat
     truth = np.load(data("cases/reported") / name.split("/")[0] / "truth.npy").squeeze()
     with tifffile.TiffFile(copied(source, tmp_path / "b.tif")) as file:
         output = file.asarray().squeeze()
-        assert file.series[0].get_axes(squeeze=True).replace("I", "Z") == axes
+        long = "".join(
+            axis
+            for axis, side in zip(file.series[0].axes, file.series[0].shape, strict=True)
+            if side > 1
+        )
+        assert long.replace("I", "Z") == axes
     np.testing.assert_array_equal(output, np.asarray(read_picture(source).pixels).squeeze())
     assert np.corrcoef(output.ravel(), truth.ravel())[0, 1] > 0.6
     if sizes:
