@@ -2,8 +2,8 @@
 
 A GPU takes tiles twenty times as fast as the simulator can draw them. So every spare core draws
 tiles into a replay buffer on the device, and each step takes a random batch from that buffer.
-The rest is as in the preset `microscope`. Run it with XLA_FLAGS=--xla_gpu_enable_triton_gemm=false,
-or it spends minutes compiling.
+A third of the tiles get adversarial noise. The rest is as in the preset `microscope`.
+Run it with XLA_FLAGS=--xla_gpu_enable_triton_gemm=false, or it spends minutes compiling.
 """
 
 import concurrent.futures
@@ -29,6 +29,8 @@ from deepcam_jax.data import datasets, making
 from deepcam_jax.data.tiles import Tiles, as_tiles, named_rng
 from deepcam_jax.descent import coordinates, end_to_end, loop, losses, soap, starts
 from deepcam_jax.images import dihedral
+from deepcam_jax.model.forward import predict_tiles
+from deepcam_jax.model.operations import box_mean
 from deepcam_jax.model.parameters import Parameters
 from deepcam_jax.model.preprocessing import channel_steps
 from experiments import harness
@@ -43,6 +45,7 @@ _RATES = flags.DEFINE_list("rates", "1.5e-3,0", "The learning rate at the start 
 _KEYS = flags.DEFINE_multi_string("set", [], "KEY=VALUE, to change in the preset.")
 _BUFFER = flags.DEFINE_integer("buffer", 2000, "The blocks of tiles to keep. One takes 20 MB.")
 _BLOCK, _STEPS_A_CALL, _WARM_UP_SECONDS = 32, 20, 3
+_HARDENED, _MOST_NUDGE = 16, 0.25  # tiles of a batch, and deviations of their noise
 # On a GPU, one refresh of the eigenbases takes as long as dozens of steps.
 loop.OPTIMIZERS["rare soap"] = soap.scale_by_soap(refresh_every=120)
 
@@ -113,6 +116,32 @@ def _tempered(model: tuple[None, Parameters], inputs: jax.Array) -> jax.Array:
     return limited(end_to_end.predict_whole(model, inputs))
 
 
+def _hardened(model: Parameters, tiles: Tiles) -> Tiles:
+    """With the noise on any even ground nudged, so that the model leaves more of it in.
+
+    This is adversarial training (Goodfellow et al., 2015). Neither a chance clump of photons nor a
+    real camera's noise, which is never quite the simulator's, must pass for a specimen.
+    """
+    inputs, targets, weights = (x[:, :_HARDENED] for x in tiles)
+    count, margin = len(targets), (inputs.shape[2] - targets.shape[2]) // 2
+    core = np.s_[:count, :_HARDENED, margin:-margin, margin:-margin]
+
+    def near(values: jax.Array) -> jax.Array:
+        return box_mean(values.mean(axis=0)[..., None], 3)[..., 0]
+
+    def rms(values: jax.Array) -> jax.Array:
+        return jnp.sqrt(jnp.mean(values**2, (0, 2, 3), keepdims=True))
+
+    noise = inputs[core] - targets
+    slope = jax.grad(lambda x: jnp.vdot(predict_tiles(model, x), noise * weights**2))(inputs)[core]
+    slope -= near(slope)  # a smooth nudge would be a change of the specimen
+    detail = near(near((targets - near(targets)) ** 2)[None])
+    evenness = rms(noise) ** 2 / (rms(noise) ** 2 + 1000 * detail + 1e-20)
+    sizes = jnp.linspace(_MOST_NUDGE, 0, _HARDENED, endpoint=False)[:, None, None] * evenness
+    nudge = (slope / (rms(slope) + 1e-20)).clip(-3, 3) * rms(noise)
+    return tiles._replace(inputs=tiles.inputs.at[core].add(sizes * nudge))
+
+
 def _stepper(recipe: FinetuneRecipe, model: Model) -> tuple[loop.State, Any]:
     """The first state, and `steps(state, batches, rate)`."""
     sizes, loss = model.architecture, losses.LOSSES[recipe.loss]
@@ -122,6 +151,8 @@ def _stepper(recipe: FinetuneRecipe, model: Model) -> tuple[loop.State, Any]:
     @jax.jit
     def steps(state: loop.State, batches: Tiles, rates: np.ndarray) -> loop.State:
         def step(state: loop.State, batch: Tiles) -> tuple[loop.State, None]:
+            model, tiles = jax.tree.map(lambda x: x[0], (state.weights, batch))
+            batch = jax.tree.map(lambda x: x[None], _hardened(model, tiles))
             return loop.step(task, state, origin, None, [batch], rates), None
 
         return jax.lax.scan(step, state, batches)[0]

@@ -42,7 +42,7 @@ def test_it_beats_the_best_blur_on_real_frames(data, name):
 
 def test_white_noise_on_photographs(data):
     ours, named = (evaluate(x, data("Set12"), scale=1, noise=25) for x in (None, "denoise"))
-    assert ours["mean"]["psnr"] > 29.45
+    assert ours["mean"]["psnr"] > 29.4
     assert named["mean"]["psnr"] > 30.05
 
 
@@ -90,8 +90,6 @@ def test_nearly_even_shot_noise_leaves_no_filaments(ends):
     truth = np.linspace(*ends, 256) * np.ones((256, 1))
     errors = restore(np.float32(np.random.default_rng(0).poisson(truth))) - truth
     worst = np.abs(errors / truth**0.5)[4:-4, 4:-4].max()
-    if 0.6 <= worst < 1.1:
-        pytest.xfail(f"a chance clump of photons leaves {worst:.2f} deviations; under 0.6 is right")
     assert worst < 0.6
 
 

@@ -122,14 +122,13 @@ def _unsteady(rng: Rng, scene: np.ndarray) -> Exposure:
     """A stack whose planes differ by more than their noise, so that neighbours mostly mislead."""
     kind, count = rng.random(), len(scene)
     scene = scene[[count // 2] * count] if rng.random() < 0.5 else scene
-    if kind < 0.2:  # single molecules, which blink
+    if kind < 0.25:  # single molecules, which blink
         grid, ground = Grid(scene.shape[1]), scene * log_uniform(rng, 0.01, 0.5) + rng.random() / 5
-        lit = blurred(
-            np.concatenate([specimens.spots(rng, grid, 0.002) for _ in scene]),
-            log_uniform(rng, 0.9, 2),
-        )
+        sites = [specimens.spots(rng, grid, 0.001)[0] for _ in range(rng.integers(2, 12))]
+        is_on = rng.random((count, len(sites))) < rng.uniform(0.1, 0.5)
+        lit = blurred(np.tensordot(is_on, sites, 1), log_uniform(rng, 0.9, 2))
         scene = ground + lit / (lit.max() + 1e-9) * 2
-    elif kind < 0.35:
+    elif kind < 0.42:
         scene = drifted(rng, scene, log_uniform(rng, 0.5, 6))
     elif kind < 0.7:
         widths = np.abs(np.arange(count) - rng.normal(count // 2, 2)) * log_uniform(rng, 0.4, 3)
@@ -152,18 +151,19 @@ def _with_beads(rng: Rng, scene: np.ndarray) -> Exposure:
 
 # A scene, a sensor, their share of all exposures, and the share of those that are stacks.
 MIX: tuple[tuple[Scene, Callable[[Rng, np.ndarray], Exposure], float, float], ...] = (
-    (specimens.specimen, sensors.photons, 0.14, 0.4),
+    (specimens.specimen, sensors.photons, 0.12, 0.4),
     (specimens.specimen, _widefield, 0.06, 1),
-    (specimens.specimen, sensors.mosaic, 0.085, 0.1),
+    (specimens.specimen, sensors.mosaic, 0.07, 0.1),
     (_even, sensors.mosaic, 0.02, 0.1),
     (_lattice, _any_light, 0.035, 0.1),
     (_lattice, sensors.camera, 0.01, 0),
     (specimens.specimen, _dim, 0.105, 0.9),
-    (_clouds, sensors.photons, 0.04, 0.7),
+    (_clouds, sensors.photons, 0.03, 0.6),
+    (_clouds, _dim, 0.025, 1),
     (_clouds, sensors.white, 0.01, 0.3),
-    (_even, sensors.photons, 0.02, 0.2),
+    (_even, sensors.photons, 0.03, 0.2),
     (specimens.specimen, _crowded, 0.025, 0.15),
-    (specimens.specimen, _unsteady, 0.085, 1),
+    (specimens.specimen, _unsteady, 0.095, 1),
     (_tissue, _unsteady, 0.01, 1),
     (specimens.specimen, _dim_spots, 0.025, 0.3),
     (specimens.specimen, _well_lit, 0.04, 0.4),
