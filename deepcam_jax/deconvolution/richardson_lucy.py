@@ -78,6 +78,7 @@ def richardson_lucy(counts: Array, transfer: Array, iterations: int) -> Array:
     Nesterov's momentum, n steps do the work of about n⁴ / 128 plain ones. The misfit is clipped
     ever more tightly, as in Huber's loss, or what no blur explains would be amplified without end.
     """
+    below = counts.clip(None, 0)  # noise, which is put back so that the light is kept
     counts = jnp.maximum(counts, floor := 1e-6 * counts.max() + 1e-30)
     gain = jnp.maximum(iterations / 4, 1) ** 2  # on weak detail; a larger one would overshoot
     wiener = transfer * gain / (1 + (gain - 1) * jnp.sum(jnp.abs(transfer) ** 2, axis=0))
@@ -97,7 +98,7 @@ def richardson_lucy(counts: Array, transfer: Array, iterations: int) -> Array:
     start = _start(counts, unseen * iterations / _MOST_ITERATIONS)
     sharp = lax.fori_loop(0, iterations, step, (start, start))[1]
     # A plain step restores the total light.
-    return sharp * back(counts / blurred(sharp, transfer).clip(floor), transfer).clip(0)
+    return sharp * back(counts / blurred(sharp, transfer).clip(floor), transfer).clip(0) + below
 
 
 def settings_for(planes: list[np.ndarray], psf: np.ndarray) -> tuple[float, int]:

@@ -46,9 +46,9 @@ def _sharp_tile(tile: np.ndarray, is_flat: np.ndarray, transfer: Any, steps: int
     low, middle = np.quantile(np.r_[tile[~is_hole][::7], 0], [0.01, 0.5])
     is_padding = is_flat & (tile < low - (middle - low) / 20)  # and not a black ground
     unknown = ~np.isfinite(tile) | scipy.ndimage.binary_dilation(is_padding)  # it may be smeared
-    counts = holes.filled(tile[..., None], unknown[..., None])[..., 0]
-    sharp = richardson_lucy(counts, transfer, steps) + counts.clip(None, 0)  # which it clips
-    sharp = np.where(is_hole, tile, sharp)
+    counts = holes.filled(tile[..., None], unknown[..., None] if unknown.any() else None)[..., 0]
+    sharp = np.array(richardson_lucy(counts, transfer, steps))
+    np.copyto(sharp, tile, where=is_hole)
     # A plateau would come out hollow, so its light is spread evenly.
     labels = scipy.ndimage.label(is_clipped)[0][is_clipped] - 1
     sharp[is_clipped] = (np.bincount(labels, sharp[is_clipped]) / np.bincount(labels))[labels]
@@ -94,8 +94,8 @@ class Deconvolver(NamedTuple):
 
         def sharpened(columns: tuple[np.ndarray, slice]) -> np.ndarray:
             tile, flat = (x.take(columns[0], 2).take(down, 1) for x in (volume, is_flat))
-            sharp = _sharp_tile(tile - np.float32(offset), flat, transfer, iterations)
-            return sharp[:, own_rows, columns[1]] + offset
+            tile -= offset
+            return _sharp_tile(tile, flat, transfer, iterations)[:, own_rows, columns[1]] + offset
 
         # Any more tiles at once would pass 2 GiB.
         pairs = (host_map(sharpened, across[i : i + 2]) for i in range(0, len(spans), 2))
