@@ -137,7 +137,7 @@ def _hardened(model: Parameters, tiles: Tiles) -> Tiles:
     slope -= near(slope)  # a smooth nudge would be a change of the specimen
     detail = near(near((targets - near(targets)) ** 2)[None])
     evenness = rms(noise) ** 2 / (rms(noise) ** 2 + 1000 * detail + 1e-20)
-    sizes = jnp.linspace(_MOST_NUDGE, 0, _HARDENED, endpoint=False)[:, None, None] * evenness
+    sizes = jnp.linspace(_MOST_NUDGE, 0, noise.shape[1], endpoint=False)[:, None, None] * evenness
     nudge = (slope / (rms(slope) + 1e-20)).clip(-3, 3) * rms(noise)
     return tiles._replace(inputs=tiles.inputs.at[core].add(sizes * nudge))
 
