@@ -13,9 +13,9 @@ import numpy as np
 PYTHON = Path(sys.prefix, "zeiss/bin/python")
 
 
-def write(path, tiles, **scales):
+def write(path, tiles, **metadata):
     """Each tile is the arguments of `CziWriter.write`, by name."""
-    return _elsewhere("_write", str(path), tiles, scales)
+    return _elsewhere("_write", str(path), tiles, metadata)
 
 
 def read(path):
@@ -34,11 +34,11 @@ def _elsewhere(*call):
     )
 
 
-def _write(czi, path, tiles, scales):
+def _write(czi, path, tiles, metadata):
     with czi.create_czi(path, exist_ok=True) as file:
         for tile in tiles:
             file.write(**tile)
-        file.write_metadata(**scales)
+        file.write_metadata(**metadata)
 
 
 def _read(czi, path):

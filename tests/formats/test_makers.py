@@ -106,6 +106,16 @@ def test_a_missing_slice_of_a_czi_keeps_its_place(tmp_path):
     assert "1 of its frames" in picture.notes[0]
 
 
+def test_a_scene_with_fewer_channels_keeps_their_names(tmp_path):
+    tiles = [
+        {"data": np.ones((8, 8, 1), "u2"), "scene": s, "location": (20 * s, 0), "plane": {"C": c}}
+        for s, c in ((0, 0), (0, 1), (1, 1))
+    ]
+    zeiss.write(tmp_path / "a.czi", tiles, channel_names={0: "DAPI", 1: "GFP"})
+    names = [[x.name for x in one.channels] for one in read_picture(tmp_path / "a.czi").series]
+    assert names == [["DAPI", "GFP"], ["GFP"]]
+
+
 def test_a_czi_in_colour_in_tiles_and_with_slices_that_start_late(tmp_path):
     rgb = counts((2, 3, 20, 30)).transpose(0, 2, 3, 1)
     bgr, tiles = rgb[..., ::-1], []

@@ -15,6 +15,7 @@ from deepcam_jax.formats.calibration import Calibration, Channel, spacings
 from deepcam_jax.formats.picture import Picture
 
 _DIMENSIONS = "Metadata/Information/Image/Dimensions"
+_SCALING = "Metadata/Scaling/Items/Distance"
 
 
 def _seconds(root: ElementTree.Element) -> float | None:
@@ -27,7 +28,7 @@ def _seconds(root: ElementTree.Element) -> float | None:
 
 def _calibration(root: ElementTree.Element, scene: int, left: int, top: int) -> Calibration:
     x, y, z = (
-        1e6 * float(root.findtext(f"Metadata/Scaling/Items/Distance[@Id='{axis}']/Value") or 0)
+        round(1e6 * float(root.findtext(f"{_SCALING}[@Id='{axis}']/Value") or 0), 12)
         for axis in "XYZ"
     )
     axes = spacings(X=(x, "µm", x * left), Y=(y, "µm", y * top), Z=(z, "µm"))
@@ -60,7 +61,11 @@ def _scene(image: Any, root: ElementTree.Element, scene: int) -> Iterator[Pictur
 
     missing = math.prod(sizes[axis] for axis in stack) - len(recorded)
     frames = {axis: side for axis, side in sizes.items() if axis != "S" or side > 1}
-    for picture in scenes.series(frames, image.dtype, read, _calibration(root, scene, left, top)):
+    calibration = _calibration(root, scene, left, top)
+    if len(calibration.channels) > (count := sizes.get("C", math.inf)):  # other scenes have more
+        own = calibration.channels[first[stack.index("C")] :][:count]
+        calibration = calibration._replace(channels=own)
+    for picture in scenes.series(frames, image.dtype, read, calibration):
         yield picture.noting(scenes.MISSING.format(missing) if missing else "")
 
 
