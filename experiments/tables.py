@@ -450,6 +450,10 @@ def _deconvolution() -> _Rows:
     return _by_row("volume", _result("deconvolution")["scores"])
 
 
+def _deconvolution_mirrored() -> _Rows:
+    return _by_row("volume", _result("deconvolution")["mirrored"])
+
+
 def _deconvolution_speed() -> _Rows:
     return _by_row("program", _result("deconvolution")["speed"])
 
@@ -473,7 +477,13 @@ _TABLES: dict[str, Callable[[], _Rows]] = {
             _set12,
             _ranges,
         ),
-        *(_shapes, _inverse_problems, _deconvolution, _deconvolution_speed),
+        *(
+            _shapes,
+            _inverse_problems,
+            _deconvolution,
+            _deconvolution_mirrored,
+            _deconvolution_speed,
+        ),
         *(_alone, _careamics, _slices, _flash, _headline_restoring, _headline_enlarging),
     )
 } | {"set5": lambda: _by_image("Set5"), "set14": lambda: _by_image("Set14")}

@@ -13,7 +13,7 @@ from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import read_picture
 from deepcam_jax.images.image import Image
 
-_ANGLES, _FINER, _MOST_RADIUS, _MOST_DEPTH = 400, 3, 95, 47
+_ANGLES, _FINER, _MOST_RADIUS, _MOST_DEPTH = 400, 3, 95, 95
 
 
 class Optics(NamedTuple):
@@ -51,11 +51,17 @@ def from_optics(
         np.abs(waves * weight @ scipy.special.jv(order, k * np.outer(sin, r))) ** 2
         for order, weight in enumerate([1 + cos, 2**0.5 * sin, 1 - cos])
     )
-    fine = np.stack([np.interp(distances, r, profile) for profile in profiles])
-    if confocal:  # with a pinhole of one Airy unit, and excitation at the same wavelength
-        pinhole = distances <= 0.61 * wavelength / na
-        fine *= scipy.signal.fftconvolve(fine, pinhole[None], "same", axes=(1, 2))
-    half = fine.reshape(depth + 1, -1, _FINER, len(x) // _FINER, _FINER).sum(axis=(2, 4))
+    pinhole = distances <= 0.61 * wavelength / na  # of one Airy unit
+
+    def plane(profile: np.ndarray) -> np.ndarray:
+        fine = np.interp(distances, r, profile)
+        if confocal:  # with excitation at the same wavelength
+            fine *= scipy.signal.fftconvolve(fine, pinhole, "same")
+        return fine.reshape(-1, _FINER, len(x) // _FINER, _FINER).sum(axis=(1, 3))
+
+    half = np.stack([*map(plane, profiles)])
+    if not confocal:  # every slice gets all the light, so what falls outside is spread over it
+        half += half[0].mean() - half.mean(axis=(1, 2), keepdims=True)
     psf = np.concatenate([half[:0:-1], half])
     return (psf / psf.sum()).astype(np.float32)
 
@@ -164,5 +170,5 @@ def psfs_for(picture: Picture, optics: Optics, depth: int) -> tuple[list[np.ndar
         raise InputError("give either a PSF (--psf), or the NA and the wavelength, but not both")
     if np.isnan(voxel[0 if depth > 1 else 1 :]).any():
         raise InputError("its voxel size is not all known; give Z,Y,X in µm (--voxel_size)")
-    shape, voxel = (depth // 2 + 1, *picture.image.size), np.nan_to_num(voxel)
+    shape, voxel = (depth, *picture.image.size), np.nan_to_num(voxel)
     return [from_optics(shape, voxel, na, x, immersion, confocal) for x in np.ravel(wavelength)], []

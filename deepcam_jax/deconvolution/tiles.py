@@ -1,44 +1,34 @@
 """`deconvolve`, which takes any image through the denoiser and Richardson-Lucy, in tiles."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # which loads a submodule only when it is used
 
 from deepcam_jax._parallel import host_map
+from deepcam_jax.deconvolution import richardson_lucy as rl
 from deepcam_jax.deconvolution.psf import Optics, psfs_for
-from deepcam_jax.deconvolution.richardson_lucy import richardson_lucy, settings_for, transfer_of
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import as_picture
-from deepcam_jax.images import holes, regions, slices
+from deepcam_jax.images import holes, regions, resize, slices
 from deepcam_jax.images.image import Image
 from deepcam_jax.images.regions import Block
-from deepcam_jax.images.resize import mirror
 from deepcam_jax.inference import measuring, upscaling
 from deepcam_jax.inference.plan import InferenceOptions, Plan, checked, make_plan
 from deepcam_jax.model.local import is_constant
 
-_HALO, _DEPTH_HALO, _MOST_DEPTH, SIDE, _TILE_VOXELS = 48, 24, 96, 512, 4_200_000
+_LEAST_HALO, _MOST_HALO, _DEPTH_HALO, _MOST_DEPTH, SIDE, _TILE_VOXELS = 24, 48, 24, 96, 512, 4.2e6
 
 
-def _spans(length: int, depth: int) -> list[slice]:
-    """Equal tiles along Y or X. They are narrower in a deep stack, so that memory stays level."""
-    side = min(SIDE, math.isqrt(_TILE_VOXELS // min(depth, _MOST_DEPTH + _DEPTH_HALO)))
-    return regions.spans(length, math.ceil(length / math.ceil(length / side)))
+def _varies(plane: np.ndarray) -> bool:
+    return np.fmax.reduce(plane, None) > np.fmin.reduce(plane, None)
 
 
-def _extended(span: slice, widest: slice, length: int) -> tuple[np.ndarray, slice]:
-    """The indices of a tile along an axis, with its halo; and where the span lies among them."""
-    if length <= 3 * _HALO:  # a short axis and its mirror image wrap around exactly
-        return mirror(np.arange(2 * length), length), span
-    side = scipy.fft.next_fast_len(widest.stop - widest.start + 2 * _HALO, real=True)
-    core = slice(_HALO, _HALO + span.stop - span.start)
-    return mirror(np.arange(side) + span.start - _HALO, length), core
-
-
-def _sharp_tile(tile: np.ndarray, is_flat: np.ndarray, transfer: Any, steps: int) -> np.ndarray:
+def _sharp_tile(tile: np.ndarray, is_flat: np.ndarray, *settings: Any) -> np.ndarray:
     """Constant regions are padding, and stay. But the brightest are where the camera saturated."""
     is_top = tile > 0.75 * np.fmax.reduce(tile, None)  # the denoiser overshoots beside a plateau
     is_clipped = scipy.ndimage.binary_dilation(is_flat & is_top, iterations=3, mask=is_top)
@@ -47,7 +37,7 @@ def _sharp_tile(tile: np.ndarray, is_flat: np.ndarray, transfer: Any, steps: int
     is_padding = is_flat & (tile < low - (middle - low) / 20)  # and not a black ground
     unknown = ~np.isfinite(tile) | scipy.ndimage.binary_dilation(is_padding)  # it may be smeared
     counts = holes.filled(tile[..., None], unknown[..., None] if unknown.any() else None)[..., 0]
-    sharp = np.array(richardson_lucy(counts, transfer, steps))
+    sharp = np.array(rl.richardson_lucy(counts, *settings))
     np.copyto(sharp, tile, where=is_hole)
     # A plateau would come out hollow, so its light is spread evenly.
     labels = scipy.ndimage.label(is_clipped)[0][is_clipped] - 1
@@ -56,50 +46,72 @@ def _sharp_tile(tile: np.ndarray, is_flat: np.ndarray, transfer: Any, steps: int
 
 
 class Deconvolver(NamedTuple):
-    """Sharpens denoised blocks. Its tiles depend on the image's shape alone."""
+    """Sharpens denoised blocks. Its tiles depend on the image's shape and the PSFs alone."""
 
-    psfs: list[np.ndarray]  # for each channel, as are the settings
-    settings: list[tuple[float, int]]
+    settings: list[tuple[Any, ...]]  # each channel's PSF, offset, gain, mirror and iterations
+    sides: list[int]  # of a tile
+    halo: int
     axis: int | None  # Z, among the axes that stack planes; or None to take planes one by one
     notes: list[str]
 
     def grid(self, image: Image) -> regions.Grid:
+        """Blocks are as tall as memory allows, since the denoiser takes each halo anew."""
         depth = 1 if self.axis is None else image.stack_shape[self.axis]
         run = depth if depth <= _MOST_DEPTH else _MOST_DEPTH - _DEPTH_HALO
         steps = [run if axis == self.axis else 1 for axis in range(len(image.stack_shape))]
-        return [*map(regions.spans, image.stack_shape, steps), _spans(image.size[0], depth)]
+        row = min(depth, _MOST_DEPTH + _DEPTH_HALO) * image.size[1] * len(image.roles)
+        rows = max(regions.MOST_VALUES // (row * self.sides[0]), 1) * self.sides[0]
+        return [*map(regions.spans, image.stack_shape, steps), regions.spans(image.size[0], rows)]
 
     def with_halo(self, image: Image, block: Block) -> Block:
-        return regions.with_halo(image, block, self.axis, _DEPTH_HALO, _HALO)
+        return regions.with_halo(image, block, self.axis, _DEPTH_HALO, self.halo)
 
     def fill(self, output: Image, block: Block, denoised: Image, wide: Block) -> None:
         """Writes a block into `output`, from the same block `with_halo`."""
-        rows = slice(block.rows.start - wide.rows.start, block.rows.stop - wide.rows.start)
         first = sum(x.start - y.start for x, y in zip(block.planes, wide.planes, strict=True))
-        for channel in range(len(output.roles)):
-            volume = np.stack([plane[..., channel] for plane in denoised.planes()])
-            is_recorded = np.fmax.reduce(volume, (1, 2)) > np.fmin.reduce(volume, (1, 2))
-            if channel < len(self.psfs) and is_recorded.any():  # neither alpha nor blank
-                volume[is_recorded, rows] = self._sharpened(volume[is_recorded], rows, channel)
-            for target, values in zip(output.planes(), volume[first:, rows], strict=False):
-                target[..., channel] = values
+        top, targets = block.rows.start - wide.rows.start, dict(enumerate(output.planes(), first))
+        for z, target in targets.items():  # alpha and blank slices stay
+            target[:] = denoised.plane(z)[top : top + len(target)]
+        for c, settings in enumerate(self.settings):
+            planes = {z: x[..., c] for z, x in enumerate(denoised.planes()) if _varies(x[..., c])}
+            places: Any = [*itertools.product(*map(regions.spans, output.size, self.sides))]
+            tiles = self._tiles([*planes.values()], places, top, settings) if planes else ()
+            for place, tile in zip(places, tiles, strict=False):
+                for z in planes.keys() & targets.keys():
+                    targets[z][*place, c] = tile[[*planes].index(z)]
 
-    def _sharpened(self, volume: np.ndarray, rows: slice, channel: int) -> np.ndarray:
-        """Some rows of a (Z, Y, X) volume. The other rows are their halo."""
-        (offset, iterations), spans = self.settings[channel], _spans(volume.shape[2], len(volume))
-        down, own_rows = _extended(rows, rows, volume.shape[1])
-        across = [_extended(span, spans[0], volume.shape[2]) for span in spans]
-        transfer = transfer_of(self.psfs[channel], (len(volume), len(down), len(across[0][0])))
-        is_flat = np.stack([is_constant(x[None, ..., None])[0, ..., 0] > 0 for x in volume])
+    def _extended(self, span: slice, side: int, length: int) -> tuple[np.ndarray, slice]:
+        """The indices of a tile along an axis, with its halo; and where the span lies in them."""
+        if length <= min(side, 3 * _MOST_HALO):  # it and its mirror image wrap around exactly
+            return resize.mirror(np.arange(2 * length), length), span
+        places = np.arange(scipy.fft.next_fast_len(side + 2 * self.halo, real=True)) - self.halo
+        return resize.mirror(places + span.start, length), slice(
+            self.halo, self.halo + span.stop - span.start
+        )
 
-        def sharpened(columns: tuple[np.ndarray, slice]) -> np.ndarray:
-            tile, flat = (x.take(columns[0], 2).take(down, 1) for x in (volume, is_flat))
-            tile -= offset
-            return _sharp_tile(tile, flat, transfer, iterations)[:, own_rows, columns[1]] + offset
+    def _tiles(self, planes: Any, places: Any, top: int, settings: Any) -> Iterator[np.ndarray]:
+        """The sharp tile at each place in a volume, whose first `top` rows are a halo."""
+        psf, offset, gain, *rest = settings
+        flats = [is_constant(x[None, ..., None])[0, ..., 0] > 0 for x in planes]
+        spans = ((slice(rows.start + top, rows.stop + top), columns) for rows, columns in places)
+        tiles = [[*map(self._extended, x, self.sides, planes[0].shape)] for x in spans]
+        transfer = rl.transfer_of(psf, (len(planes), *(len(x) for x, _ in tiles[0])))
 
-        # Any more tiles at once would pass 2 GiB.
-        pairs = (host_map(sharpened, across[i : i + 2]) for i in range(0, len(spans), 2))
-        return np.concatenate([tile for pair in pairs for tile in pair], axis=2)
+        def sharpened(indices: Any) -> np.ndarray:
+            (rows, columns), core = zip(*indices, strict=True)
+            tile, flat = (np.stack([x[rows][:, columns] for x in xs]) for xs in (planes, flats))
+            tile = (tile - offset) / gain
+            return _sharp_tile(tile, flat, transfer, *rest)[:, *core] * gain + offset
+
+        for pair in itertools.batched(tiles, 2):  # any more at once would pass 2 GiB
+            yield from host_map(sharpened, pair)
+
+
+def _halo(psf: np.ndarray) -> int:
+    """A quarter more than the distance along Y and X that holds 95% of the light."""
+    y, x = np.abs(np.indices(psf.shape[1:]) - np.array(psf.shape)[1:, None, None] // 2)
+    reach = np.quantile(np.maximum(y, x), 0.95, weights=psf.sum(axis=0), method="inverted_cdf")
+    return int(np.clip(1.25 * reach, _LEAST_HALO, _MOST_HALO))
 
 
 def deconvolution_plan(optics: Optics, picture: Picture, name: str = "the image") -> Plan:
@@ -115,14 +127,19 @@ def deconvolution_plan(optics: Optics, picture: Picture, name: str = "the image"
         axis, notes = None, [*notes, "the PSF is flat, so each slice is deconvolved alone"]
     elif axis is None and (deepest > 1 or set(image.stack_axes) & set("QI")):
         notes.append("the image has no axis Z, so only the PSF's focal plane is used")
-    elif deepest > depth + 1:  # the stack's mirror images would add haze that is not there
-        notes.append("the PSF is deeper than the stack, so only its middle is used")
-    middles = (psf[abs(np.arange(len(psf)) - len(psf) // 2) <= depth // 2] for psf in whole)
-    kernels = [psf / psf.sum() for psf in middles] * (channels // len(whole))
-    sample = measuring.sample_of(picture)
-    settings = [settings_for([x[..., c] for x in sample], psf) for c, psf in enumerate(kernels)]
+    sample, settings = measuring.sample_of(picture), []
+    for channel, given in enumerate(whole * (channels // len(whole))):
+        psf, mirror = rl.for_depth(given, min(depth, _MOST_DEPTH), depth > _MOST_DEPTH)
+        offset, gain, iterations = rl.settings_for([x[..., channel] for x in sample], psf)
+        settings.append((psf, offset, gain, mirror, iterations))
+    # Tiles are equal, and narrower in a deep stack, to keep memory level.
+    most = min(
+        SIDE, (_TILE_VOXELS / min(1 if axis is None else depth, _MOST_DEPTH + _DEPTH_HALO)) ** 0.5
+    )
+    sides = [math.ceil(length / math.ceil(length / most)) for length in image.size]
+    halo, notes = max(_halo(psf) for psf, *_ in settings), [*dict.fromkeys(notes)]
     plan = make_plan(picture, checked(InferenceOptions(dtype="float32", restores=True)), name)
-    return plan._replace(deconvolver=Deconvolver(kernels, settings, axis, [*dict.fromkeys(notes)]))
+    return plan._replace(deconvolver=Deconvolver(settings, sides, halo, axis, notes))
 
 
 def deconvolve(image: Any, psf: Any = None, *, axes: str | None = None, **optics: Any) -> Any:

@@ -18,8 +18,9 @@ from deepcam_jax.deconvolution.psf import from_optics
 from experiments import harness
 from experiments.benchmarks import timing
 
+_USUAL = ["scores", "mirrored", "figure"]
 _PARTS = flags.DEFINE_multi_enum(
-    "deconvolution_part", ["scores", "figure"], ["scores", "figure", "speed"], "What to measure."
+    "deconvolution_part", _USUAL, [*_USUAL, "speed"], "What to measure."
 )
 _VOXEL, _NA, _WAVELENGTH, _WATER = (300, 130, 130), 1.1, 520, 1.33
 _OFFSET, _READ_NOISE, _SMOOTHINGS = 100, 1.0, (0, 0.4, 0.55, 0.7, 1, 1.4)
@@ -41,14 +42,25 @@ def _truths() -> dict[str, np.ndarray]:
     return {name: (x - x.min())[:side, :side, :side] / np.ptp(x) for name, x in smooth.items()}
 
 
-def _blur(shape: tuple[int, ...]) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """A widefield PSF as deep as a volume, and convolution with it that mirrors every side."""
-    psf = from_optics((shape[0] // 2 + 1, 32, 32), _VOXEL, _NA, _WAVELENGTH, _WATER)
-    transfer = psf
-    for axis, (length, side) in enumerate(zip(shape, psf.shape, strict=True)):
-        cosines = np.cos(np.pi * np.outer(np.arange(length), np.arange(side) - side // 2) / length)
-        transfer = np.moveaxis(np.tensordot(np.float32(cosines), transfer, (1, axis)), 0, axis)
-    return psf, lambda volume: scipy.fft.idctn(scipy.fft.dctn(volume) * transfer)
+def _blur(shape: tuple[int, ...], is_mirrored: bool) -> tuple[np.ndarray, Callable[..., Any]]:
+    """A widefield PSF, and convolution with it that mirrors the sides.
+
+    Either nothing lies beyond the ends of Z, and each slice's haze reaches all the others, as in a
+    microscope. Or the ends are mirrored too and the PSF is cut short, as in many simulations.
+    """
+    empty = 0 if is_mirrored else (shape[0] + 1) // 2
+    reach = (shape[0] // 2 + 1, 32, 32) if is_mirrored else (shape[0], 96, 96)
+    transfer = psf = from_optics(reach, _VOXEL, _NA, _WAVELENGTH, _WATER)
+    for axis, length in enumerate((shape[0] + 2 * empty, *shape[1:])):
+        places = np.arange(psf.shape[axis]) - psf.shape[axis] // 2
+        cosines = np.float32(np.cos(np.pi * np.outer(np.arange(length), places) / length))
+        transfer = np.moveaxis(np.tensordot(cosines, transfer, (1, axis)), 0, axis)
+
+    def blur(volume: np.ndarray) -> np.ndarray:
+        padded = np.pad(volume, [(empty, empty), (0, 0), (0, 0)])
+        return scipy.fft.idctn(scipy.fft.dctn(padded) * transfer)[empty : empty + shape[0]]
+
+    return psf, blur
 
 
 def _exposed(photons: np.ndarray) -> np.ndarray:
@@ -61,9 +73,12 @@ def _psnr(estimate: np.ndarray, truth: np.ndarray) -> float:
 
 
 def _richardson_lucy(counts: np.ndarray, blur: Any, iterations: int) -> Iterator[np.ndarray]:
+    """Each estimate, with as much light as the counts."""
     estimate = counts = counts.clip(1e-6)
+    recorded = blur(np.ones_like(counts))  # the share of a voxel's light that lands in the stack
     for _ in range(iterations):
-        yield (estimate := (estimate * blur(counts / blur(estimate).clip(1e-6))).clip(1e-9))
+        estimate = (estimate * blur(counts / blur(estimate).clip(1e-6)) / recorded).clip(1e-9)
+        yield estimate * (counts.sum() / estimate.sum())
 
 
 def _best(noisy: np.ndarray, truth: np.ndarray, blur: Any, sigma: float) -> tuple[float, int]:
@@ -76,13 +91,14 @@ def _best(noisy: np.ndarray, truth: np.ndarray, blur: Any, sigma: float) -> tupl
     return scores[-1], len(scores) - 1
 
 
-def scores() -> dict[str, Any]:
+def scores(is_mirrored: bool) -> dict[str, Any]:
     rows = {}
     for name, unit in _truths().items():
-        psf, blur = _blur(unit.shape)
+        psf, blur = _blur(unit.shape, is_mirrored)
         for peak in (40, 1000):
-            truth = unit * peak / blur(unit).max()
-            noisy = _exposed(blur(truth))
+            light = (light := blur(unit)) * peak / light.max()
+            truth = unit * light.sum() / unit.sum()
+            noisy = _exposed(light)
             ours = deepcam_jax.deconvolve(noisy, psf, axes="ZYX") - _OFFSET
             plain, *smoothed = (_best(noisy, truth, blur, x)[0] for x in _SMOOTHINGS)
             rows[f"{name}, {peak:,} photons"] = {
@@ -134,7 +150,7 @@ def speed() -> dict[str, Any]:
     from RedLionfishDeconv import doRLDeconvolutionFromNpArrays
     from skimage.restoration import richardson_lucy
 
-    psf, blur = _blur((unit := _truths()["nuclei"]).shape)
+    psf, blur = _blur((unit := _truths()["nuclei"]).shape, is_mirrored=True)
     truth = unit * 200 / blur(unit).max()
     best, iterations = _best(_exposed(blur(truth)), truth, blur, 0)
     whole = [(0, 32), (0, 1024 - 128), (0, 1024 - 128)]
@@ -160,7 +176,8 @@ def speed() -> dict[str, Any]:
 
 
 def main() -> None:
-    parts = {"scores": scores, "figure": figure, "speed": speed}
+    parts: dict[str, Any] = {"figure": figure, "speed": speed}
+    parts |= {x: functools.partial(scores, x == "mirrored") for x in ("scores", "mirrored")}
     found = {part: result for part in _PARTS.value if (result := parts[part]())}
     harness.write_result("deconvolution", harness.read_result("deconvolution") | found)
 

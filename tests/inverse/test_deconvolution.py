@@ -9,20 +9,42 @@ import tifffile
 from deepcam_jax import InputError, deconvolve
 from deepcam_jax.deconvolution import psf as psfs
 from deepcam_jax.deconvolution import tiles
-from deepcam_jax.deconvolution.richardson_lucy import blurred, transfer_of
+from deepcam_jax.deconvolution.richardson_lucy import (
+    back_projected,
+    blurred,
+    settings_for,
+    transfer_of,
+)
 
 VOXEL, OPTICS = (0.3, 0.13, 0.13), {"na": 1.1, "wavelength": 520, "immersion": 1.33}
 PSF = psfs.from_optics((7, 12, 12), np.multiply(VOXEL, 1000), **OPTICS)
 
 
+DEEP_PSF = psfs.from_optics((16, 64, 64), np.multiply(VOXEL, 1000), **OPTICS)
+
+
+def convolved(truth, psf, beyond="symmetric"):
+    """With mirrored sides. Beyond the ends of Z is a mirror image, or "constant" for nothing."""
+    z, y, x = ((side // 2,) * 2 for side in psf.shape)
+    padded = np.pad(np.pad(truth, [z, (0, 0), (0, 0)], beyond), [(0, 0), y, x], "symmetric")
+    return scipy.signal.fftconvolve(padded, psf, "valid")
+
+
+def exposed(truth, psf, rng, beyond="symmetric"):
+    """A specimen with as much light as a camera's picture of it, whose gain is 2; and that."""
+    light = convolved(truth, psf, beyond).clip(0)
+    light *= truth.sum() / light.sum()
+    counts = 2 * rng.poisson(light) + rng.normal(100, 2, light.shape)
+    return 2 * truth + 100, np.uint16(counts.round())
+
+
 def scene(peak, shape=(12, 48, 48), psf=PSF, seed=0):
-    """A specimen that reaches the edges, and a camera's picture of it with a gain of 2."""
-    rng = np.random.default_rng(seed)
+    """A specimen that reaches the sides. Under the deep PSF it lies within the stack."""
+    rng, z = np.random.default_rng(seed), np.linspace(-2, 2, shape[0])[:, None, None]
     field = scipy.ndimage.gaussian_filter(rng.normal(size=shape), 2.5)
-    truth = peak * scipy.ndimage.gaussian_filter(0.02 + (field > field.std()), 0.8)
-    padded = np.pad(truth, [(side // 2,) * 2 for side in psf.shape], "symmetric")
-    light = scipy.signal.fftconvolve(padded, psf, "valid")
-    return 2 * truth + 100, np.uint16(np.round(2 * rng.poisson(light) + rng.normal(100, 2, shape)))
+    least = 0.5 + z**2 if psf is DEEP_PSF else 1
+    truth = peak * scipy.ndimage.gaussian_filter(0.02 + (field > least * field.std()), 0.8)
+    return exposed(truth, psf, rng, "constant" if psf is DEEP_PSF else "symmetric")
 
 
 def error(estimate, truth):
@@ -37,14 +59,18 @@ def test_the_psf_is_that_of_psfmodels(na, immersion):
     assert np.abs(ours / ours.max() - theirs / theirs.max()).max() < 0.06
 
 
-def test_the_blur_is_scipys_even_for_a_lopsided_psf():
+@pytest.mark.parametrize("depth", [5, 15])
+@pytest.mark.parametrize(("mirror", "beyond"), [(0, "constant"), (1, "symmetric")])
+def test_the_blur_is_scipys_even_for_a_lopsided_psf_and_has_its_adjoint(mirror, beyond, depth):
     rng = np.random.default_rng(0)
-    volume, psf = rng.random((6, 10, 9), "f"), rng.random((5, 3, 3), "f")
-    padded = np.pad(
-        np.pad(volume, [(2, 2), (0, 0), (0, 0)], "symmetric"), [(0, 0), (1, 1), (1, 1)], "wrap"
-    )
-    expected = scipy.signal.convolve(padded, psf, "valid")
-    np.testing.assert_allclose(blurred(volume, transfer_of(psf, volume.shape)), expected, rtol=1e-4)
+    (volume, other), psf = rng.random((2, 8, 10, 9), "f"), rng.random((depth, 3, 3), "f")
+    padded = np.pad(volume, [(depth // 2,) * 2, (0, 0), (0, 0)], beyond)
+    padded = np.pad(padded, [(0, 0), (1, 1), (1, 1)], "wrap")
+    found = blurred(volume, transfer := transfer_of(psf, volume.shape), mirror)
+    expected = scipy.signal.convolve(padded, psf / psf.sum(), "valid")
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+    back = back_projected(other, transfer, mirror)
+    assert np.vdot(back, volume) == pytest.approx(np.vdot(other, found), rel=1e-4)
 
 
 @pytest.mark.parametrize("peak", [40, 1000])
@@ -73,10 +99,11 @@ def test_a_crop_as_small_as_its_psf_keeps_its_light(side):
     assert found.mean() - 100 == pytest.approx(truth.mean(), rel=0.002)
 
 
-@pytest.mark.parametrize("photons", [2, 500])
-def test_flat_noise_gains_no_structure(photons):
-    noisy = np.random.default_rng(0).poisson(photons, (12, 48, 48)) + 100.0
-    found = deconvolve(noisy, PSF, axes="ZYX")
+@pytest.mark.parametrize("psf", [PSF, DEEP_PSF], ids=["shallow", "deep"])
+@pytest.mark.parametrize(("photons", "seed"), [(2, 0), (30, 0), (30, 2), (500, 0), (500, 2)])
+def test_flat_noise_gains_no_structure(photons, seed, psf):
+    noisy = np.random.default_rng(seed).poisson(photons, (12, 48, 48)) + 100.0
+    found = deconvolve(noisy, psf, axes="ZYX")
     assert found.std() < 0.2 * noisy.std()
     assert found.mean() == pytest.approx(noisy.mean(), abs=0.01 * photons)
 
@@ -88,6 +115,14 @@ def test_the_hollow_bead_is_hollow(data):
     assert before[z, y, x] > 0.7 * before.max()
     for side in (found[z, y, :x], found[z, y, x:], found[:z, y, x], found[z:, y, x]):
         assert found[z, y, x] < 0.6 * side.max()
+
+
+def test_the_offset_lies_under_the_darkest_part_of_a_mostly_bright_frame():
+    light = scipy.ndimage.gaussian_filter(np.where(np.arange(128) < 40, 20.0, 3000), 3)
+    frame = 2.0 * np.random.default_rng(0).poisson(light, (128, 128)) + 100
+    offset, gain, _ = settings_for([frame], PSF)
+    assert offset < 140
+    assert gain == pytest.approx(2, rel=0.2)
 
 
 def test_the_edge_of_a_tile_leaves_no_line_in_a_real_stack(data):
@@ -164,8 +199,8 @@ def test_a_zero_border_stays_and_the_voxels_beside_it_still_gain(kind, seed):
         "interpolated": shifted(shifts),
         "moved far": shifted(shifts / 2 + 8),
     }[kind]
-    truth, noisy = scene(300, (16, 48, 48), WIDE_PSF, seed)
-    found = deconvolve(noisy * shares, WIDE_PSF, axes="ZYX")
+    truth, noisy = scene(300, (16, 48, 48), DEEP_PSF, seed)
+    found = deconvolve(noisy * shares, DEEP_PSF, axes="ZYX")
     assert not found[shares == 0].any()
     is_data = shares > 0.999
     is_near = is_data & scipy.ndimage.binary_dilation(~is_data, iterations=3)
@@ -186,6 +221,24 @@ def test_a_flat_cell_does_not_come_out_as_lace(source, seed):
     found = deconvolve(noisy, axes="ZYX", **given) - 100
     assert np.mean(found[10, is_cell] < 0.2 * found[10, is_cell].mean()) < 0.04
     assert found[7:14].sum() > 0.8 * found.sum()
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("kind", ["a sheet", "a sheet off the middle", "a nucleus"])
+def test_a_specimen_within_a_widefield_stack_is_freed_of_its_haze(kind, seed):
+    rng, (z, y, x) = np.random.default_rng(seed), np.ogrid[-8:8, -32:32, -32:32]
+    texture = scipy.ndimage.gaussian_filter(rng.normal(size=(64, 64)), 2)
+    shape = {
+        "a sheet": np.exp(-(z**2) / 4),
+        "a sheet off the middle": np.exp(-((z + 3) ** 2) / 4),
+        "a nucleus": scipy.ndimage.gaussian_filter(1.0 * (x**2 + y**2 + (3 * z) ** 2 < 16**2), 1),
+    }[kind]
+    specimen = 2000 * shape * (1 + 0.25 * texture / texture.std()).clip(0)
+    truth, noisy = exposed(specimen, DEEP_PSF, rng, "constant")
+    found = deconvolve(noisy, axes="ZYX", voxel_size=VOXEL, **OPTICS)
+    assert error(found, truth) < 0.4 * error(noisy, truth)
+    is_bright = truth > truth.max() / 3
+    assert np.mean(found[is_bright] < truth[is_bright] / 3) < 0.01
 
 
 def test_counts_with_too_much_subtracted_keep_their_light_and_stay_counts():
@@ -219,16 +272,17 @@ def test_blank_slices_stay_and_take_no_light():
     assert error(found[3:-2], truth) < 1.2 * error(deconvolve(noisy, PSF, axes="ZYX"), truth)
 
 
+@pytest.mark.parametrize("psf", [WIDE_PSF, DEEP_PSF], ids=["mirrored", "within the stack"])
 @pytest.mark.parametrize(
-    ("kind", "most"), [("flicker", 1.7), ("closed shutter", 3), ("bleaching", 1.2), ("ray", 1.7)]
+    ("kind", "most"), [("flicker", 1.15), ("closed shutter", 2.5), ("bleaching", 1.2), ("ray", 1.7)]
 )
-def test_what_no_blur_explains_does_little_harm(kind, most):
-    truth, noisy = scene(1000, (16, 48, 48), WIDE_PSF)
+def test_what_no_blur_explains_does_little_harm(kind, most, psf):
+    truth, noisy = scene(1000, (16, 48, 48), psf)
     rng, z = np.random.default_rng(0), np.arange(16)[:, None, None]
     lamp = {"flicker": rng.normal(1, 0.03, z.shape), "closed shutter": z != 7, "bleaching": 0.98**z}
     spoilt = (noisy - 100.0) * lamp.get(kind, 1) + 100 + rng.random((48, 48))
     spoilt[7, 20:23, 20:23] += 3000 * (kind == "ray")
-    found, steady = (deconvolve(x, WIDE_PSF, axes="ZYX") for x in (spoilt, noisy))
+    found, steady = (deconvolve(x, psf, axes="ZYX") for x in (spoilt, noisy))
     faded = (truth - 100) * (lamp[kind] if kind == "bleaching" else 1) + 100
     assert error(found, faded) < most * error(steady, truth)
     assert found.mean() == pytest.approx(spoilt.mean(), rel=0.005)
@@ -275,7 +329,8 @@ def test_tiles_have_no_seams_and_dask_agrees(monkeypatch):
     whole = deconvolve(noisy, PSF, axes="ZYX")
     monkeypatch.setattr(tiles, "SIDE", 80)
     tiled = deconvolve(dask.array.from_array(noisy, (2, 50, 70)), PSF, axes="ZYX").compute()
-    assert np.abs(tiled - whole).max() < 0.1 * error(whole, truth)
+    assert np.abs(tiled - whole).max() < 0.25 * error(whole, truth)
+    assert error(tiled, whole) < 0.03 * error(whole, truth)
 
 
 def test_frames_of_a_movie_are_not_mixed_and_holes_stay_holes():
