@@ -1,5 +1,6 @@
 """Accelerated Richardson-Lucy deconvolution of one tile, as a pure function."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from deepcam_jax.model.local import Despeckle, is_constant
 from deepcam_jax.model.operations import beside, box_mean
 
 _MOST_ITERATIONS, _MOST_MISFIT = 25, 24
+BEYOND = 4  # slices at an end that is not mirrored, which take the light of what lies outside
 _FAINTEST = 0.05  # detail that is the specimen's, in deviations of the shot noise
 _CONTRAST_OF_NOISE = 1.7  # in its deviations, after the blur and between the quantiles below
 
@@ -68,6 +70,7 @@ def _start(counts: Array, strength: Array) -> Array:
         detail = jnp.subtract(*beside(detail, axis))
     coarse = len(lit), lit.shape[1] // 14 + 1, lit.shape[2] // 14 + 1
     energy = resize(jnp.log(detail**2 / lit + _FAINTEST**2), coarse, "linear")  # spots count little
+    energy = (2 * energy + sum(beside(energy, 0))) / 4  # or its noise would leave stripes
     shares = jnp.exp(strength * (energy - jnp.median(energy, axis=0) - 1).clip(0) * 1.2)
     return lit * resize(shares / shares.mean(axis=0), lit.shape, "linear")
 
@@ -93,23 +96,30 @@ def richardson_lucy(counts: Array, transfer: Array, mirror: float, iterations: i
     below = counts.clip(None, 0)  # noise, which is put back so that the light is kept
     counts = jnp.maximum(counts, floor := 1e-6 * counts.max() + 1e-30)
     gain = jnp.maximum(iterations / 4, 1) ** 2  # a larger one would overshoot
-    passed = abs(transfer[0, 0, :3][-1])
+    passed = mirror * abs(transfer[0, 0, :3][-1])
+    beyond = (transfer.shape[2] // 2 - len(counts)) // 2
+    padded = functools.partial(jnp.pad, pad_width=[(beyond, beyond), (0, 0), (0, 0)])
+    seen = slice(beyond, beyond + len(counts))
 
     def step(index: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         previous, current = pair
         ahead = current * (1 + index / (index + 3) * (jnp.clip(current / previous, 0.5, 2) - 1))
-        expected = blurred(ahead, transfer, mirror).clip(floor)
+        expected = blurred(ahead, transfer, mirror)[seen].clip(floor)
         lamp = _lamp(counts.mean((1, 2)) / expected.mean((1, 2)), passed)[:, None, None]
         most = _MOST_MISFIT / gain / (index + 1)
         misfit = jnp.clip(counts / (expected * lamp) - 1, -most, most)
-        share = back_projected(misfit, transfer, mirror, gain).clip(-1, 1)
+        share = back_projected(padded(misfit), transfer, mirror, gain).clip(-1, 1)
         return current, (ahead * jnp.where(share > 0, 1 + share, 1 / (1 - share))).clip(floor)
 
-    # With no mirror, half of the blurred light falls beyond the ends.
-    start = (2 - mirror) * _start(counts, (1 - passed) * jnp.minimum(iterations / 10, 1))
-    sharp = lax.fori_loop(0, iterations, step, (start, start))[1]
-    ratios = counts / blurred(sharp, transfer, mirror).clip(floor)  # a plain step keeps the light
-    return sharp * back_projected(ratios, transfer, mirror).clip(0) + below
+    start = _start(counts, (1 - passed) * jnp.minimum(iterations / 10, 1))
+    even = start.min(axis=(1, 2), keepdims=True)  # no iteration would bring it back from outside
+    start = (padded(start - even, mode="edge") + padded(even)).clip(floor)
+    profile = blurred(start.mean(axis=(1, 2), keepdims=True), transfer[:1, :1], mirror)
+    start *= counts.mean() / profile[seen].mean()  # since some light falls beyond the ends
+    sharp = lax.fori_loop(0, iterations, step, (start, start))[1][seen]
+    # A plain step keeps the light.
+    ratios = counts / blurred(padded(sharp), transfer, mirror)[seen].clip(floor)
+    return sharp * back_projected(padded(ratios), transfer, mirror)[seen].clip(0) + below
 
 
 def for_depth(psf: np.ndarray, depth: int, is_part: bool) -> tuple[np.ndarray, float]:
@@ -121,7 +131,7 @@ def for_depth(psf: np.ndarray, depth: int, is_part: bool) -> tuple[np.ndarray, f
     z, light = np.arange(len(psf)) - len(psf) // 2, psf.sum(axis=(1, 2))
     slope = np.average(np.cos(np.pi * z / depth), weights=light * (abs(z) < depth))  # that passes
     mirror = is_part or abs(slope) > 0.15
-    psf = psf[abs(z) < (depth // 2 + 1 if mirror else depth)]
+    psf = psf[abs(z) < (depth // 2 + 1 if mirror else depth + BEYOND)]
     return psf / psf.sum(), float(mirror)
 
 

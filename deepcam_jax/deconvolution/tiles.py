@@ -21,14 +21,14 @@ from deepcam_jax.inference import measuring, upscaling
 from deepcam_jax.inference.plan import InferenceOptions, Plan, checked, make_plan
 from deepcam_jax.model.local import is_constant
 
-_LEAST_HALO, _MOST_HALO, _DEPTH_HALO, _MOST_DEPTH, SIDE, _TILE_VOXELS = 24, 48, 24, 96, 512, 4.2e6
+_LEAST_HALO, _MOST_HALO, _DEPTH_HALO, _MOST_DEPTH, SIDE, _TILE_VOXELS = 24, 48, 24, 256, 512, 8.4e6
 
 
 def _varies(plane: np.ndarray) -> bool:
     return np.fmax.reduce(plane, None) > np.fmin.reduce(plane, None)
 
 
-def _sharp_tile(tile: np.ndarray, is_flat: np.ndarray, *settings: Any) -> np.ndarray:
+def _sharp_tile(tile: np.ndarray, is_flat: np.ndarray, gain: float, *settings: Any) -> np.ndarray:
     """Constant regions are padding, and stay. But the brightest are where the camera saturated."""
     is_top = tile > 0.75 * np.fmax.reduce(tile, None)  # the denoiser overshoots beside a plateau
     is_clipped = scipy.ndimage.binary_dilation(is_flat & is_top, iterations=3, mask=is_top)
@@ -37,7 +37,7 @@ def _sharp_tile(tile: np.ndarray, is_flat: np.ndarray, *settings: Any) -> np.nda
     is_padding = is_flat & (tile < low - (middle - low) / 20)  # and not a black ground
     unknown = ~np.isfinite(tile) | scipy.ndimage.binary_dilation(is_padding)  # it may be smeared
     counts = holes.filled(tile[..., None], unknown[..., None] if unknown.any() else None)[..., 0]
-    sharp = np.array(rl.richardson_lucy(counts, *settings))
+    sharp = gain * np.asarray(rl.richardson_lucy(counts / gain, *settings))
     np.copyto(sharp, tile, where=is_hole)
     # A plateau would come out hollow, so its light is spread evenly.
     labels = scipy.ndimage.label(is_clipped)[0][is_clipped] - 1
@@ -91,17 +91,18 @@ class Deconvolver(NamedTuple):
 
     def _tiles(self, planes: Any, places: Any, top: int, settings: Any) -> Iterator[np.ndarray]:
         """The sharp tile at each place in a volume, whose first `top` rows are a halo."""
-        psf, offset, gain, *rest = settings
+        psf, offset, gain, mirror, iterations = settings
         flats = [is_constant(x[None, ..., None])[0, ..., 0] > 0 for x in planes]
         spans = ((slice(rows.start + top, rows.stop + top), columns) for rows, columns in places)
         tiles = [[*map(self._extended, x, self.sides, planes[0].shape)] for x in spans]
-        transfer = rl.transfer_of(psf, (len(planes), *(len(x) for x, _ in tiles[0])))
+        depth = len(planes) + (0 if mirror else 2 * rl.BEYOND)
+        transfer = rl.transfer_of(psf, (depth, *(len(x) for x, _ in tiles[0])))
 
         def sharpened(indices: Any) -> np.ndarray:
             (rows, columns), core = zip(*indices, strict=True)
             tile, flat = (np.stack([x[rows][:, columns] for x in xs]) for xs in (planes, flats))
-            tile = (tile - offset) / gain
-            return _sharp_tile(tile, flat, transfer, *rest)[:, *core] * gain + offset
+            tile -= offset
+            return _sharp_tile(tile, flat, gain, transfer, mirror, iterations)[:, *core] + offset
 
         for pair in itertools.batched(tiles, 2):  # any more at once would pass 2 GiB
             yield from host_map(sharpened, pair)
@@ -119,7 +120,7 @@ def deconvolution_plan(optics: Optics, picture: Picture, name: str = "the image"
     letter = slices.slice_axis(image).replace("T", "")
     axis = slices.context_axis(image, 1, letter, name) if letter else None
     depth = 1 if axis is None else image.stack_shape[axis]
-    whole, notes = psfs_for(picture, optics, depth)
+    whole, notes = psfs_for(picture, optics, depth + rl.BEYOND * (depth > 1))
     if len(whole) not in (1, channels := len(image.data_roles)):
         cause = f"there are {len(whole)} PSFs or wavelengths, and its channels number {channels}"
         raise InputError(f"{cause}; give one, or one for each")
@@ -127,17 +128,15 @@ def deconvolution_plan(optics: Optics, picture: Picture, name: str = "the image"
         axis, notes = None, [*notes, "the PSF is flat, so each slice is deconvolved alone"]
     elif axis is None and (deepest > 1 or set(image.stack_axes) & set("QI")):
         notes.append("the image has no axis Z, so only the PSF's focal plane is used")
-    sample, settings = measuring.sample_of(picture), []
+    sample, settings, is_cut = measuring.sample_of(picture), [], depth > _MOST_DEPTH
     for channel, given in enumerate(whole * (channels // len(whole))):
-        psf, mirror = rl.for_depth(given, min(depth, _MOST_DEPTH), depth > _MOST_DEPTH)
+        psf, mirror = rl.for_depth(given, 4 * _DEPTH_HALO if is_cut else depth, is_cut)
         offset, gain, iterations = rl.settings_for([x[..., channel] for x in sample], psf)
         settings.append((psf, offset, gain, mirror, iterations))
-    # Tiles are equal, and narrower in a deep stack, to keep memory level.
-    most = min(
-        SIDE, (_TILE_VOXELS / min(1 if axis is None else depth, _MOST_DEPTH + _DEPTH_HALO)) ** 0.5
-    )
-    sides = [math.ceil(length / math.ceil(length / most)) for length in image.size]
     halo, notes = max(_halo(psf) for psf, *_ in settings), [*dict.fromkeys(notes)]
+    # Tiles are equal, and narrower in a deep stack, to keep memory level.
+    widest = (_TILE_VOXELS / min(1 if axis is None else depth, _MOST_DEPTH + _DEPTH_HALO)) ** 0.5
+    sides = [math.ceil(n / math.ceil(n / min(SIDE, widest - 2 * halo))) for n in image.size]
     plan = make_plan(picture, checked(InferenceOptions(dtype="float32", restores=True)), name)
     return plan._replace(deconvolver=Deconvolver(settings, sides, halo, axis, notes))
 

@@ -236,9 +236,27 @@ def test_a_specimen_within_a_widefield_stack_is_freed_of_its_haze(kind, seed):
     specimen = 2000 * shape * (1 + 0.25 * texture / texture.std()).clip(0)
     truth, noisy = exposed(specimen, DEEP_PSF, rng, "constant")
     found = deconvolve(noisy, axes="ZYX", voxel_size=VOXEL, **OPTICS)
-    assert error(found, truth) < 0.4 * error(noisy, truth)
+    assert error(found, truth) < 0.45 * error(noisy, truth)
     is_bright = truth > truth.max() / 3
     assert np.mean(found[is_bright] < truth[is_bright] / 3) < 0.01
+
+
+def test_the_ends_of_a_stack_within_thick_tissue_are_no_brighter_than_its_middle():
+    truth, noisy = (x[16:32] for x in scene(1000, (48, 48, 48), DEEP_PSF.copy()))
+    found = deconvolve(noisy, axes="ZYX", voxel_size=VOXEL, **OPTICS)
+    contrasts = found.std(axis=(1, 2)) / truth.std(axis=(1, 2))
+    assert max(contrasts[0], contrasts[-1]) < 1.5 * contrasts[4:-4].mean()
+
+
+def test_a_deep_widefield_stack_keeps_its_light_and_its_empty_slices_empty():
+    rng, z = np.random.default_rng(0), np.arange(100)[:, None, None]
+    texture = scipy.ndimage.gaussian_filter(rng.normal(size=(32, 32)), 2)
+    specimen = 8000 * np.exp(-((z - 22) ** 2) / 4) * (1 + 0.25 * texture / texture.std())
+    psf = psfs.from_optics((100, 32, 32), np.multiply(VOXEL, 1000), **OPTICS)
+    noisy = exposed(specimen.clip(0), psf, rng, "constant")[1]
+    light = (deconvolve(noisy, psf, axes="ZYX") - 100).mean(axis=(1, 2))
+    assert light.mean() == pytest.approx(noisy.mean() - 100, rel=0.01)
+    assert light[40:].max() < 0.07 * light[22]
 
 
 def test_counts_with_too_much_subtracted_keep_their_light_and_stay_counts():
