@@ -13,7 +13,7 @@ from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import read_picture
 from deepcam_jax.images.image import Image
 
-_ANGLES, _FINER, _MOST_RADIUS, _MOST_DEPTH = 800, 3, 95, 260
+_ANGLES, _FINER, _MOST_RADIUS, _MOST_DEPTH, _MOST_CONFOCAL_DEPTH = 800, 3, 95, 260, 52
 
 
 class Optics(NamedTuple):
@@ -40,7 +40,7 @@ def from_optics(
         raise InputError(f"the wavelength is in nanometres, such as 520, and not {wavelength:g}")
     if absurd := [x for x in voxel[shape[0] == 1 :] if not 1 <= x <= 50_000]:
         raise InputError(f"a voxel of {absurd[0] / 1000:g} µm is no microscope's; check its unit")
-    most = _MOST_DEPTH // (5 if confocal else 1), _MOST_RADIUS, _MOST_RADIUS
+    most = _MOST_CONFOCAL_DEPTH if confocal else _MOST_DEPTH, _MOST_RADIUS, _MOST_RADIUS
     depth, *radii = np.minimum(np.subtract(shape, 1), most)
     y, x = (np.arange(-(n * _FINER + 1), n * _FINER + 2) / _FINER for n in radii)
     distances, k = np.hypot(y[:, None] * voxel[1], x * voxel[2]), 2 * np.pi * immersion / wavelength

@@ -72,22 +72,22 @@ class Deconvolver(NamedTuple):
         top, targets = block.rows.start - wide.rows.start, dict(enumerate(output.planes(), first))
         for z, target in targets.items():  # alpha and blank slices stay
             target[:] = denoised.plane(z)[top : top + len(target)]
+        places: Any = [*itertools.product(*map(regions.spans, output.size, self.sides))]
         for c, settings in enumerate(self.settings):
             planes = {z: x[..., c] for z, x in enumerate(denoised.planes()) if _varies(x[..., c])}
-            places: Any = [*itertools.product(*map(regions.spans, output.size, self.sides))]
             tiles = self._tiles([*planes.values()], places, top, settings) if planes else ()
             for place, tile in zip(places, tiles, strict=False):
-                for z in planes.keys() & targets.keys():
-                    targets[z][*place, c] = tile[[*planes].index(z)]
+                for z, values in zip(planes, tile, strict=True):
+                    if z in targets:
+                        targets[z][*place, c] = values
 
     def _extended(self, span: slice, side: int, length: int) -> tuple[np.ndarray, slice]:
         """The indices of a tile along an axis, with its halo; and where the span lies in them."""
         if length <= min(side, 3 * _MOST_HALO):  # it and its mirror image wrap around exactly
             return resize.mirror(np.arange(2 * length), length), span
         places = np.arange(scipy.fft.next_fast_len(side + 2 * self.halo, real=True)) - self.halo
-        return resize.mirror(places + span.start, length), slice(
-            self.halo, self.halo + span.stop - span.start
-        )
+        core = slice(self.halo, self.halo + span.stop - span.start)
+        return resize.mirror(places + span.start, length), core
 
     def _tiles(self, planes: Any, places: Any, top: int, settings: Any) -> Iterator[np.ndarray]:
         """The sharp tile at each place in a volume, whose first `top` rows are a halo."""
