@@ -13,7 +13,7 @@ from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import read_picture
 from deepcam_jax.images.image import Image
 
-_ANGLES, _FINER, _MOST_RADIUS, _MOST_DEPTH, _MOST_CONFOCAL_DEPTH = 800, 3, 95, 260, 52
+_FINER, _MOST_RADIUS, _MOST_CONFOCAL_DEPTH, _MOST_CORE = 3, 95, 52, 1000
 
 
 class Optics(NamedTuple):
@@ -40,12 +40,16 @@ def from_optics(
         raise InputError(f"the wavelength is in nanometres, such as 520, and not {wavelength:g}")
     if absurd := [x for x in voxel[shape[0] == 1 :] if not 1 <= x <= 50_000]:
         raise InputError(f"a voxel of {absurd[0] / 1000:g} µm is no microscope's; check its unit")
-    most = _MOST_CONFOCAL_DEPTH if confocal else _MOST_DEPTH, _MOST_RADIUS, _MOST_RADIUS
+    most = _MOST_CONFOCAL_DEPTH if confocal else shape[0], _MOST_RADIUS, _MOST_RADIUS
     depth, *radii = np.minimum(np.subtract(shape, 1), most)
     y, x = (np.arange(-(n * _FINER + 1), n * _FINER + 2) / _FINER for n in radii)
     distances, k = np.hypot(y[:, None] * voxel[1], x * voxel[2]), 2 * np.pi * immersion / wavelength
     r = np.linspace(0, distances.max(), 1500)
-    angles = (np.arange(_ANGLES) + 0.5) / _ANGLES * np.arcsin(na / immersion)
+    widest = np.arcsin(na / immersion)
+    count = 100 + int(
+        k * widest * np.hypot(r[-1], depth * voxel[0]) / 2
+    )  # two radians of phase each
+    angles = (np.arange(count) + 0.5) / count * widest
     cos, sin = np.cos(angles), np.sin(angles)
     waves = np.exp(1j * k * voxel[0] * np.outer(np.arange(depth + 1), cos)) * cos**0.5 * sin
     profiles: Any = sum(
@@ -111,6 +115,9 @@ def mended(psf: np.ndarray, zoom: np.ndarray) -> tuple[np.ndarray, list[str]]:
     psf, shift = _centred(psf - ground) if np.ptp(psf) else (psf - ground, np.zeros(3))
     if np.abs(shift).max() > 0.2:
         notes.append(f"the PSF was off centre, so it is moved by {shift.round(1).tolist()} in ZYX")
+    focal = psf[len(psf) // 2]
+    if (area := np.sum(focal > focal.max() / 4) * zoom[1] * zoom[2]) > _MOST_CORE:
+        raise InputError(f"in focus, the PSF lights {area:,.0f} pixels; give one small bead")
     lines = (np.moveaxis(psf, i, 2)[*np.delete(psf.shape, i) // 2] for i in range(3))
     widths = np.array([line.clip(0).sum() / (line.max() or 1) for line in lines])
     psf, long = psf + ground, int(widths.argmax())

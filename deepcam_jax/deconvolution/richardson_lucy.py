@@ -12,13 +12,11 @@ from jax import Array, lax
 from jax.image import resize
 from jax.numpy.fft import fft, ifft
 
-from deepcam_jax.model.local import Despeckle, is_constant
-from deepcam_jax.model.operations import beside, box_mean
+from deepcam_jax.model.operations import beside
 
-_MOST_ITERATIONS, _MOST_MISFIT = 25, 24
 BEYOND = 4  # slices at an end that is not mirrored, which take the light of what lies outside
-_FAINTEST = 0.05  # detail that is the specimen's, in deviations of the shot noise
-_CONTRAST_OF_NOISE = 1.7  # in its deviations, after the blur and between the quantiles below
+_FAINTEST = 0.02  # detail that is the specimen's, in deviations of the shot noise
+_MOST_MISFIT = 24
 
 
 def transfer_of(psf: np.ndarray, shape: tuple[int, ...]) -> Array:
@@ -61,17 +59,19 @@ def _median_along_z(values: Array) -> Array:
 
 
 def _start(counts: Array, strength: Array) -> Array:
-    """The light, moved along Z to any slice whose detail stands out. Or a sheet would become lace.
+    """The light, moved along Z towards the slices that have more detail.
 
     A widefield microscope cannot tell the depth of an even layer, so no iteration would move it.
+    Detail that stands far out draws nearly all the light, or else a sheet would become lace.
     """
     detail = lit = jnp.maximum(counts, _median_along_z(counts))  # even behind a closed shutter
     for axis in (1, 2):  # both, so that a straight border is no detail
         detail = jnp.subtract(*beside(detail, axis))
-    coarse = len(lit), lit.shape[1] // 14 + 1, lit.shape[2] // 14 + 1
+    coarse = len(lit), lit.shape[1] // 28 + 1, lit.shape[2] // 28 + 1
     energy = resize(jnp.log(detail**2 / lit + _FAINTEST**2), coarse, "linear")  # spots count little
     energy = (2 * energy + sum(beside(energy, 0))) / 4  # or its noise would leave stripes
-    shares = jnp.exp(strength * (energy - jnp.median(energy, axis=0) - 1).clip(0) * 1.2)
+    excess = energy - jnp.quantile(energy, 0.25, axis=0)
+    shares = jnp.exp(strength * (0.3 * excess + (excess - 2.8).clip(0)))
     return lit * resize(shares / shares.mean(axis=0), lit.shape, "linear")
 
 
@@ -90,12 +90,12 @@ def richardson_lucy(counts: Array, transfer: Array, mirror: float, iterations: i
     """Richardson (1972) and Lucy (1974), with a Wiener back projector (Guo et al., 2020).
 
     Each step is x ← x · (1 + B(y / H x - 1)), where the plain method has B = Hᵀ. With that and
-    Nesterov's momentum, n steps do the work of about n⁴ / 128 plain ones. The misfit is clipped
+    Nesterov's momentum, n steps do the work of about n⁴ / 54 plain ones. The misfit is clipped
     ever more tightly, as in Huber's loss, or what no blur explains would be amplified without end.
     """
     below = counts.clip(None, 0)  # noise, which is put back so that the light is kept
     counts = jnp.maximum(counts, floor := 1e-6 * counts.max() + 1e-30)
-    gain = jnp.maximum(iterations / 4, 1) ** 2  # a larger one would overshoot
+    gain = jnp.maximum(iterations / 3, 1) ** 2  # a larger one would overshoot
     passed = mirror * abs(transfer[0, 0, :3][-1])
     beyond = (transfer.shape[2] // 2 - len(counts)) // 2
     padded = functools.partial(jnp.pad, pad_width=[(beyond, beyond), (0, 0), (0, 0)])
@@ -103,7 +103,7 @@ def richardson_lucy(counts: Array, transfer: Array, mirror: float, iterations: i
 
     def step(index: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         previous, current = pair
-        ahead = current * (1 + index / (index + 3) * (jnp.clip(current / previous, 0.5, 2) - 1))
+        ahead = current * (1 + index / (index + 2) * (jnp.clip(current / previous, 0.5, 2) - 1))
         expected = blurred(ahead, transfer, mirror)[seen].clip(floor)
         lamp = _lamp(counts.mean((1, 2)) / expected.mean((1, 2)), passed)[:, None, None]
         most = _MOST_MISFIT / gain / (index + 1)
@@ -120,46 +120,3 @@ def richardson_lucy(counts: Array, transfer: Array, mirror: float, iterations: i
     # A plain step keeps the light.
     ratios = counts / blurred(padded(sharp), transfer, mirror)[seen].clip(floor)
     return sharp * back_projected(padded(ratios), transfer, mirror)[seen].clip(0) + below
-
-
-def for_depth(psf: np.ndarray, depth: int, is_part: bool) -> tuple[np.ndarray, float]:
-    """The middle of a PSF to use on so many slices, and `mirror`: 0 or 1.
-
-    If each slice's haze reaches all the others, the stack holds the whole of it. Otherwise mirror
-    images stand in for the rest, and for more specimen, and a deeper PSF would overdo that.
-    """
-    z, light = np.arange(len(psf)) - len(psf) // 2, psf.sum(axis=(1, 2))
-    slope = np.average(np.cos(np.pi * z / depth), weights=light * (abs(z) < depth))  # that passes
-    mirror = is_part or abs(slope) > 0.15
-    psf = psf[abs(z) < (depth // 2 + 1 if mirror else depth + BEYOND)]
-    return psf / psf.sum(), float(mirror)
-
-
-def settings_for(planes: list[np.ndarray], psf: np.ndarray) -> tuple[float, float, int]:
-    """The camera's offset and gain, and the iterations, from some planes' Poisson-Gaussian noise.
-
-    Its variance is a line in the brightness, which reaches zero at the offset. More light bears
-    more iterations, a wider blur needs more, and noise alone gets none. The rule for those was
-    fitted to simulated frames and volumes, both widefield and confocal.
-    """
-    values = Despeckle().prepare(np.stack(planes)[..., None].astype(float))
-    levels, finest, padding = box_mean(box_mean(values, 3), 3), values, is_constant(values)
-    for axis in (1, 2):  # optics pass none of the finest detail, so it is noise alone
-        finest = (sum(beside(finest, axis)) - 2 * finest) / 6**0.5
-    is_ray = abs(finest) > 0.3 * (levels - np.median(levels)).clip(0) + 10 * np.mean(abs(finest))
-    is_data = box_mean(padding + is_ray, 9) == 0
-    if is_data.mean() > 0.05:  # or else the constant parts are the dark ground of a clean picture
-        levels, finest = levels[is_data], finest[is_data]
-    low, middle, high = np.quantile(levels, [1e-3, 0.5, 1 - 1e-4])
-    if high == low:
-        return float(levels.min()), 1, 0
-    slope, at_low = np.polyfit((levels.ravel() - low) / (high - low), finest.ravel() ** 2, 1)
-    below = min(max(at_low, 0) / max(slope, 1e-30) * (high - low), 4 * (middle - low))
-    noise = max(at_low + slope, finest.var(), 1e-6 * (high - low) ** 2) ** 0.5
-    peak_snr = np.clip((high - low) / noise - _CONTRAST_OF_NOISE, 0, 50)
-    sigmas = [float(side > 1) for side in psf.shape]
-    smooth = scipy.ndimage.gaussian_filter(np.pad(psf, [(4 * int(x),) * 2 for x in sigmas]), sigmas)
-    damping = (4 * np.pi) ** (-sum(sigmas) / 4) / np.linalg.norm(smooth)  # of fine detail, by blur
-    iterations = round(3.2 * damping**0.5 * peak_snr**0.15)
-    offset = max(low - below, 0 if low >= 0 else -np.inf)  # counts stay counts, even if clipped
-    return float(offset), float(noise**2 / (high - offset)), min(iterations, _MOST_ITERATIONS)

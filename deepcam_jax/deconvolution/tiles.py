@@ -11,17 +11,18 @@ import scipy  # which loads a submodule only when it is used
 from deepcam_jax._parallel import host_map
 from deepcam_jax.deconvolution import richardson_lucy as rl
 from deepcam_jax.deconvolution.psf import Optics, psfs_for
+from deepcam_jax.deconvolution.settings import Settings, samples_of, settings_for
 from deepcam_jax.errors import InputError
 from deepcam_jax.formats.picture import Picture
 from deepcam_jax.formats.reading import as_picture
 from deepcam_jax.images import holes, regions, resize, slices
 from deepcam_jax.images.image import Image
 from deepcam_jax.images.regions import Block
-from deepcam_jax.inference import measuring, upscaling
+from deepcam_jax.inference import upscaling
 from deepcam_jax.inference.plan import InferenceOptions, Plan, checked, make_plan
 from deepcam_jax.model.local import is_constant
 
-_LEAST_HALO, _MOST_HALO, _DEPTH_HALO, _MOST_DEPTH, SIDE, _TILE_VOXELS = 24, 48, 24, 256, 512, 8.4e6
+_LEAST_HALO, _MOST_HALO, _USUAL_DEPTH, _LEAST_SIDE, SIDE, _TILE_VOXELS = 24, 48, 256, 64, 512, 8.4e6
 
 
 def _varies(plane: np.ndarray) -> bool:
@@ -48,23 +49,24 @@ def _sharp_tile(tile: np.ndarray, is_flat: np.ndarray, gain: float, *settings: A
 class Deconvolver(NamedTuple):
     """Sharpens denoised blocks. Its tiles depend on the image's shape and the PSFs alone."""
 
-    settings: list[tuple[Any, ...]]  # each channel's PSF, offset, gain, mirror and iterations
-    sides: list[int]  # of a tile
-    halo: int
+    settings: list[Settings]  # for each channel
+    sides: list[int]  # of a tile: Z, Y and X
+    halos: list[int]
     axis: int | None  # Z, among the axes that stack planes; or None to take planes one by one
     notes: list[str]
 
     def grid(self, image: Image) -> regions.Grid:
         """Blocks are as tall as memory allows, since the denoiser takes each halo anew."""
-        depth = 1 if self.axis is None else image.stack_shape[self.axis]
-        run = depth if depth <= _MOST_DEPTH else _MOST_DEPTH - _DEPTH_HALO
-        steps = [run if axis == self.axis else 1 for axis in range(len(image.stack_shape))]
-        row = min(depth, _MOST_DEPTH + _DEPTH_HALO) * image.size[1] * len(image.roles)
-        rows = max(regions.MOST_VALUES // (row * self.sides[0]), 1) * self.sides[0]
-        return [*map(regions.spans, image.stack_shape, steps), regions.spans(image.size[0], rows)]
+        (depth, height, _), count = self.sides, len(image.stack_shape)
+        steps = [depth if axis == self.axis else 1 for axis in range(count)]
+        rows = max(regions.MOST_VALUES // (depth * height * image.size[1] * len(image.roles)), 1)
+        return [
+            *map(regions.spans, image.stack_shape, steps),
+            regions.spans(image.size[0], rows * height),
+        ]
 
     def with_halo(self, image: Image, block: Block) -> Block:
-        return regions.with_halo(image, block, self.axis, _DEPTH_HALO, self.halo)
+        return regions.with_halo(image, block, self.axis, self.halos[0], self.halos[1])
 
     def fill(self, output: Image, block: Block, denoised: Image, wide: Block) -> None:
         """Writes a block into `output`, from the same block `with_halo`."""
@@ -72,7 +74,7 @@ class Deconvolver(NamedTuple):
         top, targets = block.rows.start - wide.rows.start, dict(enumerate(output.planes(), first))
         for z, target in targets.items():  # alpha and blank slices stay
             target[:] = denoised.plane(z)[top : top + len(target)]
-        places: Any = [*itertools.product(*map(regions.spans, output.size, self.sides))]
+        places: Any = [*itertools.product(*map(regions.spans, output.size, self.sides[1:]))]
         for c, settings in enumerate(self.settings):
             planes = {z: x[..., c] for z, x in enumerate(denoised.planes()) if _varies(x[..., c])}
             tiles = self._tiles([*planes.values()], places, top, settings) if planes else ()
@@ -85,16 +87,17 @@ class Deconvolver(NamedTuple):
         """The indices of a tile along an axis, with its halo; and where the span lies in them."""
         if length <= min(side, 3 * _MOST_HALO):  # it and its mirror image wrap around exactly
             return resize.mirror(np.arange(2 * length), length), span
-        places = np.arange(scipy.fft.next_fast_len(side + 2 * self.halo, real=True)) - self.halo
-        core = slice(self.halo, self.halo + span.stop - span.start)
+        halo = self.halos[1]
+        places = np.arange(scipy.fft.next_fast_len(side + 2 * halo, real=True)) - halo
+        core = slice(halo, halo + span.stop - span.start)
         return resize.mirror(places + span.start, length), core
 
     def _tiles(self, planes: Any, places: Any, top: int, settings: Any) -> Iterator[np.ndarray]:
         """The sharp tile at each place in a volume, whose first `top` rows are a halo."""
-        psf, offset, gain, mirror, iterations = settings
+        psf, mirror, offset, gain, iterations = settings
         flats = [is_constant(x[None, ..., None])[0, ..., 0] > 0 for x in planes]
         spans = ((slice(rows.start + top, rows.stop + top), columns) for rows, columns in places)
-        tiles = [[*map(self._extended, x, self.sides, planes[0].shape)] for x in spans]
+        tiles = [[*map(self._extended, x, self.sides[1:], planes[0].shape)] for x in spans]
         depth = len(planes) + (0 if mirror else 2 * rl.BEYOND)
         transfer = rl.transfer_of(psf, (depth, *(len(x) for x, _ in tiles[0])))
 
@@ -108,11 +111,26 @@ class Deconvolver(NamedTuple):
             yield from host_map(sharpened, pair)
 
 
-def _halo(psf: np.ndarray) -> int:
-    """A quarter more than the distance along Y and X that holds 95% of the light."""
-    y, x = np.abs(np.indices(psf.shape[1:]) - np.array(psf.shape)[1:, None, None] // 2)
-    reach = np.quantile(np.maximum(y, x), 0.95, weights=psf.sum(axis=0), method="inverted_cdf")
-    return int(np.clip(1.25 * reach, _LEAST_HALO, _MOST_HALO))
+def _halos(psf: np.ndarray) -> np.ndarray:
+    """Along Z and across: a quarter more than the distance that holds 95% of the light."""
+    z, y, x = (abs(np.arange(side) - side // 2) for side in psf.shape)
+    sums = (z, psf.sum(axis=(1, 2))), (np.maximum.outer(y, x), psf.sum(axis=0))
+    reach = [np.quantile(far, 0.95, weights=light, method="inverted_cdf") for far, light in sums]
+    return np.clip(1.25 * np.array(reach), _LEAST_HALO, [np.inf, _MOST_HALO]).astype(int)
+
+
+def _sides(shape: tuple[int, ...], halos: list[int]) -> list[int]:
+    """Of equal tiles. They are narrower in a deep stack, to keep memory level.
+
+    A widefield PSF reaches through the stack, so that is never cut along Z.
+    """
+
+    def equal(length: int, most: float) -> int:
+        return math.ceil(length / math.ceil(length / most))
+
+    depth = equal(shape[0], max(_USUAL_DEPTH, 4 * halos[0]))
+    widest = (_TILE_VOXELS / min(shape[0], depth + 2 * halos[0])) ** 0.5 - 2 * halos[1]
+    return [depth, *(equal(side, np.clip(widest, _LEAST_SIDE, SIDE)) for side in shape[1:])]
 
 
 def deconvolution_plan(optics: Optics, picture: Picture, name: str = "the image") -> Plan:
@@ -128,17 +146,12 @@ def deconvolution_plan(optics: Optics, picture: Picture, name: str = "the image"
         axis, notes = None, [*notes, "the PSF is flat, so each slice is deconvolved alone"]
     elif axis is None and (deepest > 1 or set(image.stack_axes) & set("QI")):
         notes.append("the image has no axis Z, so only the PSF's focal plane is used")
-    sample, settings, is_cut = measuring.sample_of(picture), [], depth > _MOST_DEPTH
-    for channel, given in enumerate(whole * (channels // len(whole))):
-        psf, mirror = rl.for_depth(given, 4 * _DEPTH_HALO if is_cut else depth, is_cut)
-        offset, gain, iterations = rl.settings_for([x[..., channel] for x in sample], psf)
-        settings.append((psf, offset, gain, mirror, iterations))
-    halo, notes = max(_halo(psf) for psf, *_ in settings), [*dict.fromkeys(notes)]
-    # Tiles are equal, and narrower in a deep stack, to keep memory level.
-    widest = (_TILE_VOXELS / min(1 if axis is None else depth, _MOST_DEPTH + _DEPTH_HALO)) ** 0.5
-    sides = [math.ceil(n / math.ceil(n / min(SIDE, widest - 2 * halo))) for n in image.size]
+    settings = [settings_for(*x, depth) for x in zip(samples_of(picture), itertools.cycle(whole))]
+    halos = np.max([_halos(x.psf) for x in settings], axis=0).tolist()
+    sides = _sides((1 if axis is None else depth, *image.size), halos)
     plan = make_plan(picture, checked(InferenceOptions(dtype="float32", restores=True)), name)
-    return plan._replace(deconvolver=Deconvolver(settings, sides, halo, axis, notes))
+    deconvolver = Deconvolver(settings, sides, halos, axis, [*dict.fromkeys(notes)])
+    return plan._replace(deconvolver=deconvolver)
 
 
 def deconvolve(image: Any, psf: Any = None, *, axes: str | None = None, **optics: Any) -> Any:

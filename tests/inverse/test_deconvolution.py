@@ -9,12 +9,8 @@ import tifffile
 from deepcam_jax import InputError, deconvolve
 from deepcam_jax.deconvolution import psf as psfs
 from deepcam_jax.deconvolution import tiles
-from deepcam_jax.deconvolution.richardson_lucy import (
-    back_projected,
-    blurred,
-    settings_for,
-    transfer_of,
-)
+from deepcam_jax.deconvolution.richardson_lucy import back_projected, blurred, transfer_of
+from deepcam_jax.deconvolution.settings import camera_of
 
 VOXEL, OPTICS = (0.3, 0.13, 0.13), {"na": 1.1, "wavelength": 520, "immersion": 1.33}
 PSF = psfs.from_optics((7, 12, 12), np.multiply(VOXEL, 1000), **OPTICS)
@@ -120,7 +116,7 @@ def test_the_hollow_bead_is_hollow(data):
 def test_the_offset_lies_under_the_darkest_part_of_a_mostly_bright_frame():
     light = scipy.ndimage.gaussian_filter(np.where(np.arange(128) < 40, 20.0, 3000), 3)
     frame = 2.0 * np.random.default_rng(0).poisson(light, (128, 128)) + 100
-    offset, gain, _ = settings_for([frame], PSF)
+    offset, gain, _ = camera_of([frame])
     assert offset < 140
     assert gain == pytest.approx(2, rel=0.2)
 
@@ -236,7 +232,7 @@ def test_a_specimen_within_a_widefield_stack_is_freed_of_its_haze(kind, seed):
     specimen = 2000 * shape * (1 + 0.25 * texture / texture.std()).clip(0)
     truth, noisy = exposed(specimen, DEEP_PSF, rng, "constant")
     found = deconvolve(noisy, axes="ZYX", voxel_size=VOXEL, **OPTICS)
-    assert error(found, truth) < 0.45 * error(noisy, truth)
+    assert error(found, truth) < 0.35 * error(noisy, truth)
     is_bright = truth > truth.max() / 3
     assert np.mean(found[is_bright] < truth[is_bright] / 3) < 0.01
 
@@ -248,15 +244,45 @@ def test_the_ends_of_a_stack_within_thick_tissue_are_no_brighter_than_its_middle
     assert max(contrasts[0], contrasts[-1]) < 1.5 * contrasts[4:-4].mean()
 
 
-def test_a_deep_widefield_stack_keeps_its_light_and_its_empty_slices_empty():
-    rng, z = np.random.default_rng(0), np.arange(100)[:, None, None]
-    texture = scipy.ndimage.gaussian_filter(rng.normal(size=(32, 32)), 2)
+@pytest.mark.parametrize(("depth", "side"), [(100, 32), (300, 24)])
+def test_a_deep_widefield_stack_keeps_its_light_and_its_empty_slices_empty(depth, side):
+    rng, z = np.random.default_rng(0), np.arange(depth)[:, None, None]
+    texture = scipy.ndimage.gaussian_filter(rng.normal(size=(side, side)), 2)
     specimen = 8000 * np.exp(-((z - 22) ** 2) / 4) * (1 + 0.25 * texture / texture.std())
-    psf = psfs.from_optics((100, 32, 32), np.multiply(VOXEL, 1000), **OPTICS)
+    psf = psfs.from_optics((depth, side, side), np.multiply(VOXEL, 1000), **OPTICS)
     noisy = exposed(specimen.clip(0), psf, rng, "constant")[1]
     light = (deconvolve(noisy, psf, axes="ZYX") - 100).mean(axis=(1, 2))
     assert light.mean() == pytest.approx(noisy.mean() - 100, rel=0.01)
     assert light[40:].max() < 0.07 * light[22]
+
+
+def test_a_deep_confocal_stack_is_cut_along_z_with_no_seam():
+    psf = psfs.from_optics((9, 10, 10), np.multiply(VOXEL, 1000), **OPTICS, confocal=True)
+    truth, noisy = scene(300, (270, 24, 24), psf)
+    squares = np.square(deconvolve(noisy, psf, axes="ZYX") - truth)
+    assert squares.mean() < 0.2 * error(noisy, truth) ** 2
+    assert squares[133:137].mean() < 2 * squares.mean()
+
+
+@pytest.mark.parametrize("confocal", [True, False])
+def test_points_of_light_come_back_sharp(confocal):
+    psf = psfs.from_optics((8, 16, 16), np.multiply(VOXEL, 1000), **OPTICS, confocal=confocal)
+    rng = np.random.default_rng(0)
+    points = scipy.ndimage.gaussian_filter(2e4 * (rng.random((16, 64, 64)) < 4e-4), 0.5)
+    truth, noisy = exposed(points + 10, psf, rng)
+    assert error(deconvolve(noisy, psf, axes="ZYX"), truth) < 0.55 * error(noisy, truth)
+
+
+@pytest.mark.parametrize("axes", ["ZYX", "TZYX", "YX"])
+def test_a_specimen_that_fills_little_of_the_file_is_still_sharpened(axes):
+    psf = psfs.from_optics((5, 10, 10), np.multiply(VOXEL, 1000), **OPTICS, confocal=True)
+    shape = {"ZYX": (120, 32, 32), "TZYX": (12, 32, 32), "YX": (1, 900, 900)}[axes]
+    points, rng = np.zeros(shape), np.random.default_rng(0)
+    points[min(7, shape[0] - 1), 16, 16] = 3000
+    specimen = scipy.ndimage.gaussian_filter(points, 0.6) + 10
+    truth, noisy = exposed(specimen, psf[4:5] / psf[4].sum() if axes == "YX" else psf, rng)
+    noisy = np.stack([noisy] * 8) if axes == "TZYX" else noisy.squeeze()
+    assert deconvolve(noisy, psf, axes=axes).max() > (noisy.max() + truth.max()) / 2
 
 
 def test_counts_with_too_much_subtracted_keep_their_light_and_stay_counts():
@@ -366,6 +392,7 @@ def test_frames_of_a_movie_are_not_mixed_and_holes_stay_holes():
         ({}, "either"),
         ({"psf": np.zeros((5, 5))}, "blank"),
         ({"psf": [PSF, PSF]}, "2 PSFs"),
+        ({"psf": scene(300, (12, 128, 128))[1]}, "one small bead"),
         (OPTICS, "voxel size"),
         (OPTICS | {"voxel_size": (300, 100, 100)}, "check its unit"),
         (OPTICS | {"voxel_size": (300, 0.1, 0.1)}, "300 µm"),
