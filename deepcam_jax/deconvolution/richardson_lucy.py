@@ -113,7 +113,8 @@ def richardson_lucy(counts: Array, transfer: Array, mirror: float, iterations: i
 
     start = _start(counts, (1 - passed) * jnp.minimum(iterations / 10, 1))
     even = start.min(axis=(1, 2), keepdims=True)  # no iteration would bring it back from outside
-    start = (padded(start - even, mode="edge") + padded(even)).clip(floor)
+    outside = padded(start - even, mode="edge") - padded(start - even)
+    start = (padded(start) + outside / 4).clip(floor)  # dim, so that it grows only if it is needed
     profile = blurred(start.mean(axis=(1, 2), keepdims=True), transfer[:1, :1], mirror)
     start *= counts.mean() / profile[seen].mean()  # since some light falls beyond the ends
     sharp = lax.fori_loop(0, iterations, step, (start, start))[1][seen]

@@ -237,11 +237,11 @@ def test_a_specimen_within_a_widefield_stack_is_freed_of_its_haze(kind, seed):
     assert np.mean(found[is_bright] < truth[is_bright] / 3) < 0.01
 
 
-def test_the_ends_of_a_stack_within_thick_tissue_are_no_brighter_than_its_middle():
+def test_the_ends_of_a_stack_within_thick_tissue_take_little_light_from_outside():
     truth, noisy = (x[16:32] for x in scene(1000, (48, 48, 48), DEEP_PSF.copy()))
     found = deconvolve(noisy, axes="ZYX", voxel_size=VOXEL, **OPTICS)
     contrasts = found.std(axis=(1, 2)) / truth.std(axis=(1, 2))
-    assert max(contrasts[0], contrasts[-1]) < 1.5 * contrasts[4:-4].mean()
+    assert max(contrasts[0], contrasts[-1]) < min(1.2, 2 * contrasts[4:-4].mean())
 
 
 @pytest.mark.parametrize(("depth", "side"), [(100, 32), (300, 24)])
