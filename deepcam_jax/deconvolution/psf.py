@@ -46,9 +46,8 @@ def from_optics(
     distances, k = np.hypot(y[:, None] * voxel[1], x * voxel[2]), 2 * np.pi * immersion / wavelength
     r = np.linspace(0, distances.max(), 1500)
     widest = np.arcsin(na / immersion)
-    count = 100 + int(
-        k * widest * np.hypot(r[-1], depth * voxel[0]) / 2
-    )  # two radians of phase each
+    phase = k * widest * np.hypot(r[-1], depth * voxel[0])  # the most that the aperture spans
+    count = 100 + int(phase / 2)
     angles = (np.arange(count) + 0.5) / count * widest
     cos, sin = np.cos(angles), np.sin(angles)
     waves = np.exp(1j * k * voxel[0] * np.outer(np.arange(depth + 1), cos)) * cos**0.5 * sin

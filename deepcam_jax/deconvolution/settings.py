@@ -74,8 +74,7 @@ def camera_of(planes: list[np.ndarray]) -> tuple[float, float, float]:
     if high <= low:
         return float(levels.min()), 1, 0
     heights, energies = (levels - low) / (high - low), finest.astype(float) ** 2
-    slope = np.mean((heights - heights.mean()) * energies) / heights.var()
-    at_low = energies.mean() - slope * heights.mean()
+    slope, at_low = np.polyfit(heights.astype(float), energies, 1)
     below = min(max(at_low, 0) / max(slope, 1e-30) * (high - low), 4 * (middle - low))
     noise = max(at_low + slope, energies.mean(), 1e-6 * (high - low) ** 2) ** 0.5
     offset = max(low - below, 0 if low >= 0 else -np.inf)  # counts stay counts, even if clipped
